@@ -1,0 +1,1 @@
+"""Corpora, one to a module; each gives the same manifest."""

@@ -1,0 +1,1 @@
+"""Utterances, their features, and batches of them."""
