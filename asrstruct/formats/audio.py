@@ -1,0 +1,263 @@
+"""Audio files as mono samples: through libsndfile where it can, and FFmpeg otherwise."""
+
+from __future__ import annotations
+
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import soundfile
+
+from asrstruct.errors import InputError
+
+_MAX_OVERSHOOT = 0.5  # seconds by which a segment may end after its recording, as in Kaldi
+_BLOCK = 1 << 20  # samples read at a time, so that a wrong header cannot exhaust memory
+_UNKNOWN_LENGTH = 1 << 40  # libsndfile gives a huge length for a stream that states none
+_MAX_RATIO_TERM = 2000  # the resampling filter's size is the product of the ratio's terms
+
+
+@dataclass(frozen=True)
+class AudioSource:
+    """Seconds ``start`` to ``end`` of a recording; ``end=None`` is its end.
+
+    With ``pipe``, ``path`` is a shell command, run in ``cwd``, that writes audio to its standard
+    output. With ``raw_rate``, the audio is headerless mono 16-bit PCM at that rate.
+    """
+
+    path: str
+    start: float = 0.0
+    end: float | None = None
+    pipe: bool = False
+    raw_rate: int | None = None
+    raw_big_endian: bool = False
+    cwd: str | None = None
+
+
+def read_audio(
+    source: AudioSource | str | Path, sample_rate: int | None = None
+) -> tuple[np.ndarray, int]:
+    """Float32 samples in [-1, 1] and their rate, which is ``sample_rate`` if that is given.
+
+    Channels are averaged. Audio that exceeds full scale is scaled down, not clipped.
+    """
+    return AudioReader().read(source, sample_rate)
+
+
+def probe(source: AudioSource | str | Path) -> tuple[int, float]:
+    """The sample rate and the length in seconds, from the header where libsndfile reads it."""
+    return AudioReader().probe(source)
+
+
+def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
+    """Float32 samples at ``to_rate``, by windowed-sinc interpolation along the last axis."""
+    if from_rate == to_rate or samples.size == 0:
+        return np.asarray(samples, dtype=np.float32)
+    import torch
+    import torchaudio.functional
+
+    ratio = Fraction(to_rate, from_rate).limit_denominator(_MAX_RATIO_TERM)
+    waveform = torch.from_numpy(np.array(samples, dtype=np.float32))
+    return torchaudio.functional.resample(
+        waveform, ratio.denominator, ratio.numerator, lowpass_filter_width=32
+    ).numpy()
+
+
+class AudioReader:
+    """``read_audio`` and ``probe`` for many sources.
+
+    A pipe, or a file that needs FFmpeg, has to be decoded whole. The reader keeps the last such
+    recording, so that its consecutive segments cost one decoding.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[AudioSource, tuple[np.ndarray, int] | str] | None = None
+
+    def read(
+        self, source: AudioSource | str | Path, sample_rate: int | None = None
+    ) -> tuple[np.ndarray, int]:
+        """As ``read_audio``."""
+        source = _as_source(source)
+        samples, rate = self._read(source)
+        if not np.isfinite(samples).all():
+            raise InputError(f"{source.path}: the audio holds NaN or infinite samples")
+        if sample_rate is not None:
+            samples, rate = resample(samples, rate, sample_rate), sample_rate
+        return samples / np.abs(samples).max(initial=np.float32(1)), rate
+
+    def probe(self, source: AudioSource | str | Path) -> tuple[int, float]:
+        """As ``probe``."""
+        source = _as_source(source)
+        if (file := _open(source)) is not None:
+            with file:
+                length, rate = file.frames, file.samplerate
+        else:
+            samples, rate = self._whole(source)
+            length = len(samples)
+        first, last = _span(source, length, rate)
+        return rate, (last - first) / rate
+
+    def _read(self, source: AudioSource) -> tuple[np.ndarray, int]:
+        if (file := _open(source)) is not None:
+            with file:
+                first, last = _span(source, file.frames, file.samplerate)
+                return _read_span(file, first, last, source.path), file.samplerate
+        samples, rate = self._whole(source)
+        first, last = _span(source, len(samples), rate)
+        return samples[first:last], rate
+
+    def _whole(self, source: AudioSource) -> tuple[np.ndarray, int]:
+        whole = replace(source, start=0.0, end=None)
+        if self._last is None or self._last[0] != whole:
+            try:
+                decoded = _run_pipe(whole) if whole.pipe else _decode(Path(whole.path), whole.path)
+                self._last = (whole, decoded)
+            except InputError as error:
+                self._last = (whole, str(error))
+        outcome = self._last[1]
+        if isinstance(outcome, str):
+            raise InputError(outcome)
+        return outcome
+
+
+def _as_source(source: AudioSource | str | Path) -> AudioSource:
+    return source if isinstance(source, AudioSource) else AudioSource(str(source))
+
+
+def _span(source: AudioSource, length: int, rate: int) -> tuple[int, int]:
+    """The first sample and the one after the last, of a recording of ``length`` samples."""
+    if source.start == 0 and source.end is None:
+        return 0, length
+    duration = length / rate
+    end = duration if source.end is None else source.end
+    segment = f"{source.path}: the segment from {source.start:g} to {end:g} s"
+    if not (0 <= source.start < duration and end <= duration + _MAX_OVERSHOOT):
+        raise InputError(f"{segment} lies outside the recording, which lasts {duration:g} s")
+    if end < source.start:
+        raise InputError(f"{segment} ends before it starts")
+    return round(source.start * rate), min(round(end * rate), length)
+
+
+def _open(source: AudioSource) -> soundfile.SoundFile | None:
+    """The source opened by libsndfile, or None if it has to be decoded in another way."""
+    if source.pipe:
+        return None
+    path = Path(source.path)
+    try:
+        with path.open("rb") as stream:
+            empty = not stream.read(1)
+    except FileNotFoundError:
+        raise InputError(f"{source.path}: no such audio file") from None
+    except IsADirectoryError:
+        raise InputError(f"{source.path}: is a folder, not an audio file") from None
+    except OSError as error:
+        raise InputError(f"{source.path}: cannot be read ({error.strerror})") from None
+    if source.raw_rate is not None:
+        if source.raw_rate <= 0:
+            raise InputError(f"{source.path}: {source.raw_rate} is not a sample rate")
+        endian = "BIG" if source.raw_big_endian else "LITTLE"
+        return soundfile.SoundFile(path, "r", source.raw_rate, 1, "PCM_16", endian, "RAW")
+    if empty:
+        raise InputError(f"{source.path}: the file is empty")
+    if path.suffix.lower() == ".raw":  # soundfile would trust the name and ignore a header
+        return None
+    try:
+        file = soundfile.SoundFile(path.absolute())
+    except (soundfile.SoundFileError, UnicodeError):
+        return None
+    if file.frames >= _UNKNOWN_LENGTH:
+        file.close()
+        return None
+    return file
+
+
+def _read_span(file: soundfile.SoundFile, first: int, last: int, name: str) -> np.ndarray:
+    blocks = [np.zeros(0, np.float32)]
+    try:
+        if first:
+            file.seek(first)
+        for position in range(first, last, _BLOCK):
+            block = file.read(min(_BLOCK, last - position), dtype="float32", always_2d=True)
+            if not len(block):
+                break
+            blocks.append(block[:, 0] if file.channels == 1 else block.mean(axis=1))
+    except soundfile.SoundFileError as error:
+        raise InputError(f"{name}: the audio is damaged or truncated ({error})") from None
+    return np.concatenate(blocks)
+
+
+def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
+    with tempfile.TemporaryDirectory(prefix="asrstruct-") as folder:
+        path = Path(folder) / "output"
+        try:
+            with path.open("wb") as output:
+                process = subprocess.run(
+                    source.path,
+                    shell=True,
+                    cwd=source.cwd,
+                    stdin=subprocess.DEVNULL,
+                    stdout=output,
+                    stderr=subprocess.PIPE,
+                )
+        except OSError as error:
+            raise InputError(f"{source.path}: the command cannot be run ({error})") from None
+        if process.returncode:
+            last_line = process.stderr.decode(errors="replace").strip().splitlines()[-1:]
+            failure = f"{source.path}: the command failed with status {process.returncode}"
+            raise InputError(": ".join([failure, *last_line]))
+        if not path.stat().st_size:
+            raise InputError(f"{source.path}: the command wrote nothing to its standard output")
+        if (file := _open(replace(source, path=str(path), pipe=False))) is None:
+            return _decode(path, source.path)
+        with file:
+            return _read_span(file, 0, file.frames, source.path), file.samplerate
+
+
+def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
+    """The first audio stream of a file, through FFmpeg. ``name`` stands for it in messages."""
+    import av
+
+    announced = _check_sphere(path, name)
+    blocks = [np.zeros(0, np.float32)]
+    try:
+        # The whitelist keeps a playlist from making FFmpeg open network addresses.
+        with av.open(
+            f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="ignore"
+        ) as container:
+            if not container.streams.audio:
+                raise InputError(f"{name}: the file holds no audio")
+            stream = container.streams.audio[0]
+            if stream.codec_context is None or not stream.rate:
+                raise InputError(f"{name}: not audio in a known format, or damaged")
+            rate = stream.rate
+            to_float = av.AudioResampler(format="flt", rate=rate)
+            for frame in container.decode(stream):
+                for packed in to_float.resample(frame):
+                    blocks.append(packed.to_ndarray().reshape(packed.samples, -1).mean(axis=1))
+    except InputError:
+        raise
+    except (av.FFmpegError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{name}: not audio in a known format, or damaged ({cause})") from None
+    samples = np.concatenate(blocks)
+    if len(samples) < announced:
+        raise InputError(f"{name}: truncated: it holds {len(samples)} of {announced} samples")
+    return samples, rate
+
+
+def _check_sphere(path: Path, name: str) -> int:
+    """Refuse SPHERE that FFmpeg decodes wrongly. Return the header's sample count, or else 0."""
+    with path.open("rb") as file:
+        header = file.read(4096).partition(b"end_head")[0]
+    if not header.startswith(b"NIST_1A"):
+        return 0
+    if re.search(rb"law,embedded-shorten", header, re.IGNORECASE):
+        raise InputError(
+            f"{name}: shorten-coded mu-law or A-law SPHERE is not supported; "
+            "convert it with 'sph2pipe -p -f wav'"
+        )
+    count = re.search(rb"sample_count -i (\d+)", header)
+    return int(count[1]) if count else 0
