@@ -1,0 +1,252 @@
+"""Strings of real digits (FSDD) in real noise (ESC-10), built like AURORA 2.
+
+Training, development and test data share their speakers, but no take and no noise recording.
+"""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from asrstruct.corpora import digit_sets
+from asrstruct.corpora.digit_sets import TEST_CHANNEL, TEST_SNRS, Condition, Design
+from asrstruct.corpora.digit_strings import DIGITS, Take
+from asrstruct.corpora.download import Archive, fetch
+from asrstruct.corpora.layout import entries, find, not_found, user_path
+from asrstruct.corpora.mixing import SAMPLE_RATE, NoiseClip, Samples, remove_rumble
+from asrstruct.data.manifest import Corpus
+from asrstruct.data.splits import choose_by_count
+from asrstruct.errors import InputError
+from asrstruct.formats.audio import AudioSource, read_audio
+
+FSDD = Archive("Jakobovski/free-spoken-digit-dataset", "26eb9aaf76e81b692f806f9140c2d2777410d7a1")
+ESC10 = Archive("karolpiczak/ESC-10", "553c8f1743b9dba6b282e1323c3ca8fa76923448")
+
+# Sets A and B each have two steady noises and two that come in bursts. Each name is a word in
+# the name of its ESC-10 folder.
+SEEN = ("rain", "chainsaw", "dog", "clock")
+UNSEEN = ("waves", "helicopter", "baby", "fire")
+OTHER_CHANNEL = ("rain", "helicopter")
+DEV_ONLY = ("sneeze", "rooster")
+
+_TEST_TAKES = 5
+_DEV_TAKES = 5
+_BLOCKS = 8
+_DEV_SOURCE_SHARE = 1 / 3
+_FULL_TAKES = {"train": 2400, "dev": 300, "test": 300}
+_MAX_STRINGS_PER_TAKE = {"train": 1.0, "dev": 3.0, "test": 0.25}
+"""On a tree with fewer takes than the whole of FSDD, more strings would only repeat them."""
+
+_ROOT_HOLDS = "fsdd/ (the Free Spoken Digit Dataset) and esc10/ (ESC-10)"
+_TAKE_NAME = re.compile(r"(?P<digit>\d)_(?P<speaker>\S+)_(?P<take>\d+)\.(wav|flac)", re.IGNORECASE)
+_CLIP_NAME = re.compile(r"(?P<fold>[12])-(?P<source>\d+)-\S+\.(ogg|wav|flac)", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class _TakeFile:
+    path: Path
+    word: str
+    speaker: str
+    number: int
+
+
+@dataclass(frozen=True)
+class _ClipFile:
+    """``source`` is the field recording that the clip was cut from."""
+
+    path: Path
+    fold: int
+    source: str
+
+
+def prepare(
+    cache: Path,
+    *,
+    root: str | Path | None = None,
+    train_strings: int = 2400,
+    dev_strings: int = 900,
+    test_strings: int = 75,
+    seed: int = 0,
+) -> Corpus:
+    """Generate the sets under ``cache``, or reuse them. ``test_strings`` is for each test set.
+
+    ``root`` holds ``fsdd/`` and ``esc10/``; without it their public copies are downloaded.
+    """
+    strings = {"train": train_strings, "dev": dev_strings, "test": test_strings}
+    if problems := digit_sets.setting_problems(strings, seed):
+        raise InputError(problems)
+    fsdd, esc10 = _locate(root)
+    takes = _split_takes(fsdd, problems)
+    clips = _split_clips(esc10, seed, problems)
+    paths = [take.path for split in takes.values() for take in split]
+    paths += [path for split in clips.values() for files in split.values() for path in files]
+    if problems:
+        _read_all(paths, problems)
+        raise InputError(problems)
+
+    notes = []
+    for split, files in takes.items():
+        most = math.ceil(len(files) * _MAX_STRINGS_PER_TAKE[split])
+        if len(files) < _FULL_TAKES[split] and strings[split] > most:
+            strings[split] = most
+            notes.append(f"FSDD has only {len(files)} {split} takes here, for {most} strings.")
+    if absent := [kind for kind in SEEN + DEV_ONLY if kind not in clips["dev"]]:
+        notes.append(f"ESC-10 has no clips to spare for development data of: {', '.join(absent)}.")
+
+    def design() -> Design:
+        audio = _read_all(paths, problems)
+        if problems:
+            raise InputError(problems)
+        return _design(takes, clips, audio, strings, seed)
+
+    key = digit_sets.folder_key([strings, seed], paths)
+    return digit_sets.load_or_generate(cache / f"noisy_digits-{key}", design, notes)
+
+
+def _locate(root: str | Path | None) -> tuple[Path, Path]:
+    if root is None:
+        return fetch(FSDD, _ROOT_HOLDS), fetch(ESC10, _ROOT_HOLDS)
+    tree = user_path(root)
+    fsdd, esc10 = find(tree, "fsdd"), find(tree, "esc10")
+    if fsdd is None or esc10 is None:
+        raise InputError(not_found(tree, _ROOT_HOLDS))
+    return fsdd, esc10
+
+
+def _split_takes(fsdd: Path, problems: list[str]) -> dict[str, list[_TakeFile]]:
+    """Takes 0-4 for testing, the next five (or a fifth of the rest) for development."""
+    folder = find(fsdd, "recordings") or fsdd
+    takes: dict[tuple[str, int, int], _TakeFile] = {}
+    for path in entries(folder):
+        if match := _TAKE_NAME.fullmatch(path.name):
+            speaker, digit, number = match["speaker"], int(match["digit"]), int(match["take"])
+            takes[speaker, number, digit] = _TakeFile(path, DIGITS[digit], speaker, number)
+    if not takes:
+        problems.append(not_found(folder, "recordings named <digit>_<speaker>_<take>.wav"))
+        return {}
+
+    numbers = sorted({take.number for take in takes.values()})
+    test, rest = [n for n in numbers if n < _TEST_TAKES], [n for n in numbers if n >= _TEST_TAKES]
+    dev_count = max(1, min(_DEV_TAKES, len(rest) // 5))
+    chosen = {"train": rest[dev_count:], "dev": rest[:dev_count], "test": test}
+    split = {
+        name: [take for _, take in sorted(takes.items()) if take.number in wanted]
+        for name, wanted in chosen.items()
+    }
+    if not test or len(rest) < 3:
+        problems.append(
+            f"{folder}: looked for a take numbered 0-4 for testing, and at least three later ones "
+            f"for development and training; found takes {', '.join(map(str, numbers))}"
+        )
+    elif absent := {t.word for t in takes.values()} - {t.word for t in split["train"]}:
+        problems.append(f"{folder}: no training take of {', '.join(sorted(absent))}")
+    return split
+
+
+def _split_clips(esc10: Path, seed: int, problems: list[str]) -> dict[str, dict[str, list[Path]]]:
+    """Clips by split and type: fold 2 for testing, and fold 1 divided by source recording."""
+    found: dict[str, list[_ClipFile]] = defaultdict(list)
+    for folder in entries(esc10):
+        for kind in SEEN + UNSEEN + DEV_ONLY:
+            if kind in re.findall("[a-z]+", folder.name.lower()):
+                found[kind] += [
+                    _ClipFile(path, int(match["fold"]), match["source"])
+                    for path in entries(folder)
+                    if (match := _CLIP_NAME.fullmatch(path.name))
+                ]
+
+    test = {kind: [clip for clip in found[kind] if clip.fold == 2] for kind in SEEN + UNSEEN}
+    test_sources = {clip.source for clips in test.values() for clip in clips}
+    train, dev = {}, {}
+    for kind in SEEN + DEV_ONLY:
+        clips = [c for c in found[kind] if c.fold == 1 and c.source not in test_sources]
+        held_out = sources = {clip.source for clip in clips}
+        if kind in SEEN:
+            held_out = choose_by_count(sources, round(len(sources) * _DEV_SOURCE_SHARE), seed)
+            train[kind] = [clip for clip in clips if clip.source not in held_out]
+        if held_out:
+            dev[kind] = [clip for clip in clips if clip.source in held_out]
+
+    missing = [f"{kind} in fold 1" for kind, clips in train.items() if not clips]
+    missing += [f"{kind} in fold 2" for kind, clips in test.items() if not clips]
+    if not dev:
+        missing.append(f"{' or '.join(DEV_ONLY)} in fold 1")
+    if missing:
+        expected = f"clips named like '002 - Rain/1-17367-A.ogg' of {', '.join(missing)}"
+        problems.append(not_found(esc10, expected))
+    return {
+        name: {kind: [clip.path for clip in clips] for kind, clips in split.items()}
+        for name, split in (("train", train), ("dev", dev), ("test", test))
+    }
+
+
+def _read_all(paths: Iterable[Path], problems: list[str]) -> dict[Path, Samples]:
+    audio: dict[Path, Samples] = {}
+    for path in paths:
+        try:
+            samples, _ = read_audio(AudioSource(str(path)), SAMPLE_RATE)
+        except InputError as error:
+            problems.extend(error.problems)
+            continue
+        if len(samples) == 0 or samples.min() == samples.max():
+            problems.append(f"{path}: the audio is empty or silent")
+        audio[path] = samples
+    return audio
+
+
+def _design(
+    takes: Mapping[str, Sequence[_TakeFile]],
+    clips: Mapping[str, Mapping[str, Sequence[Path]]],
+    audio: Mapping[Path, Samples],
+    strings: Mapping[str, int],
+    seed: int,
+) -> Design:
+    noises = {
+        split: {
+            kind: [NoiseClip.from_audio(f"{kind}/{path.stem}", audio[path]) for path in paths]
+            for kind, paths in kinds.items()
+        }
+        for split, kinds in clips.items()
+    }
+    test_sets = {"clean": [Condition()]}
+    for column, kinds, channel in (
+        ("A", SEEN, None),
+        ("B", UNSEEN, None),
+        ("C", OTHER_CHANNEL, TEST_CHANNEL),
+    ):
+        for kind in kinds:
+            for snr in TEST_SNRS:
+                condition = Condition(noises["test"][kind], snr, channel)
+                test_sets[f"{column}_{kind}_{snr}dB"] = [condition]
+    return Design(
+        takes={
+            split: _in_blocks(files, audio, _BLOCKS if split == "train" else 1)
+            for split, files in takes.items()
+        },
+        strings=strings,
+        train_noises=noises["train"],
+        dev_seen_noises={k: v for k, v in noises["dev"].items() if k in SEEN},
+        dev_unseen_noises={k: v for k, v in noises["dev"].items() if k in DEV_ONLY},
+        test_sets=test_sets,
+        seed=seed,
+    )
+
+
+def _in_blocks(files: Sequence[_TakeFile], audio: Mapping[Path, Samples], count: int) -> list[Take]:
+    """The takes, grouped into at most ``count`` blocks of consecutive take numbers.
+
+    The test speakers are the training speakers, so cross-fitting leaves out takes, not speakers.
+    """
+    numbers = sorted({file.number for file in files})
+    blocks = defaultdict(list)
+    for position, number in enumerate(numbers):
+        blocks[position * count // len(numbers)].append(number)
+    groups = {n: f"takes{block[0]:02d}-{block[-1]:02d}" for block in blocks.values() for n in block}
+    return [
+        Take(f.path.stem, f.word, f.speaker, groups[f.number], remove_rumble(audio[f.path]))
+        for f in files
+    ]

@@ -1,0 +1,66 @@
+"""Dividing training data: a held-out development set, and the groups for cross-fitting."""
+
+from __future__ import annotations
+
+import random
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+
+from asrstruct.data.manifest import Utterance
+
+MIN_SPEAKERS = 3
+"""With fewer, holding one out would leave no two speakers to cross-fit between."""
+
+
+def choose_by_count(names: Iterable[str], count: int, seed: int) -> set[str]:
+    """A seeded choice of ``count`` distinct names, whatever their order."""
+    return set(_shuffled(names, seed)[:count])
+
+
+def choose_by_share(sizes: Mapping[str, float], share: float, seed: int, keep: int = 1) -> set[str]:
+    """A seeded choice of names whose sizes sum to about ``share`` of the total.
+
+    At least one name is chosen, and otherwise at least ``keep`` are left.
+    """
+    missing = share * sum(sizes.values())
+    chosen: set[str] = set()
+    for name in _shuffled(sizes, seed):
+        if len(chosen) < len(sizes) - keep and sizes[name] < 2 * missing:
+            chosen.add(name)
+            missing -= sizes[name]
+    return chosen or {min(sorted(sizes), key=sizes.__getitem__)}
+
+
+def hold_out(
+    utterances: Sequence[Utterance], seconds: Mapping[str, float], share: float, seed: int
+) -> tuple[list[Utterance], list[Utterance]]:
+    """Training and development sets, the second of whole groups with about ``share`` of the speech.
+
+    ``seconds`` gives the length of each utterance by id.
+    """
+    sizes: dict[str, float] = defaultdict(float)
+    for utterance in utterances:
+        sizes[utterance.group] += seconds[utterance.id]
+    return split_groups(utterances, choose_by_share(sizes, share, seed, keep=MIN_SPEAKERS - 1))
+
+
+def split_groups(
+    utterances: Sequence[Utterance], held_out: set[str]
+) -> tuple[list[Utterance], list[Utterance]]:
+    """The utterances outside the ``held_out`` groups, and those inside."""
+    return (
+        [utterance for utterance in utterances if utterance.group not in held_out],
+        [utterance for utterance in utterances if utterance.group in held_out],
+    )
+
+
+def group_by_utterance(utterances: Iterable[Utterance]) -> list[Utterance]:
+    """The same utterances, each in a group of its own."""
+    return [replace(utterance, group=utterance.id) for utterance in utterances]
+
+
+def _shuffled(names: Iterable[str], seed: int) -> list[str]:
+    order = sorted(set(names))
+    random.Random(seed).shuffle(order)
+    return order
