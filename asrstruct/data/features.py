@@ -13,7 +13,7 @@ from torch import Tensor
 from asrstruct.errors import InputError
 
 FRAME_RATE = 100
-FEATURE_VERSION = 1  # part of every cache key: raise it when the values computed here change
+FEATURE_VERSION = 2  # part of every cache key: raise it when the values computed here change
 
 _WINDOW_MS = 25
 _PRE_EMPHASIS = 0.97
@@ -96,11 +96,9 @@ def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Ten
     energies, power = analyser.analyse(waveform / peak)
     # A waveform with a peak of 1 and less power than this is a constant.
     level = max(float(power[power >= power.max() / 100].mean()), 1e-9)
-    silent = power < level * _DIGITAL_SILENCE
+    silent = _find_silence(power / level)
     noise = analyser.noise[torch.arange(len(power)) % _NOISE_FRAMES]
-    if silent.all():
-        silent = ~silent
-    elif silent.any():
+    if silent.any():
         fluctuation = noise / analyser.noise.mean(0)
         energies = _fill_silence(energies, power / level, silent, fluctuation)
     features = (energies + level * _DITHER * noise).log() + 2 * math.log(peak)
@@ -118,20 +116,25 @@ def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Ten
     return features
 
 
+def _find_silence(power: Tensor) -> Tensor:
+    """Which frames overlap digital silence; none, if that would leave no others."""
+    overlap = _WINDOW_MS * FRAME_RATE // 1000
+    inside = (power < _DIGITAL_SILENCE).float()
+    silent = torch.max_pool1d(inside[None], 2 * overlap + 1, 1, overlap)[0] > 0
+    return silent & ~silent.all()
+
+
 def _fill_silence(energies: Tensor, power: Tensor, silent: Tensor, fluctuation: Tensor) -> Tensor:
-    """Raise the (frames, filters) energies in and beside digital silence to the background's.
+    """Raise the (frames, filters) energies of the silent frames to the background's.
 
     The background is the mean spectrum of the quietest fifth of the other frames, turned down if
     those are speech. ``power`` (frames,) is relative to the speech level.
     """
-    overlap = _WINDOW_MS * FRAME_RATE // 1000
-    gap = torch.max_pool1d(silent.float()[None], 2 * overlap + 1, 1, overlap)[0] > 0
-    if gap.all():
-        return energies
-    quietest = ~gap & (power <= power[~gap].kthvalue(int((~gap).sum()) // 5 + 1).values)
+    others = power[~silent]
+    quietest = ~silent & (power <= others.kthvalue(len(others) // 5 + 1).values)
     gain = min(1.0, _LOUDEST_BACKGROUND / float(power[quietest].mean()))
     background = gain * energies[quietest].mean(0) * fluctuation
-    return torch.where(gap[:, None], torch.maximum(energies, background), energies)
+    return torch.where(silent[:, None], torch.maximum(energies, background), energies)
 
 
 class _Analyser:

@@ -17,6 +17,8 @@ from asrstruct.errors import InputError
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may end after its recording, as in Kaldi
 _BLOCK = 1 << 20  # samples read at a time, so that a wrong header cannot exhaust memory
 _UNKNOWN_LENGTH = 1 << 40  # libsndfile gives a huge length for a stream that states none
+_STREAMED_WAV_SIZE = 0x7F000000  # from here up, a WAV header's size is a placeholder
+_LONGEST_HEADER = 4096
 _MAX_RATIO_TERM = 2000  # the resampling filter's size is the product of the ratio's terms
 
 
@@ -42,7 +44,8 @@ def read_audio(
 ) -> tuple[np.ndarray, int]:
     """Float32 samples in [-1, 1] and their rate, which is ``sample_rate`` if that is given.
 
-    Channels are averaged. Audio that exceeds full scale is scaled down, not clipped.
+    Channels are averaged, unless they cancel each other: then the loudest is taken. Audio that
+    exceeds full scale is scaled down, not clipped.
     """
     return AudioReader().read(source, sample_rate)
 
@@ -168,14 +171,22 @@ def _open(source: AudioSource) -> soundfile.SoundFile | None:
         file = soundfile.SoundFile(path.absolute())
     except (soundfile.SoundFileError, UnicodeError):
         return None
-    if file.frames >= _UNKNOWN_LENGTH:
+    # A recorder that was interrupted leaves a WAV header with a length of zero.
+    unfinished = file.frames == 0 and file.format in ("WAV", "WAVEX")
+    if file.frames >= _UNKNOWN_LENGTH or (unfinished and path.stat().st_size > _LONGEST_HEADER):
         file.close()
         return None
+    # libsndfile reads what is left of a truncated WAV file, and says so only in its log.
+    if sizes := re.search(r"^data : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE):
+        announced, present = map(int, sizes.groups())
+        if announced < _STREAMED_WAV_SIZE and present < 0.95 * announced:
+            file.close()
+            raise InputError(f"{source.path}: truncated: it holds {present} of {announced} bytes")
     return file
 
 
 def _read_span(file: soundfile.SoundFile, first: int, last: int, name: str) -> np.ndarray:
-    blocks = [np.zeros(0, np.float32)]
+    blocks = []
     try:
         if first:
             file.seek(first)
@@ -183,10 +194,25 @@ def _read_span(file: soundfile.SoundFile, first: int, last: int, name: str) -> n
             block = file.read(min(_BLOCK, last - position), dtype="float32", always_2d=True)
             if not len(block):
                 break
-            blocks.append(block[:, 0] if file.channels == 1 else block.mean(axis=1))
+            blocks.append(block)
     except soundfile.SoundFileError as error:
         raise InputError(f"{name}: the audio is damaged or truncated ({error})") from None
-    return np.concatenate(blocks)
+    return _mono(blocks)
+
+
+def _mono(blocks: list[np.ndarray]) -> np.ndarray:
+    """One channel from consecutive (samples, channels) blocks."""
+    if not blocks:
+        return np.zeros(0, np.float32)
+    if blocks[0].shape[1] == 1:
+        return np.concatenate(blocks)[:, 0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        mixed = np.concatenate([block.mean(axis=1) for block in blocks])
+        energies = np.sum([np.square(block).sum(axis=0) for block in blocks], axis=0)
+        if_unrelated = energies.sum() / len(energies) ** 2
+        if np.square(mixed).sum() < if_unrelated / 4:
+            return np.concatenate([block[:, energies.argmax()] for block in blocks])
+    return mixed
 
 
 def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
@@ -210,7 +236,11 @@ def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
             raise InputError(": ".join([failure, *last_line]))
         if not path.stat().st_size:
             raise InputError(f"{source.path}: the command wrote nothing to its standard output")
-        if (file := _open(replace(source, path=str(path), pipe=False))) is None:
+        try:
+            file = _open(replace(source, path=str(path), pipe=False))
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), source.path)) from None
+        if file is None:
             return _decode(path, source.path)
         with file:
             return _read_span(file, 0, file.frames, source.path), file.samplerate
@@ -221,14 +251,14 @@ def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
     import av
 
     announced = _check_sphere(path, name)
-    blocks = [np.zeros(0, np.float32)]
+    blocks = []
     try:
         # The whitelist keeps a playlist from making FFmpeg open network addresses.
         with av.open(
             f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="ignore"
         ) as container:
             if not container.streams.audio:
-                raise InputError(f"{name}: the file holds no audio")
+                raise InputError(f"{name}: no audio in a known format")
             stream = container.streams.audio[0]
             if stream.codec_context is None or not stream.rate:
                 raise InputError(f"{name}: not audio in a known format, or damaged")
@@ -236,13 +266,13 @@ def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
             to_float = av.AudioResampler(format="flt", rate=rate)
             for frame in container.decode(stream):
                 for packed in to_float.resample(frame):
-                    blocks.append(packed.to_ndarray().reshape(packed.samples, -1).mean(axis=1))
+                    blocks.append(packed.to_ndarray().reshape(packed.samples, -1))
     except InputError:
         raise
     except (av.FFmpegError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{name}: not audio in a known format, or damaged ({cause})") from None
-    samples = np.concatenate(blocks)
+    samples = _mono(blocks)
     if len(samples) < announced:
         raise InputError(f"{name}: truncated: it holds {len(samples)} of {announced} samples")
     return samples, rate
@@ -251,7 +281,7 @@ def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
 def _check_sphere(path: Path, name: str) -> int:
     """Refuse SPHERE that FFmpeg decodes wrongly. Return the header's sample count, or else 0."""
     with path.open("rb") as file:
-        header = file.read(4096).partition(b"end_head")[0]
+        header = file.read(_LONGEST_HEADER).partition(b"end_head")[0]
     if not header.startswith(b"NIST_1A"):
         return 0
     if re.search(rb"law,embedded-shorten", header, re.IGNORECASE):

@@ -22,7 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _UNDECODED = re.compile("[\ud800-\udfff]")
-_INVISIBLE = re.compile("[\ufeff\u200b]")
+# Byte-order marks, zero-width spaces and terminal colour codes.
+_INVISIBLE = re.compile("[\ufeff\u200b]|\x1b\\[[0-9;]*[mK]")
 _DOS_END_OF_FILE = "\x1a"
 
 
@@ -40,7 +41,7 @@ def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
             errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
             with io.TextIOWrapper(stream, encoding, errors) as text:
                 for number, line in enumerate(text, 1):
-                    if not line.isascii() or "\0" in line:
+                    if not line.isascii() or "\0" in line or "\x1b" in line:
                         line = _normalize(line, encoding, f"{path}:{number}")
                     if line := line.rstrip(_DOS_END_OF_FILE).strip():
                         yield number, line

@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared_data() -> Path:
+    """The folder of real corpora and sample files, which are not part of the repository."""
+    root = os.environ.get("ASRSTRUCT_DATA")
+    if not root:
+        pytest.skip("set ASRSTRUCT_DATA to the folder that holds an4/, formats/ and lm/")
+    if not Path(root).is_dir():
+        pytest.fail(f"ASRSTRUCT_DATA={root} is not a folder")
+    return Path(root)

@@ -1,0 +1,137 @@
+import av
+import numpy as np
+import pytest
+import soundfile
+
+from asrstruct.errors import InputError
+from asrstruct.formats.audio import AudioSource, probe, read_audio, resample
+
+RATE = 8000
+
+
+def tone(rate=RATE, hz=440):
+    return (0.5 * np.sin(2 * np.pi * hz * np.arange(rate) / rate)).astype(np.float32)
+
+
+@pytest.fixture
+def wav(tmp_path):
+    path = tmp_path / "a café.wav"
+    soundfile.write(path, tone(), RATE, "FLOAT")
+    return path
+
+
+@pytest.mark.parametrize(
+    ("container", "subtype", "name"),
+    [("WAV", "PCM_24", "a.wav"), ("FLAC", "PCM_16", "a.wav"), ("NIST", "PCM_16", "a.WAV")]
+    + [("WAV", "PCM_16", name) for name in ("a.raw", "a.mp3", "a")],
+)
+def test_the_format_is_told_by_content(tmp_path, container, subtype, name):
+    soundfile.write(tmp_path / name, tone(), RATE, subtype, format=container)
+    samples, rate = read_audio(tmp_path / name)
+    assert (rate, samples.dtype) == (RATE, np.float32)
+    np.testing.assert_allclose(samples, tone(), atol=1e-4)
+    assert probe(tmp_path / name) == (RATE, 1.0)
+
+
+def test_a_container_that_needs_ffmpeg(tmp_path):
+    pcm = (np.stack([tone(), tone() / 2], axis=1) * 32768).astype(np.int16)
+    with av.open(str(tmp_path / "a.m4a"), "w") as container:
+        stream = container.add_stream("alac", rate=RATE)
+        frame = av.AudioFrame.from_ndarray(pcm.reshape(1, -1), format="s16", layout="stereo")
+        frame.sample_rate = RATE
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    samples, rate = read_audio(AudioSource(str(tmp_path / "a.m4a"), 0.25, 0.5))
+    assert rate == RATE
+    np.testing.assert_allclose(samples, 0.75 * tone()[2000:4000], atol=1e-4)
+
+
+@pytest.mark.parametrize(("second", "expected"), [(1, 1), (0, 0.5), (-1, 1), (-0.9, 1)])
+def test_channels_are_averaged_unless_they_cancel(wav, second, expected):
+    soundfile.write(wav, np.stack([tone(), second * tone()], axis=1), RATE, "FLOAT")
+    np.testing.assert_allclose(read_audio(wav)[0], expected * tone(), atol=1e-6)
+
+
+@pytest.mark.parametrize("order", "<>")
+def test_headerless_audio(tmp_path, order):
+    (tone() * 32768).astype(f"{order}i2").tofile(tmp_path / "a.08")
+    source = AudioSource(str(tmp_path / "a.08"), 0.5, raw_rate=RATE, raw_big_endian=order == ">")
+    np.testing.assert_allclose(read_audio(source)[0], tone()[4000:], atol=1e-4)
+
+
+def test_segments(wav):
+    np.testing.assert_array_equal(read_audio(AudioSource(str(wav), 0.1, 0.3))[0], tone()[800:2400])
+    assert probe(AudioSource(str(wav), 0.75, 1.01)) == (RATE, 0.25)
+    for start, end in [(1.5, None), (0.5, 2.0), (-0.1, 0.5), (0.5, 0.4), (0.0, float("nan"))]:
+        for read in (read_audio, probe):
+            with pytest.raises(InputError, match=r"café\.wav: the segment"):
+                read(AudioSource(str(wav), start, end))
+
+
+def test_pipes(wav):
+    source = AudioSource(f"cat '{wav.name}'", 0.5, pipe=True, cwd=str(wav.parent))
+    np.testing.assert_array_equal(read_audio(source)[0], tone()[4000:])
+    for command, message in [
+        ("echo broken >&2; exit 3", "status 3: broken"),
+        ("true", "wrote nothing"),
+        ("echo words", "^echo words: not audio"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_audio(AudioSource(command, pipe=True))
+
+
+@pytest.mark.parametrize("rate", [4000, 16000, 44100, 44101])
+def test_resampling_keeps_a_tone(tmp_path, rate):
+    soundfile.write(tmp_path / "a.wav", tone(rate), rate, "FLOAT")
+    samples, new_rate = read_audio(tmp_path / "a.wav", RATE)
+    assert new_rate == RATE
+    assert abs(len(samples) - RATE) <= 1
+    np.testing.assert_allclose(samples[100:7900], tone()[100:7900], atol=5e-3)
+
+
+def test_resampling_does_not_alias():
+    assert np.abs(resample(tone(16000, hz=4500), 16000, RATE)[100:-100]).max() < 1e-3
+
+
+def test_no_samples_and_too_loud_samples(wav):
+    soundfile.write(wav, np.zeros((0, 2)), RATE)
+    assert read_audio(wav, 16000)[0].shape == (0,)
+    assert probe(wav) == (RATE, 0.0)
+    soundfile.write(wav, 30000 * tone(), RATE, "FLOAT")
+    np.testing.assert_allclose(read_audio(wav)[0], 2 * tone(), atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [0, 0x7FFFF000, 0xFFFFFFFF])
+def test_a_wav_header_with_a_placeholder_length(wav, size):
+    soundfile.write(wav, tone(), RATE, "PCM_16")
+    content = wav.read_bytes()
+    wav.write_bytes(content[:40] + size.to_bytes(4, "little") + content[44:])
+    np.testing.assert_allclose(read_audio(wav)[0], tone(), atol=1e-4)
+
+
+def test_bad_files_are_named(tmp_path):
+    (tmp_path / "empty.wav").touch()
+    (tmp_path / "text.wav").write_text("not audio at all\n" * 20)
+    (tmp_path / "folder.wav").mkdir()
+    soundfile.write(tmp_path / "nan.wav", np.array([0.0, np.nan]), RATE, "FLOAT")
+    for path in (tmp_path / "cut.flac", tmp_path / "cut.wav"):
+        soundfile.write(path, tone(48000), RATE)
+        path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    for path in [*tmp_path.iterdir(), tmp_path / "absent.wav"]:
+        with pytest.raises(InputError, match=path.name):
+            read_audio(path)
+
+
+@pytest.mark.parametrize("name", ["123_1pcle_shn.sph", "123_1pcbe_shn.sph"])
+def test_shorten_coded_pcm_is_exact(shared_data, tmp_path, name):
+    folder = shared_data / "formats/sphere"
+    samples, rate = read_audio(folder / name)
+    assert rate == 20000
+    np.testing.assert_array_equal(samples, read_audio(folder / "123_1pcle.wav")[0])
+    (tmp_path / name).write_bytes((folder / name).read_bytes()[:15000])
+    with pytest.raises(InputError, match=r"truncated|damaged"):
+        read_audio(tmp_path / name)
+
+
+def test_shorten_coded_mu_law_is_refused(shared_data):
+    with pytest.raises(InputError, match="sph2pipe"):
+        read_audio(shared_data / "formats/sphere/123_2ulaw_shn.sph")
