@@ -22,7 +22,7 @@ from asrstruct.errors import InputError
 from asrstruct.formats.audio import AudioSource, read_audio
 
 SPEECH = Path(__file__).with_name("demo_speech")
-TEST_SNRS = (20, 15, 10, 5, 0)
+TEST_SNRS = (20, 15, 10, 5)
 
 _CLIPS_PER_TYPE = 5
 _NOTE = (
@@ -83,6 +83,7 @@ def _design(strings: Mapping[str, int], seed: int) -> Design:
         train_noises=_clips(seen, "train", seed),
         dev_seen_noises=_clips(seen, "dev", seed),
         dev_unseen_noises=_clips(dev_only, "dev", seed),
+        dev_snrs=TEST_SNRS,
         test_sets={
             "A_seen": conditions(test_seen, TEST_SNRS),
             "B_unseen": conditions(test_unseen, TEST_SNRS),

@@ -30,7 +30,6 @@ from asrstruct.formats.audio import AudioSource
 log = logging.getLogger(__name__)
 
 TRAIN_SNRS = (20, 15, 10, 5)
-TEST_SNRS = (20, 15, 10, 5, 0)
 COLUMN_WEIGHTS = {"clean": 0.0, "A": 0.4, "B": 0.4, "C": 0.2}
 TEST_CHANNEL = "telephone"
 DEV_CHANNEL = "muffled"
@@ -66,6 +65,7 @@ class Design:
     train_noises: Noises
     dev_seen_noises: Noises
     dev_unseen_noises: Noises
+    dev_snrs: Sequence[int]
     test_sets: Mapping[str, Sequence[Condition]]
     seed: int
 
@@ -134,7 +134,7 @@ def _dev_conditions(design: Design) -> list[Condition]:
         condition
         for noises, repeats in ((seen, len(unseen)), (unseen, len(seen)))
         for channel in (None, None, None, None, DEV_CHANNEL)
-        for condition in conditions(noises, TEST_SNRS, channel) * max(1, repeats)
+        for condition in conditions(noises, design.dev_snrs, channel) * max(1, repeats)
     ]
 
 

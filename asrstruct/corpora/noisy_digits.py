@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from asrstruct.corpora import digit_sets
-from asrstruct.corpora.digit_sets import TEST_CHANNEL, TEST_SNRS, Condition, Design
+from asrstruct.corpora.digit_sets import TEST_CHANNEL, Condition, Design
 from asrstruct.corpora.digit_strings import DIGITS, Take
 from asrstruct.corpora.download import Archive, fetch
 from asrstruct.corpora.layout import entries, find, not_found, user_path
@@ -32,6 +32,7 @@ SEEN = ("rain", "chainsaw", "dog", "clock")
 UNSEEN = ("waves", "helicopter", "baby", "fire")
 OTHER_CHANNEL = ("rain", "helicopter")
 DEV_ONLY = ("sneeze", "rooster")
+TEST_SNRS = (20, 15, 10, 5, 0)
 
 _TEST_TAKES = 5
 _DEV_TAKES = 5
@@ -231,6 +232,7 @@ def _design(
         train_noises=noises["train"],
         dev_seen_noises={k: v for k, v in noises["dev"].items() if k in SEEN},
         dev_unseen_noises={k: v for k, v in noises["dev"].items() if k in DEV_ONLY},
+        dev_snrs=TEST_SNRS,
         test_sets=test_sets,
         seed=seed,
     )
