@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -140,8 +141,12 @@ def _recording(key: str, location: str, origin: str, folder: Path) -> Recording:
         return Recording(key, location[:-1].strip(), True, origin)
     if len(location) > 2 and location[0] == location[-1] and location[0] in "'\"":
         location = location[1:-1]
-    path = Path(location).expanduser() if location.startswith("~/") else folder / location
-    return Recording(key, str(path), False, origin)
+    # Lines are read in composed Unicode, but files that were named on macOS are decomposed.
+    paths = [
+        Path(name).expanduser() if name.startswith("~/") else folder / name
+        for name in (location, unicodedata.normalize("NFD", location))
+    ]
+    return Recording(key, str(next(filter(_present, paths), paths[0])), False, origin)
 
 
 def _segments(
