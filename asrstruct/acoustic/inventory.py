@@ -1,0 +1,124 @@
+"""The words of a system, and the HMM states that spell them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from asrstruct.segmental.hmm_set import Hmm, HmmSet
+
+Spellings = Mapping[str, Sequence[Sequence[str]]]
+_START_SELF_LOOP = 0.6
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """Units are the ``words``, then silence.
+
+    Each word has one or more ``chains`` of pdfs, left to right. Silence is one frame from any of
+    the first ``silence_pdfs`` pdfs; a pause is a run of such frames, so it has no bound and only
+    one segmentation. ``parents`` names for each pdf a shared one that also learns from its
+    frames, or the pdf itself.
+    """
+
+    words: list[str]
+    chains: list[list[list[int]]]
+    silence_pdfs: int
+    parents: list[int]
+    self_loops: list[float]
+
+    @classmethod
+    def spell(cls, spellings: Spellings, states_per_phone: int, silence_pdfs: int) -> Inventory:
+        """Words as strings of phones, with each phone's states shared by all words."""
+        phones = sorted({p for ways in spellings.values() for way in ways for p in way})
+        first = {phone: silence_pdfs + i * states_per_phone for i, phone in enumerate(phones)}
+        chains = [
+            [[first[phone] + s for phone in way for s in range(states_per_phone)] for way in ways]
+            for ways in spellings.values()
+        ]
+        pdfs = list(range(silence_pdfs + len(phones) * states_per_phone))
+        return cls(list(spellings), chains, silence_pdfs, pdfs, [_START_SELF_LOOP] * len(pdfs))
+
+    def with_word_states(self, states: Mapping[int, int | None]) -> tuple[Inventory, list[int]]:
+        """Give some words pdfs of their own; also return the present pdf that each new one copies.
+
+        A count stretches the word's first chain to that many states. None copies all its chains,
+        which go on sharing the states that they have in common.
+        """
+        shared = {
+            pdf for w, ways in enumerate(self.chains) if w not in states for c in ways for pdf in c
+        }
+        origins = sorted(shared | set(range(self.silence_pdfs)))
+        kept = {pdf: index for index, pdf in enumerate(origins)}
+        chains = []
+        for word, ways in enumerate(self.chains):
+            if word not in states:
+                chains.append([[kept[pdf] for pdf in chain] for chain in ways])
+                continue
+            if count := states[word]:
+                ways = [[ways[0][state * len(ways[0]) // count] for state in range(count)]]
+            keyed = [[(pdf, chain[:i].count(pdf)) for i, pdf in enumerate(chain)] for chain in ways]
+            distinct = dict.fromkeys(key for chain in keyed for key in chain)
+            own = {key: index for index, key in enumerate(distinct, len(origins))}
+            origins += [pdf for pdf, _ in own]
+            chains.append([[own[key] for key in chain] for chain in keyed])
+        parents = [kept.get(origin, pdf) for pdf, origin in enumerate(origins)]
+        self_loops = [_START_SELF_LOOP] * len(origins)
+        return Inventory(self.words, chains, self.silence_pdfs, parents, self_loops), origins
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.parents)
+
+    def shortest(self, word: int) -> int:
+        """The fewest frames that a word can take."""
+        return min(map(len, self.chains[word]))
+
+    def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
+        return [
+            hmm.add_chain(chain, [self.self_loops[pdf] for pdf in chain])
+            for chain in self.chains[word]
+        ]
+
+    def _add_silence(self, hmm: Hmm) -> list[tuple[int, int, float]]:
+        states = [hmm.add_chain([pdf], [0.0])[0] for pdf in range(self.silence_pdfs)]
+        return [(state, state, -math.log(self.silence_pdfs)) for state in states]
+
+    @cached_property
+    def hmms(self) -> HmmSet:
+        """One HMM for each unit."""
+        hmms = [Hmm() for _ in range(len(self.words) + 1)]
+        for unit, hmm in enumerate(hmms):
+            ways = self._add_word(hmm, unit) if unit < len(self.words) else self._add_silence(hmm)
+            for first, last, leave in ways:
+                hmm.initial[first], hmm.final[last] = 0.0, leave
+        return HmmSet(hmms)
+
+    def transcript_hmm(self, words: Sequence[int]) -> tuple[Hmm, list[int]]:
+        """The words in order, with optional pauses around each.
+
+        Also returns each state's position in ``words``, or ``len(words)`` for silence.
+        """
+        hmm = Hmm()
+        positions: list[int] = []
+        exits: list[tuple[int, float]] = []
+
+        def enter(ways: list[tuple[int, int, float]], position: int, opening: bool) -> None:
+            positions.extend([position] * (len(hmm.pdfs) - len(positions)))
+            for first, _, _ in ways:
+                hmm.arcs += [(last, first, leave) for last, leave in exits]
+                if opening:
+                    hmm.initial[first] = 0.0
+
+        for position in range(len(words) + 1):
+            pause = self._add_silence(hmm)
+            exits += [way[1:] for way in pause]
+            enter(pause, len(words), position == 0)
+            if position < len(words):
+                ways = self._add_word(hmm, words[position])
+                enter(ways, position, position == 0)
+                exits[:] = [way[1:] for way in ways]
+        hmm.final = dict(exits)
+        return hmm, positions

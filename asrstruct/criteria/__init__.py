@@ -1,0 +1,1 @@
+"""Training criteria, one to a module. Each sees only a hypothesis space."""

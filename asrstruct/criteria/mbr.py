@@ -1,0 +1,31 @@
+"""Minimum Bayes risk."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.segmental.space import HypothesisSpace
+
+
+@dataclass(frozen=True)
+class Mbr(Criterion):
+    """The expected word errors over all paths, with each raised by ``boost`` for each error.
+
+    The posterior is taken at ``temperature``, and the loss multiplied by it, so that the size of
+    the gradient, and with it the strength of the prior, stays the same.
+    """
+
+    boost: float = 0.0
+    temperature: float = 1.0
+
+    def losses(self, space: HypothesisSpace) -> tuple[Tensor, Tensor]:
+        costs = space.costs()
+        with torch.no_grad():
+            reference = space.reference().total(maximum=True)
+        scores = (space.scores + self.boost * costs) / self.temperature
+        flattened = space.weighted(scores, space.lm_weight / self.temperature)
+        return self.temperature * flattened.expectation(costs), reference

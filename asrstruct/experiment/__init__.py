@@ -1,0 +1,1 @@
+"""Running a recipe: its configuration, cached stages, training loops and results."""

@@ -1,0 +1,112 @@
+"""The systems of a run: each HMM under its tuned rule, and the heads on top."""
+
+from __future__ import annotations
+
+import copy
+import json
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from safetensors.torch import load_file
+from torch import nn
+
+from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.evidence_set import EvidenceSet, Search
+from asrstruct.experiment.head_training import HeadModule
+from asrstruct.experiment.plan import Plan
+from asrstruct.experiment.stages import digest
+from asrstruct.experiment.tuning import dev_errors, tune_rule
+from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.model_folder import write_tensors
+from asrstruct.heads.head import Head
+from asrstruct.heads.log_linear import LogLinear
+from asrstruct.search.settings import DecisionRule
+
+_logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class System:
+    """``details`` go into ``results.json``, and hold the ``dev`` errors."""
+
+    name: str
+    base: str | None
+    key: str
+    search: Search
+    head: Head
+    details: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        _logger.info("%s: %.2f%% WER on development data", self.name, self.details["dev"]["wer"])
+
+    @property
+    def merit(self) -> float:
+        """What systems are chosen by; lower is better."""
+        return self.details["dev"]["smoothed_wer"]
+
+
+def hmm_system(plan: Plan, work: Workspace, name: str, trained: TrainedModel) -> System:
+    search = Search({name: trained}, {name: DecisionRule(plan.acoustic[name].scale)}, plan.pruning)
+    rule = tune_rule(EvidenceSet.of(work, "dev", search))
+    search = replace(search, rules={name: rule})
+    head = LogLinear(search.basis, {}).to(work.device)
+    dev = EvidenceSet.of(work, "dev", search)
+    errors = work.stages.value(f"{name}-dev", dev.key, lambda: dev_errors(dev, head))
+    key = digest(search.key, work.vocabulary.lm_key)
+    return System(name, None, key, search, head, {"dev": errors, "rule": asdict(rule)})
+
+
+def _with_own_networks(search: Search, names: Sequence[str], key: str) -> Search:
+    """A search whose named models are copies, free to be trained."""
+    trained = dict(search.trained)
+    for name in names:
+        model, held_out = copy.deepcopy((trained[name].model, trained[name].held_out))
+        model.requires_grad_(True)
+        trained[name] = replace(trained[name], key=key, model=model, held_out=held_out)
+    return replace(search, trained=trained)
+
+
+def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criterion: str) -> System:
+    train = EvidenceSet.of(work, "train", search, plan.training.batch_frames)
+    dev = EvidenceSet.of(work, "dev", search)
+    learning = [
+        m for m in search.trained if plan.training.through_network and plan.acoustic[m].has_network
+    ]
+    settings = replace(plan.training, through_network=bool(learning))
+    key = digest(train.key, dev.key, plan.scorespace, plan.head, plan.criteria[criterion], settings)
+    own = _with_own_networks(search, learning, key)
+    head = plan.head(own.basis, plan.scorespace).to(work.device)
+    networks = nn.ModuleDict({model: own.trained[model].model for model in learning})
+
+    def build(folder: Path) -> None:
+        sets = [replace(s.stored(head), search=own, changing=learning) for s in (train, dev)]
+        module = HeadModule(head, networks, plan.criteria[criterion], settings, *sets)
+        module.run(name)
+        details = {
+            "dev": module.history[module.chosen],
+            "epoch": module.chosen,
+            "dev_wer_by_epoch": [entry["wer"] for entry in module.history],
+        }
+        (folder / "details.json").write_text(json.dumps(details))
+        write_tensors(folder / "weights.safetensors", module.state_dict())
+
+    folder = work.stages.run(name, key, build)
+    weights = load_file(folder / "weights.safetensors")
+    nn.ModuleDict({"head": head, "networks": networks}).load_state_dict(weights)
+    details = json.loads((folder / "details.json").read_text())
+    return System(name, search.basis.base, key, own, head, details)
+
+
+def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Iterator[System]:
+    """A head for each criterion on the scores of all these HMMs, starting from the best of them."""
+    ranked = sorted(hmms.values(), key=lambda system: system.merit)
+    search = Search(
+        {system.name: system.search.trained[system.name] for system in ranked},
+        {system.name: system.search.rules[system.name] for system in ranked},
+        plan.pruning,
+    )
+    for criterion in plan.criteria:
+        yield _head_system(plan, work, "+".join([*hmms, criterion]), search, criterion)

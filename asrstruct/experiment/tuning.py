@@ -1,0 +1,108 @@
+"""Word errors on development data, and the HMM's decision rule that has the fewest."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, replace
+from functools import lru_cache, partial
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from asrstruct.evaluation.word_errors import count_errors
+from asrstruct.experiment.evidence_set import EvidenceSet
+from asrstruct.experiment.progress import progress
+from asrstruct.heads.head import Head
+from asrstruct.scorespace.evidence import Evidence
+from asrstruct.search.rule_scores import apply_rule
+from asrstruct.search.settings import DecisionRule
+from asrstruct.segmental.space import HypothesisSpace
+
+_LM_FACTORS = 2 ** np.linspace(-1, 1, 7)
+_PENALTY_STEPS = np.linspace(-4, 4, 9)
+_MOST_ROUNDS = 6
+# (factor on the language model's weight, change of penalty, weight in the mean)
+_NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
+
+
+@lru_cache(1 << 16)
+def _errors(reference: tuple[str, ...], hypothesis: tuple[str, ...]) -> int:
+    return count_errors(reference, hypothesis).errors
+
+
+def best_words(space: HypothesisSpace, words: Sequence[str]) -> list[tuple[str, ...]]:
+    return [tuple(words[unit] for unit, _, _ in path or ()) for path in space.best_path()]
+
+
+@torch.no_grad()
+def _count(
+    dev: EvidenceSet,
+    weigh: Callable[[Evidence], Iterable[HypothesisSpace]],
+    advance: Callable[[], None] = lambda: None,
+) -> NDArray:
+    """The set's errors under each of the weightings that ``weigh`` gives for a batch."""
+    rows = []
+    for batch, evidence in enumerate(dev):
+        references = [utterance.words for utterance in dev.utterances(batch)]
+        words = dev.work.vocabulary.words
+        rows.append([sum(map(_errors, references, best_words(s, words))) for s in weigh(evidence)])
+        advance()
+    return np.sum(rows, 0)
+
+
+def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, float]:
+    """The word error rate, and its mean over small changes to the penalty and the LM's weight.
+
+    Systems are compared by that ``smoothed_wer``, since a near tie counts for less in it.
+    """
+
+    def weigh(evidence: Evidence) -> Iterable[HypothesisSpace]:
+        space = head(evidence)
+        for factor, penalty, _ in _NEIGHBOURS:
+            rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
+            yield apply_rule(space, space.scores, rule)
+
+    words = sum(len(utterance.words) for utterance in dev.work.sets[dev.name])
+    rates = 100 * _count(dev, weigh) / max(words, 1)
+    smoothed = np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS])
+    return {"words": words, "wer": float(rates[0]), "smoothed_wer": float(smoothed)}
+
+
+def _under_rules(
+    model: str, rules: Sequence[DecisionRule], evidence: Evidence
+) -> Iterable[HypothesisSpace]:
+    return (apply_rule(evidence.space, evidence.likelihoods(model), rule) for rule in rules)
+
+
+def tune_rule(dev: EvidenceSet) -> DecisionRule:
+    """Search a grid of LM weights and penalties, moving it until the best point is well inside.
+
+    The grid's errors are smoothed first, since the least of them is mostly luck. Each round draws
+    its lattices anew. The acoustic scale stays fixed: only the ratios to it change any decision.
+    """
+    ((model, start),) = dev.search.rules.items()
+    lm = dev.work.vocabulary.lm
+    factors = _LM_FACTORS if lm.max() > lm.min() else np.ones(1)
+
+    def search() -> dict[str, float]:
+        rule = start
+        for _ in range(_MOST_ROUNDS):
+            grid = [
+                DecisionRule(rule.scale, float(rule.lm_weight * factor), float(rule.penalty + step))
+                for factor in factors
+                for step in _PENALTY_STEPS
+            ]
+            centred = replace(dev, search=replace(dev.search, rules={model: rule}))
+            with progress(f"{model} LM weight and penalty", len(dev)) as advance:
+                errors = _count(centred, partial(_under_rules, model, grid), advance)
+            smoothed = gaussian_filter(errors.reshape(len(factors), -1) * 1.0, 1.0, mode="nearest")
+            offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
+            best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))
+            rule = grid[best]
+            if np.abs(offsets[best]).max() <= 2:
+                break
+        return asdict(rule)
+
+    return DecisionRule(**dev.work.stages.value(f"{model}-rule", dev.key, search))

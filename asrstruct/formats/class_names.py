@@ -1,0 +1,30 @@
+"""Naming classes in saved files, without letting a file choose what code runs."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from importlib import import_module
+from typing import TypeVar
+
+from asrstruct.errors import InputError
+
+_Base = TypeVar("_Base", bound=type)
+
+
+def class_name(value: object) -> str:
+    return f"{type(value).__module__}.{type(value).__qualname__}"
+
+
+def find_class(name: str, base: _Base) -> _Base:
+    """The subclass of ``base`` with this name: from ``base``'s package, or already imported."""
+    module, package = name.rpartition(".")[0], base.__module__.rpartition(".")[0]
+    if re.fullmatch(re.escape(package) + r"\.\w+", module):
+        with suppress(ModuleNotFoundError):
+            import_module(module)
+    candidates: list = [base]
+    for candidate in candidates:
+        if f"{candidate.__module__}.{candidate.__qualname__}" == name:
+            return candidate
+        candidates += candidate.__subclasses__()
+    raise InputError(f"{name} is not a known {base.__name__}; if it is your own, import it first")

@@ -1,0 +1,61 @@
+"""A folder of ``model.json`` and ``weights.safetensors``. Neither can hold code."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save
+from torch import Tensor
+
+from asrstruct.errors import InputError
+from asrstruct.formats.atomic import atomic_folder
+
+VERSION = 1
+_FORMAT = "asrstruct-model"
+DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+
+
+def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
+    """Write tensors of any device and layout, even ones that share memory."""
+    path.write_bytes(save({name: x.detach().cpu().contiguous() for name, x in tensors.items()}))
+
+
+def write_model(
+    folder: Path, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
+) -> None:
+    """Write the folder atomically, replacing nothing but an earlier model."""
+    if folder.exists() and not (
+        folder.is_dir() and {path.name for path in folder.iterdir()} <= {DESCRIPTION, _WEIGHTS}
+    ):
+        raise InputError(f"{folder}: holds something other than a model, so it is left alone")
+    with atomic_folder(folder) as partial:
+        text = json.dumps({"format": _FORMAT, "version": VERSION, **description})
+        (partial / DESCRIPTION).write_text(text, encoding="utf-8")
+        write_tensors(partial / _WEIGHTS, tensors)
+
+
+def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    path = folder / DESCRIPTION
+    if not path.is_file():
+        raise InputError(f"{folder}: not a model: it has no {DESCRIPTION}")
+    try:
+        description = json.loads(path.read_text(encoding="utf-8"))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}:{error.lineno}: damaged: {error.msg}") from None
+    except UnicodeDecodeError:
+        raise InputError(f"{path}: damaged: it is not UTF-8 text") from None
+    if not isinstance(description, dict) or description.get("format") != _FORMAT:
+        raise InputError(f"{path}: not an asrstruct model")
+    if description.get("version") != VERSION:
+        raise InputError(
+            f"{path}: format version {description.get('version')}, but this release reads up to "
+            f"{VERSION}; upgrade asrstruct"
+        )
+    try:
+        return description, load_file(folder / _WEIGHTS)
+    except (SafetensorError, OSError) as error:
+        raise InputError(f"{folder / _WEIGHTS}: cannot be read: {error}") from None

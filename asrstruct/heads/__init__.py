@@ -1,0 +1,1 @@
+"""Heads: one score for each segment, from its features."""

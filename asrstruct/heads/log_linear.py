@@ -1,0 +1,55 @@
+"""The log-linear head."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from asrstruct.heads.head import Head
+from asrstruct.scorespace.evidence import Evidence
+from asrstruct.scorespace.feature import Basis, Feature
+from asrstruct.search.rule_scores import apply_rule
+from asrstruct.segmental.space import HypothesisSpace
+
+
+class LogLinear(Head):
+    """Scores each segment by alpha . phi(segment), and weighs the language model.
+
+    The weights are the base HMM's decision rule plus ``spread * offset``, for each feature's
+    spreads. The offsets are the parameters. They start at zero, where the head decides exactly as
+    the HMM does, and their prior is a standard Gaussian.
+    """
+
+    def __init__(
+        self, basis: Basis, features: Mapping[str, Feature], lm_spread: float = 0.0
+    ) -> None:
+        super().__init__(basis, features, lm_spread=lm_spread)
+        self.lm_spread = lm_spread
+        self.priors = {name: feature.priors(basis) for name, feature in features.items()}
+        self.lm_offset = nn.Parameter(torch.zeros(()))
+        self.offsets = nn.ParameterDict(
+            {
+                f"{name}/{block}": torch.zeros(prior.shape)
+                for name, blocks in self.priors.items()
+                for block, prior in blocks.items()
+            }
+        )
+
+    def weights(self, feature: str) -> dict[str, Tensor]:
+        """What a feature's blocks add to the HMM's decision rule."""
+        return {
+            block: prior.spread * self.offsets[f"{feature}/{block}"]
+            for block, prior in self.priors[feature].items()
+        }
+
+    def penalty(self) -> Tensor:
+        return torch.stack([offset.square().sum() for offset in self.parameters()]).sum() / 2
+
+    def forward(self, evidence: Evidence) -> HypothesisSpace:
+        base = self.basis.base
+        space = apply_rule(evidence.space, evidence.likelihoods(base), self.basis.rules[base])
+        for name, feature in self.features.items():
+            space = space.plus(feature.scores(self.weights(name), self.basis, evidence))
+        return space.weighted(space.scores, space.lm_weight + self.lm_spread * self.lm_offset)

@@ -1,0 +1,1 @@
+"""Numba bodies for the CPU. Each agrees with its twin in ``plain``."""

@@ -1,0 +1,242 @@
+"""The forward algorithm on tiles: one unit, from 16 neighbouring starts, one start to a lane.
+
+Emissions are laid out (batch, pdfs, padded frames), so that a tile's next frame is one load.
+A row of ``tiles`` is (utterance, unit, first start, extents, starts, position of its results).
+A tile's result for a lane and an extent lies at ``position + lane * strides[0] + extent *
+strides[1]``. A unit's exit is treated as one more state, with an arc from each final state.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from asrstruct.kernels.cpu.lanes import (
+    WIDTH,
+    flush,
+    kernel,
+    load,
+    log_add,
+    splat,
+    store,
+    where_greater,
+)
+
+
+class Program(NamedTuple):
+    """HMMs as the kernels read them.
+
+    The arcs into state ``s`` of unit ``v`` are ``arcs[s + v]:arcs[s + v + 1]``, with ``s`` counted
+    over all units; the unit's exit comes after its states. ``sources`` are offsets into a row of
+    the unit's states.
+    """
+
+    offsets: NDArray
+    pdfs: NDArray
+    initial: NDArray
+    arcs: NDArray
+    sources: NDArray
+    weights: NDArray
+
+
+def scratch(program: Program, tiles: NDArray, all_extents: bool) -> tuple[NDArray, ...]:
+    """One thread's (rows, second rows, results, shares), the last for one extent or for all."""
+    extents = tiles[:, 3].max()
+    states = np.diff(program.offsets).max()
+    arcs = np.diff(program.arcs[program.offsets + np.arange(len(program.offsets))]).max()
+    sizes = (2 * states, 2 * states, extents, arcs * (extents if all_extents else 1))
+    return tuple(np.empty(size * WIDTH, program.weights.dtype) for size in sizes)
+
+
+@njit(inline="always")
+def _gather(
+    program: Program, slot: int, row: NDArray, base: int, shares: NDArray, kept: int, keep: bool
+) -> Any:
+    """Sum over the arcs into a state; ``keep`` records each arc's share of the sum so far."""
+    first, last = program.arcs[slot], program.arcs[slot + 1]
+    if first == last:
+        return splat(-np.inf, row)
+    total = load(row, base + program.sources[first]) + splat(program.weights[first], row)
+    for arc in range(first + 1, last):
+        term = load(row, base + program.sources[arc]) + splat(program.weights[arc], row)
+        if keep:
+            total, share = log_add(total, term)
+            store(shares, kept + arc * WIDTH, share)
+        else:
+            total = log_add(total, term)[0]
+    return total
+
+
+@njit(inline="always")
+def _advance(
+    program: Program,
+    unit: int,
+    emissions: NDArray,
+    frame: int,
+    extent: int,
+    rows: NDArray,
+    shares: NDArray,
+    kept: int,
+    keep: bool,
+) -> Any:
+    """Take a tile one frame on, and return its segments' log-likelihoods."""
+    first, last = program.offsets[unit], program.offsets[unit + 1]
+    now = (extent & 1) * (rows.size // 2)
+    before = rows.size // 2 - now
+    for state in range(first, last):
+        if extent == 0:
+            total = splat(program.initial[state], rows)
+        else:
+            total = _gather(program, state + unit, rows, before, shares, kept, keep)
+        emitted = load(emissions, frame + program.pdfs[state] * emissions.shape[2])
+        store(rows, now + (state - first) * WIDTH, total + emitted)
+    return _gather(program, last + unit, rows, now, shares, kept, keep)
+
+
+@njit(inline="always")
+def _average(
+    program: Program, slot: int, row: NDArray, base: int, shares: NDArray, kept: int
+) -> Any:
+    """The mean of ``row`` over the arcs into a state, under their recorded shares."""
+    first, last = program.arcs[slot], program.arcs[slot + 1]
+    if first == last:
+        return splat(0.0, row)
+    mean = load(row, base + program.sources[first])
+    for arc in range(first + 1, last):
+        other = load(row, base + program.sources[arc])
+        mean = mean + load(shares, kept + arc * WIDTH) * (other - mean)
+    return mean
+
+
+@njit(inline="always")
+def _spread(
+    program: Program, slot: int, amount: Any, row: NDArray, base: int, shares: NDArray, kept: int
+) -> None:
+    """Add ``amount`` to the sources of the arcs into a state, under their recorded shares."""
+    first, last = program.arcs[slot], program.arcs[slot + 1]
+    for arc in range(last - 1, first - 1, -1):
+        part = amount if arc == first else amount * load(shares, kept + arc * WIDTH)
+        amount = amount - part
+        source = base + program.sources[arc]
+        store(row, source, load(row, source) + part)
+
+
+@kernel
+def likelihoods(
+    program: Program,
+    tiles: NDArray,
+    lengths: NDArray,
+    spare: tuple[NDArray, ...],
+    emissions: NDArray,
+    strides: tuple[int, int],
+    out: NDArray,
+) -> None:
+    """Write the log-likelihood of each segment of each tile."""
+    rows, _, results, _ = spare
+    for utterance, unit, start, extents, starts, position in tiles:
+        frame = utterance * emissions.shape[1] * emissions.shape[2] + start
+        for extent in range(extents):
+            if start + extent < lengths[utterance]:
+                total = _advance(
+                    program, unit, emissions, frame + extent, extent, rows, rows, 0, False
+                )
+            else:
+                total = splat(-np.inf, rows)
+            store(results, extent * WIDTH, total)
+        for lane in range(starts):
+            for extent in range(extents):
+                target = np.uintp(position + lane * strides[0] + extent * strides[1])
+                out[target] = results[np.uintp(extent * WIDTH + lane)]
+
+
+@kernel
+def state_sums(
+    program: Program,
+    tiles: NDArray,
+    lengths: NDArray,
+    spare: tuple[NDArray, ...],
+    emissions: NDArray,
+    values: NDArray,
+    columns: NDArray,
+    out: NDArray,
+) -> None:
+    """Write each segment's expected sum of ``values`` (batch, columns, padded frames).
+
+    The strides of ``out`` are (1, WIDTH), and it starts as zeros.
+    """
+    rows, means, _, shares = spare
+    zero, frames = splat(0.0, rows), emissions.shape[2]
+    for utterance, unit, start, extents, _, position in tiles:
+        first, last = program.offsets[unit], program.offsets[unit + 1]
+        kept = -program.arcs[first + unit] * WIDTH
+        for extent in range(min(extents, lengths[utterance] - start)):
+            frame = utterance * emissions.shape[1] * frames + start + extent
+            total = _advance(program, unit, emissions, frame, extent, rows, shares, kept, True)
+            now = (extent & 1) * (rows.size // 2)
+            before = rows.size // 2 - now
+            for state in range(first, last):
+                row = (utterance * values.shape[1] + columns[state]) * frames
+                mean = load(values, row + start + extent)
+                if extent:
+                    mean = mean + _average(program, state + unit, means, before, shares, kept)
+                store(means, now + (state - first) * WIDTH, mean)
+            mean = _average(program, last + unit, means, now, shares, kept)
+            mean = where_greater(total, splat(-np.inf, rows), mean, zero)
+            store(out, position + extent * WIDTH, mean)
+
+
+@kernel
+def occupancies(
+    program: Program,
+    tiles: NDArray,
+    lengths: NDArray,
+    spare: tuple[NDArray, ...],
+    emissions: NDArray,
+    strides: tuple[int, int],
+    weights: NDArray,
+    columns: NDArray,
+    out: NDArray,
+) -> None:
+    """Add each segment's state posteriors, times its weight, to ``out``: the backward pass.
+
+    ``out`` is (batch, columns, padded frames), and state ``s`` adds to ``columns[s]``. Each tile is
+    recomputed, so only one tile's shares are ever held.
+    """
+    rows, _, seeds, shares = spare
+    zero, frames = splat(0.0, rows), emissions.shape[2]
+    for utterance, unit, start, extents, starts, position in tiles:
+        extents = min(extents, lengths[utterance] - start)
+        first, last = program.offsets[unit], program.offsets[unit + 1]
+        kept = -program.arcs[first + unit] * WIDTH
+        step = program.arcs[last + unit + 1] * WIDTH + kept
+        for extent in range(extents):
+            store(seeds, extent * WIDTH, zero)
+        for lane in range(starts):
+            for extent in range(extents):
+                source = np.uintp(position + lane * strides[0] + extent * strides[1])
+                seeds[np.uintp(extent * WIDTH + lane)] = weights[source]
+        for extent in range(extents):
+            frame = utterance * emissions.shape[1] * frames + start + extent
+            total = _advance(
+                program, unit, emissions, frame, extent, rows, shares, kept + extent * step, True
+            )
+            seed = where_greater(total, splat(-np.inf, rows), load(seeds, extent * WIDTH), zero)
+            store(seeds, extent * WIDTH, seed)
+
+        for index in range(0, rows.size, WIDTH):
+            store(rows, index, zero)
+        for extent in range(extents - 1, -1, -1):
+            now = (extent & 1) * (rows.size // 2)
+            before = rows.size // 2 - now
+            here = kept + extent * step
+            _spread(program, last + unit, load(seeds, extent * WIDTH), rows, now, shares, here)
+            for state in range(first, last):
+                amount = flush(load(rows, now + (state - first) * WIDTH))
+                store(rows, now + (state - first) * WIDTH, zero)
+                frame = (utterance * out.shape[1] + columns[state]) * frames + start + extent
+                store(out, frame, load(out, frame) + amount)
+                if extent:
+                    _spread(program, state + unit, amount, rows, before, shares, here)

@@ -1,0 +1,1 @@
+"""The definitions, in plain torch: any device, any order of derivative."""

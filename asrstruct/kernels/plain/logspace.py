@@ -1,0 +1,27 @@
+"""Sums in the log domain whose gradients stay finite when every term is -inf."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+
+def log_sum(terms: Tensor, dim: int) -> Tensor:
+    """``logsumexp`` with zero derivatives, of every order, where the result is -inf."""
+    empty = (terms == -torch.inf).all(dim, keepdim=True)
+    total = terms.masked_fill(empty, 0.0).logsumexp(dim, keepdim=True)
+    return total.masked_fill(empty, -torch.inf).squeeze(dim)
+
+
+def combine(terms: Tensor, dim: int, maximum: bool) -> Tensor:
+    """The sum of the tropical semiring if ``maximum``, else of the log semiring."""
+    return terms.max(dim).values if maximum else log_sum(terms, dim)
+
+
+def group_terms(groups: Tensor, num_groups: int) -> tuple[Tensor, Tensor]:
+    """Arrange the positions of sorted ``groups`` as (groups, most members), with a padding mask."""
+    bounds = torch.searchsorted(groups, torch.arange(num_groups + 1, device=groups.device))
+    width = max(int(bounds.diff().max()), 1)
+    positions = bounds[:-1, None] + torch.arange(width, device=groups.device)
+    padding = positions >= bounds[1:, None]
+    return positions.masked_fill(padding, 0), padding

@@ -1,0 +1,1 @@
+"""Lattices of segments: pruned sets of segmentations."""

@@ -1,0 +1,1 @@
+"""Features of segments, one to a module."""

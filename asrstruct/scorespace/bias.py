@@ -1,0 +1,32 @@
+"""The count of each unit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from asrstruct.scorespace.evidence import Evidence
+from asrstruct.scorespace.feature import Basis, Feature, Prior, for_units
+
+
+@dataclass(frozen=True)
+class Bias(Feature):
+    """A bias for all words, one for each word, and one for each frame of silence."""
+
+    spread: float
+    unit_spread: float
+    silence_spread: float
+
+    def priors(self, basis: Basis) -> dict[str, Prior]:
+        return {
+            "shared": Prior((), self.spread),
+            "words": Prior((len(basis.words),), self.unit_spread),
+            "silence": Prior((1,), self.silence_spread),
+        }
+
+    def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
+        biases = torch.cat([weights["shared"] + weights["words"], weights["silence"]])
+        return for_units(biases, evidence)

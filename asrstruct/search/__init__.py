@@ -1,0 +1,1 @@
+"""Grammars, and the hypothesis spaces that are searched under them."""

@@ -1,0 +1,19 @@
+"""Weighing hypotheses by an HMM's decision rule."""
+
+from __future__ import annotations
+
+from typing import TypeVar
+
+from torch import Tensor
+
+from asrstruct.search.settings import DecisionRule
+from asrstruct.segmental.space import HypothesisSpace
+
+_Space = TypeVar("_Space", bound=HypothesisSpace)
+
+
+def apply_rule(space: _Space, likelihoods: Tensor, rule: DecisionRule) -> _Space:
+    """``space`` under ``rule``, given its segments' log-likelihoods."""
+    penalties = (space.segments.unit != space.num_units - 1) * -rule.penalty
+    scores = penalties.to(likelihoods.dtype).add(likelihoods, alpha=rule.scale)
+    return space.weighted(scores, scores.new_tensor(rule.lm_weight))

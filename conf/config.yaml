@@ -1,0 +1,27 @@
+defaults:
+  - _self_
+  - acoustic: hybrid
+  - scorespace: [likelihood, bias, duration, statistics]
+  - head: log_linear
+  - criterion: [cml, margin, mbr]
+  - space: pruned
+  - recipe: demo
+
+out: runs/${name}  # the run folder
+cache: null  # where stages are kept; null means the run folder's cache/
+seed: 0
+device: cpu  # or cuda, cuda:1, ...
+cross_fit: true  # heads learn from scores by models that have not seen the utterance's group
+combine: true  # also train heads on all the acoustic models together
+
+grammar:
+  kind: bigram  # from the training text, or loop; corpus.lm takes the place of either
+  max_words: 1000  # every word is scored on every segment, so time and memory grow with this
+
+training:  # of heads
+  epochs: 4
+  batch_frames: 4000
+  learning_rate: 0.1  # Adam's peak step, in units of each weight's spread
+  l2: 1.0  # the weight of the prior against the criterion's sum over the training set
+  through_network: false  # let the gradient go on into the acoustic network
+  network_learning_rate: 2e-5

@@ -1,0 +1,2 @@
+_target_: asrstruct.heads.log_linear.LogLinear
+lm_spread: 0.2  # how far the language model's weight may stray

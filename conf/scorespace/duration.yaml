@@ -1,0 +1,4 @@
+duration:
+  _target_: asrstruct.scorespace.duration.Duration
+  spread: 0.5
+  unit_spread: 0.3

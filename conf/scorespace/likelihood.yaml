@@ -1,0 +1,4 @@
+likelihood:
+  _target_: asrstruct.scorespace.likelihood.Likelihood
+  spread: 0.2
+  unit_spread: 0.05

@@ -1,0 +1,2 @@
+# Heads are trained and decoded on all segmentations.
+pruning: null
