@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -13,3 +14,12 @@ def shared_data() -> Path:
     if not Path(root).is_dir():
         pytest.fail(f"ASRSTRUCT_DATA={root} is not a folder")
     return Path(root)
+
+
+@pytest.fixture(params=["numba", "plain"])
+def kernels(request):
+    """Run a test once with each body of the kernels."""
+    from asrstruct.kernels.dispatch import plain_kernels
+
+    with plain_kernels() if request.param == "plain" else contextlib.nullcontext():
+        yield

@@ -57,7 +57,10 @@ class SegmentLattice(HypothesisSpace):
     def best_path(self) -> list[Path | None]:
         chosen = self._marginals(True).nonzero()[:, 0]
         utterances, starts, extents, units = (axis[chosen] for axis in self.segments)
-        found = (self.lengths == 0).index_fill(0, utterances, True)
+        dag = self.graph.dag
+        # With no frames, a path is one arc from the start to the end, and has no segment.
+        found = (self.lengths == 0) & torch.isin(dag.finals, dag.targets[: int(dag.levels[:2][-1])])
+        found[utterances] = True
         paths: list[Path | None] = [[] if exists else None for exists in found.tolist()]
         rows = torch.stack([utterances, units, starts, starts + extents + 1], 1)
         for utterance, unit, start, end in rows[units != self.num_units - 1].tolist():

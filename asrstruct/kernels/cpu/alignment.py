@@ -12,13 +12,7 @@ from asrstruct.kernels.cpu.pool import run_split
 from asrstruct.kernels.structures import Alignment, Topology
 
 # Terms this far below a sum, and posteriors this small, are lost in float32 rounding.
-_NEGLIGIBLE_LOG, _NEGLIGIBLE = -25.0, 1e-12
-
-
-@njit(inline="always")
-def _log_add(left: float, right: float) -> float:
-    high, distance = max(left, right), -abs(left - right)
-    return high + np.log1p(np.exp(distance)) if distance > _NEGLIGIBLE_LOG else high
+_NEGLIGIBLE_LOG, _NEGLIGIBLE = -20.0, 1e-9
 
 
 @njit(nogil=True, cache=True)
@@ -41,15 +35,20 @@ def _align(
         forward = np.empty((length, states))
         for time in range(length):
             for state in range(states):
-                total = initial[base + state] if time == 0 else -np.inf
+                peak, rest = initial[base + state] if time == 0 else -np.inf, 0.0
                 if time:
                     for arc in range(arcs[base + state], arcs[base + state + 1]):
                         term = forward[time - 1, sources[arc] - base] + weights[arc]
-                        total = _log_add(total, term)
-                forward[time, state] = total + emissions[utterance, time, pdfs[base + state]]
+                        distance = -abs(term - peak)
+                        ratio = np.exp(distance) if distance > _NEGLIGIBLE_LOG else 0.0
+                        rest = (rest + 1) * ratio if term > peak else rest + ratio
+                        peak = max(peak, term)
+                if rest:
+                    peak += np.log(1 + rest)
+                forward[time, state] = peak + emissions[utterance, time, pdfs[base + state]]
         total = -np.inf
         for state in range(states):
-            total = _log_add(total, forward[length - 1, state] + final[base + state])
+            total = np.logaddexp(total, forward[length - 1, state] + final[base + state])
         totals[utterance] = total
         if total == -np.inf:
             continue

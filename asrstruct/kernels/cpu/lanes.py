@@ -58,10 +58,14 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
-    result = _constant(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        result = _call(builder, "fmuladd", result, x, _constant(x, coefficient))
-    return result
+    """Estrin's scheme, whose chains of dependent steps are half as long as Horner's."""
+    terms = [_constant(x, coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd = terms[-1:] if len(terms) % 2 else []
+        terms = [_call(builder, "fmuladd", high, x, low) for low, high in pairs] + odd
+        x = builder.fmul(x, x)
+    return terms[0]
 
 
 def _where_greater(builder: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
@@ -113,6 +117,17 @@ def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 
 def _emit(build: Callable[..., Any]) -> Callable[..., Any]:
     return lambda context, builder, signature, args: build(builder, *args)
+
+
+@intrinsic
+def at(typing: Any, array: Any, index: Any) -> Any:
+    """``array[index]`` of a contiguous array, without the test for a negative index."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        return builder.load(builder.gep(data, [args[1]]))
+
+    return array.dtype(array, types.intp), build
 
 
 @intrinsic

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.lanes import (
     WIDTH,
+    at,
     flush,
     kernel,
     load,
@@ -52,21 +53,29 @@ def scratch(program: Program, tiles: NDArray, all_extents: bool) -> tuple[NDArra
 
 
 @njit(inline="always")
+def _along(program: Program, arc: int, row: NDArray, base: int) -> Any:
+    return load(row, base + at(program.sources, arc)) + splat(at(program.weights, arc), row)
+
+
+@njit(inline="always")
 def _gather(
     program: Program, slot: int, row: NDArray, base: int, shares: NDArray, kept: int, keep: bool
 ) -> Any:
     """Sum over the arcs into a state; ``keep`` records each arc's share of the sum so far."""
-    first, last = program.arcs[slot], program.arcs[slot + 1]
+    first, last = at(program.arcs, slot), at(program.arcs, slot + 1)
     if first == last:
         return splat(-np.inf, row)
-    total = load(row, base + program.sources[first]) + splat(program.weights[first], row)
-    for arc in range(first + 1, last):
-        term = load(row, base + program.sources[arc]) + splat(program.weights[arc], row)
+    total = _along(program, first, row, base)
+    # Nearly every state has two arcs, and setting up the loop would cost as much as its body.
+    if last == first + 2:
+        total, share = log_add(total, _along(program, first + 1, row, base))
         if keep:
-            total, share = log_add(total, term)
+            store(shares, kept + (first + 1) * WIDTH, share)
+        return total
+    for arc in range(first + 1, last):
+        total, share = log_add(total, _along(program, arc, row, base))
+        if keep:
             store(shares, kept + arc * WIDTH, share)
-        else:
-            total = log_add(total, term)[0]
     return total
 
 
@@ -83,15 +92,15 @@ def _advance(
     keep: bool,
 ) -> Any:
     """Take a tile one frame on, and return its segments' log-likelihoods."""
-    first, last = program.offsets[unit], program.offsets[unit + 1]
+    first, last = at(program.offsets, unit), at(program.offsets, unit + 1)
     now = (extent & 1) * (rows.size // 2)
     before = rows.size // 2 - now
     for state in range(first, last):
         if extent == 0:
-            total = splat(program.initial[state], rows)
+            total = splat(at(program.initial, state), rows)
         else:
             total = _gather(program, state + unit, rows, before, shares, kept, keep)
-        emitted = load(emissions, frame + program.pdfs[state] * emissions.shape[2])
+        emitted = load(emissions, frame + at(program.pdfs, state) * emissions.shape[2])
         store(rows, now + (state - first) * WIDTH, total + emitted)
     return _gather(program, last + unit, rows, now, shares, kept, keep)
 
@@ -101,12 +110,12 @@ def _average(
     program: Program, slot: int, row: NDArray, base: int, shares: NDArray, kept: int
 ) -> Any:
     """The mean of ``row`` over the arcs into a state, under their recorded shares."""
-    first, last = program.arcs[slot], program.arcs[slot + 1]
+    first, last = at(program.arcs, slot), at(program.arcs, slot + 1)
     if first == last:
         return splat(0.0, row)
-    mean = load(row, base + program.sources[first])
+    mean = load(row, base + at(program.sources, first))
     for arc in range(first + 1, last):
-        other = load(row, base + program.sources[arc])
+        other = load(row, base + at(program.sources, arc))
         mean = mean + load(shares, kept + arc * WIDTH) * (other - mean)
     return mean
 
@@ -116,11 +125,11 @@ def _spread(
     program: Program, slot: int, amount: Any, row: NDArray, base: int, shares: NDArray, kept: int
 ) -> None:
     """Add ``amount`` to the sources of the arcs into a state, under their recorded shares."""
-    first, last = program.arcs[slot], program.arcs[slot + 1]
+    first, last = at(program.arcs, slot), at(program.arcs, slot + 1)
     for arc in range(last - 1, first - 1, -1):
         part = amount if arc == first else amount * load(shares, kept + arc * WIDTH)
         amount = amount - part
-        source = base + program.sources[arc]
+        source = base + at(program.sources, arc)
         store(row, source, load(row, source) + part)
 
 
@@ -170,15 +179,15 @@ def state_sums(
     rows, means, _, shares = spare
     zero, frames = splat(0.0, rows), emissions.shape[2]
     for utterance, unit, start, extents, _, position in tiles:
-        first, last = program.offsets[unit], program.offsets[unit + 1]
-        kept = -program.arcs[first + unit] * WIDTH
+        first, last = at(program.offsets, unit), at(program.offsets, unit + 1)
+        kept = -at(program.arcs, first + unit) * WIDTH
         for extent in range(min(extents, lengths[utterance] - start)):
             frame = utterance * emissions.shape[1] * frames + start + extent
             total = _advance(program, unit, emissions, frame, extent, rows, shares, kept, True)
             now = (extent & 1) * (rows.size // 2)
             before = rows.size // 2 - now
             for state in range(first, last):
-                row = (utterance * values.shape[1] + columns[state]) * frames
+                row = (utterance * values.shape[1] + at(columns, state)) * frames
                 mean = load(values, row + start + extent)
                 if extent:
                     mean = mean + _average(program, state + unit, means, before, shares, kept)
@@ -202,16 +211,16 @@ def occupancies(
 ) -> None:
     """Add each segment's state posteriors, times its weight, to ``out``: the backward pass.
 
-    ``out`` is (batch, columns, padded frames), and state ``s`` adds to ``columns[s]``. Each tile is
+    ``out`` is (batch, columns, padded frames), and state ``s`` adds to ``at(columns, s)``. Each tile is
     recomputed, so only one tile's shares are ever held.
     """
     rows, _, seeds, shares = spare
     zero, frames = splat(0.0, rows), emissions.shape[2]
     for utterance, unit, start, extents, starts, position in tiles:
         extents = min(extents, lengths[utterance] - start)
-        first, last = program.offsets[unit], program.offsets[unit + 1]
-        kept = -program.arcs[first + unit] * WIDTH
-        step = program.arcs[last + unit + 1] * WIDTH + kept
+        first, last = at(program.offsets, unit), at(program.offsets, unit + 1)
+        kept = -at(program.arcs, first + unit) * WIDTH
+        step = at(program.arcs, last + unit + 1) * WIDTH + kept
         for extent in range(extents):
             store(seeds, extent * WIDTH, zero)
         for lane in range(starts):
@@ -236,7 +245,7 @@ def occupancies(
             for state in range(first, last):
                 amount = flush(load(rows, now + (state - first) * WIDTH))
                 store(rows, now + (state - first) * WIDTH, zero)
-                frame = (utterance * out.shape[1] + columns[state]) * frames + start + extent
+                frame = (utterance * out.shape[1] + at(columns, state)) * frames + start + extent
                 store(out, frame, load(out, frame) + amount)
                 if extent:
                     _spread(program, state + unit, amount, rows, before, shares, here)

@@ -1,0 +1,36 @@
+import numpy as np
+from numba import njit
+
+from asrstruct.kernels.cpu.lanes import WIDTH, load, load_clipped, log_add, store
+
+
+@njit
+def add_all(left, right):
+    sums, shares = np.empty_like(left), np.empty_like(left)
+    for index in range(0, len(left), WIDTH):
+        total, share = log_add(load(left, index), load(right, index))
+        store(sums, index, total)
+        store(shares, index, share)
+    return sums, shares
+
+
+def test_the_polynomials_are_as_good_as_float32():
+    right = np.linspace(-100, 100, 1 << 16, dtype=np.float32)
+    right[:3] = -np.inf, -3e38, -1e9
+    sums, shares = add_all(np.zeros_like(right), right)
+    exact = np.logaddexp(0, right.astype(float))
+    np.testing.assert_allclose(sums, exact, rtol=3e-7, atol=1e-7)
+    np.testing.assert_allclose(shares, np.exp(right - exact), rtol=5e-6, atol=1e-25)
+
+
+def test_nothing_plus_nothing_is_nothing():
+    nothing = np.full(WIDTH, -np.inf, np.float32)
+    sums, shares = add_all(nothing, nothing)
+    assert (sums == -np.inf).all()
+    assert not shares.any()
+
+
+def test_a_clipped_load_stops_at_the_end():
+    out = np.ones(WIDTH)
+    njit(lambda values, out: store(out, 0, load_clipped(values, 2)))(np.arange(40.0)[:5], out)
+    assert out.tolist() == [2, 3, 4] + [0] * (WIDTH - 3)
