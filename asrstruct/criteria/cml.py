@@ -23,6 +23,7 @@ class Cml(Criterion):
     reference: Literal["sum", "max"] = "sum"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.reference not in ("sum", "max"):
             raise InputError(f"criterion.cml.reference must be sum or max, not {self.reference}")
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
+from asrstruct.errors import InputError
 from asrstruct.segmental.space import HypothesisSpace
 
 
@@ -21,6 +22,11 @@ class Mbr(Criterion):
 
     boost: float = 0.0
     temperature: float = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.temperature <= 0:
+            raise InputError(f"criterion.mbr.temperature must be positive, not {self.temperature}")
 
     def losses(self, space: HypothesisSpace) -> tuple[Tensor, Tensor]:
         costs = space.costs()

@@ -2,3 +2,4 @@ cml:
   _target_: asrstruct.criteria.cml.Cml
   boost: 3.0  # added to a competitor's score for each word error; 0 is plain CML
   reference: sum  # over the reference's segmentations, or max
+  outlier_loss: 5.0  # an utterance's loss grows only logarithmically beyond this; null for no limit
