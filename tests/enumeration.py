@@ -59,13 +59,15 @@ def random_space(seed, transcripts=((0, 1), (1, 1), ()), lengths=(5, 4, 3), dura
 
 
 def weighted_paths(space, utterance):
-    """(all segments, the words among them, differentiable weight) for each path of a dense space."""
+    """(segments, the words among them, differentiable weight) for each path of a dense space."""
     silence = space.num_units - 1
     length, durations = int(space.lengths[utterance]), space.scores.shape[2]
     for path in segmentations(length, durations, space.num_units):
         words = [segment for segment in path if segment[0] != silence]
         units = [silence, *(unit for unit, _, _ in words), silence]
-        weight = space.lm_weight * sum(space.lm[utterance, u, v] for u, v in itertools.pairwise(units))
+        weight = space.lm_weight * sum(
+            space.lm[utterance, u, v] for u, v in itertools.pairwise(units)
+        )
         weight = weight + path_sum(space.scores, utterance, path)
         if weight > -math.inf:
             yield path, words, weight

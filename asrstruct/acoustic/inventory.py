@@ -65,7 +65,7 @@ class Inventory:
             origins += [pdf for pdf, _ in own]
             chains.append([[own[key] for key in chain] for chain in keyed])
         parents = [kept.get(origin, pdf) for pdf, origin in enumerate(origins)]
-        self_loops = [_START_SELF_LOOP] * len(origins)
+        self_loops = [self.self_loops[origin] for origin in origins]
         return Inventory(self.words, chains, self.silence_pdfs, parents, self_loops), origins
 
     @property

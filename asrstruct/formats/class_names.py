@@ -5,18 +5,16 @@ from __future__ import annotations
 import re
 from contextlib import suppress
 from importlib import import_module
-from typing import TypeVar
+from typing import Any
 
 from asrstruct.errors import InputError
-
-_Base = TypeVar("_Base", bound=type)
 
 
 def class_name(value: object) -> str:
     return f"{type(value).__module__}.{type(value).__qualname__}"
 
 
-def find_class(name: str, base: _Base) -> _Base:
+def find_class(name: str, base: type) -> Any:
     """The subclass of ``base`` with this name: from ``base``'s package, or already imported."""
     module, package = name.rpartition(".")[0], base.__module__.rpartition(".")[0]
     if re.fullmatch(re.escape(package) + r"\.\w+", module):

@@ -24,8 +24,8 @@ def anchor_costs(
     """
     marks = np.zeros((len(references), frames + 1, num_units), np.int32)
     for utterance, path in enumerate(references):
-        for unit, start, end in path or ():
-            marks[utterance, (start + end - 1) // 2 + 1, unit] = 1
+        for word, begins, ends in path or ():
+            marks[utterance, (begins + ends - 1) // 2 + 1, word] = 1
     by_unit = torch.from_numpy(marks).to(segments.unit.device).cumsum(1, dtype=torch.int32)
     by_time = by_unit.sum(2, dtype=torch.int32)
     first = segments.utterance * (frames + 1)

@@ -19,7 +19,9 @@ def test_counts_match_enumeration(kernels, seed):
     found = body("alignment", emissions).align(emissions, topology, torch.tensor(lengths))
 
     occupancies = torch.zeros_like(found.occupancies)
-    arcs = dict.fromkeys(zip(topology.sources.tolist(), topology.targets.tolist(), strict=True), 0.0)
+    arcs = dict.fromkeys(
+        zip(topology.sources.tolist(), topology.targets.tolist(), strict=True), 0.0
+    )
     for b, base in enumerate(topology.offsets[:-1].tolist()):
         paths = list(state_paths(hmms[b], emissions[b, : lengths[b]])) if lengths[b] else []
         total = log_sum(weight for _, weight in paths)

@@ -40,14 +40,18 @@ def test_state_sums_match_enumeration(kernels, case):
     values = torch.randn(2, 20, len(columns), dtype=torch.float64)
 
     def sums(values):
-        return body("segments", values).state_sums(values, columns, emissions, topology, lengths, segments)
+        return body("segments", values).state_sums(
+            values, columns, emissions, topology, lengths, segments
+        )
 
     expected = []
     for b, start, extent, unit in torch.stack(segments, 1).tolist():
         fits = start + extent < lengths[b]
         paths = list(state_paths(hmms[unit], emissions[b, start : start + extent + 1])) * int(fits)
         own = values[b, start:, topology.offsets[unit] :]
-        weighted = sum(math.exp(w) * sum(own[t, s] for t, s in enumerate(path)) for path, w in paths)
+        weighted = sum(
+            math.exp(w) * sum(own[t, s] for t, s in enumerate(path)) for path, w in paths
+        )
         expected.append(float(weighted / sum(math.exp(w) for _, w in paths)) if paths else 0.0)
     assert sums(values).tolist() == pytest.approx(expected, abs=1e-9)
     assert torch.autograd.gradcheck(sums, values.requires_grad_(), fast_mode=True)

@@ -39,7 +39,10 @@ def test_totals_and_best_paths_match_enumeration(kernels, view, seed):
     space = view(dense)
     for b in range(3):
         words, weights, _, correct = enumerate_utterance(dense, b)
-        for part, kept in ((space, weights), (space.reference(), weights.where(correct, -math.inf))):
+        for part, kept in (
+            (space, weights),
+            (space.reference(), weights.where(correct, -math.inf)),
+        ):
             torch.testing.assert_close(part.total()[b], kept.logsumexp(0))
             torch.testing.assert_close(part.total(maximum=True)[b], kept.max())
             assert part.best_path()[b] == words[kept.argmax()]
@@ -51,7 +54,10 @@ def test_costs_bound_the_edit_distance_and_spare_the_reference(seed):
     for b, transcript in enumerate(dense.transcripts):
         words, weights, costs, correct = enumerate_utterance(dense, b)
         distances = torch.tensor(
-            [count_errors([*map(str, transcript)], [str(w[0]) for w in found]).errors for found in words]
+            [
+                count_errors([*map(str, transcript)], [str(w[0]) for w in found]).errors
+                for found in words
+            ]
         )
         assert (costs >= distances).all()
         assert set(costs[costs == distances].tolist()) == set(distances.tolist())

@@ -1,0 +1,88 @@
+import json
+
+import numpy as np
+import pytest
+import soundfile
+import torch
+from toys import RATE, random_basis, speak
+
+from asrstruct.errors import InputError
+from asrstruct.heads.log_linear import LogLinear
+from asrstruct.recognizer import Recognizer
+from asrstruct.scorespace.likelihood import Likelihood
+from asrstruct.scorespace.statistics import Statistics
+from asrstruct.search.bigram import word_loop
+from asrstruct.search.settings import Pruning
+
+SAMPLES = speak(["up", "high"], np.random.default_rng(0)).astype(np.float32)
+
+
+def random_recognizer(pruning):
+    features = {"likelihood": Likelihood(0.2, 0.1), "statistics": Statistics(0.1, 0.1, 0.1)}
+    head = LogLinear(random_basis(), features, lm_spread=0.2)
+    for offset in head.parameters():
+        offset.data.normal_()
+    return Recognizer(head, word_loop(3) + torch.rand(4, 4), pruning)
+
+
+@pytest.fixture
+def model(tmp_path):
+    random_recognizer(None).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+@pytest.mark.parametrize("pruning", [None, Pruning(5.0, 0.5, 3.0)])
+def test_a_saved_model_says_the_same_from_a_file_or_from_samples(tmp_path, pruning):
+    original = random_recognizer(pruning)
+    original.save(tmp_path / "model")
+    soundfile.write(tmp_path / "a.wav", SAMPLES, RATE, "FLOAT")
+    words = original.transcribe(SAMPLES, RATE)
+    assert len(set(words.split())) > 1
+    assert Recognizer.load(tmp_path / "model").transcribe(tmp_path / "a.wav") == words
+    assert Recognizer.load(tmp_path).transcribe(torch.from_numpy(SAMPLES), RATE) == words
+
+
+@pytest.mark.parametrize("samples", [SAMPLES[:0], SAMPLES[1500:1600], 0 * SAMPLES])
+def test_silent_or_very_short_audio_has_no_words(model, samples):
+    assert Recognizer.load(model).transcribe(samples, RATE) == ""
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [((SAMPLES,), "sample_rate"), ((SAMPLES[:, None], RATE), "mono"), (([np.nan], RATE), "finite")],
+)
+def test_bad_samples_are_refused(model, arguments, cause):
+    with pytest.raises(InputError, match=cause):
+        Recognizer.load(model).transcribe(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"version": 99}, "format version 99"),
+        ({"format": "other"}, "not an asrstruct model"),
+        ({"rules": 3}, "damaged"),
+        ({"head": {"class": "subprocess.Popen", "options": {}}}, "not a known Head"),
+    ],
+)
+def test_a_changed_description_is_refused_by_name(model, change, cause):
+    path = model / "model.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | change))
+    with pytest.raises(InputError, match=f"model.json: .*{cause}"):
+        Recognizer.load(model)
+
+
+@pytest.mark.parametrize("name", ["model.json", "weights.safetensors"])
+def test_a_file_that_was_cut_short_is_refused_by_name(model, name):
+    (model / name).write_bytes((model / name).read_bytes()[:-20])
+    with pytest.raises(InputError, match=name):
+        Recognizer.load(model)
+
+
+def test_saving_replaces_a_model_but_nothing_else(model):
+    recognizer = Recognizer.load(model)
+    recognizer.save(model)
+    (model / "notes.txt").write_text("mine")
+    with pytest.raises(InputError, match="left alone"):
+        recognizer.save(model)
+    assert (model / "notes.txt").read_text() == "mine"

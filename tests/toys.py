@@ -1,0 +1,80 @@
+"""Small random models, and a corpus whose words are pairs of tones."""
+
+import numpy as np
+import soundfile
+import torch
+
+from asrstruct.acoustic.durations import Durations
+from asrstruct.acoustic.gmm import Gmm
+from asrstruct.acoustic.hybrid import Hybrid
+from asrstruct.acoustic.inventory import Inventory
+from asrstruct.data.features import FeatureConfig
+from asrstruct.scorespace.feature import Basis
+from asrstruct.search.settings import DecisionRule
+
+FEATURES = FeatureConfig(8000, num_ceps=3, deltas=0)
+RATE = 8000
+TONES = {"up": (500, 1500), "down": (1500, 500), "high": (2500, 3200)}
+
+
+def inventory():
+    """Three words; the first has two pronunciations, and states of its own."""
+    spellings = {"ab": [["a", "b"], ["a"]], "b": [["b"]], "ba": [["b", "a"]]}
+    return Inventory.spell(spellings, 1, 2).with_word_states({0: None})[0]
+
+
+def random_gmm(seed=0):
+    torch.manual_seed(seed)
+    model = Gmm(inventory(), FEATURES, gaussians=2)
+    model.weights = torch.randn_like(model.weights).softmax(0)
+    model.means.normal_()
+    model.variances.uniform_(0.5, 2.0)
+    model.centre.normal_()
+    model.deviation.uniform_(0.5, 2.0)
+    return model
+
+
+def random_hybrid(seed=0, networks=2):
+    torch.manual_seed(seed)
+    model = Hybrid(inventory(), FEATURES, width=8, layers=2, networks=networks)
+    model.log_priors = torch.randn_like(model.log_priors).log_softmax(0)
+    return model.eval().requires_grad_(False)
+
+
+def random_basis(dtype=torch.float32):
+    return Basis(
+        {"gmm": random_gmm().to(dtype), "hybrid": random_hybrid().to(dtype)},
+        {"gmm": DecisionRule(0.5, 1.25, 0.25), "hybrid": DecisionRule(0.75)},
+        Durations(4, [1.0, 0.5, 1.2, 0.0]),
+    )
+
+
+def speak(words, rng, noise=0.01):
+    def pause():
+        return np.zeros(rng.integers(400, 1200))
+
+    pitch, parts = rng.uniform(0.95, 1.05), [pause()]
+    for word in words:
+        for hertz in TONES[word]:
+            times = np.arange(rng.integers(600, 1000)) / RATE
+            parts.append(0.3 * np.sin(2 * np.pi * pitch * hertz * times))
+        parts.append(pause())
+    samples = np.concatenate(parts)
+    return samples + noise * rng.standard_normal(len(samples))
+
+
+def write_tone_folder(folder, count, seed, speakers=6):
+    """A Kaldi data folder; returns its transcripts by id."""
+    rng = np.random.default_rng(seed)
+    folder.mkdir(parents=True)
+    said = {f"{folder.name}{i}": list(rng.choice(list(TONES), 1 + i % 3)) for i in range(count)}
+    for name, words in said.items():
+        soundfile.write(folder / f"{name}.wav", speak(words, rng), RATE)
+    files = {
+        "wav.scp": [f"{name}.wav" for name in said],
+        "text": [" ".join(words) for words in said.values()],
+        "utt2spk": [f"{folder.name}-speaker{i * speakers // count}" for i in range(count)],
+    }
+    for file, values in files.items():
+        (folder / file).write_text("".join(f"{k} {v}\n" for k, v in zip(said, values, strict=True)))
+    return said
