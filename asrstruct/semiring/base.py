@@ -1,0 +1,53 @@
+"""The interface of semirings."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+
+class Semiring(ABC):
+    """Addition and multiplication on tensors of elements, with broadcasting.
+
+    One element takes the last axes of a tensor, of sizes ``shape``; a scalar semiring has none.
+    Dynamic programs take natural-log weights and ``lift`` them, so the zero is ``lift(-inf)`` and
+    the one is ``lift(0)``. ``times`` need not commute: its left argument comes first on the path.
+    """
+
+    shape: tuple[int, ...] = ()
+
+    @abstractmethod
+    def lift(self, weights: Tensor) -> Tensor:
+        """Elements (..., *shape) for log weights (...)."""
+
+    @abstractmethod
+    def plus(self, left: Tensor, right: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def times(self, left: Tensor, right: Tensor) -> Tensor: ...
+
+    def zero(self, like: Tensor) -> Tensor:
+        """The identity of ``plus``, on the device of ``like`` and in its dtype."""
+        return self.lift(like.new_full((), -torch.inf))
+
+    def one(self, like: Tensor) -> Tensor:
+        """The identity of ``times``, on the device of ``like`` and in its dtype."""
+        return self.lift(like.new_zeros(()))
+
+    def axis(self, values: Tensor, dim: int) -> int:
+        """``dim`` counted from the front. A negative one counts back from before ``shape``."""
+        return dim if dim >= 0 else dim + values.ndim - len(self.shape)
+
+    def sum(self, values: Tensor, dim: int) -> Tensor:
+        """``plus`` over an axis, as a balanced tree. Override it where there is a faster way."""
+        values = values.movedim(self.axis(values, dim), 0)
+        if not len(values):
+            return self.zero(values).expand(values.shape[1:])
+        while len(values) > 1:
+            half = len(values) // 2
+            values = torch.cat(
+                [self.plus(values[:half], values[half : 2 * half]), values[2 * half :]]
+            )
+        return values[0]
