@@ -43,7 +43,7 @@ class GmmSettings:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if value is not None and value <= 0:
-                raise InputError(f"acoustic.gmm.{name} must be positive, not {value}")
+                raise InputError(f"acoustic.gmm.model.{name} must be positive, not {value}")
 
     @property
     def sizes(self) -> list[int]:
