@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 
 import torch
@@ -30,11 +31,11 @@ class Semiring(ABC):
 
     def zero(self, like: Tensor) -> Tensor:
         """The identity of ``plus``, on the device of ``like`` and in its dtype."""
-        return self.lift(like.new_full((), -torch.inf))
+        return self.lift(_scalar(-torch.inf, like))
 
     def one(self, like: Tensor) -> Tensor:
         """The identity of ``times``, on the device of ``like`` and in its dtype."""
-        return self.lift(like.new_zeros(()))
+        return self.lift(_scalar(0.0, like))
 
     def axis(self, values: Tensor, dim: int) -> int:
         """``dim`` counted from the front. A negative one counts back from before ``shape``."""
@@ -51,3 +52,26 @@ class Semiring(ABC):
                 [self.plus(values[:half], values[half : 2 * half]), values[2 * half :]]
             )
         return values[0]
+
+
+def _scalar(value: float, like: Tensor) -> Tensor:
+    dtype = like.dtype if like.is_floating_point() else None
+    return torch.full((), value, dtype=dtype, device=like.device)
+
+
+def checked_semiring(name: str, semiring: Semiring) -> Semiring:
+    """``semiring``, if it is an instance of one."""
+    if not isinstance(semiring, Semiring):
+        raise TypeError(
+            f"{name} must be a Semiring instance, such as LogSemiring(), not {semiring!r}"
+        )
+    return semiring
+
+
+def checked_count(name: str, count: int) -> int:
+    """``count``, if it is a positive integer."""
+    if isinstance(count, bool) or not hasattr(count, "__index__"):
+        raise TypeError(f"{name} must be an integer, not {count!r}")
+    if count < 1:
+        raise ValueError(f"{name} must be at least 1, not {count}")
+    return operator.index(count)
