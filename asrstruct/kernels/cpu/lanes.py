@@ -109,6 +109,10 @@ def _splat(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, WIDTH), None))
 
 
+def _shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, WIDTH), list(lanes)))
+
+
 def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
     vector = context.get_value_type(Lanes(array_type.dtype))
@@ -223,6 +227,44 @@ def log_add(typing: Any, left: Any, right: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, _log_add(builder, *args))
 
     return types.UniTuple(left, 2)(left, right), build
+
+
+@intrinsic
+def push(typing: Any, value: Any) -> Any:
+    """Every lane moved up by one, with zero in the first; and the number that was in the last."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        moved = _shuffle(builder, args[0], _constant(args[0], 0.0), [WIDTH, *range(WIDTH - 1)])
+        last = builder.extract_element(args[0], _INT(WIDTH - 1))
+        return context.make_tuple(builder, signature.return_type, [moved, last])
+
+    return types.Tuple([value, value.dtype])(value), build
+
+
+@intrinsic
+def transpose(typing: Any, source: Any, walk: Any, target: Any, target_walk: Any) -> Any:
+    """Copy a square of ``WIDTH`` rows, transposed. A walk is (first index, step between rows)."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        def rows(array_type: Any, array: Any, pair: Any) -> list[Any]:
+            first, step = cgutils.unpack_tuple(builder, pair)
+            indices = (builder.add(first, builder.mul(step, step.type(i))) for i in range(WIDTH))
+            return [_address(context, builder, array_type, array, index) for index in indices]
+
+        values = [builder.load(row, align=4) for row in rows(source, *args[:2])]
+        # Each round swaps one bit of the row's number with the same bit of the lane's.
+        for bit in (1, 2, 4, 8):
+            low = [WIDTH + lane - bit if lane & bit else lane for lane in range(WIDTH)]
+            high = [WIDTH + lane if lane & bit else lane + bit for lane in range(WIDTH)]
+            values = [
+                _shuffle(builder, values[i & ~bit], values[i | bit], high if i & bit else low)
+                for i in range(WIDTH)
+            ]
+        for value, row in zip(values, rows(target, *args[2:]), strict=True):
+            builder.store(value, row, align=4)
+
+    pair = types.UniTuple(types.intp, 2)
+    return types.void(source, pair, target, pair), build
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:

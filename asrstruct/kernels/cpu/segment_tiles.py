@@ -1,9 +1,7 @@
-"""The forward algorithm on tiles: one unit, from 16 neighbouring starts, one start to a lane.
+"""The forward algorithm on tiles, which ``tiling`` describes, for HMMs of any topology.
 
-Emissions are laid out (batch, pdfs, padded frames), so that a tile's next frame is one load.
-A row of ``tiles`` is (utterance, unit, first start, extents, starts, position of its results).
-A tile's result for a lane and an extent lies at ``position + lane * strides[0] + extent *
-strides[1]``. A unit's exit is treated as one more state, with an arc from each final state.
+It works in the log domain. A unit's exit is treated as one more state, with an arc from each
+final state.
 """
 
 from __future__ import annotations
@@ -11,13 +9,13 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numba import njit
 from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.lanes import (
     WIDTH,
     at,
-    flush,
     kernel,
     load,
     log_add,
@@ -25,6 +23,7 @@ from asrstruct.kernels.cpu.lanes import (
     store,
     where_greater,
 )
+from asrstruct.kernels.structures import Topology
 
 
 class Program(NamedTuple):
@@ -43,12 +42,28 @@ class Program(NamedTuple):
     weights: NDArray
 
 
-def scratch(program: Program, tiles: NDArray, all_extents: bool) -> tuple[NDArray, ...]:
-    """One thread's (rows, second rows, results, shares), the last for one extent or for all."""
-    extents = tiles[:, 3].max()
+def compile_hmms(hmms: Topology, dtype: np.dtype) -> Program:
+    offsets = hmms.offsets.numpy()
+    owners = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
+    exits = np.flatnonzero(hmms.final.numpy() > -np.inf)
+    sources = np.concatenate([hmms.sources.numpy(), exits])
+    slots = np.concatenate([hmms.targets.numpy(), offsets[owners[exits] + 1]]) + owners[sources]
+    order = np.argsort(slots, kind="stable")
+    return Program(
+        offsets,
+        hmms.pdfs.contiguous().numpy(),
+        hmms.initial.numpy().astype(dtype),
+        np.searchsorted(slots[order], np.arange(len(owners) + len(offsets))),
+        ((sources - offsets[owners[sources]]) * WIDTH)[order],
+        torch.cat([hmms.weights, hmms.final[exits]]).numpy().astype(dtype)[order],
+    )
+
+
+def scratch(program: Program, extents: int) -> tuple[NDArray, ...]:
+    """One thread's (rows, second rows, seeds, shares)."""
     states = np.diff(program.offsets).max()
     arcs = np.diff(program.arcs[program.offsets + np.arange(len(program.offsets))]).max()
-    sizes = (2 * states, 2 * states, extents, arcs * (extents if all_extents else 1))
+    sizes = (2 * states, 2 * states, extents, arcs * extents)
     return tuple(np.empty(size * WIDTH, program.weights.dtype) for size in sizes)
 
 
@@ -135,53 +150,34 @@ def _spread(
 
 @kernel
 def likelihoods(
-    program: Program,
-    tiles: NDArray,
-    lengths: NDArray,
-    spare: tuple[NDArray, ...],
-    emissions: NDArray,
-    strides: tuple[int, int],
-    out: NDArray,
+    program: Program, tiles: NDArray, spare: tuple[NDArray, ...], emissions: NDArray, out: NDArray
 ) -> None:
     """Write the log-likelihood of each segment of each tile."""
-    rows, _, results, _ = spare
-    for utterance, unit, start, extents, starts, position in tiles:
+    rows = spare[0]
+    for utterance, unit, start, extents, position, stride in tiles:
         frame = utterance * emissions.shape[1] * emissions.shape[2] + start
         for extent in range(extents):
-            if start + extent < lengths[utterance]:
-                total = _advance(
-                    program, unit, emissions, frame + extent, extent, rows, rows, 0, False
-                )
-            else:
-                total = splat(-np.inf, rows)
-            store(results, extent * WIDTH, total)
-        for lane in range(starts):
-            for extent in range(extents):
-                target = np.uintp(position + lane * strides[0] + extent * strides[1])
-                out[target] = results[np.uintp(extent * WIDTH + lane)]
+            total = _advance(program, unit, emissions, frame + extent, extent, rows, rows, 0, False)
+            store(out, position + extent * stride, total)
 
 
 @kernel
 def state_sums(
     program: Program,
     tiles: NDArray,
-    lengths: NDArray,
     spare: tuple[NDArray, ...],
     emissions: NDArray,
     values: NDArray,
     columns: NDArray,
     out: NDArray,
 ) -> None:
-    """Write each segment's expected sum of ``values`` (batch, columns, padded frames).
-
-    The strides of ``out`` are (1, WIDTH), and it starts as zeros.
-    """
+    """Write each segment's expected sum of ``values`` (batch, columns, padded frames)."""
     rows, means, _, shares = spare
     zero, frames = splat(0.0, rows), emissions.shape[2]
-    for utterance, unit, start, extents, _, position in tiles:
+    for utterance, unit, start, extents, position, stride in tiles:
         first, last = at(program.offsets, unit), at(program.offsets, unit + 1)
         kept = -at(program.arcs, first + unit) * WIDTH
-        for extent in range(min(extents, lengths[utterance] - start)):
+        for extent in range(extents):
             frame = utterance * emissions.shape[1] * frames + start + extent
             total = _advance(program, unit, emissions, frame, extent, rows, shares, kept, True)
             now = (extent & 1) * (rows.size // 2)
@@ -194,46 +190,37 @@ def state_sums(
                 store(means, now + (state - first) * WIDTH, mean)
             mean = _average(program, last + unit, means, now, shares, kept)
             mean = where_greater(total, splat(-np.inf, rows), mean, zero)
-            store(out, position + extent * WIDTH, mean)
+            store(out, position + extent * stride, mean)
 
 
 @kernel
 def occupancies(
     program: Program,
     tiles: NDArray,
-    lengths: NDArray,
     spare: tuple[NDArray, ...],
     emissions: NDArray,
-    strides: tuple[int, int],
-    weights: NDArray,
     columns: NDArray,
     out: NDArray,
+    weights: NDArray,
 ) -> None:
     """Add each segment's state posteriors, times its weight, to ``out``: the backward pass.
 
-    ``out`` is (batch, columns, padded frames), and state ``s`` adds to ``at(columns, s)``. Each tile is
-    recomputed, so only one tile's shares are ever held.
+    ``out`` is (batch, columns, padded frames), and state ``s`` adds to ``columns[s]``. Each tile
+    is recomputed, so only one tile's shares are ever held.
     """
     rows, _, seeds, shares = spare
     zero, frames = splat(0.0, rows), emissions.shape[2]
-    for utterance, unit, start, extents, starts, position in tiles:
-        extents = min(extents, lengths[utterance] - start)
+    for utterance, unit, start, extents, position, stride in tiles:
         first, last = at(program.offsets, unit), at(program.offsets, unit + 1)
         kept = -at(program.arcs, first + unit) * WIDTH
         step = at(program.arcs, last + unit + 1) * WIDTH + kept
-        for extent in range(extents):
-            store(seeds, extent * WIDTH, zero)
-        for lane in range(starts):
-            for extent in range(extents):
-                source = np.uintp(position + lane * strides[0] + extent * strides[1])
-                seeds[np.uintp(extent * WIDTH + lane)] = weights[source]
         for extent in range(extents):
             frame = utterance * emissions.shape[1] * frames + start + extent
             total = _advance(
                 program, unit, emissions, frame, extent, rows, shares, kept + extent * step, True
             )
-            seed = where_greater(total, splat(-np.inf, rows), load(seeds, extent * WIDTH), zero)
-            store(seeds, extent * WIDTH, seed)
+            seed = load(weights, position + extent * stride)
+            store(seeds, extent * WIDTH, where_greater(total, splat(-np.inf, rows), seed, zero))
 
         for index in range(0, rows.size, WIDTH):
             store(rows, index, zero)
@@ -243,7 +230,7 @@ def occupancies(
             here = kept + extent * step
             _spread(program, last + unit, load(seeds, extent * WIDTH), rows, now, shares, here)
             for state in range(first, last):
-                amount = flush(load(rows, now + (state - first) * WIDTH))
+                amount = load(rows, now + (state - first) * WIDTH)
                 store(rows, now + (state - first) * WIDTH, zero)
                 frame = (utterance * out.shape[1] + at(columns, state)) * frames + start + extent
                 store(out, frame, load(out, frame) + amount)

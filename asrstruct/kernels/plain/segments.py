@@ -61,15 +61,18 @@ def state_sums(
     emissions: Tensor,
     hmms: Topology,
     lengths: Tensor,
-    segments: Segments,
+    wanted: Segments | int,
 ) -> Tensor:
     """Each segment's expected sum of ``values`` (batch, frames, columns) along its state paths.
 
     State ``s`` reads ``columns[s]``. The result is the derivative of the log-likelihood in the
     direction ``values``, and zero where no path fits. The emissions count as constants.
+    ``wanted`` is a list of segments, or the ``max_duration`` of all segments.
     """
 
     def scores(emitted: Tensor) -> Tensor:
-        return _from_states(emitted, hmms, lengths, _longest(segments))[tuple(segments)]
+        if isinstance(wanted, int):
+            return _from_states(emitted, hmms, lengths, wanted)
+        return _from_states(emitted, hmms, lengths, _longest(wanted))[tuple(wanted)]
 
     return torch.func.jvp(scores, (emissions.detach()[..., hmms.pdfs],), (values[..., columns],))[1]

@@ -1,0 +1,127 @@
+"""Lanes of probabilities held as ``mantissa * 2 ** exponent``.
+
+The exponent is a float that holds a whole number, or -inf for zero, so the range is that of the
+log domain. But a sum takes a dozen plain instructions, and neither an exp nor a log. Mantissas
+drift from 1 as they are added and multiplied; ``normalise`` them before they pass 2 ** 60.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from asrstruct.kernels.cpu.lanes import (
+    _EXP2,
+    WIDTH,
+    _call,
+    _constant,
+    _is_single,
+    _log1p,
+    _polynomial,
+    _where_greater,
+)
+
+
+class _Format(NamedTuple):
+    """A float's layout. ``shifter + n`` has the biased exponent of 2 ** n in its low bits."""
+
+    integers: Any
+    digits: int
+    bias: int
+
+    @classmethod
+    def of(cls, value: Any) -> _Format:
+        bits, digits, bias = (32, 23, 127) if _is_single(value) else (64, 52, 1023)
+        return cls(ir.VectorType(ir.IntType(bits), WIDTH), digits, bias)
+
+    @property
+    def shifter(self) -> float:
+        return 2.0**self.digits + self.bias
+
+    def constant(self, value: int) -> Any:
+        return ir.Constant(self.integers, [value] * WIDTH)
+
+
+def _from_log(builder: Any, x: Any) -> tuple[Any, Any]:
+    log2e, one = _constant(x, 1 / math.log(2)), _constant(x, 1.0)
+    exponent = _call(builder, "rint", builder.fmul(x, log2e))
+    fraction = _call(builder, "fmuladd", x, log2e, builder.fneg(exponent))
+    # Beyond the float's whole numbers, and at -inf, the fraction means nothing.
+    size = _call(builder, "fabs", fraction)
+    fraction = _where_greater(builder, one, size, fraction, _constant(x, 0.0))
+    if _is_single(x):
+        return _polynomial(builder, fraction, (1.0, *_EXP2)), exponent
+    return _call(builder, "exp2", fraction), exponent
+
+
+def _normalise(builder: Any, mantissa: Any, exponent: Any) -> tuple[Any, Any]:
+    layout = _Format.of(mantissa)
+    bits = builder.bitcast(mantissa, layout.integers)
+    shifted = builder.or_(
+        builder.lshr(bits, layout.constant(layout.digits)),
+        layout.constant((layout.bias + layout.digits) << layout.digits),
+    )
+    carry = builder.fsub(
+        builder.bitcast(shifted, mantissa.type), _constant(mantissa, layout.shifter)
+    )
+    digits = builder.and_(bits, layout.constant((1 << layout.digits) - 1))
+    one_to_two = builder.or_(digits, layout.constant(layout.bias << layout.digits))
+    return builder.bitcast(one_to_two, mantissa.type), builder.fadd(exponent, carry)
+
+
+def _to_log(builder: Any, mantissa: Any, exponent: Any) -> Any:
+    mantissa, exponent = _normalise(builder, mantissa, exponent)
+    small = _log1p(builder, builder.fsub(mantissa, _constant(mantissa, 1.0)))
+    return _call(builder, "fmuladd", exponent, _constant(exponent, math.log(2)), small)
+
+
+def _add(builder: Any, left: Any, left_power: Any, right: Any, right_power: Any) -> tuple[Any, ...]:
+    layout = _Format.of(left)
+    difference = builder.fsub(left_power, right_power)
+    shifted = builder.fsub(_constant(left, layout.shifter), _call(builder, "fabs", difference))
+    least = _constant(left, 2.0**layout.digits)
+    shifted = builder.bitcast(
+        _where_greater(builder, shifted, least, shifted, least), layout.integers
+    )
+    factor = builder.bitcast(builder.shl(shifted, layout.constant(layout.digits)), left.type)
+    right_leads = builder.icmp_signed(
+        "<", builder.bitcast(difference, layout.integers), layout.constant(0)
+    )
+    high, low = builder.select(right_leads, right, left), builder.select(right_leads, left, right)
+    total = _call(builder, "fmuladd", low, factor, high)
+    part = builder.select(right_leads, right, builder.fmul(right, factor))
+    power = _where_greater(builder, left_power, right_power, left_power, right_power)
+    return total, power, builder.fdiv(part, total)
+
+
+def _tuple_of(function: Any) -> Any:
+    return lambda context, builder, signature, args: context.make_tuple(
+        builder, signature.return_type, function(builder, *args)
+    )
+
+
+@intrinsic
+def from_log(typing: Any, value: Any) -> Any:
+    """The (mantissa, exponent) of ``exp(value)``."""
+    return types.UniTuple(value, 2)(value), _tuple_of(_from_log)
+
+
+@intrinsic
+def to_log(typing: Any, mantissa: Any, exponent: Any) -> Any:
+    return mantissa(mantissa, exponent), lambda _, builder, __, args: _to_log(builder, *args)
+
+
+@intrinsic
+def normalise(typing: Any, mantissa: Any, exponent: Any) -> Any:
+    """The same number, with a mantissa from 1 to 2."""
+    return types.UniTuple(mantissa, 2)(mantissa, exponent), _tuple_of(_normalise)
+
+
+@intrinsic
+def add(typing: Any, left: Any, left_power: Any, right: Any, right_power: Any) -> Any:
+    """The sum's mantissa and exponent, and the share of it that comes from ``right``."""
+    return types.UniTuple(left, 3)(left, left_power, right, right_power), _tuple_of(_add)
