@@ -45,23 +45,19 @@ def _products(
     """Write each entry's greatest term, and its position or else the sum of exp(term - peak)."""
     height, inner, span = left.shape[1], left.shape[2], right.shape[2] * WIDTH
     for row in range(first, last):
-        out, matrix = row * span, row // height * inner * span
         for j in range(0, span, WIDTH):
-            store(peaks, out + j, splat(-np.inf, peaks))
-            store(extras, out + j, splat(0.0, peaks))
-        for k in range(inner):
-            entry = _entry(left, row * inner + k)
-            for j in range(0, span, WIDTH):
-                term, peak = entry + load(right, matrix + k * span + j), load(peaks, out + j)
-                store(peaks, out + j, where_greater(term, peak, term, peak))
+            column = row // height * inner * span + j
+            peak, extra = splat(-np.inf, left), splat(0.0, left)
+            for k in range(inner):
+                term = _entry(left, row * inner + k) + load(right, column + k * span)
                 if maximum:
-                    best = where_greater(term, peak, splat(k, peaks), load(extras, out + j))
-                    store(extras, out + j, best)
-        for k in range(0 if maximum else inner):
-            entry = _entry(left, row * inner + k)
-            for j in range(0, span, WIDTH):
-                term = entry + load(right, matrix + k * span + j)
-                store(extras, out + j, load(extras, out + j) + exp(term - load(peaks, out + j)))
+                    extra = where_greater(term, peak, splat(k, left), extra)
+                peak = where_greater(term, peak, term, peak)
+            for k in range(0 if maximum else inner):
+                term = _entry(left, row * inner + k) + load(right, column + k * span)
+                extra = extra + exp(term - peak)
+            store(peaks, row * span + j, peak)
+            store(extras, row * span + j, extra)
 
 
 @kernel
