@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -19,9 +20,11 @@ from asrstruct.formats.audio import read_audio, resample
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.formats.model_folder import DESCRIPTION, read_model, write_model
 from asrstruct.heads.head import Head
+from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.feature import Basis, Feature
 from asrstruct.scorespace.gathering import gather_evidence
 from asrstruct.search.settings import DecisionRule, Pruning
+from asrstruct.segmental.gradients import SegmentGradients
 
 __all__ = ["Recognizer"]
 
@@ -44,18 +47,49 @@ class Recognizer:
 
         ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``.
         """
-        if isinstance(audio, str | Path):
-            samples, _ = read_audio(audio, self.sample_rate)
-            try:
-                return self._recognise(samples)
-            except InputError as error:
+        samples = self._samples(audio, sample_rate)
+        try:
+            return self._recognise(samples)
+        except InputError as error:
+            if isinstance(audio, str | Path):
                 raise InputError(f"{audio}: {error}") from None
+            raise
+
+    def segment_gradients(
+        self,
+        audio: str | Path | NDArray | Tensor,
+        segments: Sequence[tuple[str, int, int]],
+        sample_rate: int | None = None,
+        *,
+        model: str | None = None,
+        second: bool = False,
+    ) -> SegmentGradients:
+        """The derivative vectors of (word, start frame, end frame) segments.
+
+        There are 100 frames a second. ``model`` names one of the system's acoustic models; by
+        default the one that it starts from.
+        """
+        models, words = self._basis.models, self._basis.words
+        if model is not None and model not in models:
+            raise InputError(f"model must be one of {', '.join(models)}, not {model!r}")
+        if unknown := [word for word, _, _ in segments if word not in words]:
+            raise InputError(f"segments: {unknown[0]!r} is not in the vocabulary")
+        own = models[model or self._basis.base]
+        features = compute_features(self._samples(audio, sample_rate), own.features)
+        if not len(features):
+            raise InputError("the audio is shorter than one frame")
+        units = [(words.index(word), start, end) for word, start, end in segments]
+        return model_gradients(own, features.to(self._lm.device), units, second)
+
+    def _samples(self, audio: str | Path | NDArray | Tensor, sample_rate: int | None) -> NDArray:
+        if isinstance(audio, str | Path):
+            return read_audio(audio, self.sample_rate)[0]
         samples = torch.as_tensor(audio).detach().cpu().float().numpy()
         if sample_rate is None or sample_rate <= 0:
             raise InputError("samples need their sample_rate, a positive number")
         if samples.ndim != 1 or not np.isfinite(samples).all():
             raise InputError(f"samples must be finite and mono; their shape is {samples.shape}")
-        return self._recognise(resample(samples, sample_rate, self.sample_rate))
+        return resample(samples, sample_rate, self.sample_rate)
 
     @torch.no_grad()
     def _recognise(self, samples: NDArray) -> str:

@@ -11,6 +11,7 @@ from asrstruct.acoustic.inventory import Inventory
 from asrstruct.data.features import FeatureConfig
 from asrstruct.scorespace.feature import Basis
 from asrstruct.search.settings import DecisionRule
+from asrstruct.segmental.hmm_set import Hmm
 
 FEATURES = FeatureConfig(8000, num_ceps=3, deltas=0)
 RATE = 8000
@@ -21,6 +22,14 @@ def inventory():
     """Three words; the first has two pronunciations, and states of its own."""
     spellings = {"ab": [["a", "b"], ["a"]], "b": [["b"]], "ba": [["b", "a"]]}
     return Inventory.spell(spellings, 1, 2).with_word_states({0: None})[0]
+
+
+def word_hmm(words, unit):
+    hmm = Hmm()
+    for chain in words.chains[unit]:
+        first, last, leave = hmm.add_chain(chain, [words.self_loops[pdf] for pdf in chain])
+        hmm.initial[first], hmm.final[last] = 0.0, leave
+    return hmm
 
 
 def random_gmm(seed=0):

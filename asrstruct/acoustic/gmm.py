@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
 
 from asrstruct.acoustic.inventory import Inventory
-from asrstruct.acoustic.model import AcousticModel
+from asrstruct.acoustic.model import AcousticModel, Information
 from asrstruct.data.features import FeatureConfig
 
 _UNUSED = -1e10
@@ -18,7 +19,7 @@ _CHUNK_ELEMENTS = 1 << 20
 def mixture_sum(components: Tensor, dim: int) -> Tensor:
     """``logsumexp`` that keeps ``exp`` away from underflow, where it is many times slower."""
     peak = components.detach().amax(dim, keepdim=True)
-    return (components - peak).clamp_(min=-50.0).exp_().sum(dim).log() + peak.squeeze(dim)
+    return (components - peak).clamp_min_(-50.0).exp_().sum(dim).log() + peak.squeeze(dim)
 
 
 class Gmm(AcousticModel):
@@ -52,22 +53,47 @@ class Gmm(AcousticModel):
         values = self.standardise(features)
         return torch.cat([torch.ones_like(values[..., :1]), values, values.square()], -1)
 
+    def _log_weights(self) -> Tensor:
+        return self.weights.log().clamp(min=_UNUSED)[..., None]
+
+    def _coefficients(self, log_weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
+        precisions = variances.reciprocal()
+        linear = means * precisions
+        normaliser = ((2 * math.pi * variances).log() + means * linear).sum(-1, keepdim=True)
+        constant = log_weights - 0.5 * normaliser - self.deviation.log().sum()
+        return torch.cat([constant, linear, -0.5 * precisions], -1)
+
     def coefficients(self) -> Tensor:
         """(gaussians, pdfs, 1 + 2 * dim), whose product with ``statistics`` is log(w * N)."""
-        precisions = self.variances.reciprocal()
-        normaliser = (2 * math.pi * self.variances).log() + self.means.square() * precisions
-        constant = self.weights.log().clamp(min=_UNUSED) - 0.5 * normaliser.sum(-1)
-        constant = constant - self.deviation.log().sum()
-        return torch.cat([constant[..., None], self.means * precisions, -0.5 * precisions], -1)
+        return self._coefficients(self._log_weights(), self.means, self.variances)
+
+    def _emit(self, coefficients: Tensor, features: Tensor) -> Tensor:
+        shape, matrix = coefficients.shape[:2], coefficients.flatten(0, 1).T
+        chunks = self.statistics(features).flatten(0, 1).split(_CHUNK_ELEMENTS // shape.numel() + 1)
+        emissions = [mixture_sum((chunk @ matrix).unflatten(1, shape), 1) for chunk in chunks]
+        return torch.cat(emissions).unflatten(0, features.shape[:2])
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        coefficients = self.coefficients().flatten(0, 1).T
-        chunks = self.statistics(features).flatten(0, 1)
-        emissions = [
-            mixture_sum((chunk @ coefficients).unflatten(1, self.weights.shape), 1)
-            for chunk in chunks.split(_CHUNK_ELEMENTS // self.weights.numel() + 1)
-        ]
-        return torch.cat(emissions).unflatten(0, features.shape[:2])
+        return self._emit(self.coefficients(), features)
+
+    def information(self) -> dict[str, Information]:
+        """As if each frame's Gaussian were known. ``weights`` are the logits of the weights."""
+        shares = self.weights[..., None]
+        return {
+            "means": Information(shares / self.variances, shares),
+            "variances": Information(shares / (2 * self.variances.square()), shares),
+            "weights": Information(shares * (1 - shares)),
+        }
+
+    def moved(
+        self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
+    ) -> Tensor:
+        blocks = {"weights": self._log_weights(), "means": self.means, "variances": self.variances}
+        logits, means, variances = (
+            block[:, pdfs] + changes[name] if name in changes else block[:, pdfs]
+            for name, block in blocks.items()
+        )
+        return self._emit(self._coefficients(logits.log_softmax(0), means, variances), features)
 
     def state_moments(self) -> tuple[Tensor, Tensor]:
         weights = self.weights[..., None]

@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import cast
+
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
 from asrstruct.acoustic.inventory import Inventory
-from asrstruct.acoustic.model import AcousticModel
+from asrstruct.acoustic.model import AcousticModel, Information
 from asrstruct.data.features import FeatureConfig
 
 
 def _splice(values: Tensor, taps: int, stride: int = 1) -> Tensor:
     """Join each run of ``taps`` frames of (batch, frames, dim) into one vector."""
     return values.unfold(1, taps, stride).transpose(2, 3).flatten(2)
+
+
+def _by_frame(values: Tensor, frames: int) -> Tensor:
+    """(batch, steps, 2 * size) as (batch, frames, size)."""
+    return values.unflatten(2, (2, -1)).flatten(1, 2)[:, :frames]
 
 
 class FrameNetwork(nn.Module):
@@ -30,8 +39,9 @@ class FrameNetwork(nn.Module):
         self.dropout = nn.Dropout(dropout)
         self.last = nn.Linear(width, 2 * pdfs)
 
-    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        batch, frames, dim = features.shape
+    def last_hidden(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, steps, width): what the output layer reads."""
+        _, frames, dim = features.shape
         reach = 2 * len(self.hidden) + 2
         times = torch.arange(-reach, frames + frames % 2 + reach, device=features.device)
         times = torch.minimum(times, lengths[:, None] - 1).clamp(min=0)
@@ -39,12 +49,18 @@ class FrameNetwork(nn.Module):
         values = self.first(_splice(extended, 6, 2)).relu()
         for norm, layer in zip(self.norms, self.hidden, strict=False):
             values = values[:, 1:-1] + layer(_splice(norm(values), 3)).relu()
-        logits = self.last(self.dropout(self.norms[-1](values)))
-        return logits.view(batch, 2 * logits.shape[1], -1)[:, :frames]
+        return self.dropout(self.norms[-1](values))
+
+    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return _by_frame(self.last(self.last_hidden(features, lengths)), features.shape[1])
 
 
 class Hybrid(AcousticModel):
-    """The mean log-posterior of one or more networks, less ``log_priors`` (pdfs,)."""
+    """The mean log-posterior of one or more networks, less ``log_priors`` (pdfs,).
+
+    Each network's hidden units mean something else, so weights on them are kept for each network.
+    ``members`` are the networks in use, which is all of them except in ``alone``.
+    """
 
     log_priors: Tensor
 
@@ -64,18 +80,61 @@ class Hybrid(AcousticModel):
             FrameNetwork(features.dim, inventory.num_pdfs, width, layers, dropout)
             for _ in range(networks)
         )
+        self.members: Sequence[int] = range(networks)
         self.register_buffer("log_priors", torch.zeros(inventory.num_pdfs))
 
-    def with_networks(self, networks: list[nn.Module]) -> Hybrid:
-        """A model with the same priors that shares the given networks."""
+    def alone(self, member: int) -> Hybrid:
+        """A model that shares these networks and priors, and uses only one network."""
         model = Hybrid(self.inventory, self.features, **{**self.options, "networks": 0})
-        model.networks.extend(networks)
-        model.options["networks"] = len(networks)
+        model.networks, model.options, model.members = self.networks, self.options, [member]
         model.centre, model.deviation = self.centre, self.deviation
         model.log_priors = self.log_priors
-        return model.train(self.training)
+        return model
+
+    def _hidden(self, features: Tensor, lengths: Tensor) -> dict[int, Tensor]:
+        inputs = self.standardise(features)
+        return {m: self._network(m).last_hidden(inputs, lengths) for m in self.members}
+
+    def _network(self, member: int) -> FrameNetwork:
+        return cast(FrameNetwork, self.networks[member])
+
+    def _emit(self, hidden: Mapping[int, Tensor], frames: int) -> Tensor:
+        logits = torch.stack([self._network(m).last(h) for m, h in hidden.items()]).mean(0)
+        return _by_frame(logits, frames).log_softmax(2) - self.log_priors
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        inputs = self.standardise(features)
-        logits = torch.stack([network(inputs, lengths) for network in self.networks]).mean(0)
-        return logits.log_softmax(2) - self.log_priors
+        return self._emit(self._hidden(features, lengths), features.shape[1])
+
+    def information(self) -> dict[str, Information]:
+        """``output`` holds each pdf's weights and then its bias, for even and then odd frames.
+
+        The information is taken to be the power of their inputs, which the last norm sets.
+        """
+        norms = [self._network(member).norms[-1] for member in range(len(self.networks))]
+        power = torch.stack([sum(p.detach().square() for p in n.parameters()) for n in norms])
+        power = pad(power, (0, 1), value=1.0).repeat(1, 2)
+        return {"output": Information(power[:, None].expand(-1, self.inventory.num_pdfs, -1))}
+
+    def moved(
+        self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
+    ) -> Tensor:
+        """The softmax's normaliser is held: it is the same for all the hypotheses of a frame."""
+        hidden, frames = self._hidden(features, lengths), features.shape[1]
+        emissions = self._emit(hidden, frames)[..., pdfs]
+        for member, values in hidden.items() if changes else ():
+            change = changes["output"][member].unflatten(1, (2, -1)).transpose(0, 1).flatten(0, 1)
+            inputs = pad(values, (0, 1), value=1.0) / len(hidden)
+            emissions = emissions + _by_frame(inputs @ change.T, frames)
+        return emissions
+
+    def layer_sizes(self) -> dict[str, int]:
+        hidden = len(self.networks) * self.options["width"]
+        return {"posteriors": self.inventory.num_pdfs, "hidden": hidden}
+
+    def layer(self, name: str, features: Tensor, lengths: Tensor) -> Tensor:
+        if name == "posteriors":
+            return (self(features, lengths) + self.log_priors).exp()
+        hidden = self._hidden(features, lengths)
+        unused = torch.zeros_like(hidden[self.members[0]])
+        joined = torch.cat([hidden.get(m, unused) for m in range(len(self.networks))], 2)
+        return (joined / len(hidden)).repeat_interleave(2, 1)[:, : features.shape[1]]

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,17 @@ from torch import Tensor, nn
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.data.features import FeatureConfig
 from asrstruct.formats.class_names import class_name, find_class
+
+
+class Information(NamedTuple):
+    """The diagonal Fisher information of a block of parameters, in one frame of each pdf.
+
+    ``diagonal`` is (members, pdfs, size), where the members are Gaussians or networks. If they
+    can be pooled, ``shares`` (members, pdfs, 1) holds each one's share of its pdf's frames.
+    """
+
+    diagonal: Tensor
+    shares: Tensor | None = None
 
 
 class AcousticModel(nn.Module, ABC):
@@ -42,16 +53,43 @@ class AcousticModel(nn.Module, ABC):
         """Each pdf's mean and deviation (pdfs, dim) of standardised features, if it has them."""
         return None
 
+    def information(self) -> dict[str, Information]:
+        """The blocks of parameters that derivatives can be taken for, by name."""
+        return {}
 
-def held_out_emissions(
-    members: Sequence[AcousticModel], folds: Sequence[int], features: Tensor, lengths: Tensor
+    def moved(
+        self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
+    ) -> Tensor:
+        """Emissions (batch, frames, columns) of the listed ``pdfs``, with parameters changed.
+
+        A change is (members, columns, size), and alters only its own column.
+        """
+        return self(features, lengths)[..., pdfs]
+
+    def layer_sizes(self) -> dict[str, int]:
+        """The inner values that ``layer`` offers, by name."""
+        return {}
+
+    def layer(self, name: str, features: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, frames, size)."""
+        raise KeyError(name)
+
+
+FrameFunction = Callable[[AcousticModel, Tensor, Tensor], Tensor]
+
+
+def by_own_model(
+    function: FrameFunction, models: Sequence[AcousticModel], features: Tensor, lengths: Tensor
 ) -> Tensor:
-    """Score utterance ``b`` with ``members[folds[b]]``, the model that has not seen it."""
-    emissions = features.new_zeros(*features.shape[:2], members[0].inventory.num_pdfs)
-    for fold in sorted(set(folds)):
-        rows = [row for row, own in enumerate(folds) if own == fold]
-        emissions[rows] = members[fold](features[rows], lengths[rows])
-    return emissions
+    """``function(model, features, lengths)`` for a batch in which utterance b has ``models[b]``."""
+    groups = [
+        [b for b, own in enumerate(models) if own is model] for model in dict.fromkeys(models)
+    ]
+    if len(groups) == 1:
+        return function(models[0], features, lengths)
+    parts = [function(models[rows[0]], features[rows], lengths[rows]) for rows in groups]
+    order = lengths.new_tensor([row for rows in groups for row in rows]).argsort()
+    return torch.cat(parts).index_select(0, order)
 
 
 def describe(model: AcousticModel) -> dict[str, Any]:

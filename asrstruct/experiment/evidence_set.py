@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
 
-from asrstruct.acoustic.model import held_out_emissions
 from asrstruct.data.batching import length_batches
 from asrstruct.data.manifest import Utterance
 from asrstruct.experiment.acoustic_stage import TrainedModel
@@ -27,6 +25,7 @@ from asrstruct.search.settings import DecisionRule, Pruning
 
 _BATCH_SEGMENTS = 1 << 25
 _KNOWN = "known/"
+_Tensors = dict[str, torch.Tensor]
 
 
 @dataclass(frozen=True)
@@ -58,7 +57,7 @@ class EvidenceSet:
     name: str
     search: Search
     batches: list[list[int]]
-    folder: Path | None = None
+    folders: Sequence[Path] = ()
     changing: Sequence[str] = ()
 
     @classmethod
@@ -88,30 +87,47 @@ class EvidenceSet:
 
     def __getitem__(self, batch: int) -> Evidence:
         work, basis, utterances = self.work, self.search.basis, self.utterances(batch)
-        features, emitters = {}, {}
+        features, stand_ins = {}, {}
         for name, trained in self.search.trained.items():
             values, lengths = work.features(self.name, trained.model.features).batch(
                 self.batches[batch]
             )
             features[name] = values.to(work.device)
             if self.name == "train":
-                folds = [trained.folds[utterance.group] for utterance in utterances]
-                emitters[name] = partial(held_out_emissions, trained.held_out, folds)
+                stand_ins[name] = [trained.held_out[trained.folds[u.group]] for u in utterances]
 
-        if self.folder is not None:
-            tensors = load_file(self.folder / f"{batch}.safetensors", str(work.device))
+        if self.folders:
+            tensors: _Tensors = {}
+            for folder in self.folders:
+                tensors |= load_file(folder / f"{batch}.safetensors", str(work.device))
             known = {k.removeprefix(_KNOWN): v for k, v in tensors.items() if k.startswith(_KNOWN)}
             known = {k: v for k, v in known.items() if k.partition("/")[0] not in self.changing}
             lattice = SegmentLattice.from_tensors(tensors, basis.num_units)
-            return Evidence(lattice, features, basis.models, emitters, known)
+            return Evidence(lattice, features, basis.models, stand_ins, known)
         lm, transcripts = work.vocabulary.lm, None
         if self.name == "train":
             transcripts = [work.vocabulary.encode(utterance.words) for utterance in utterances]
             lm = work.vocabulary.held_out_lm(utterances) if work.cross_fit else lm
         lengths, lm = lengths.to(work.device), lm.to(work.device)
         return gather_evidence(
-            basis, self.search.pruning, features, lengths, lm, transcripts, emitters
+            basis, self.search.pruning, features, lengths, lm, transcripts, stand_ins
         )
+
+    def _with_stage(self, name: str, key: str, keep: Callable[[Evidence], _Tensors]) -> EvidenceSet:
+        label = f"{'+'.join(self.search.trained)} {name} of {self.name}"
+
+        @torch.no_grad()
+        def build(folder: Path) -> None:
+            with progress(label, len(self)) as advance:
+                for batch, evidence in enumerate(self):
+                    earlier = set(evidence.known) if self.folders else set()
+                    tensors = keep(evidence)
+                    new = {_KNOWN + k: v for k, v in evidence.known.items() if k not in earlier}
+                    write_tensors(folder / f"{batch}.safetensors", tensors | new)
+                    advance()
+
+        folder = self.work.stages.run(label.replace(" ", "-"), key, build)
+        return replace(self, folders=(*self.folders, folder))
 
     def stored(self, head: Head) -> EvidenceSet:
         """The same batches, with the lattices and what ``head`` reads from them computed once.
@@ -120,24 +136,19 @@ class EvidenceSet:
         """
         if self.search.pruning is None:
             return self
-        label = f"{'+'.join(self.search.trained)} segments of {self.name}"
 
-        @torch.no_grad()
-        def build(folder: Path) -> None:
-            with progress(label, len(self)) as advance:
-                for batch, evidence in enumerate(self):
-                    head(evidence)
-                    assert isinstance(evidence.space, SegmentLattice)
-                    known = {_KNOWN + name: tensor for name, tensor in evidence.known.items()}
-                    write_tensors(
-                        folder / f"{batch}.safetensors", evidence.space.to_tensors() | known
-                    )
-                    advance()
+        def lattice(evidence: Evidence) -> _Tensors:
+            assert isinstance(evidence.space, SegmentLattice)
+            return evidence.space.to_tensors()
 
-        # The spreads of a prior do not change what is stored.
+        def scores(evidence: Evidence) -> _Tensors:
+            head(evidence)
+            return {}
+
+        # A prior's spread matters to what is stored only if it is zero.
         settings = {
-            name: {key: value for key, value in vars(feature).items() if not key.endswith("spread")}
+            name: {k: bool(v) if k.endswith("spread") else v for k, v in vars(feature).items()}
             for name, feature in head.features.items()
         }
-        key = digest(self.key, settings)
-        return replace(self, folder=self.work.stages.run(label.replace(" ", "-"), key, build))
+        lattices = self._with_stage("lattices", self.key, lattice)
+        return lattices._with_stage("scores", digest(self.key, settings), scores)

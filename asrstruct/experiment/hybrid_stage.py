@@ -34,6 +34,7 @@ class _FrameClassifier(LightningModule):
     def __init__(self, model: Hybrid, stage: HybridStage, steps: int) -> None:
         super().__init__()
         self.model, self.stage, self.steps = model, stage, steps
+        self.network = model.networks[model.members[0]]
         self.parents: Tensor
         self.register_buffer("parents", torch.tensor(model.inventory.parents))
 
@@ -41,7 +42,7 @@ class _FrameClassifier(LightningModule):
         features, lengths, targets = self.stage.augmentation(
             self.model.standardise(batch[0]), *batch[1:], self.model.features.num_filters
         )
-        log_posteriors = self.model.networks[0](features, lengths).log_softmax(2)
+        log_posteriors = self.network(features, lengths).log_softmax(2)
         picked = log_posteriors.gather(2, torch.stack([targets, self.parents[targets]], 2))
         share = self.stage.parent_share
         inside = torch.arange(targets.shape[1], device=self.device) < lengths[:, None]
@@ -49,7 +50,7 @@ class _FrameClassifier(LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimizer = torch.optim.AdamW(
-            self.parameters(),
+            self.network.parameters(),
             self.stage.learning_rate,
             betas=(0.9, 0.98),
             weight_decay=self.stage.weight_decay,
@@ -104,7 +105,7 @@ class HybridStage(AcousticStage):
 
         module = _FrameClassifier(model.train(), self, self.epochs * len(groups))
         fit(label, module, Epochs(epoch, len(groups)), self.epochs, work.device)
-        write_tensors(folder / "network.safetensors", model.networks[0].state_dict())
+        write_tensors(folder / "network.safetensors", module.network.state_dict())
 
     def _log_priors(self, targets: Mapping[int, Tensor], parents: list[int]) -> Tensor:
         counts = torch.ones(len(parents))
@@ -139,9 +140,9 @@ class HybridStage(AcousticStage):
             }
             label = f"hybrid network {fold + 1} of {count}"
             torch.manual_seed(work.seed + fold)
-            build = partial(self._fit, label, model.with_networks([network]), store, seen, work)
+            build = partial(self._fit, label, model.alone(fold), store, seen, work)
             folder = work.stages.run(f"hybrid{fold + 1}", key, build)
             network.load_state_dict(load_file(folder / "network.safetensors"))
         model.to(work.device).eval().requires_grad_(False)
-        held_out = [model.with_networks([network]) for network in model.networks]
+        held_out = [model.alone(fold).eval() for fold in range(count)]
         return replace(gmm, key=key, model=model, held_out=[*held_out], folds=folds)

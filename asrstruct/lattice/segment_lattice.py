@@ -73,6 +73,12 @@ class SegmentLattice(HypothesisSpace):
         kernel = body("segments", emissions)
         return kernel.listed_scores(emissions, hmms, self.lengths, self.segments)
 
+    def state_sums(
+        self, values: Tensor, columns: Tensor, emissions: Tensor, hmms: Topology
+    ) -> Tensor:
+        kernel = body("segments", emissions)
+        return kernel.state_sums(values, columns, emissions, hmms, self.lengths, self.segments)
+
     def _opens_span(self) -> Tensor:
         spans = torch.stack(self.segments[:3])
         return spans.diff(dim=1, prepend=spans[:, :1] - 1).any(0)

@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
-from asrstruct.acoustic.model import AcousticModel
+from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
 from asrstruct.kernels.structures import Topology
 from asrstruct.segmental.space import HypothesisSpace
 
-Emitter = Callable[[Tensor, Tensor], Tensor]
+StandIns = Mapping[str, Sequence[AcousticModel]]
+_LOWEST_KEPT = -1e4
 
 
 @dataclass
 class Evidence:
     """A batch's hypotheses, with its features and acoustic models by name.
 
-    ``emitters`` stand in for the ``models`` on this batch, as cross-fitted ones do. ``known`` holds
-    whatever does not depend on the head's weights; training keeps it on disk between epochs.
+    ``stand_ins`` replace a model with one for each utterance, as cross-fitting does. ``known``
+    holds whatever does not depend on the head's weights; training keeps it on disk between epochs.
     """
 
     space: HypothesisSpace
     features: Mapping[str, Tensor]
     models: Mapping[str, AcousticModel]
-    emitters: Mapping[str, Emitter] = field(default_factory=dict)
+    stand_ins: StandIns = field(default_factory=dict)
     known: dict[str, Tensor] = field(default_factory=dict)
     _emissions: dict[str, Tensor] = field(default_factory=dict)
 
@@ -39,6 +41,11 @@ class Evidence:
     def hmms(self, model: str) -> Topology:
         return self.models[model].inventory.hmms.topology(self.space.lengths.device)
 
+    def on_frames(self, model: str, function: FrameFunction) -> Tensor:
+        """``function`` of the named model, or its stand-ins, and of its features and lengths."""
+        models = self.stand_ins.get(model, [self.models[model]])
+        return by_own_model(function, models, self.features[model], self.space.lengths)
+
     def emissions(self, model: str) -> Tensor:
         """(batch, frames, pdfs), relative to each frame's best pdf.
 
@@ -46,10 +53,19 @@ class Evidence:
         on a likelihood would mostly be a weight on how typical the audio is.
         """
         if model not in self._emissions:
-            emit = self.emitters.get(model, self.models[model])
-            emissions = emit(self.features[model], self.space.lengths)
+            emissions = self.on_frames(model, lambda own, *inputs: own(*inputs))
             self._emissions[model] = emissions - emissions.amax(2, keepdim=True)
         return self._emissions[model]
+
+    def state_sums(self, model: str, values: Tensor, columns: Tensor) -> Tensor:
+        """Each segment's expected sum of ``values[b, t, columns[state]]`` along its state paths."""
+
+        def compact() -> Tensor:
+            emissions = self.emissions(model).detach().clamp(min=_LOWEST_KEPT)
+            return emissions if emissions.dtype == torch.float64 else emissions.half()
+
+        emissions = self.remember(model, "emissions", compact).to(values.dtype)
+        return self.space.state_sums(values, columns, emissions, self.hmms(model))
 
     def likelihoods(self, model: str) -> Tensor:
         """Each segment's log-likelihood under its own unit; -inf where no state path fits."""

@@ -65,3 +65,10 @@ def for_units(weights: Tensor, evidence: Evidence) -> Tensor:
     """``weights[unit]`` for each segment, with a backward pass that is faster than indexing's."""
     units = evidence.space.segments.unit
     return weights.index_select(0, units.flatten()).view(units.shape)
+
+
+def per_duration(scores: Tensor, evidence: Evidence, power: float) -> Tensor:
+    """Each segment's score over its number of frames to the given power."""
+    return (
+        scores / (evidence.space.segments.extent + 1).to(scores.dtype) ** power if power else scores
+    )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.lattice.pruning import prune
-from asrstruct.scorespace.evidence import Emitter, Evidence
+from asrstruct.scorespace.evidence import Evidence, StandIns
 from asrstruct.scorespace.feature import Basis
 from asrstruct.search.rule_scores import apply_rule
 from asrstruct.search.settings import Pruning
@@ -31,7 +31,7 @@ def gather_evidence(
     lengths: Tensor,
     lm: Tensor,
     transcripts: Sequence[Sequence[int]] | None = None,
-    emitters: Mapping[str, Emitter] | None = None,
+    stand_ins: StandIns | None = None,
 ) -> Evidence:
     """All segmentations of a batch or, with ``pruning``, those that the base HMM finds likely.
 
@@ -44,7 +44,7 @@ def gather_evidence(
             f"{most_frames(basis)}. Cut the recording into utterances"
         )
     dense = DenseSpace.over(lengths, frames, basis.durations.longest, lm, transcripts)
-    evidence = Evidence(dense, features, basis.models, emitters or {})
+    evidence = Evidence(dense, features, basis.models, stand_ins or {})
     if pruning is None:
         return evidence
     with torch.no_grad():

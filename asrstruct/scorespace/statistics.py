@@ -8,11 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from asrstruct.kernels.dispatch import body
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature, Prior
-
-_LOWEST_EMISSION = -1e4
 
 
 @dataclass(frozen=True)
@@ -64,10 +61,4 @@ class Statistics(Feature):
             torch.cat([first - 2 * curvature * means, curvature], 1),
             constant + weights[f"{name}_occupancies"],
         )
-        emissions = evidence.remember(
-            name, "emissions", lambda: evidence.emissions(name).clamp(min=_LOWEST_EMISSION).half()
-        ).to(values.dtype)
-        hmms, space = evidence.hmms(name), evidence.space
-        return body("segments", values).state_sums(
-            values, hmms.pdfs, emissions, hmms, space.lengths, space.segments
-        )
+        return evidence.state_sums(name, values, evidence.hmms(name).pdfs)

@@ -108,6 +108,14 @@ class DenseSpace(HypothesisSpace):
         max_duration = self.scores.shape[2]
         return body("segments", emissions).all_scores(emissions, hmms, self.lengths, max_duration)
 
+    def state_sums(
+        self, values: Tensor, columns: Tensor, emissions: Tensor, hmms: Topology
+    ) -> Tensor:
+        kernel = body("segments", emissions)
+        return kernel.state_sums(
+            values, columns, emissions, hmms, self.lengths, self.scores.shape[2]
+        )
+
     def span_likelihoods(self, emissions: Tensor, hmms: Topology) -> tuple[Tensor, Tensor]:
         return self.likelihoods(emissions, hmms), self.segments.extent + 1
 

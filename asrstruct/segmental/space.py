@@ -65,6 +65,12 @@ class HypothesisSpace(ABC):
         """Each segment's log-likelihood under its own unit."""
 
     @abstractmethod
+    def state_sums(
+        self, values: Tensor, columns: Tensor, emissions: Tensor, hmms: Topology
+    ) -> Tensor:
+        """The derivative of ``likelihoods`` as state s's emission moves by ``columns[s]``."""
+
+    @abstractmethod
     def span_likelihoods(self, emissions: Tensor, hmms: Topology) -> tuple[Tensor, Tensor]:
         """Log-likelihoods (..., units) of the spans that segments cover, and their durations."""
 

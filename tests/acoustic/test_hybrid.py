@@ -3,7 +3,7 @@ import torch
 from toys import random_gmm, random_hybrid
 
 from asrstruct.acoustic.augmentation import Augmentation
-from asrstruct.acoustic.model import describe, held_out_emissions, restore
+from asrstruct.acoustic.model import by_own_model, describe, restore
 
 
 def test_emissions_are_posteriors_over_priors():
@@ -22,8 +22,10 @@ def test_padding_and_the_rest_of_the_batch_change_nothing(length):
 
 def test_each_utterance_is_scored_by_its_own_fold():
     model, features, lengths = random_hybrid(), torch.randn(3, 6, 3), torch.tensor([6, 6, 6])
-    members = [model.with_networks([network]) for network in model.networks]
-    emissions = held_out_emissions(members, [1, 0, 1], features, lengths)
+    members = [model.alone(0), model.alone(1)]
+    own = [members[fold] for fold in (1, 0, 1)]
+    emissions = by_own_model(lambda member, *inputs: member(*inputs), own, features, lengths)
+    assert not torch.allclose(members[0](features, lengths), members[1](features, lengths))
     for row, fold in enumerate([1, 0, 1]):
         torch.testing.assert_close(emissions[row], members[fold](features, lengths)[row])
 

@@ -10,12 +10,17 @@ from asrstruct.criteria.margin import Margin
 from asrstruct.criteria.mbr import Mbr
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.scorespace.all_likelihoods import AllLikelihoods
+from asrstruct.scorespace.baseline import Baseline
 from asrstruct.scorespace.bias import Bias
+from asrstruct.scorespace.derivatives import Derivatives
 from asrstruct.scorespace.duration import Duration
+from asrstruct.scorespace.duration_table import DurationTable
 from asrstruct.scorespace.gathering import gather_evidence
+from asrstruct.scorespace.layer_sums import LayerSums
 from asrstruct.scorespace.likelihood import Likelihood
 from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
 from asrstruct.scorespace.statistics import Statistics
+from asrstruct.scorespace.transitions import Transitions
 from asrstruct.search.settings import Pruning
 
 FEATURES = {
@@ -25,6 +30,12 @@ FEATURES = {
     "bias": Bias(1.0, 0.5, 0.1),
     "duration": Duration(0.3, 0.2),
     "statistics": Statistics(0.1, 0.1, 0.1),
+    "derivatives": Derivatives(0.1, 0.1, 0.1, 0.1, True, True, True, 0.5),
+    "transitions": Transitions(0.1, True, 0.0),
+    "hidden": LayerSums("hidden", 0.1, 2, 1.0),
+    "posteriors": LayerSums("posteriors", 0.1, 1, 0.0),
+    "baseline": Baseline(0.3, 0.1),
+    "duration_table": DurationTable(0.2, 2),
 }
 NOTHING_PRUNED = Pruning(math.inf, math.inf, 1000)
 CRITERIA = [Cml(boost=1.0), Margin(1.0), Mbr(boost=0.5, temperature=2.0)]
@@ -80,7 +91,9 @@ def test_gradients_for_the_weights(criterion, pruning):
 
 @pytest.mark.parametrize("pruning", [None, NOTHING_PRUNED])
 def test_gradients_for_the_network(pruning):
-    head, gather = setting(pruning, {k: v for k, v in FEATURES.items() if k != "all_likelihoods"})
+    # These store their values in half precision, or hold the state posteriors fixed.
+    inexact = ("all_likelihoods", "derivatives", "transitions")
+    head, gather = setting(pruning, {k: v for k, v in FEATURES.items() if k not in inexact})
     network = head.basis.models["hybrid"].networks[0]
     start = network.last.bias.clone().requires_grad_()
     del network.last.bias

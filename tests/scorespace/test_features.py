@@ -1,5 +1,6 @@
 """Each feature's product with its weights, against the feature written out for one segment."""
 
+import itertools
 import math
 
 import pytest
@@ -8,13 +9,18 @@ from enumeration import log_sum, state_paths
 from toys import random_basis
 
 from asrstruct.scorespace.all_likelihoods import AllLikelihoods
+from asrstruct.scorespace.baseline import Baseline
 from asrstruct.scorespace.bias import Bias
 from asrstruct.scorespace.duration import Duration
+from asrstruct.scorespace.duration_table import DurationTable
 from asrstruct.scorespace.gathering import gather_evidence
+from asrstruct.scorespace.layer_sums import LayerSums
 from asrstruct.scorespace.likelihood import Likelihood
 from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
 from asrstruct.scorespace.statistics import Statistics
 from asrstruct.search.bigram import word_loop
+from asrstruct.search.rule_scores import apply_rule
+from asrstruct.search.settings import DecisionRule
 from asrstruct.segmental.hmm_set import Hmm
 
 START, DURATION, UNIT = 1, 3, 0
@@ -22,8 +28,9 @@ FRAMES = slice(START, START + DURATION)
 
 
 class Case:
-    def __init__(self, feature):
+    def __init__(self, feature, penalty=0.25):
         self.basis = basis = random_basis(torch.float64)
+        basis.rules["gmm"] = DecisionRule(0.5, 1.25, penalty)
         features = dict.fromkeys(basis.models, torch.randn(1, 6, 3, dtype=torch.float64))
         self.evidence = gather_evidence(
             basis, None, features, torch.tensor([6]), word_loop(3).double()
@@ -106,4 +113,42 @@ def test_statistics(kernels):
         expected += math.exp(weight - total) * (
             terms.sum() + weights["gmm_occupancies"][pdfs].sum()
         )
-    assert case.score == pytest.approx(float(expected), abs=2e-2)
+    assert case.score == pytest.approx(float(expected), abs=1e-9)
+
+
+def test_duration_table():
+    case = Case(DurationTable(1, 2))
+    assert (
+        case.scores[START, :, UNIT].tolist() == case.weights["words"][[0, 0, 1, 1], UNIT].tolist()
+    )
+    assert not case.scores[..., -1].any()
+
+
+def test_sums_of_posteriors():
+    case = Case(LayerSums("posteriors", 1, 1, 0.0))
+    posteriors = case.evidence.emissions("hybrid")[0] + case.basis.models["hybrid"].log_priors
+    expected = posteriors.softmax(1)[FRAMES].sum(0) @ case.weights["hybrid"][:, 0, UNIT]
+    assert case.score == pytest.approx(float(expected))
+
+
+def test_means_of_the_hidden_layer_in_parts():
+    case = Case(LayerSums("hidden", 1, 2, 1.0))
+    model = case.basis.models["hybrid"]
+    inputs = (model.standardise(case.evidence.features["hybrid"]), torch.tensor([6]))
+    steps = torch.cat([network.last_hidden(*inputs)[0] for network in model.networks], 1) / 2
+    weights = case.weights["hybrid"][..., UNIT]
+    expected = sum(steps[frame // 2] @ weights[:, part] for frame, part in ((1, 0), (2, 1), (3, 1)))
+    assert case.score == pytest.approx(float(expected) / DURATION)
+
+
+def test_baseline():
+    case = Case(Baseline(1, 1), penalty=-2.0)
+    evidence, weights = case.evidence, case.weights["shared"] + case.weights["words"]
+    (path,) = apply_rule(
+        evidence.space, evidence.likelihoods("gmm"), case.basis.rules["gmm"]
+    ).best_path()
+    assert path
+    for start, extent, unit in itertools.product(range(3), range(4), range(3)):
+        covered = [word for word, a, b in path if start <= (a + b - 1) // 2 <= start + extent]
+        assert case.scores[start, extent, unit] == weights[unit] * (1 if covered == [unit] else -1)
+    assert not case.scores[..., -1].any()

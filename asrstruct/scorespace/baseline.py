@@ -1,0 +1,40 @@
+"""Whether a word is in the first pass's best path at this place."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from asrstruct.scorespace.evidence import Evidence
+from asrstruct.scorespace.feature import Basis, Feature, Prior, for_units
+from asrstruct.search.rule_scores import apply_rule
+from asrstruct.segmental.costs import anchor_costs
+
+
+@dataclass(frozen=True)
+class Baseline(Feature):
+    """1 for a word that covers the middle of that same word, and of no other, in the best path of
+    the base HMM; -1 for other words, 0 for silence. One weight for all words, and one for each."""
+
+    spread: float
+    unit_spread: float
+
+    def priors(self, basis: Basis) -> dict[str, Prior]:
+        return {
+            "shared": Prior((), self.spread),
+            "words": Prior((len(basis.words),), self.unit_spread),
+        }
+
+    def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
+        def agreement() -> Tensor:
+            space, base = evidence.space, basis.base
+            paths = apply_rule(space, evidence.likelihoods(base), basis.rules[base]).best_path()
+            frames = evidence.features[base].shape[1]
+            costs = anchor_costs(space.segments, paths, frames, basis.num_units)
+            return 2 * (costs == 0).to(torch.int8) - 1
+
+        by_unit = torch.nn.functional.pad(weights["shared"] + weights["words"], (0, 1))
+        return for_units(by_unit, evidence) * evidence.remember(basis.base, "baseline", agreement)

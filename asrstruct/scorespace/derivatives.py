@@ -1,0 +1,83 @@
+"""Derivatives of a segment's log-likelihood for the emission parameters (Gales 2012, eq. 28)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from asrstruct.acoustic.model import AcousticModel, Information
+from asrstruct.kernels.plain.forward_mode import directional
+from asrstruct.scorespace.evidence import Evidence
+from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
+
+
+@dataclass(frozen=True)
+class Derivatives(Feature):
+    """The keys of ``conf/scorespace/derivatives.yaml``, which explains them.
+
+    The weights are a direction in the model's parameters. Forward-mode autograd turns it into a
+    tangent of the emissions, and one more pass of the segment kernel into alpha . gradient for all
+    segments, so nothing of size segments x parameters exists.
+    """
+
+    means_spread: float
+    variances_spread: float
+    weights_spread: float
+    output_spread: float
+    pooled: bool
+    per_unit: bool
+    fisher: bool
+    duration_power: float
+
+    def _blocks(self, model: AcousticModel) -> dict[str, Information]:
+        blocks = model.information().items()
+        return {name: block for name, block in blocks if getattr(self, f"{name}_spread", 0)}
+
+    def _columns(self, model: AcousticModel) -> tuple[Tensor, Tensor]:
+        """The pdf of each set of weights, and the set that each state takes."""
+        hmms, count = model.inventory.hmms.topology(model.centre.device), model.inventory.num_pdfs
+        units = torch.repeat_interleave(hmms.offsets.diff())
+        keys, columns = (units * count * self.per_unit + hmms.pdfs).unique(return_inverse=True)
+        return keys % count, columns
+
+    def priors(self, basis: Basis) -> dict[str, Prior]:
+        priors = {}
+        for name, model in basis.models.items():
+            for block, (diagonal, shares) in self._blocks(model).items():
+                members = 1 if self.pooled and shares is not None else len(diagonal)
+                shape = (members, len(self._columns(model)[0]), diagonal.shape[2])
+                priors[f"{name}_{block}"] = Prior(shape, getattr(self, f"{block}_spread"))
+        return priors
+
+    def _scale(self, block: Information, pdfs: Tensor) -> Tensor:
+        """What takes a weight to a change of each parameter that it acts on."""
+        diagonal, shares = block
+        if not self.fisher:
+            return torch.ones_like(diagonal[:, pdfs])
+        # A pooled derivative sums its members', so it has their information together.
+        scale = (shares if self.pooled and shares is not None else 1.0) / diagonal
+        return torch.where(diagonal > 0, scale.sqrt(), 0.0)[:, pdfs]
+
+    def _sums(self, name: str, weights: Mapping[str, Tensor], evidence: Evidence) -> Tensor:
+        model = evidence.models[name]
+        pdfs, columns = self._columns(model)
+        direction = {
+            block: weights[f"{name}_{block}"] * self._scale(information, pdfs)
+            for block, information in self._blocks(model).items()
+        }
+        origin = {block: torch.zeros_like(change) for block, change in direction.items()}
+
+        def tangents(own: AcousticModel, *inputs: Tensor) -> Tensor:
+            return directional(lambda changes: own.moved(changes, pdfs, *inputs), origin, direction)
+
+        return evidence.state_sums(name, evidence.on_frames(name, tangents), columns)
+
+    def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
+        total = evidence.space.lm_weight.new_zeros(())
+        for name, model in basis.models.items():
+            if self._blocks(model):
+                total = total + self._sums(name, weights, evidence)
+        return per_duration(total, evidence, self.duration_power)
