@@ -10,7 +10,7 @@ from torch import Tensor
 
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.structures import Chain, Segments, Topology
-from asrstruct.segmental.best_path import Path, best_paths
+from asrstruct.segmental.best_path import Path, best_paths, path_weights
 from asrstruct.segmental.space import HypothesisSpace
 
 
@@ -91,7 +91,7 @@ class DenseSpace(HypothesisSpace):
         chain = self.chain()
         if not maximum:
             return body("chain", chain.scores).log_partition(chain)
-        return _path_weights(chain, best_paths(chain))
+        return path_weights(chain, best_paths(chain))
 
     def expectation(self, values: Tensor) -> Tensor:
         segments, gaps = body("chain", self.scores).marginals(self.chain())
@@ -121,24 +121,3 @@ class DenseSpace(HypothesisSpace):
 
     def from_spans(self, values: Tensor) -> Tensor:
         return values
-
-
-def _path_weights(chain: Chain, paths: Sequence[Path | None]) -> Tensor:
-    """Add up each path's weights, so that the gradient reaches exactly those."""
-    device, boundary = chain.scores.device, chain.scores.shape[3]
-    silent = torch.arange(chain.gaps.shape[1], device=device) < chain.lengths[:, None]
-    found = torch.tensor([path is not None for path in paths], device=device)
-    segments, pairs = [], []
-    for utterance, path in enumerate(paths):
-        previous = boundary
-        for unit, start, end in path or ():
-            silent[utterance, start:end] = False
-            segments.append((utterance, start, end - start - 1, unit))
-            pairs.append((utterance, previous, unit))
-            previous = unit
-        pairs.append((utterance, previous, boundary))
-    totals = chain.gaps.masked_fill(~silent, 0.0).double().sum(1)
-    for weights, entries in ((chain.scores, segments), (chain.transitions, pairs)):
-        index = torch.tensor(entries, dtype=torch.long, device=device).view(-1, weights.ndim).T
-        totals = totals.index_add(0, index[0], weights[tuple(index)].double())
-    return totals.masked_fill(~found, -torch.inf)

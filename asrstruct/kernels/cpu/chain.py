@@ -1,129 +1,235 @@
-"""The semi-Markov recursions: runs the sweeps and turns their tables into gradients."""
+"""The semi-Markov recursions: runs the sweeps, and gives them first and second derivatives."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.kernels.cpu.chain_sweeps import LOG, MAXIMUM, MEANS, sweep
+from asrstruct.kernels.cpu import chain_sweeps
+from asrstruct.kernels.cpu.chain_sweeps import COSTS, ENTROPY, LOG, MAXIMUM, MEAN, PLANES
 from asrstruct.kernels.cpu.fallback import differentiable_gradients
 from asrstruct.kernels.cpu.lanes import WIDTH
 from asrstruct.kernels.cpu.pool import run_split
 from asrstruct.kernels.plain import chain as plain
+from asrstruct.kernels.plain.chain import Weights
 from asrstruct.kernels.structures import Chain, Tables
 
-_Costs = tuple[Tensor, Tensor]
-_PAIR_CHUNK = 1 << 20
+
+def _flat(weights: Sequence[Tensor], transposed: bool) -> tuple[NDArray, ...]:
+    scores, gaps, pairs = (tensor.detach().to(weights[0].dtype) for tensor in weights[:3])
+    tensors = (scores, gaps[..., None].expand(-1, -1, WIDTH), pairs.mT if transposed else pairs)
+    return tuple(tensor.contiguous().view(-1).numpy(force=True) for tensor in tensors)
 
 
-def _sweep(
-    chain: Chain, mode: int, backward: bool, costs: _Costs | None = None
-) -> tuple[Tables, Tables]:
-    """A sweep's tables, and their expected costs in ``MEANS`` mode."""
-    batch, frames, durations, units = chain.scores.shape
-    width = (units // WIDTH + 1) * WIDTH
+class _Sweep:
+    """One sweep. It keeps only its tables, so the weights are passed again to flow back."""
 
-    def flat(tensor: Tensor) -> Any:
-        return tensor.detach().to(chain.scores.dtype).contiguous().view(-1).numpy()
+    def __init__(
+        self, chain: Chain, mode: int, costs: Sequence[Tensor] = (), backward: bool = False
+    ) -> None:
+        batch, frames, durations, units = chain.scores.shape
+        width = (units // WIDTH + 1) * WIDTH
+        self.mode, self.lengths = mode, chain.lengths.contiguous().numpy()
+        self.nodes = np.zeros((PLANES[mode], 2, batch, frames + 1, width))
+        self.nodes[0] = -np.inf
+        self.shape = (frames, durations, units, width, self.nodes[0].size)
+        weights = _flat(chain, backward)
+        added = _flat(costs, backward) if costs else weights
+        arguments = (mode, backward, self.shape, weights, added, self.lengths, self.nodes.ravel())
+        run_split(lambda *some: chain_sweeps.sweep(*arguments, *some), self.lengths + 1)
 
-    transitions = chain.transitions.mT if backward else chain.transitions
-    lengths = chain.lengths.contiguous().numpy()
-    arrays = (flat(chain.scores), flat(chain.gaps), flat(transitions), lengths)
-    added = arrays[:2] if costs is None else (flat(costs[0]), flat(costs[1]))
-    sums = torch.full((2, batch, frames + 1, width), -torch.inf, dtype=torch.float64)
-    means = torch.zeros_like(sums) if mode == MEANS else sums
-    tables = tuple(table.view(-1).numpy() for table in (*sums, *means))
-    shape = (frames, durations, units, width)
-    run_split(
-        lambda first, last: sweep(mode, backward, shape, arrays, added, tables, first, last),
-        lengths + 1,
-    )
-    return Tables(*sums[..., : units + 1]), Tables(*means[..., : units + 1])
+    def tables(self) -> Tables:
+        return Tables(*torch.from_numpy(self.nodes[0, ..., : self.shape[2] + 1]))
+
+    def final(self, plane: int = 0) -> NDArray:
+        """A plane's value at the end of each utterance."""
+        return self.nodes[plane, 1, np.arange(len(self.lengths)), self.lengths, self.shape[2]]
+
+    def means(self) -> Tensor:
+        return torch.from_numpy(np.where(self.final() < np.inf, self.final(MEAN), np.nan))
+
+    def flow(
+        self, chain: Chain, costs: Sequence[Tensor] = (), seed: Tensor | None = None
+    ) -> Weights:
+        """The gradient of the totals in ``LOG`` mode, and of the means in the modes above it."""
+        (frames, durations, units, width, plane), batch = self.shape, len(self.lengths)
+        weights = _flat(chain, True)
+        added = _flat(costs, True) if costs else weights
+        totals = self.final()
+        seeds = np.where(totals == -np.inf, 0.0, 1.0 if seed is None else seed.numpy(force=True))
+        seeds[~(totals < np.inf)] = np.nan
+        rates = np.zeros(plane if self.mode == LOG else 2 * plane)
+        # NumPy asks for huge pages, and page faults would otherwise cost more than the arithmetic.
+        segments = np.zeros(chain.scores.shape, weights[0].dtype)
+        gaps, pairs = np.zeros((batch, frames, width)), np.zeros((batch, units + 1, width))
+
+        def work(first: int, last: int) -> None:
+            spare = np.empty(durations * units + WIDTH, segments.dtype)
+            chain_sweeps.flow_back(
+                self.mode, self.shape, weights, added, self.lengths, self.nodes.ravel(), seeds,
+                rates, spare, (segments.ravel(), gaps.ravel(), pairs.ravel()), first, last,
+            )  # fmt: skip
+
+        run_split(work, self.lengths + 1)
+        return (
+            torch.from_numpy(segments),
+            torch.from_numpy(gaps[..., : units + 1].sum(2)).to(chain.gaps.dtype),
+            torch.from_numpy(pairs[..., : units + 1]).mT.to(chain.transitions.dtype, copy=True),
+        )
 
 
-def forward_tables(chain: Chain, maximum: bool) -> Tables:
-    return _sweep(chain, MAXIMUM if maximum else LOG, False)[0]
+def _seeded(gradients: Sequence[Tensor], seed: Tensor) -> list[Tensor]:
+    return [each * seed.to(each.dtype).view(-1, *[1] * (each.ndim - 1)) for each in gradients]
 
 
-def backward_tables(chain: Chain, maximum: bool) -> Tables:
-    return _sweep(chain, MAXIMUM if maximum else LOG, True)[0]
-
-
-def _posteriors(
-    chain: Chain, with_pairs: bool, costs: _Costs | None = None, forward: Tables | None = None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Expected counts of segments, gaps and pairs; with ``costs``, their covariances with those."""
-    mode = LOG if costs is None else MEANS
-    before, before_means = (forward, forward) if forward else _sweep(chain, mode, False, costs)
-    after, after_means = _sweep(chain, mode, True, costs)
-    segments, gaps, pairs = (tensor.new_zeros(tensor.shape) for tensor in chain[:3])
-    times = torch.arange(chain.scores.shape[1])
-    last_frames = times[:, None] + torch.arange(chain.scores.shape[2])
-    for index, length in enumerate(chain.lengths.tolist()):
-        total = before.entry[index, length, -1]
-        if total == -torch.inf:
-            continue
-        rows = (index, slice(length + 1))
-        frames = (index, slice(length))
-        context, entry = before.context[rows] - total, before.entry[rows] - total
-        used = plain.segment_sums(entry, chain.scores[frames], after.context[rows], -torch.inf)
-        used.exp_()
-        skipped = (context[:-1] + chain.gaps[frames][:, None] + after.context[rows][1:]).exp_()
-        if costs is not None:
-            expected = before_means.entry[index, length, -1]
-            so_far, to_come = before_means.context[rows] - expected, after_means.context[rows]
-            used *= plain.segment_sums(
-                before_means.entry[rows] - expected, costs[0][frames], to_come, 0.0
-            )
-            skipped *= so_far[:-1] + costs[1][frames][:, None] + to_come[1:]
-        used[last_frames[:length] >= length] = 0.0
-        segments[frames], gaps[frames] = used, skipped.sum(1)
-        if with_pairs:
-            for some in torch.arange(length + 1).split(_PAIR_CHUNK // pairs[0].numel() + 1):
-                onward = chain.transitions[index] + after.entry[index, some, None]
-                taken = (context[some, :, None] + onward).exp_()
-                if costs is not None:
-                    taken *= so_far[some, :, None] + after_means.entry[index, some, None]
-                pairs[index] += taken.sum(0)
-    return segments, gaps, pairs
+def _aliases(chain: Chain) -> Chain:
+    """Separate nodes of the graph, so that a gradient for one weight leaves out the others."""
+    return Chain._make(tensor.view_as(tensor) for tensor in chain)
 
 
 class _LogPartition(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
-        chain = Chain(*tensors)
-        ctx.save_for_backward(*chain)
-        ctx.tables = forward_tables(chain, False)
-        return plain.totals(chain, ctx.tables)
+        ctx.save_for_backward(*tensors)
+        ctx.sweep = _Sweep(Chain(*tensors), LOG)
+        return torch.from_numpy(ctx.sweep.final())
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
-            return tuple(differentiable_gradients(plain.log_partition(chain), chain, seed))
-        counts = _posteriors(chain, ctx.needs_input_grad[2], forward=ctx.tables)
-        return (*(count.mul_(seed.view(-1, *[1] * (count.ndim - 1))) for count in counts), None)
+            seed = seed.masked_fill(torch.from_numpy(ctx.sweep.final()) == -torch.inf, 0.0)
+            return (*_seeded(_Counts.apply(ctx.sweep, *chain), seed), None)
+        return (*ctx.sweep.flow(chain, seed=seed), None)
 
 
-class _Marginals(torch.autograd.Function):
+class _Counts(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, sweep: _Sweep, *tensors: Tensor) -> Weights:
         ctx.save_for_backward(*tensors)
-        return _posteriors(Chain(*tensors), False)[:2]
+        return sweep.flow(Chain(*tensors))
+
+    @staticmethod
+    def backward(ctx: Any, *costs: Tensor) -> tuple[Tensor | None, ...]:
+        return (None, *_covariances(Chain(*ctx.saved_tensors), costs), None)
+
+
+class _Covariances(torch.autograd.Function):
+    """The Hessian of the log-partition times ``costs``, as a function of the costs alone."""
+
+    @staticmethod
+    def forward(ctx: Any, chain: Chain, *costs: Tensor) -> Weights:
+        ctx.chain = chain
+        return _Sweep(chain, COSTS, costs).flow(chain, costs)
 
     @staticmethod
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        return (None, *_covariances(ctx.chain, seeds))
+
+
+class _ThirdOrder(torch.autograd.Function):
+    """Zeros that carry the covariances' dependence on the weights, through the plain body.
+
+    As a node of its own, it is skipped by a backward pass that wants only the costs' gradient.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, costs: Sequence[Tensor], *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.costs = costs
+        ctx.save_for_backward(*tensors)
+        return tuple(tensor.new_zeros(()).expand_as(tensor) for tensor in tensors[:3])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
+        with torch.enable_grad():
+            chain = _aliases(Chain(*ctx.saved_tensors))
+            inner = Chain._make([*(t.clone().requires_grad_() for t in chain[:3]), chain.lengths])
+            mean = plain.expectation(inner, ctx.costs).sum()
+            covariances = torch.autograd.grad(mean, inner[:3], create_graph=True)
+            return (None, *differentiable_gradients(covariances, chain, seeds))
+
+
+def _covariances(chain: Chain, costs: Sequence[Tensor]) -> list[Tensor]:
+    found = _Covariances.apply(chain, *costs)
+    if not torch.is_grad_enabled():
+        return list(found)
+    zeros = _ThirdOrder.apply(tuple(costs), *chain)
+    return [value + zero for value, zero in zip(found, zeros, strict=True)]
+
+
+class _Expectation(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+        ctx.save_for_backward(*tensors)
+        ctx.sweep = _Sweep(Chain(*tensors[:4]), COSTS, tensors[4:])
+        return ctx.sweep.means()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        tensors = ctx.saved_tensors
+        chain, costs = Chain(*tensors[:4]), tensors[4:]
+        for_weights: Sequence[Tensor | None] = [None] * 3
+        for_costs: Sequence[Tensor | None] = [None] * 3
+        if any(ctx.needs_input_grad[:3]) and torch.is_grad_enabled():
+            for_weights = _seeded(_covariances(chain, costs), seed)
+        elif any(ctx.needs_input_grad[:3]):
+            for_weights = ctx.sweep.flow(chain, costs, seed)
+        if any(ctx.needs_input_grad[4:]):
+            for_costs = _seeded(counts(chain), seed)
+        return (*for_weights, None, *for_costs)
+
+
+class _Entropy(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+        ctx.save_for_backward(*tensors)
+        ctx.sweep = _Sweep(Chain(*tensors), ENTROPY)
+        return ctx.sweep.means()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
-            return tuple(differentiable_gradients(plain.marginals(chain), chain, seeds))
-        return (*_posteriors(chain, ctx.needs_input_grad[2], (seeds[0], seeds[1])), None)
+            chain = _aliases(chain)
+            return tuple(differentiable_gradients(plain.entropy(chain), chain, seed))
+        return (*ctx.sweep.flow(chain, seed=seed), None)
+
+
+def forward_tables(chain: Chain, maximum: bool) -> Tables:
+    return _Sweep(chain, MAXIMUM if maximum else LOG).tables()
+
+
+def backward_tables(chain: Chain, maximum: bool) -> Tables:
+    return _Sweep(chain, MAXIMUM if maximum else LOG, backward=True).tables()
 
 
 def log_partition(chain: Chain) -> Tensor:
     return _LogPartition.apply(*chain)
 
 
+def entropy(chain: Chain) -> Tensor:
+    return _Entropy.apply(*chain)
+
+
+def counts(chain: Chain) -> Weights:
+    return _Counts.apply(_Sweep(chain, LOG), *chain)
+
+
 def marginals(chain: Chain) -> tuple[Tensor, Tensor]:
-    return _Marginals.apply(*chain)
+    return counts(chain)[:2]
+
+
+def expectation(chain: Chain, costs: Weights) -> Tensor:
+    return _Expectation.apply(*chain, *costs)
+
+
+def backtrace(chain: Chain, tables: Tables) -> Tensor:
+    marks = torch.full((*chain.gaps.shape, 2), -1)
+    tensors = (chain.scores, chain.transitions.double(), chain.lengths, *tables, marks)
+    chain_sweeps.trace(*(tensor.contiguous().numpy(force=True) for tensor in tensors))
+    return marks

@@ -7,22 +7,28 @@ from itertools import pairwise
 import torch
 from torch import Tensor
 
-from asrstruct.kernels.plain.logspace import combine, group_terms
+from asrstruct.kernels.plain.logspace import group_terms
 from asrstruct.kernels.structures import Dag
+from asrstruct.semiring import LogSemiring, Semiring, TropicalSemiring
+
+
+def semiring_total(elements: Tensor, dag: Dag, semiring: Semiring) -> Tensor:
+    """From ``elements`` (arcs, *shape), each graph's sum over paths of the product along each."""
+    zero = semiring.zero(elements)
+    forward = zero.expand(dag.num_nodes, *semiring.shape).clone()
+    forward[dag.starts] = semiring.one(elements)
+    for first, last in pairwise(dag.levels.tolist()):
+        nodes, groups = dag.targets[first:last].unique_consecutive(return_inverse=True)
+        arcs, padding = group_terms(groups, len(nodes))
+        terms = semiring.times(forward[dag.sources[first:last]], elements[first:last])[arcs]
+        terms = torch.where(padding[(..., *[None] * len(semiring.shape))], zero, terms)
+        forward = forward.index_put((nodes,), semiring.sum(terms, 1))
+    return forward[dag.finals]
 
 
 def total(weights: Tensor, dag: Dag, maximum: bool) -> Tensor:
     """From ``weights`` (arcs,), each graph's best or log-summed path weight, in float64."""
-    forward = weights.new_full((dag.num_nodes,), -torch.inf, dtype=torch.float64)
-    forward[dag.starts] = 0.0
-    for first, last in pairwise(dag.levels.tolist()):
-        nodes, groups = dag.targets[first:last].unique_consecutive(return_inverse=True)
-        arcs, padding = group_terms(groups, len(nodes))
-        terms = (forward[dag.sources[first:last]] + weights[first:last])[arcs]
-        forward = forward.index_put(
-            (nodes,), combine(terms.masked_fill(padding, -torch.inf), 1, maximum)
-        )
-    return forward[dag.finals]
+    return semiring_total(weights.double(), dag, TropicalSemiring() if maximum else LogSemiring())
 
 
 def marginals(weights: Tensor, dag: Dag, maximum: bool) -> Tensor:

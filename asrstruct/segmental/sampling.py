@@ -1,0 +1,25 @@
+"""Exact samples of segmentations, drawn backwards through the forward tables of log-sums."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from asrstruct.kernels.plain.chain_walks import walk_back
+from asrstruct.kernels.structures import Chain, Tables
+from asrstruct.segmental.best_path import Path, marked_paths
+
+
+def sample_paths(
+    chain: Chain, tables: Tables, n: int, generator: torch.Generator | None
+) -> list[list[Path]]:
+    """``n`` independent paths for each utterance, all empty if it has none."""
+    source = chain.scores.device if generator is None else generator.device
+
+    def draw(ways: Tensor) -> Tensor:
+        bounds = ways.softmax(1).cumsum(1)
+        uniform = torch.rand(len(ways), 1, generator=generator, dtype=bounds.dtype, device=source)
+        # The point lies in (0, total], so it never falls on a way with no probability.
+        return (bounds < (1 - uniform.to(bounds.device)) * bounds[:, -1:]).sum(1)
+
+    return [marked_paths(marks) for marks in walk_back(chain, tables, n, draw)]
