@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from asrstruct.kernels.dispatch import body
+from asrstruct.kernels.eager import eager
 from asrstruct.kernels.memory import require_memory
 from asrstruct.kernels.plain.chain import semiring_total, totals
 from asrstruct.kernels.structures import Chain, Tables
@@ -22,7 +23,6 @@ from asrstruct.segmental.crf_arguments import (
     checked_paths,
     checked_transitions,
 )
-from asrstruct.segmental.eager import eager
 from asrstruct.segmental.nbest import nbest_paths
 from asrstruct.segmental.sampling import sample_paths
 from asrstruct.semiring.base import Semiring, checked_count, checked_semiring

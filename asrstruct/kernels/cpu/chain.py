@@ -11,10 +11,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.cpu import chain_sweeps
+from asrstruct.kernels.cpu.chain_products import Products
 from asrstruct.kernels.cpu.chain_sweeps import COSTS, ENTROPY, LOG, MAXIMUM, MEAN, PLANES
+from asrstruct.kernels.cpu.chain_trace import trace
 from asrstruct.kernels.cpu.fallback import differentiable_gradients
 from asrstruct.kernels.cpu.lanes import WIDTH
 from asrstruct.kernels.cpu.pool import run_split
+from asrstruct.kernels.eager import eager
 from asrstruct.kernels.plain import chain as plain
 from asrstruct.kernels.plain.chain import Weights
 from asrstruct.kernels.structures import Chain, Tables
@@ -40,8 +43,18 @@ class _Sweep:
         self.shape = (frames, durations, units, width, self.nodes[0].size)
         weights = _flat(chain, backward)
         added = _flat(costs, backward) if costs else weights
-        arguments = (mode, backward, self.shape, weights, added, self.lengths, self.nodes.ravel())
-        run_split(lambda *some: chain_sweeps.sweep(*arguments, *some), self.lengths + 1)
+        multiplied = batch if mode == LOG and not backward else 0
+        distinct = multiplied if chain.transitions.stride(0) else min(multiplied, 1)
+        pairs = weights[2].reshape(batch, units + 1, units + 1)[:distinct]
+        self.products = Products.of(pairs, multiplied * (frames + 1), width)
+
+        def work(first: int, last: int) -> None:
+            chain_sweeps.sweep(
+                mode, backward, self.shape, weights, added, self.lengths, self.nodes.ravel(),
+                self.products, first, last,
+            )  # fmt: skip
+
+        run_split(work, self.lengths + 1)
 
     def tables(self) -> Tables:
         return Tables(*torch.from_numpy(self.nodes[0, ..., : self.shape[2] + 1]))
@@ -63,23 +76,33 @@ class _Sweep:
         totals = self.final()
         seeds = np.where(totals == -np.inf, 0.0, 1.0 if seed is None else seed.numpy(force=True))
         seeds[~(totals < np.inf)] = np.nan
+        size = units + 1
+        products = self.products.transposed(size)
         rates = np.zeros(plane if self.mode == LOG else 2 * plane)
         # NumPy asks for huge pages, and page faults would otherwise cost more than the arithmetic.
         segments = np.zeros(chain.scores.shape, weights[0].dtype)
-        gaps, pairs = np.zeros((batch, frames, width)), np.zeros((batch, units + 1, width))
+        gaps, pairs = np.zeros((batch, frames, width)), np.zeros((batch, size, width))
 
         def work(first: int, last: int) -> None:
             spare = np.empty(durations * units + WIDTH, segments.dtype)
             chain_sweeps.flow_back(
-                self.mode, self.shape, weights, added, self.lengths, self.nodes.ravel(), seeds,
-                rates, spare, (segments.ravel(), gaps.ravel(), pairs.ravel()), first, last,
+                self.mode, self.shape, weights, added, self.lengths, self.nodes.ravel(), products,
+                seeds, rates, spare, (segments.ravel(), gaps.ravel(), pairs.ravel()), first, last,
             )  # fmt: skip
 
         run_split(work, self.lengths + 1)
+        taken = torch.from_numpy(pairs[..., :size])
+        if self.mode == LOG:
+            before, after = (
+                torch.from_numpy(table).view(batch, frames + 1, width)[..., :size]
+                for table in (products.vectors, rates[plane // 2 :])
+            )
+            scaled = torch.from_numpy(products.square(size) * seeds[:, None, None])
+            taken = taken.addcmul(after.mT @ before, scaled)
         return (
             torch.from_numpy(segments),
-            torch.from_numpy(gaps[..., : units + 1].sum(2)).to(chain.gaps.dtype),
-            torch.from_numpy(pairs[..., : units + 1]).mT.to(chain.transitions.dtype, copy=True),
+            torch.from_numpy(gaps[..., :size]).sum(2).to(chain.gaps.dtype),
+            taken.mT.to(chain.transitions.dtype, memory_format=torch.contiguous_format, copy=True),
         )
 
 
@@ -100,6 +123,7 @@ class _LogPartition(torch.autograd.Function):
         return torch.from_numpy(ctx.sweep.final())
 
     @staticmethod
+    @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
@@ -115,6 +139,7 @@ class _Counts(torch.autograd.Function):
         return sweep.flow(Chain(*tensors))
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *costs: Tensor) -> tuple[Tensor | None, ...]:
         return (None, *_covariances(Chain(*ctx.saved_tensors), costs), None)
 
@@ -128,6 +153,7 @@ class _Covariances(torch.autograd.Function):
         return _Sweep(chain, COSTS, costs).flow(chain, costs)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         return (None, *_covariances(ctx.chain, seeds))
 
@@ -145,6 +171,7 @@ class _ThirdOrder(torch.autograd.Function):
         return tuple(tensor.new_zeros(()).expand_as(tensor) for tensor in tensors[:3])
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         with torch.enable_grad():
             chain = _aliases(Chain(*ctx.saved_tensors))
@@ -170,6 +197,7 @@ class _Expectation(torch.autograd.Function):
         return ctx.sweep.means()
 
     @staticmethod
+    @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         tensors = ctx.saved_tensors
         chain, costs = Chain(*tensors[:4]), tensors[4:]
@@ -192,6 +220,7 @@ class _Entropy(torch.autograd.Function):
         return ctx.sweep.means()
 
     @staticmethod
+    @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
@@ -231,5 +260,5 @@ def expectation(chain: Chain, costs: Weights) -> Tensor:
 def backtrace(chain: Chain, tables: Tables) -> Tensor:
     marks = torch.full((*chain.gaps.shape, 2), -1)
     tensors = (chain.scores, chain.transitions.double(), chain.lengths, *tables, marks)
-    chain_sweeps.trace(*(tensor.contiguous().numpy(force=True) for tensor in tensors))
+    trace(*(tensor.contiguous().numpy(force=True) for tensor in tensors))
     return marks

@@ -17,9 +17,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from asrstruct.kernels.cpu.chain_products import Products, cross, multiply, subroutine
 from asrstruct.kernels.cpu.lanes import (
     WIDTH,
     at,
@@ -47,12 +47,21 @@ Arrays = tuple[NDArray, NDArray, NDArray]
 Walk = tuple[int, int]
 
 
-@njit
+@subroutine
 def _read(table: NDArray, index: int, broadcast: bool) -> Any:
     return splat(at(table, index), table) if broadcast else load(table, index)
 
 
-@kernel
+@subroutine
+def _is_defined(weights: NDArray, first: int, count: int) -> bool:
+    """Whether none of ``count`` weights is NaN or +inf."""
+    defined = True
+    for index in range(first, first + count):
+        defined &= at(weights, index) < np.inf
+    return defined
+
+
+@subroutine
 def _reduce(
     mode: int,
     count: int,
@@ -68,14 +77,10 @@ def _reduce(
     broadcast = walk[1] == 1
     zero, one = splat(0.0, nodes), splat(1.0, nodes)
     peak = load(nodes, target)
-    positive = where_greater(zero, peak, zero, peak)
     for term in range(count):
         weight = convert(load_clipped(weights, weight_walk[0] + term * weight_walk[1]), nodes)
         value = _read(nodes, walk[0] + term * walk[1], broadcast) + weight
         peak = where_greater(value, peak, value, peak)
-        positive = positive + where_greater(zero, value, zero, value)
-    # A maximum loses NaN, but a sum keeps it.
-    peak = where_greater(one + positive, zero, peak, positive)
     if mode == MAXIMUM:
         store(nodes, target, peak)
         return
@@ -113,12 +118,15 @@ def sweep(
     costs: Arrays,
     lengths: NDArray,
     nodes: NDArray,
+    products: Products,
     first: int,
     last: int,
 ) -> None:
     """Fill ``nodes`` for utterances ``first:last``. Weights start as -inf and the rest as zero.
 
     A backward sweep takes the transitions transposed, and fills only the weights meaningfully.
+    ``products`` is empty except for a forward sweep in ``LOG`` mode. A weight that is NaN or +inf
+    makes the total NaN.
     """
     frames, durations, units, width, plane = shape
     scores, gaps, transitions = weights
@@ -126,13 +134,19 @@ def sweep(
     near, far = (plane // 2, 0) if backward else (0, plane // 2)
     earlier = width if backward else -width
     step = units if backward else units - durations * units
+    size, across = units + 1, np.int64(1)
     for utterance in range(first, last):
+        defined, row = _is_defined(transitions, utterance * size**2, size**2), 0
         for done in range(lengths[utterance] + 1):
             time = lengths[utterance] - done if backward else done
             row = (utterance * (frames + 1) + time) * width
             frame = utterance * frames + (time if backward else time - 1)
             boundary, boundary_mean = 0.0, 0.0
             if done:
+                # Reading the scores in order also brings them into the cache for the strided walks.
+                count = min(done if backward else lengths[utterance] - done + 1, durations)
+                defined &= _is_defined(scores, frame * durations * units, count * units)
+                defined &= gaps[frame * WIDTH] < np.inf
                 gap = convert(load(gaps, frame * WIDTH), nodes)
                 for node in range(row, row + width, WIDTH):
                     store(nodes, node, load(nodes, node + earlier) + gap)
@@ -157,15 +171,20 @@ def sweep(
                 nodes[PEAK * plane + node], nodes[TOTAL * plane + node] = boundary, 1.0
             if mode > LOG:
                 nodes[MEAN * plane + node] = nodes[CENTRE * plane + node] = boundary_mean
+            places = (near + row, far + row, TOTAL * plane + far + row)
+            if len(products.used) and cross(products, utterance, size, row, nodes, places, scores):
+                continue
             for unit in range(0, width, WIDTH):
                 _reduce(
-                    mode, units + 1, nodes, plane, (near + row, 1),
-                    transitions, costs[2], (utterance * (units + 1) ** 2 + unit, units + 1),
+                    mode, size, nodes, plane, (near + row, across),
+                    transitions, costs[2], (utterance * size**2 + unit, size),
                     far + row + unit,
                 )  # fmt: skip
+        if not defined:
+            nodes[far + row + units] = np.nan
 
 
-@kernel
+@subroutine
 def _spread(
     mode: int,
     count: int,
@@ -224,6 +243,7 @@ def flow_back(
     costs: Arrays,
     lengths: NDArray,
     nodes: NDArray,
+    products: Products,
     seeds: NDArray,
     rates: NDArray,
     spare: NDArray,
@@ -233,14 +253,15 @@ def flow_back(
 ) -> None:
     """After a forward sweep, ``seeds`` times the expected counts, or their covariances with costs.
 
-    Transitions come transposed. ``rates`` and ``results`` start as zero. The results are for the
-    segments, then in float64 for the gaps (batch, frames, padded units) and for the transposed
-    transitions (batch, units + 1, padded units). ``spare`` holds one start's segments and a vector.
+    Transitions and products come transposed. ``rates`` and ``results`` start as zero. The results
+    are for the segments, then in float64 for the gaps (batch, frames, padded units) and for the
+    transposed transitions (batch, units + 1, padded units), without the times that were crossed as
+    products. ``spare`` has room for one start's segments and a vector.
     """
     frames, durations, units, width, plane = shape
     scores, gaps, transitions = weights
     segments, skips, pairs = results
-    entry, unused = plane // 2, spare[:0]
+    entry, unused, size, across = plane // 2, spare[:0], units + 1, np.int64(1)
     for utterance in range(first, last):
         length, seed = lengths[utterance], seeds[utterance]
         for time in range(length, -1, -1):
@@ -263,13 +284,21 @@ def flow_back(
             if mode > LOG:
                 rates[plane + entry + row + units] = 0.0
             _divide(mode, nodes, plane, rates, entry + row, width)
+            multiplied = len(products.used) > 0 and products.used[row // width]
+            if multiplied:
+                matrix = products.matrices[utterance % len(products.matrices)]
+                multiply(rates, entry + row, matrix, size, rates, row)
             for unit in range(0, width, WIDTH):
-                _spread(
-                    mode, units + 1, nodes, plane, (entry + row, 1),
-                    transitions, costs[2], (utterance * (units + 1) ** 2 + unit, units + 1),
-                    row + unit, rates, pairs, unused,
-                    (utterance * (units + 1) * width + unit, width), seed,
-                )  # fmt: skip
+                if multiplied:
+                    flow = load(rates, row + unit) * load(products.vectors, row + unit)
+                    store(rates, row + unit, flow)
+                else:
+                    _spread(
+                        mode, size, nodes, plane, (entry + row, across),
+                        transitions, costs[2], (utterance * size**2 + unit, size),
+                        row + unit, rates, pairs, unused,
+                        (utterance * size * width + unit, width), seed,
+                    )  # fmt: skip
                 if count and gaps[frame * WIDTH] > -np.inf:
                     _spread(
                         mode, min(count, 1), nodes, plane, (row + width + unit, width),
@@ -279,7 +308,7 @@ def flow_back(
             _divide(mode, nodes, plane, rates, row, width)
 
 
-@kernel
+@subroutine
 def _divide(mode: int, nodes: NDArray, plane: int, rates: NDArray, row: int, width: int) -> None:
     """Turn a row's finished flows into rates."""
     for node in range(row, row + width, WIDTH):
@@ -287,43 +316,3 @@ def _divide(mode: int, nodes: NDArray, plane: int, rates: NDArray, row: int, wid
         store(rates, node, flush(load(rates, node) / total))
         if mode > LOG:
             store(rates, plane + node, flush(load(rates, plane + node) / total))
-
-
-@kernel
-def trace(
-    scores: NDArray,
-    transitions: NDArray,
-    lengths: NDArray,
-    context: NDArray,
-    entry: NDArray,
-    marks: NDArray,
-) -> None:
-    """Put (unit, end) into ``marks`` at the start of each segment of each best path.
-
-    Where no segment accounts for a context's weight, a gap does.
-    """
-    durations, boundary = scores.shape[2], scores.shape[3]
-    for utterance in range(len(lengths)):
-        time, unit = lengths[utterance], boundary
-        if not abs(entry[utterance, time, unit]) < np.inf:
-            continue
-        while True:
-            following, best = unit, -np.inf
-            for previous in range(boundary + 1):
-                way = context[utterance, time, previous]
-                way += transitions[utterance, previous, following]
-                if way > best:
-                    unit, best = previous, way
-            if unit == boundary:
-                break
-            start = time
-            while start == time:
-                best = -np.inf
-                for extent in range(min(time, durations)):
-                    way = entry[utterance, time - 1 - extent, unit]
-                    way += scores[utterance, time - 1 - extent, extent, unit]
-                    if way > best:
-                        start, best = time - 1 - extent, way
-                if best < context[utterance, time, unit]:
-                    start = time = time - 1
-            marks[utterance, start, 0], marks[utterance, start, 1], time = unit, time, start

@@ -6,7 +6,6 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from asrstruct.kernels.memory import require_memory
 from asrstruct.kernels.plain.chain_walks import walk_back
@@ -177,6 +176,8 @@ def counts(chain: Chain) -> Weights:
         ]
         total = log_partition(Chain._make([*weights, chain.lengths.clone()])).sum()
         segments, gaps, pairs = torch.autograd.grad(total, weights, create_graph=recorded)
+    if recorded and not segments.numel():
+        segments = segments + total
     return segments, gaps, pairs
 
 
@@ -204,13 +205,3 @@ def backtrace(chain: Chain, tables: Tables) -> Tensor:
     An utterance whose total is not finite has no segments.
     """
     return walk_back(chain, tables, 1, lambda ways: ways.argmax(-1))[:, 0]
-
-
-def segment_sums(before: Tensor, weights: Tensor, after: Tensor, fill: float) -> Tensor:
-    """``before[start] + weights[start, extent] + after[end]``, for all segments.
-
-    The tables are (..., frames + 1, units + 1); ``fill`` extends ``after`` past its last row.
-    """
-    frames, durations = weights.shape[-3:-1]
-    ends = pad(after[..., 1:, :-1], (0, 0, 0, durations), value=fill).unfold(-2, durations, 1)
-    return before[..., :frames, None, :-1] + weights + ends[..., :frames, :, :].transpose(-1, -2)

@@ -1,0 +1,48 @@
+"""Tracing best paths back through the forward tables of maxima."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asrstruct.kernels.cpu.lanes import kernel
+
+
+@kernel
+def trace(
+    scores: NDArray,
+    transitions: NDArray,
+    lengths: NDArray,
+    context: NDArray,
+    entry: NDArray,
+    marks: NDArray,
+) -> None:
+    """Put (unit, end) into ``marks`` at the start of each segment of each best path.
+
+    Where no segment accounts for a context's weight, a gap does.
+    """
+    durations, boundary = scores.shape[2], scores.shape[3]
+    for utterance in range(len(lengths)):
+        time, unit = lengths[utterance], boundary
+        if not abs(entry[utterance, time, unit]) < np.inf:
+            continue
+        while True:
+            following, best = unit, -np.inf
+            for previous in range(boundary + 1):
+                way = context[utterance, time, previous]
+                way += transitions[utterance, previous, following]
+                if way > best:
+                    unit, best = previous, way
+            if unit == boundary:
+                break
+            start = time
+            while start == time:
+                best = -np.inf
+                for extent in range(min(time, durations)):
+                    way = entry[utterance, time - 1 - extent, unit]
+                    way += scores[utterance, time - 1 - extent, extent, unit]
+                    if way > best:
+                        start, best = time - 1 - extent, way
+                if best < context[utterance, time, unit]:
+                    start = time = time - 1
+            marks[utterance, start, 0], marks[utterance, start, 1], time = unit, time, start
