@@ -1,7 +1,17 @@
 """HMM likelihoods of all segments, and the distribution over segmentations that they define."""
 
 from asrstruct.segmental.crf import SegmentCRF
-from asrstruct.segmental.hmm_set import HmmSet
+from asrstruct.segmental.hmm_set import Hmm, HmmSet
+from asrstruct.segmental.listed import listed_segment_scores
+from asrstruct.segmental.monoids import FrameMatrices, frame_matrices
 from asrstruct.segmental.scores import segment_scores
 
-__all__ = ["HmmSet", "SegmentCRF", "segment_scores"]
+__all__ = [
+    "FrameMatrices",
+    "Hmm",
+    "HmmSet",
+    "SegmentCRF",
+    "frame_matrices",
+    "listed_segment_scores",
+    "segment_scores",
+]

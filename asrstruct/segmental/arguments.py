@@ -7,6 +7,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from asrstruct.segmental.hmm_set import HmmSet
+from asrstruct.semiring import LogSemiring, Semiring
+from asrstruct.semiring.arguments import checked_integers, checked_semiring
+
 
 def checked_floats(name: str, tensor: Tensor, axes: Sequence[str]) -> Tensor:
     """``tensor`` with the given axes, as float32 or float64. Half precision is widened."""
@@ -23,11 +27,30 @@ def checked_lengths(lengths: Tensor | Sequence[int] | None, data: Tensor) -> Ten
     batch, frames = data.shape[:2]
     if lengths is None:
         return torch.full((batch,), frames, device=data.device)
-    lengths = torch.as_tensor(lengths)
+    if not (isinstance(lengths, Tensor) and lengths.is_meta and data.is_meta):
+        lengths = checked_integers("lengths", lengths)
     if lengths.shape != (batch,):
         raise ValueError(f"lengths must have shape ({batch},), not {tuple(lengths.shape)}")
-    if batch and (lengths.is_floating_point() or lengths.dtype == torch.bool):
-        raise TypeError(f"lengths must be integers, not {lengths.dtype}")
-    if ((lengths < 0) | (lengths > frames)).any():
+    if not lengths.is_meta and ((lengths < 0) | (lengths > frames)).any():
         raise ValueError(f"lengths must lie between 0 and {frames}, not {lengths.tolist()}")
     return lengths.to(data.device, torch.long)
+
+
+def checked_emissions(emissions: Tensor, hmms: HmmSet) -> Tensor:
+    """(batch, frames, pdfs) floats with a column for each pdf of ``hmms``."""
+    emissions = checked_floats("emissions", emissions, ("batch", "frames", "pdfs"))
+    if not isinstance(hmms, HmmSet):
+        raise TypeError(f"hmms must be an HmmSet, not {type(hmms).__name__}")
+    if emissions.shape[2] < hmms.num_pdfs:
+        raise ValueError(f"emissions has {emissions.shape[2]} pdfs; hmms needs {hmms.num_pdfs}")
+    return emissions
+
+
+def semiring_or_log(semiring: Semiring | None) -> Semiring:
+    """``semiring``, checked, or the log semiring in place of ``None``."""
+    return LogSemiring() if semiring is None else checked_semiring("semiring", semiring)
+
+
+def index_device(data: Tensor) -> torch.device:
+    """Where indices into ``data`` belong: beside it, unless ``meta`` would lose their values."""
+    return torch.device("cpu") if data.is_meta else data.device

@@ -3,17 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Integral, Real
 
 import torch
 
 from asrstruct.kernels.structures import Topology
+from asrstruct.semiring.arguments import checked_count
 
 
 @dataclass
 class Hmm:
-    """One unit's HMM, in log weights. States are counted from zero within the unit."""
+    """One unit's HMM, of any topology. States are counted from zero within the unit.
+
+    Weights are natural logarithms and need not be normalised. Every state emits.
+
+    Attributes:
+        pdfs: the column of the emissions that each state reads. States and units may share them.
+        initial: the weight of starting in a state, for the states where a path may start.
+        final: the weight of ending in a state, for the states where a path may end.
+        arcs: (source, target, weight) for each transition, self-loops included.
+    """
 
     pdfs: list[int] = field(default_factory=list)
     initial: dict[int, float] = field(default_factory=dict)
@@ -33,13 +44,41 @@ class Hmm:
         return first, len(self.pdfs) - 1, leave
 
 
+def _check(name: str, hmm: Hmm) -> None:
+    if not isinstance(hmm, Hmm):
+        raise TypeError(f"{name} must be an Hmm, not {type(hmm).__name__}")
+    if not len(hmm.pdfs) or not all(isinstance(pdf, Integral) and pdf >= 0 for pdf in hmm.pdfs):
+        raise ValueError(f"{name}.pdfs must be one or more integers from 0 up, not {hmm.pdfs}")
+    entries: list[tuple[str, Sequence[object], object]] = []
+    for part, weights in (("initial", hmm.initial), ("final", hmm.final)):
+        if not isinstance(weights, Mapping):
+            raise TypeError(f"{name}.{part} must map states to log weights, not {weights!r}")
+        entries += [(part, [state], weight) for state, weight in weights.items()]
+    for arc in hmm.arcs:
+        if not isinstance(arc, Sequence) or len(arc) != 3:
+            raise ValueError(f"{name}.arcs must hold (source, target, log weight), not {arc!r}")
+        entries.append(("arcs", arc[:2], arc[2]))
+    seen, last = set(), len(hmm.pdfs) - 1
+    for part, states, weight in entries:
+        for state in states:
+            if not isinstance(state, Integral) or not 0 <= int(state) <= last:
+                raise ValueError(f"{name}.{part} must name states 0 to {last}, not {state!r}")
+        if not isinstance(weight, Real) or not float(weight) < math.inf:
+            raise ValueError(
+                f"{name}.{part} must have numbers below inf as weights, not {weight!r}"
+            )
+        if (part, *states) in seen:
+            raise ValueError(f"{name}.{part} has {tuple(states)} twice; give one summed weight")
+        seen.add((part, *states))
+
+
 def pack(hmms: Sequence[Hmm]) -> Topology:
     """Join HMMs into the flat tensors that the kernels read."""
     offsets, pdfs, initial, final, arcs = [0], [], [], [], []
     for hmm in hmms:
         base, states = offsets[-1], range(len(hmm.pdfs))
         offsets.append(base + len(states))
-        pdfs += hmm.pdfs
+        pdfs += [int(pdf) for pdf in hmm.pdfs]
         initial += [hmm.initial.get(state, -math.inf) for state in states]
         final += [hmm.final.get(state, -math.inf) for state in states]
         arcs += sorted((base + to, base + source, weight) for source, to, weight in hmm.arcs)
@@ -56,10 +95,18 @@ def pack(hmms: Sequence[Hmm]) -> Topology:
 
 
 class HmmSet:
-    """The HMMs of all units. It has no parameters, and follows the emissions to their device."""
+    """The HMMs of all units: unit ``v`` is ``hmms[v]``, as it was when the set was made.
+
+    It has no parameters, and follows the emissions to their device.
+    """
 
     def __init__(self, hmms: Sequence[Hmm]) -> None:
-        self._topology = pack(hmms)
+        if not isinstance(hmms, Sequence) or not hmms:
+            raise ValueError(f"hmms must be a list of one or more Hmm, not {hmms!r}")
+        for unit, hmm in enumerate(hmms):
+            _check(f"hmms[{unit}]", hmm)
+        with torch.device("cpu"):
+            self._topology = pack(hmms)
         self.num_units = len(hmms)
         self.num_pdfs = int(self._topology.pdfs.max()) + 1
 
@@ -70,9 +117,8 @@ class HmmSet:
         State ``s`` of unit ``v`` emits pdf ``v * num_states + s``. Each state stays with
         probability ``self_loop``; leaving the last state costs ``1 - self_loop``, like any other.
         """
-        for name, count in (("num_units", num_units), ("num_states", num_states)):
-            if count < 1:
-                raise ValueError(f"{name} must be at least 1, not {count}")
+        num_units = checked_count("num_units", num_units)
+        num_states = checked_count("num_states", num_states)
         if not 0 <= self_loop < 1:
             raise ValueError(f"self_loop must be a probability below 1, not {self_loop}")
         hmms = [Hmm() for _ in range(num_units)]

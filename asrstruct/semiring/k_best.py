@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from asrstruct.semiring.base import Semiring, checked_count
+from asrstruct.semiring.arguments import (
+    checked_count,
+)
+from asrstruct.semiring.base import Semiring
 
 
 class KBestSemiring(Semiring):

@@ -10,28 +10,15 @@ from torch import Tensor
 
 from asrstruct.kernels.eager import eager
 from asrstruct.kernels.memory import require_memory
-from asrstruct.semiring.base import Semiring
-from asrstruct.semiring.matrices import (
+from asrstruct.semiring.arguments import (
     check_alike,
     checked_elements,
+    checked_integers,
     common_batch,
-    identity,
-    matmul,
 )
+from asrstruct.semiring.base import Semiring
+from asrstruct.semiring.matrices import identity, matmul
 from asrstruct.semiring.sequences import frames_first, pair_products
-
-
-def checked_integers(name: str, values: Tensor | Sequence) -> Tensor:
-    """``values`` as int64 on the CPU."""
-    try:
-        values = torch.as_tensor(values, device="cpu")
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be an array of integers: {error}") from None
-    if values.numel() and (
-        values.is_floating_point() or values.is_complex() or values.dtype == torch.bool
-    ):
-        raise TypeError(f"{name} must be integers, not {values.dtype}")
-    return values.long()
 
 
 class RangeProducts:

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 
 from asrstruct.kernels.eager import eager
-from asrstruct.semiring.base import Semiring
-from asrstruct.semiring.matrices import (
+from asrstruct.semiring.arguments import (
     check_alike,
     checked_elements,
     common_batch,
-    identity,
-    matmul,
 )
+from asrstruct.semiring.base import Semiring
+from asrstruct.semiring.matrices import identity, matmul
 
 
 def frames_first(matrices: Tensor, semiring: Semiring) -> Tensor:

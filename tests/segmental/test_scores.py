@@ -6,11 +6,14 @@ import sys
 import pytest
 import torch
 from enumeration import log_sum, random_hmm, state_paths
+from example_semirings import TwoByTwo
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from asrstruct.kernels.dispatch import plain_kernels
-from asrstruct.segmental import HmmSet, segment_scores
+from asrstruct.kernels.plain import segments as plain
+from asrstruct.segmental import HmmSet, listed_segment_scores, segment_scores
+from asrstruct.semiring import KBestSemiring, TropicalSemiring
 
 
 @settings(max_examples=25, deadline=None, derandomize=True)
@@ -95,12 +98,77 @@ def test_empty_input(kernels, shape):
         ((1, 4, 6), [-1], 3, "lengths"),
         ((1, 4, 6), [2, 2], 3, "lengths"),
         ((1, 4, 6), [2.5], 3, "lengths"),
+        ((1, 4, 6), "4", 3, "lengths"),
+        ((1, 4, 6), torch.empty(1, dtype=torch.long, device="meta"), 3, "lengths"),
         ((1, 4, 6), [2], 0, "max_duration"),
+        ((1, 4, 6), [2], 2.5, "max_duration"),
     ],
 )
 def test_bad_arguments_are_named(shape, lengths, durations, named):
     with pytest.raises((ValueError, TypeError), match=named):
         segment_scores(torch.zeros(shape), HmmSet.left_to_right(2, 3), lengths, durations)
+
+
+@pytest.mark.parametrize("semiring", [None, TropicalSemiring()])
+def test_a_result_that_cannot_fit_is_refused(semiring):
+    hmms = HmmSet.left_to_right(2, 3)
+    with pytest.raises(MemoryError, match=r"needs 29\.1 TiB .* lower max_duration"):
+        segment_scores(torch.zeros(1, 4, 6), hmms, None, 10**12, semiring=semiring)
+
+
+def test_the_plain_body_is_differentiable_in_the_weights():
+    torch.manual_seed(0)
+    hmms = HmmSet.left_to_right(2, 2).topology(torch.device("cpu"))
+    emissions = torch.randn(1, 4, 4, dtype=torch.float64)
+
+    def finite_scores(initial, final, weights):
+        changed = hmms._replace(
+            initial=hmms.initial + initial, final=hmms.final + final, weights=weights
+        )
+        return plain.all_scores(emissions, changed, torch.tensor([4]), 3).nan_to_num(neginf=0.0)
+
+    inputs = [torch.randn(size, dtype=torch.float64, requires_grad=True) for size in (4, 4, 6)]
+    assert torch.autograd.gradcheck(finite_scores, inputs, fast_mode=True, check_forward_ad=True)
+
+
+@pytest.mark.parametrize("semiring", [None, KBestSemiring(2)])
+def test_meta_tensors(semiring):
+    with torch.device("meta"):
+        emissions, lengths = torch.empty(2, 5, 6, requires_grad=True), torch.tensor([5, 3])
+        hmms = HmmSet.left_to_right(2, 3)
+    scores = segment_scores(emissions, hmms, lengths, 3, semiring=semiring)
+    scores.sum().backward()
+    assert scores.shape[:4] == (2, 5, 3, 2)
+    assert emissions.grad.is_meta
+
+
+@pytest.mark.parametrize("semiring", [None, TwoByTwo()])
+def test_autocast_inputs_are_scored_in_float32(semiring):
+    torch.manual_seed(0)
+    network, hmms = torch.nn.Linear(3, 4), HmmSet.left_to_right(2, 2)
+    with torch.autocast("cpu"):
+        emissions = network(torch.randn(1, 6, 3))
+        scores = segment_scores(emissions, hmms, None, 4, semiring=semiring)
+    assert emissions.dtype == torch.bfloat16
+    assert torch.equal(scores, segment_scores(emissions.float(), hmms, None, 4, semiring=semiring))
+    scores.nan_to_num(neginf=0.0).sum().backward()
+    assert network.weight.grad.isfinite().all()
+
+
+def test_inside_a_compiled_function():
+    torch.manual_seed(0)
+    hmms = HmmSet.left_to_right(2, 2)
+
+    def loss(logits):
+        emissions = logits.log_softmax(-1)
+        listed = listed_segment_scores(emissions, hmms, [(0, 1, 1, 5)], method="products")
+        return segment_scores(emissions, hmms, [5], 4).exp().sum() + listed.sum()
+
+    compiled = torch.compile(loss, backend="aot_eager")
+    for frames in (6, 9):
+        logits = torch.randn(1, frames, 4, requires_grad=True)
+        values = [function(logits) for function in (compiled, loss)]
+        torch.testing.assert_close(*((x, *torch.autograd.grad(x, logits)) for x in values))
 
 
 def test_importing_the_library_loads_no_framework():
