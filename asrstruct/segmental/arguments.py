@@ -9,7 +9,8 @@ from torch import Tensor
 
 from asrstruct.segmental.hmm_set import HmmSet
 from asrstruct.semiring import LogSemiring, Semiring
-from asrstruct.semiring.arguments import checked_integers, checked_semiring
+from asrstruct.semiring.arguments import checked_integers
+from asrstruct.semiring.base import checked_semiring
 
 
 def checked_floats(name: str, tensor: Tensor, axes: Sequence[str]) -> Tensor:

@@ -12,7 +12,7 @@ from asrstruct.kernels.eager import eager
 from asrstruct.kernels.memory import require_memory
 from asrstruct.segmental.arguments import checked_emissions, checked_floats, checked_lengths
 from asrstruct.segmental.hmm_set import HmmSet
-from asrstruct.semiring.arguments import checked_count
+from asrstruct.semiring.base import checked_count
 
 
 @eager

@@ -10,7 +10,7 @@ from numbers import Integral, Real
 import torch
 
 from asrstruct.kernels.structures import Topology
-from asrstruct.semiring.arguments import checked_count
+from asrstruct.semiring.base import checked_count
 
 
 @dataclass

@@ -21,7 +21,7 @@ from asrstruct.segmental.arguments import (
 )
 from asrstruct.segmental.hmm_set import HmmSet
 from asrstruct.semiring import LogSemiring, Semiring
-from asrstruct.semiring.arguments import checked_count
+from asrstruct.semiring.base import checked_count
 
 
 def has_kernel(emissions: Tensor, semiring: Semiring) -> bool:

@@ -1,32 +1,13 @@
-"""Checks on semirings, their elements and indices. Each error names the argument."""
+"""Checks on tensors of elements and of indices. Each error names the argument."""
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from asrstruct.semiring.base import Semiring
-
-
-def checked_semiring(name: str, semiring: Semiring) -> Semiring:
-    """``semiring``, if it is an instance of one."""
-    if not isinstance(semiring, Semiring):
-        raise TypeError(
-            f"{name} must be a Semiring instance, such as LogSemiring(), not {semiring!r}"
-        )
-    return semiring
-
-
-def checked_count(name: str, count: int) -> int:
-    """``count``, if it is a positive integer."""
-    if isinstance(count, bool) or not hasattr(count, "__index__"):
-        raise TypeError(f"{name} must be an integer, not {count!r}")
-    if count < 1:
-        raise ValueError(f"{name} must be at least 1, not {count}")
-    return operator.index(count)
+from asrstruct.semiring.base import Semiring, checked_semiring
 
 
 def checked_integers(name: str, values: Tensor | Sequence) -> Tensor:

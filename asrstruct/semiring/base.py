@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 
 import torch
@@ -56,3 +57,21 @@ class Semiring(ABC):
 def _scalar(value: float, like: Tensor) -> Tensor:
     dtype = like.dtype if like.is_floating_point() else None
     return torch.full((), value, dtype=dtype, device=like.device)
+
+
+def checked_semiring(name: str, semiring: Semiring) -> Semiring:
+    """``semiring``, if it is an instance of one."""
+    if not isinstance(semiring, Semiring):
+        raise TypeError(
+            f"{name} must be a Semiring instance, such as LogSemiring(), not {semiring!r}"
+        )
+    return semiring
+
+
+def checked_count(name: str, count: int) -> int:
+    """``count``, if it is a positive integer."""
+    if isinstance(count, bool) or not hasattr(count, "__index__"):
+        raise TypeError(f"{name} must be an integer, not {count!r}")
+    if count < 1:
+        raise ValueError(f"{name} must be at least 1, not {count}")
+    return operator.index(count)

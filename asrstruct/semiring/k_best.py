@@ -6,10 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from asrstruct.semiring.arguments import (
-    checked_count,
-)
-from asrstruct.semiring.base import Semiring
+from asrstruct.semiring.base import Semiring, checked_count
 
 
 class KBestSemiring(Semiring):

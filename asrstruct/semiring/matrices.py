@@ -11,11 +11,7 @@ from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.eager import eager
 from asrstruct.kernels.memory import require_memory
 from asrstruct.kernels.plain import matmul as plain
-from asrstruct.semiring.arguments import (
-    check_alike,
-    checked_elements,
-    common_batch,
-)
+from asrstruct.semiring.arguments import check_alike, checked_elements, common_batch
 from asrstruct.semiring.base import Semiring
 from asrstruct.semiring.scalar import LogSemiring, RealSemiring, TropicalSemiring
 from asrstruct.semiring.vector import VectorSemiring

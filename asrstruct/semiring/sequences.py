@@ -6,11 +6,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.kernels.eager import eager
-from asrstruct.semiring.arguments import (
-    check_alike,
-    checked_elements,
-    common_batch,
-)
+from asrstruct.semiring.arguments import check_alike, checked_elements, common_batch
 from asrstruct.semiring.base import Semiring
 from asrstruct.semiring.matrices import identity, matmul
 

@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from asrstruct.semiring.arguments import (
-    checked_count,
-    checked_semiring,
-)
-from asrstruct.semiring.base import Semiring
+from asrstruct.semiring.base import Semiring, checked_count, checked_semiring
 from asrstruct.semiring.scalar import RealSemiring
 
 
