@@ -67,9 +67,12 @@ class Gmm(AcousticModel):
         """(gaussians, pdfs, 1 + 2 * dim), whose product with ``statistics`` is log(w * N)."""
         return self._coefficients(self._log_weights(), self.means, self.variances)
 
+    def _chunks(self, features: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
+        return self.statistics(features).flatten(0, 1).split(_CHUNK_ELEMENTS // shape.numel() + 1)
+
     def _emit(self, coefficients: Tensor, features: Tensor) -> Tensor:
         shape, matrix = coefficients.shape[:2], coefficients.flatten(0, 1).T
-        chunks = self.statistics(features).flatten(0, 1).split(_CHUNK_ELEMENTS // shape.numel() + 1)
+        chunks = self._chunks(features, shape)
         emissions = [mixture_sum((chunk @ matrix).unflatten(1, shape), 1) for chunk in chunks]
         return torch.cat(emissions).unflatten(0, features.shape[:2])
 
@@ -94,6 +97,34 @@ class Gmm(AcousticModel):
             for name, block in blocks.items()
         )
         return self._emit(self._coefficients(logits.log_softmax(0), means, variances), features)
+
+    def tangents(
+        self, direction: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
+    ) -> Tensor:
+        """Each Gaussian's tangent is linear in the statistics, which is faster than autograd."""
+        log_weights, means, variances = (
+            x.index_select(1, pdfs) for x in (self._log_weights(), self.means, self.variances)
+        )
+        linear = direction.get("means", 0.0) / variances
+        constant = -(linear * means).sum(2, keepdim=True)
+        squares = []
+        if "weights" in direction:
+            logits = direction["weights"]
+            constant = constant + logits - (log_weights.exp() * logits).sum(0)
+        if "variances" in direction:
+            squares = [direction["variances"] / (2 * variances.square())]
+            linear = linear - 2 * means * squares[0]
+            constant = constant + ((means.square() - variances) * squares[0]).sum(2, keepdim=True)
+        slopes = torch.cat([constant, linear, *squares], 2).flatten(0, 1).T
+        shape = means.shape[:2]
+        matrix = self._coefficients(log_weights, means, variances).flatten(0, 1).T
+        results = []
+        for chunk in self._chunks(features, shape):
+            shares = (chunk @ matrix).unflatten(1, shape)
+            shares = shares.sub_(shares.amax(1, keepdim=True)).clamp_min_(-30.0).exp_()
+            terms = (chunk[:, : len(slopes)] @ slopes).unflatten(1, shape)
+            results.append((shares * terms).sum(1) / shares.sum(1))
+        return torch.cat(results).unflatten(0, features.shape[:2])
 
     def state_moments(self) -> tuple[Tensor, Tensor]:
         weights = self.weights[..., None]

@@ -7,7 +7,7 @@ from typing import cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.model import AcousticModel, Information
@@ -98,12 +98,10 @@ class Hybrid(AcousticModel):
     def _network(self, member: int) -> FrameNetwork:
         return cast(FrameNetwork, self.networks[member])
 
-    def _emit(self, hidden: Mapping[int, Tensor], frames: int) -> Tensor:
-        logits = torch.stack([self._network(m).last(h) for m, h in hidden.items()]).mean(0)
-        return _by_frame(logits, frames).log_softmax(2) - self.log_priors
-
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self._emit(self._hidden(features, lengths), features.shape[1])
+        inputs = self.standardise(features)
+        logits = torch.stack([self.networks[m](inputs, lengths) for m in self.members]).mean(0)
+        return logits.log_softmax(2) - self.log_priors
 
     def information(self) -> dict[str, Information]:
         """``output`` holds each pdf's weights and then its bias, for even and then odd frames.
@@ -119,13 +117,17 @@ class Hybrid(AcousticModel):
         self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
     ) -> Tensor:
         """The softmax's normaliser is held: it is the same for all the hypotheses of a frame."""
-        hidden, frames = self._hidden(features, lengths), features.shape[1]
-        emissions = self._emit(hidden, frames)[..., pdfs]
-        for member, values in hidden.items() if changes else ():
-            change = changes["output"][member].unflatten(1, (2, -1)).transpose(0, 1).flatten(0, 1)
-            inputs = pad(values, (0, 1), value=1.0) / len(hidden)
-            emissions = emissions + _by_frame(inputs @ change.T, frames)
-        return emissions
+        return self(features, lengths)[..., pdfs] + self.tangents(changes, pdfs, features, lengths)
+
+    def tangents(
+        self, direction: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
+    ) -> Tensor:
+        changes = direction["output"].unflatten(2, (2, -1)).transpose(1, 2).flatten(1, 2)
+        terms = [
+            linear(hidden, changes[member, :, :-1], changes[member, :, -1])
+            for member, hidden in self._hidden(features, lengths).items()
+        ]
+        return _by_frame(torch.stack(terms).mean(0), features.shape[1])
 
     def layer_sizes(self) -> dict[str, int]:
         hidden = len(self.networks) * self.options["width"]

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.data.features import FeatureConfig
 from asrstruct.formats.class_names import class_name, find_class
+from asrstruct.kernels.plain.forward_mode import directional
 
 
 class Information(NamedTuple):
@@ -65,6 +66,13 @@ class AcousticModel(nn.Module, ABC):
         A change is (members, columns, size), and alters only its own column.
         """
         return self(features, lengths)[..., pdfs]
+
+    def tangents(
+        self, direction: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
+    ) -> Tensor:
+        """The derivative of ``moved`` along ``direction``, by forward-mode autograd."""
+        origin = {block: torch.zeros_like(change) for block, change in direction.items()}
+        return directional(lambda x: self.moved(x, pdfs, features, lengths), origin, direction)
 
     def layer_sizes(self) -> dict[str, int]:
         """The inner values that ``layer`` offers, by name."""

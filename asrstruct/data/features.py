@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.errors import InputError
+from asrstruct.formats.audio import import_torchaudio
 
 FRAME_RATE = 100
 FEATURE_VERSION = 2  # part of every cache key: raise it when the values computed here change
@@ -79,8 +80,6 @@ def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Ten
     speech level, so that a change of gain only shifts the log energies. Frames of digital silence
     take the spectrum of the utterance's background, and stay out of the normalising statistics.
     """
-    from torchaudio.functional import compute_deltas
-
     if not isinstance(samples, Tensor):
         samples = torch.from_numpy(np.array(samples, dtype=np.float32))
     if samples.ndim != 1:
@@ -109,7 +108,7 @@ def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Ten
         features = features - features[~silent].mean(0)
     orders = [features.T]
     for _ in range(config.deltas):
-        orders.append(compute_deltas(orders[-1]))
+        orders.append(import_torchaudio().functional.compute_deltas(orders[-1]))
     features = torch.cat(orders).T.contiguous()
     if config.normalize == "mean_variance":
         features = features / features[~silent].std(0, correction=0).clamp(min=1e-2)
@@ -141,18 +140,17 @@ class _Analyser:
     """The window, filters, cosine transform and dither of one configuration."""
 
     def __init__(self, config: FeatureConfig) -> None:
-        from torchaudio.compliance.kaldi import get_mel_banks
-        from torchaudio.functional import create_dct
-
+        torchaudio = import_torchaudio()
         self.rate = config.sample_rate
         length, self.fft_size = _window_sizes(self.rate)
         self.window = torch.hann_window(length, periodic=False).pow(0.85)
-        filters, _ = get_mel_banks(
+        filters, _ = torchaudio.compliance.kaldi.get_mel_banks(
             config.num_filters, self.fft_size, self.rate, _LOWEST_HZ, 0.0, 100.0, -500.0, 1.0
         )
         self.filters = torch.nn.functional.pad(filters, (0, 1)).T.contiguous()
         lifter = 1 + _LIFTER / 2 * torch.sin(math.pi * torch.arange(config.num_ceps) / _LIFTER)
-        self.cepstra = create_dct(config.num_ceps, config.num_filters, "ortho") * lifter
+        cosines = torchaudio.functional.create_dct(config.num_ceps, config.num_filters, "ortho")
+        self.cepstra = cosines * lifter
         # RandomState's stream is frozen, so the dither is the same under every NumPy version.
         white = np.random.RandomState(0).randn(_NOISE_FRAMES * self.rate // FRAME_RATE + length)
         self.noise = self.analyse(torch.from_numpy(white).float())[0]

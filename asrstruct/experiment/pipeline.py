@@ -14,6 +14,7 @@ from asrstruct.experiment.run_folder import claim, write_run
 from asrstruct.experiment.systems import System, head_systems, hmm_system
 from asrstruct.experiment.vocabulary import Vocabulary
 from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.audio import import_torchaudio
 from asrstruct.recognizer import Recognizer
 
 _logger = logging.getLogger(__name__)
@@ -53,6 +54,7 @@ def train_systems(plan: Plan, work: Workspace) -> list[System]:
 def run_recipe(config: dict[str, Any]) -> dict[str, Any]:
     """Train, test, write the run folder, and return the content of its ``results.json``."""
     plan = Plan.read(config)
+    import_torchaudio()
     with claim(plan.out):
         work = prepare(plan)
         corpus, systems = work.corpus, train_systems(plan, work)

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from asrstruct.acoustic.model import AcousticModel, Information
-from asrstruct.kernels.plain.forward_mode import directional
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
 
@@ -18,9 +17,9 @@ from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
 class Derivatives(Feature):
     """The keys of ``conf/scorespace/derivatives.yaml``, which explains them.
 
-    The weights are a direction in the model's parameters. Forward-mode autograd turns it into a
-    tangent of the emissions, and one more pass of the segment kernel into alpha . gradient for all
-    segments, so nothing of size segments x parameters exists.
+    The weights are a direction in the model's parameters. One forward-mode pass takes it through
+    the emissions and the segment kernel to alpha . gradient for all segments, so nothing of size
+    segments x parameters exists.
     """
 
     means_spread: float
@@ -68,12 +67,8 @@ class Derivatives(Feature):
             block: weights[f"{name}_{block}"] * self._scale(information, pdfs)
             for block, information in self._blocks(model).items()
         }
-        origin = {block: torch.zeros_like(change) for block, change in direction.items()}
-
-        def tangents(own: AcousticModel, *inputs: Tensor) -> Tensor:
-            return directional(lambda changes: own.moved(changes, pdfs, *inputs), origin, direction)
-
-        return evidence.state_sums(name, evidence.on_frames(name, tangents), columns)
+        tangents = evidence.on_frames(name, lambda own, *x: own.tangents(direction, pdfs, *x))
+        return evidence.state_sums(name, tangents, columns)
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         total = evidence.space.lm_weight.new_zeros(())

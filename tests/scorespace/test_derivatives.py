@@ -8,6 +8,7 @@ import torch
 from expectation import expectation
 from toys import random_basis, word_hmm
 
+from asrstruct.acoustic.model import AcousticModel
 from asrstruct.scorespace.derivatives import Derivatives
 from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.gathering import gather_evidence
@@ -77,6 +78,14 @@ def test_the_score_is_the_product_of_the_weights_and_the_vector(kernels, block):
         expected = vector(model, block, frames, unit)
         torch.testing.assert_close(scores[unit], (expected * direction).sum())
         torch.testing.assert_close(explicit.first[block][unit], expected)
+
+
+def test_the_closed_form_tangents_are_those_of_autograd():
+    model, frames = random_basis(torch.float64).models["gmm"], torch.randn(1, 7, 3).double()
+    pdfs = torch.tensor([3, 0, 3])
+    direction = {k: torch.randn_like(b.diagonal[:, pdfs]) for k, b in model.information().items()}
+    inputs = (direction, pdfs, frames, LENGTHS)
+    torch.testing.assert_close(model.tangents(*inputs), AcousticModel.tangents(model, *inputs))
 
 
 def test_a_cross_fitted_network_uses_its_own_weights():
