@@ -58,6 +58,34 @@ def segment_scores(bench: Bench, shape: Shape) -> Iterator[Row]:
     yield compared("eager torch", ours, theirs)
 
 
+@case("words", "phones")
+def derivatives(bench: Bench, shape: Shape) -> Iterator[Row]:
+    """The log-likelihood and a derivative score-space, against the log-likelihood alone.
+
+    Both run forward and backward, with gradients for the emissions and for their tangents.
+    """
+    (emissions, hmms), (tangents, _) = (inputs_of_scores(bench, shape) for _ in range(2))
+
+    def likelihoods(emissions: Tensor) -> Tensor:
+        return segmental.segment_scores(emissions, hmms, None, shape.durations)
+
+    def slopes(tangents: Tensor) -> Tensor:
+        return segmental.segment_derivatives(emissions, tangents, hmms, None, shape.durations)
+
+    seed = torch.rand(shape[:4], device=bench.device) * likelihoods(emissions.detach()).isfinite()
+    first, second = (
+        with_gradients(function, [data], seed)
+        for function, data in ((likelihoods, emissions), (slopes, tangents))
+    )
+    alone, both = bench.measure(first), bench.measure(lambda: (first(), second()))
+    # The derivative's gradient for the tangents is the likelihood's for the emissions.
+    found, transposed = both.result[1]
+    expected = [(alone.result[1] * tangents.detach()).double().sum(), alone.result[1]]
+    agrees = agree([(found * seed).double().sum(), transposed], expected)
+    yield alone.row("log-likelihood")
+    yield both.row("with derivatives", f"{both.seconds / alone.seconds:.1f} times the time", agrees)
+
+
 @case(*SHAPES)
 def log_partition(bench: Bench, shape: Shape) -> Iterator[Row]:
     """Forward and backward, against an eager torch loop."""

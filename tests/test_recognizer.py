@@ -42,6 +42,20 @@ def test_a_saved_model_says_the_same_from_a_file_or_from_samples(tmp_path, pruni
     assert Recognizer.load(tmp_path).transcribe(torch.from_numpy(SAMPLES), RATE) == words
 
 
+def test_gradient_vectors_of_a_word(model):
+    recognizer, segments = Recognizer.load(model), [("b", 10, 14), ("ba", 12, 20)]
+    found = recognizer.segment_gradients(SAMPLES, segments, RATE, second=True)
+    assert found.first["means"].shape == found.second["variances"].shape == (2, 2, 6, 3)
+    assert found.first["means"].any(3).any(1).sum(1).tolist() == [1, 2]
+    assert found.first["transitions"].sum((1, 2)).tolist() == pytest.approx([4, 8], abs=1e-3)
+    found = recognizer.segment_gradients(SAMPLES, segments, RATE, model="hybrid", second=True)
+    assert found.first["output"][..., -1].sum((1, 2)).tolist() == pytest.approx([2, 4], abs=1e-3)
+    with pytest.raises(InputError, match="'c' is not in the vocabulary"):
+        recognizer.segment_gradients(SAMPLES, [("c", 0, 5)], RATE)
+    with pytest.raises(InputError, match="one of gmm, hybrid"):
+        recognizer.segment_gradients(SAMPLES, segments, RATE, model="tandem")
+
+
 @pytest.mark.parametrize("samples", [SAMPLES[:0], SAMPLES[1500:1600], 0 * SAMPLES])
 def test_silent_or_very_short_audio_has_no_words(model, samples):
     assert Recognizer.load(model).transcribe(samples, RATE) == ""
