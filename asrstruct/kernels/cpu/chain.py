@@ -24,9 +24,10 @@ from asrstruct.kernels.structures import Chain, Tables
 
 
 def _flat(weights: Sequence[Tensor], transposed: bool) -> tuple[NDArray, ...]:
-    scores, gaps, pairs = (tensor.detach().to(weights[0].dtype) for tensor in weights[:3])
-    tensors = (scores, gaps[..., None].expand(-1, -1, WIDTH), pairs.mT if transposed else pairs)
-    return tuple(tensor.contiguous().view(-1).numpy(force=True) for tensor in tensors)
+    scores, gaps, pairs = (each.to(weights[0].dtype).numpy(force=True) for each in weights[:3])
+    if transposed:
+        pairs = pairs.swapaxes(1, 2)
+    return scores.ravel(), gaps.repeat(WIDTH), pairs.ravel()
 
 
 class _Sweep:
@@ -38,8 +39,7 @@ class _Sweep:
         batch, frames, durations, units = chain.scores.shape
         width = (units // WIDTH + 1) * WIDTH
         self.mode, self.lengths = mode, chain.lengths.contiguous().numpy()
-        self.nodes = np.zeros((PLANES[mode], 2, batch, frames + 1, width))
-        self.nodes[0] = -np.inf
+        self.nodes = np.empty((PLANES[mode], 2, batch, frames + 1, width))
         self.shape = (frames, durations, units, width, self.nodes[0].size)
         weights = _flat(chain, backward)
         added = _flat(costs, backward) if costs else weights
@@ -49,6 +49,8 @@ class _Sweep:
         self.products = Products.of(pairs, multiplied * (frames + 1), width)
 
         def work(first: int, last: int) -> None:
+            self.nodes[0, :, first:last] = -np.inf
+            self.nodes[MEAN:, :, first:last] = 0.0
             chain_sweeps.sweep(
                 mode, backward, self.shape, weights, added, self.lengths, self.nodes.ravel(),
                 self.products, first, last,
@@ -70,7 +72,7 @@ class _Sweep:
         self, chain: Chain, costs: Sequence[Tensor] = (), seed: Tensor | None = None
     ) -> Weights:
         """The gradient of the totals in ``LOG`` mode, and of the means in the modes above it."""
-        (frames, durations, units, width, plane), batch = self.shape, len(self.lengths)
+        (frames, durations, units, width, _), batch = self.shape, len(self.lengths)
         weights = _flat(chain, True)
         added = _flat(costs, True) if costs else weights
         totals = self.final()
@@ -78,31 +80,37 @@ class _Sweep:
         seeds[~(totals < np.inf)] = np.nan
         size = units + 1
         products = self.products.transposed(size)
-        rates = np.zeros(plane if self.mode == LOG else 2 * plane)
+        rates = np.empty((1 if self.mode == LOG else 2, *self.nodes.shape[1:]))
         # NumPy asks for huge pages, and page faults would otherwise cost more than the arithmetic.
-        segments = np.zeros(chain.scores.shape, weights[0].dtype)
-        gaps, pairs = np.zeros((batch, frames, width)), np.zeros((batch, size, width))
+        segments = np.empty(chain.scores.shape, weights[0].dtype)
+        gapless = weights[1].max(initial=-np.inf) == -np.inf
+        gaps, pairs = (
+            np.zeros((batch, 0 if gapless else frames, width)),
+            np.zeros((batch, size, width)),
+        )
 
         def work(first: int, last: int) -> None:
+            for utterance in range(first, last):
+                segments[utterance, self.lengths[utterance] :] = 0.0
+            rates[:, :, first:last] = 0.0
             spare = np.empty(durations * units + WIDTH, segments.dtype)
             chain_sweeps.flow_back(
                 self.mode, self.shape, weights, added, self.lengths, self.nodes.ravel(), products,
-                seeds, rates, spare, (segments.ravel(), gaps.ravel(), pairs.ravel()), first, last,
+                seeds, rates.ravel(), spare, (segments.ravel(), gaps.ravel(), pairs.ravel()),
+                first, last,
             )  # fmt: skip
 
         run_split(work, self.lengths + 1)
-        taken = torch.from_numpy(pairs[..., :size])
+        pairs = pairs[..., :size]
         if self.mode == LOG:
-            before, after = (
-                torch.from_numpy(table).view(batch, frames + 1, width)[..., :size]
-                for table in (products.vectors, rates[plane // 2 :])
-            )
-            scaled = torch.from_numpy(products.square(size) * seeds[:, None, None])
-            taken = taken.addcmul(after.mT @ before, scaled)
+            before = torch.from_numpy(products.vectors).view(batch, frames + 1, width)
+            crossed = torch.bmm(torch.from_numpy(rates[0, 1]).mT, before).numpy()[:, :size, :size]
+            pairs += crossed * products.square(size) * seeds[:, None, None]
+        skipped = np.zeros((batch, frames)) if gapless else gaps[..., :size].sum(2)
         return (
             torch.from_numpy(segments),
-            torch.from_numpy(gaps[..., :size]).sum(2).to(chain.gaps.dtype),
-            taken.mT.to(chain.transitions.dtype, memory_format=torch.contiguous_format, copy=True),
+            torch.from_numpy(skipped).to(chain.gaps.dtype),
+            torch.from_numpy(pairs.swapaxes(1, 2).copy()).to(chain.transitions.dtype),
         )
 
 

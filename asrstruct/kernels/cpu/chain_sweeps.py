@@ -122,7 +122,7 @@ def sweep(
     first: int,
     last: int,
 ) -> None:
-    """Fill ``nodes`` for utterances ``first:last``. Weights start as -inf and the rest as zero.
+    """Fill ``nodes`` for utterances ``first:last``. Weights start as -inf and means as zero.
 
     A backward sweep takes the transitions transposed, and fills only the weights meaningfully.
     ``products`` is empty except for a forward sweep in ``LOG`` mode. A weight that is NaN or +inf
@@ -253,10 +253,10 @@ def flow_back(
 ) -> None:
     """After a forward sweep, ``seeds`` times the expected counts, or their covariances with costs.
 
-    Transitions and products come transposed. ``rates`` and ``results`` start as zero. The results
-    are for the segments, then in float64 for the gaps (batch, frames, padded units) and for the
-    transposed transitions (batch, units + 1, padded units), without the times that were crossed as
-    products. ``spare`` has room for one start's segments and a vector.
+    Transitions and products come transposed. The first result is for the segments that start within
+    the lengths. The others, which like ``rates`` start as zero, are float64: for the gaps (batch,
+    frames, padded units), and for the transposed transitions (batch, units + 1, padded units) at
+    the times that were not crossed as products. ``spare`` holds one start's segments and a vector.
     """
     frames, durations, units, width, plane = shape
     scores, gaps, transitions = weights
@@ -280,6 +280,8 @@ def flow_back(
                 store(segments, start + index, load(spare, index))
             for index in range(whole, count * units):
                 segments[start + index] = spare[index]
+            if count:
+                segments[start + count * units : start + durations * units] = 0.0
             rates[entry + row + units] = 1.0 if time == length else 0.0
             if mode > LOG:
                 rates[plane + entry + row + units] = 0.0
