@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 
@@ -33,4 +33,7 @@ def eager(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         run = torch.compiler.disable(exact) if "torch._dynamo" in sys.modules else exact
         return run(*args, **kwargs)
 
-    return guarded
+    # The compiler counts recompilations for each code object, so wrappers must not share one.
+    wrapper: Any = guarded
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)
+    return wrapper

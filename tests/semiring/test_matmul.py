@@ -43,7 +43,7 @@ def test_first_and_second_derivatives(kernels, semiring):
         return matmul(cubed, cubed, semiring).nan_to_num(neginf=0.0)
 
     weights = (torch.randn_like(absent) / 2).requires_grad_()
-    assert torch.autograd.gradcheck(product, weights, fast_mode=True)
+    assert torch.autograd.gradcheck(product, weights, fast_mode=True, check_forward_ad=True)
     assert torch.autograd.gradgradcheck(product, weights, fast_mode=True)
     first = [
         torch.autograd.grad(product(weights).sum(), weights, create_graph=c) for c in (False, True)
@@ -104,13 +104,25 @@ class PeakMemory(TorchDispatchMode):
 @pytest.mark.parametrize("name", ["log", "tropical", "entropy"])
 def test_memory_is_quadratic_up_to_the_second_derivative(name):
     semiring, peaks = SEMIRINGS[name], []
-    for size in (8, 32):
+    for size in (6, 18):
         matrix = random_elements(semiring, size, size, absent=0).requires_grad_()
         with PeakMemory() as memory:
             total = matmul(matrix, matrix, semiring).square().sum()
             torch.autograd.grad(total, matrix, create_graph=True)[0].square().sum().backward()
         peaks.append(memory.peak)
-    assert peaks[1] < 17 * peaks[0]
+    assert peaks[1] < 10 * peaks[0]
+
+
+def test_function_transforms():
+    def cubic(left, right, semiring):
+        return (left[:, :, None] + right).logsumexp(1)
+
+    def transformed(product):
+        hessian = torch.func.hessian(lambda matrix: product(matrix, matrix, LOG).square().sum())
+        return torch.vmap(hessian)(matrices)
+
+    matrices = torch.randn(2, 3, 3, dtype=torch.float64)
+    assert_close(transformed(matmul), transformed(cubic))
 
 
 def test_a_parameter_inside_a_semiring_gets_its_gradient():

@@ -15,11 +15,13 @@ import torch
 from numba import njit
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.nn.functional import pad
 
 from asrstruct.kernels.cpu.fallback import differentiable_gradients
 from asrstruct.kernels.cpu.lanes import WIDTH, at, exp, kernel, load, splat, store, where_greater
 from asrstruct.kernels.cpu.pool import run_split
+from asrstruct.kernels.eager import eager
 from asrstruct.kernels.plain import matmul as plain
 
 _TERMS_WORTH_THREADS = 1 << 20
@@ -150,6 +152,7 @@ class _LogProduct(torch.autograd.Function):
         return layout.unpack(totals.log().add_(peaks)).clone(memory_format=torch.contiguous_format)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         left, right, peaks, totals = ctx.saved_tensors
         if torch.is_grad_enabled():
@@ -170,8 +173,10 @@ class _LogProduct(torch.autograd.Function):
 
 
 def _is_regular(left: Tensor, right: Tensor) -> bool:
-    """Whether there are terms, and none is NaN or +inf, which the kernels would not pass on."""
-    if not left.numel() or not right.numel():
+    """Whether the kernels apply. They lose NaN and +inf, and have no forward mode or ``vmap``."""
+    if not left.numel() or not right.numel() or torch._C._are_functorch_transforms_active():
+        return False
+    if any(unpack_dual(matrices).tangent is not None for matrices in (left, right)):
         return False
     return bool(left.detach().max() + right.detach().max() < torch.inf)
 

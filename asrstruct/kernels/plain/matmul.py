@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from asrstruct.kernels.eager import eager
 from asrstruct.semiring.base import Semiring
 from asrstruct.semiring.scalar import LogSemiring, TropicalSemiring
 
@@ -74,10 +75,28 @@ class _Recomputed(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
         ctx.row_map = inputs[0]
         ctx.save_for_backward(*inputs[1:])
+        ctx.save_for_forward(*inputs[1:], *output)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, *seeds: Tensor) -> tuple[Tensor | None, ...]:
         return None, *_Recomputed.apply(ctx.row_map.transposed(), *ctx.saved_tensors, *seeds)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor) -> tuple[Tensor, ...]:
+        # The gradients are linear in the seeds, so transposing again gives the forward derivative.
+        inputs, outputs = ctx.saved_tensors[: len(tangents)], ctx.saved_tensors[len(tangents) :]
+        twice, seeds = ctx.row_map.transposed().transposed(), map(torch.zeros_like, outputs)
+        return _Recomputed.apply(twice, *inputs, *seeds, *tangents)[len(inputs) :]
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, row_map: _RowMap, *inputs: Tensor) -> tuple[Any, int]:
+        stacked = (
+            x.expand(info.batch_size, *x.shape) if dim is None else x.movedim(dim, 0)
+            for x, dim in zip(inputs, dims[1:], strict=True)
+        )
+        outputs = _Recomputed.apply(row_map, *(x.flatten(0, 1) for x in stacked))
+        return tuple(x.unflatten(0, (info.batch_size, -1)) for x in outputs), 0
 
 
 def semiring_matmul(left: Tensor, right: Tensor, semiring: Semiring) -> Tensor:
