@@ -2,15 +2,31 @@
 
 from __future__ import annotations
 
+import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
+from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch._subclasses import FakeTensor
+
+from asrstruct.kernels.cuda.self_check import CASES, check
+from asrstruct.kernels.eager import eager
 
 _plain_only: ContextVar[bool] = ContextVar("plain_only", default=False)
+_chosen: dict[tuple[str, torch.device, torch.dtype], Any] = {}
+_failed: set[str] = set()
+_choosing = threading.Lock()
+
+
+class KernelFallbackWarning(RuntimeWarning):
+    """A Triton body failed its self-check, and the plain body runs in its place."""
 
 
 @contextmanager
@@ -24,9 +40,57 @@ def plain_kernels() -> Iterator[None]:
 
 
 def body(kernel: str, data: Tensor) -> Any:
-    """The module that implements ``kernel`` for the device of ``data``.
+    """The functions that implement ``kernel`` for the device and the dtype of ``data``.
 
-    The kernels are ``segments``, ``chain``, ``dag`` and ``alignment``; ``plain`` documents them.
+    The kernels are the modules of ``plain``, which documents them. CPU tensors get the Numba body,
+    CUDA tensors the Triton body as far as there is one, and all others the plain body.
     """
-    kind = "cpu" if data.device.type == "cpu" and not _plain_only.get() else "plain"
+    kind = "plain" if _plain_only.get() else data.device.type
+    if kind == "cuda":
+        return cuda_body(kernel, data)
+    return _module("cpu" if kind == "cpu" else "plain", kernel)
+
+
+@eager
+def cuda_body(kernel: str, data: Tensor) -> Any:
+    """The plain body, with each function that has a checked Triton version replaced by it.
+
+    The first call for a kernel, a device and a dtype compiles and runs the self-check. One failure
+    warns, and rules that kernel's Triton body out for the rest of the process.
+    """
+    # The gradient of segment scores is summed by atomic additions, in no fixed order.
+    unrepeatable = kernel == "segments" and torch.are_deterministic_algorithms_enabled()
+    usable = data.dtype in (torch.float32, torch.float64) and not isinstance(data, FakeTensor)
+    if kernel not in CASES or unrepeatable or not usable:
+        return _module("plain", kernel)
+    key = (kernel, data.device, data.dtype)
+    with _choosing:
+        if kernel not in _failed and key not in _chosen:
+            _chosen[key] = _choose(*key)
+        return _module("plain", kernel) if kernel in _failed else _chosen[key]
+
+
+def _module(kind: str, kernel: str) -> Any:
     return import_module(f"asrstruct.kernels.{kind}.{kernel}")
+
+
+def _choose(kernel: str, device: torch.device, dtype: torch.dtype) -> Any:
+    plain = _module("plain", kernel)
+    if find_spec("triton") is None:
+        return plain
+    try:
+        fast = _module("cuda", kernel)
+        own = {name: eager(getattr(fast, name)) for name in fast.__all__}
+        merged = SimpleNamespace(**{**vars(plain), **own})
+        check(kernel, merged, plain, device, dtype)
+    except Exception as error:
+        _failed.add(kernel)
+        warnings.warn(
+            f"The Triton body of the {kernel} kernel failed its self-check on {device} in {dtype}, "
+            "so the plain torch body runs instead, with more time and memory. "
+            f"{type(error).__name__}: {error}",
+            KernelFallbackWarning,
+            stacklevel=2,
+        )
+        return plain
+    return merged

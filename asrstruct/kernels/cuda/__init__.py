@@ -1,0 +1,1 @@
+"""The Triton bodies. Importing this package alone does not load Triton."""

@@ -1,0 +1,117 @@
+"""Compiles every launch of the Triton bodies for real GPUs, without needing one."""
+
+import os
+import re
+from importlib import import_module
+from types import SimpleNamespace
+
+import pytest
+import torch
+
+from asrstruct.kernels.cuda import self_check
+from asrstruct.kernels.structures import Chain
+from asrstruct.segmental import HmmSet
+
+triton = pytest.importorskip("triton", reason="Triton is not installed; it has wheels for Linux")
+pytestmark = pytest.mark.skipif(
+    os.environ.get("TRITON_INTERPRET") == "1", reason="interpreted kernels cannot be compiled"
+)
+
+CPU = torch.device("cpu")
+BINARIES = {"segments": 5, "chain": 7, "matmul": 3}
+SHARED_MEMORY_OF_ANY_GPU = 48 * 1024
+
+
+@pytest.fixture(scope="module")
+def cache(tmp_path_factory):
+    return tmp_path_factory.mktemp("triton")
+
+
+@pytest.fixture
+def compile_for(monkeypatch, cache):
+    """Makes each launch stop after compiling; gives the binaries so far, by their hashes."""
+    from triton.backends.compiler import GPUTarget
+    from triton.runtime import JITFunction, driver
+
+    monkeypatch.setenv("TRITON_CACHE_DIR", str(cache))
+    # No kernel runs, so the indices that one would have written must start in range.
+    monkeypatch.setattr(torch, "empty_like", torch.zeros_like)
+    run = JITFunction.run
+
+    def start(capability):
+        binaries = {}
+
+        def compile_only(self, *arguments, warmup, **options):
+            binary = run(self, *arguments, warmup=True, **options)
+            binaries[binary.hash] = binary
+
+        gpu = SimpleNamespace(
+            get_current_device=lambda: f"sm_{capability}",
+            get_current_stream=lambda device: 0,
+            get_current_target=lambda: GPUTarget("cuda", capability, 32),
+        )
+        monkeypatch.setattr(driver, "_active", gpu)
+        monkeypatch.setattr(JITFunction, "run", compile_only)
+        return binaries
+
+    return start
+
+
+def cuda(kernel):
+    return import_module(f"asrstruct.kernels.cuda.{kernel}")
+
+
+def score_segments(states, batch=2, frames=9, units=2, durations=3):
+    emissions = torch.zeros(batch, frames, units * states, requires_grad=True)
+    hmms = HmmSet.left_to_right(units, states).topology(CPU)
+    lengths = torch.full((batch + 1,), frames)[1:]
+    cuda("segments").all_scores(emissions, hmms, lengths, durations).sum().backward()
+
+
+def sum_paths(batch, frames, units, durations):
+    shapes = ((batch, frames, durations, units), (batch, frames), (batch, units + 1, units + 1))
+    weights = [torch.zeros(shape, requires_grad=True) for shape in shapes]
+    cuda("chain").log_partition(Chain(*weights, torch.full((batch,), frames))).sum().backward()
+
+
+@pytest.mark.parametrize("kernel", self_check.CASES)
+@pytest.mark.parametrize(("capability", "dtype"), [(80, torch.float64), (90, torch.float32)])
+def test_every_launch_gives_a_cubin(compile_for, kernel, capability, dtype):
+    binaries = compile_for(capability)
+    dict(self_check.CASES[kernel](cuda(kernel), self_check.Numbers(CPU, dtype)))
+    assert len(binaries) == BINARIES[kernel]
+    for binary in binaries.values():
+        assert binary.asm["cubin"].startswith(b"\x7fELF")
+        assert f".target sm_{capability}" in binary.asm["ptx"]
+        assert binary.metadata.shared <= SHARED_MEMORY_OF_ANY_GPU
+        assert "i32" not in binary.src.signature.values()
+        assert "ld.global.nc" not in binary.asm["ptx"]
+
+
+def test_the_extreme_tile_shapes_compile(compile_for):
+    binaries = compile_for(90)
+    score_segments(1)
+    score_segments(cuda("segment_tiles").SHUFFLED_STATES.value)
+    score_segments(cuda("segments").MAX_STATES)
+    assert len(binaries) == 6
+    assert all(each.metadata.shared <= SHARED_MEMORY_OF_ANY_GPU for each in binaries.values())
+
+
+def test_new_sizes_need_no_new_binaries(compile_for):
+    binaries = compile_for(90)
+    for sizes in [(2, 9, 3, 5), (1, 1, 1, 1), (16, 32, 16, 16), (3, 70, 15, 80)]:
+        score_segments(16, *sizes)
+        sum_paths(*sizes)
+    names = sorted(binary.name for binary in binaries.values())
+    assert names == ["flow_back", "likelihoods", "occupancies", "pair_counts", "sweep"]
+
+
+def test_kernels_that_load_their_own_stores_keep_their_barriers(compile_for):
+    binaries = compile_for(90)
+    score_segments(16)
+    sum_paths(2, 9, 3, 5)
+    barriers = {
+        binary.name: len(re.findall(r"\b(?:gpu|ttg)\.barrier\b", binary.asm["ttgir"]))
+        for binary in binaries.values()
+    }
+    assert barriers["sweep"] == barriers["flow_back"] == barriers["occupancies"] == 2

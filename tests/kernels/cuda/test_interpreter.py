@@ -1,0 +1,24 @@
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.skipif(
+    not find_spec("triton"), reason="Triton is not installed; it has wheels for Linux"
+)
+def test_the_bodies_under_the_interpreter(pytestconfig):
+    """Triton reads the switch when it is imported, so the tests get a process of their own."""
+    tests = Path(__file__).with_name("test_bodies.py")
+    run = subprocess.run(
+        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(tests)],
+        cwd=pytestconfig.rootpath,
+        env={**os.environ, "TRITON_INTERPRET": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stdout + run.stderr
+    assert "skipped" not in run.stdout.splitlines()[-1]
