@@ -109,8 +109,8 @@ class Hybrid(AcousticModel):
         The information is taken to be the power of their inputs, which the last norm sets.
         """
         norms = [self._network(member).norms[-1] for member in range(len(self.networks))]
-        power = torch.stack([sum(p.detach().square() for p in n.parameters()) for n in norms])
-        power = pad(power, (0, 1), value=1.0).repeat(1, 2)
+        power = torch.stack([torch.stack([*norm.parameters()]).square().sum(0) for norm in norms])
+        power = pad(power.detach(), (0, 1), value=1.0).repeat(1, 2)
         return {"output": Information(power[:, None].expand(-1, self.inventory.num_pdfs, -1))}
 
     def moved(

@@ -127,7 +127,9 @@ def _check(
                 f"segments must be (unit, start, end) with unit below {hmms.num_units} and "
                 f"0 <= start < end <= {frames}, not {(unit, start, end)}"
             )
-    for name, tensor in parameters.items() if pdf_axis is not None else ():
+    if pdf_axis is None:
+        return
+    for name, tensor in parameters.items():
         if not -tensor.ndim <= pdf_axis < tensor.ndim or tensor.shape[pdf_axis] != pdfs:
             raise ValueError(
                 f"parameters[{name!r}] must have {pdfs} pdfs on pdf_axis={pdf_axis}; "
@@ -167,7 +169,7 @@ def segment_gradients(
             )
     point = {name: tensor.detach() for name, tensor in parameters.items()}
     with torch.no_grad():
-        raw, pull_back = torch.func.vjp(emit, point)
+        raw, pull_back = torch.func.vjp(emit, point)[:2]
         emissions = checked_floats("the result of emit", raw, ("frames", "pdfs"))
         _check(emissions, point, hmms, segments, pdf_axis)
         size = len(segments) * sum(tensor.nbytes for tensor in point.values()) * (2 + second)

@@ -4,8 +4,9 @@ import pytest
 import torch
 from enumeration import random_hmm
 from expectation import expectation
+from torch.autograd import forward_ad
 
-from asrstruct.segmental import HmmSet, segment_derivatives, segment_gradients
+from asrstruct.segmental import HmmSet, segment_derivatives, segment_gradients, segment_scores
 
 PDFS, FRAMES = 3, 6
 SEGMENTS = [(unit, start, end) for unit in range(3) for start, end in ((0, 6), (2, 5), (4, 5))]
@@ -78,6 +79,18 @@ def test_a_directional_derivative_is_the_product_with_the_vector(kernels, case):
         torch.testing.assert_close(found[start, end - start - 1, unit], expected)
     assert torch.autograd.gradcheck(derivatives, direction.requires_grad_(), fast_mode=True)
     assert torch.autograd.gradgradcheck(lambda d: derivatives(d) ** 2, direction, fast_mode=True)
+
+
+def test_forward_mode_autograd_gives_the_same(kernels, case):
+    hmms, emit, means, _ = case
+    emissions, hmms = emit({"means": means})[None], HmmSet(hmms)
+    tangents = torch.randn_like(emissions)
+    expected = segment_derivatives(emissions, tangents, hmms, None, 4)
+    with forward_ad.dual_level():
+        scores = segment_scores(forward_ad.make_dual(emissions, tangents), hmms, None, 4)
+        torch.testing.assert_close(forward_ad.unpack_dual(scores).tangent, expected)
+    found = torch.func.jvp(lambda e: segment_scores(e, hmms, None, 4), (emissions,), (tangents,))
+    torch.testing.assert_close(found[1], expected)
 
 
 def test_states_that_share_a_pdf_can_have_their_own_tangents(kernels, case):

@@ -20,6 +20,7 @@ from asrstruct.kernels.cpu.tiling import (
     Tiling,
     frames_last,
 )
+from asrstruct.kernels.eager import eager
 from asrstruct.kernels.plain import segments as plain
 from asrstruct.kernels.structures import Segments, Topology
 
@@ -91,6 +92,12 @@ class _Likelihoods(torch.autograd.Function):
         return request.likelihoods()
 
     @staticmethod
+    def jvp(ctx: Any, tangents: Tensor, *_: None) -> Tensor:
+        request = ctx.work[0]
+        return _StateSums.apply(tangents, request, request.pdfs, tangents.shape[2], False)
+
+    @staticmethod
+    @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, None, None]:
         (emissions,), (request, twin) = ctx.saved_tensors, ctx.work
         if torch.is_grad_enabled():
@@ -111,6 +118,7 @@ class _StateSums(torch.autograd.Function):
         return request.state_sums(data, columns)
 
     @staticmethod
+    @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         return _StateSums.apply(seed, *ctx.work), None, None, None, None
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from asrstruct.kernels.plain.forward_mode import directional
 from asrstruct.kernels.plain.logspace import group_terms
 from asrstruct.kernels.structures import Segments, Topology
 from asrstruct.semiring.base import Semiring
@@ -126,4 +127,4 @@ def state_sums(
             return _from_states(emitted, hmms, lengths, wanted)
         return _listed_from_states(emitted, hmms, lengths, wanted)
 
-    return torch.func.jvp(scores, (emissions.detach()[..., hmms.pdfs],), (values[..., columns],))[1]
+    return directional(scores, emissions.detach()[..., hmms.pdfs], values[..., columns])
