@@ -136,7 +136,8 @@ def flash_semicrf(bench: Bench, shape: Shape) -> Iterator[Row]:
     alone = bench.measure(with_gradients(our_total, given))
     ours = bench.measure(with_gradients(from_frames, inputs))
     theirs = bench.measure(with_gradients(their_total, inputs), once=bench.device.type == "cpu")
-    yield alone.row("asrstruct, given dense scores", f"1/{theirs.seconds / alone.seconds:,.0f}")
+    lead = f"flash-semicrf takes {theirs.seconds / alone.seconds:,.0f} times as long"
+    yield alone.row("asrstruct, given dense scores", lead)
     yield ours.row("asrstruct, building them")
     yield compared("flash-semicrf", ours, theirs)
 
