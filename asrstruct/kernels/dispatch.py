@@ -43,9 +43,11 @@ def body(kernel: str, data: Tensor) -> Any:
     """The functions that implement ``kernel`` for the device and the dtype of ``data``.
 
     The kernels are the modules of ``plain``, which documents them. CPU tensors get the Numba body,
-    CUDA tensors the Triton body as far as there is one, and all others the plain body.
+    CUDA tensors the Triton body as far as there is one, and all others the plain body. So do all
+    tensors under a transform of ``torch.func``, which cannot see into a kernel.
     """
-    kind = "plain" if _plain_only.get() else data.device.type
+    transformed = torch._C._are_functorch_transforms_active()
+    kind = "plain" if _plain_only.get() or transformed else data.device.type
     if kind == "cuda":
         return cuda_body(kernel, data)
     return _module("cpu" if kind == "cpu" else "plain", kernel)

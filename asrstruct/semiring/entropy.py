@@ -5,6 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from asrstruct.kernels.plain.logspace import log_sum
 from asrstruct.semiring.base import Semiring
 
 
@@ -34,8 +35,6 @@ class EntropySemiring(Semiring):
         weights, entropies = values.unbind(-1)
         absent = weights == -torch.inf
         empty = absent.all(dim, keepdim=True)
-        weights = weights.masked_fill(empty, 0.0)
-        log_shares = weights.log_softmax(dim)
+        log_shares = weights.masked_fill(empty, 0.0).log_softmax(dim)
         terms = log_shares.exp() * (entropies - log_shares.masked_fill(absent, 0.0))
-        total = weights.logsumexp(dim).masked_fill(empty.squeeze(dim), -torch.inf)
-        return torch.stack([total, terms.masked_fill(absent, 0.0).sum(dim)], -1)
+        return torch.stack([log_sum(weights, dim), terms.masked_fill(absent, 0.0).sum(dim)], -1)

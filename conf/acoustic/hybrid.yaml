@@ -11,9 +11,9 @@ hybrid:
   dropout: 0.2
   epochs: 10
   batch_frames: 1500
-  learning_rate: 0.003
+  learning_rate: 0.006
   weight_decay: 0.05
-  parent_share: 0.2  # of each word state's target, given to the phone state that rare words use
+  parent_share: 0.4  # of each word state's target, given to the phone state that rare words use
   augmentation:
     warp: 0.0  # the most that the filter axis is stretched or squeezed
     tempo: 0.15  # the same for time

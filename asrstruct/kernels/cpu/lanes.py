@@ -11,10 +11,12 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import NDArray
 
 WIDTH = 16
 # Counting references to array arguments would cost more than the arithmetic, so it is off, and a
@@ -27,6 +29,13 @@ _LOG1P = (
     0.999999966, -0.49999445, 0.333181217, -0.24835399, 0.190768807,
     -0.136022476, 0.0775160866, -0.0290740646, 0.00512610212,
 )  # fmt: skip
+
+
+def aligned(size: int, dtype: np.dtype) -> NDArray:
+    """An empty array in which no aligned run of lanes straddles a cache line."""
+    raw = np.empty(size + WIDTH, dtype)
+    first = -raw.ctypes.data % 64 // raw.itemsize
+    return raw[first : first + size]
 
 
 class Lanes(types.Type):

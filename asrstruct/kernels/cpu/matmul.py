@@ -174,7 +174,7 @@ class _LogProduct(torch.autograd.Function):
 
 def _is_regular(left: Tensor, right: Tensor) -> bool:
     """Whether the kernels apply. They lose NaN and +inf, and have no forward mode or ``vmap``."""
-    if not left.numel() or not right.numel() or torch._C._are_functorch_transforms_active():
+    if not left.numel() or not right.numel():
         return False
     if any(unpack_dual(matrices).tangent is not None for matrices in (left, right)):
         return False

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.lanes import (
     WIDTH,
+    aligned,
     at,
     kernel,
     load,
@@ -64,7 +65,7 @@ def scratch(program: Program, extents: int) -> tuple[NDArray, ...]:
     states = np.diff(program.offsets).max()
     arcs = np.diff(program.arcs[program.offsets + np.arange(len(program.offsets))]).max()
     sizes = (2 * states, 2 * states, extents, arcs * extents)
-    return tuple(np.empty(size * WIDTH, program.weights.dtype) for size in sizes)
+    return tuple(aligned(size * WIDTH, program.weights.dtype) for size in sizes)
 
 
 @njit(inline="always")

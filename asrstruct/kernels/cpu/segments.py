@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,14 @@ from asrstruct.kernels.plain import segments as plain
 from asrstruct.kernels.structures import Segments, Topology
 
 
+@lru_cache(maxsize=16)
+def _compiled(hmms: Topology, dtype: np.dtype) -> tuple[Any, Any]:
+    """The module of kernels for these HMMs, and its form of them. Tensors are keyed by identity."""
+    if strands := strand_tiles.compile_hmms(hmms, dtype):
+        return strand_tiles, strands
+    return segment_tiles, segment_tiles.compile_hmms(hmms, dtype)
+
+
 class _Request:
     """Some segments (a list, or all up to a duration) under given emissions and HMMs."""
 
@@ -35,9 +44,7 @@ class _Request:
         self._emissions = frames_last(emissions, lengths, -np.inf)
         # The kernels' comparisons would lose a NaN, which the plain body passes on.
         self.is_regular = bool(self._emissions.max(initial=0.0) < np.inf)
-        strands = strand_tiles.compile_hmms(hmms, self._emissions.dtype)
-        self._kernels: Any = strand_tiles if strands else segment_tiles
-        self._program = strands or segment_tiles.compile_hmms(hmms, self._emissions.dtype)
+        self._kernels, self._program = _compiled(hmms, self._emissions.dtype)
         sizes = (lengths, hmms.offsets.diff().numpy(), emissions.shape[1])
         self._tiling: Tiling = (
             AllSegments(*sizes, wanted)

@@ -15,7 +15,17 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
-from asrstruct.kernels.cpu.lanes import WIDTH, at, kernel, load, push, splat, store, where_greater
+from asrstruct.kernels.cpu.lanes import (
+    WIDTH,
+    aligned,
+    at,
+    kernel,
+    load,
+    push,
+    splat,
+    store,
+    where_greater,
+)
 from asrstruct.kernels.cpu.scaled import add, from_log, normalise, to_log
 from asrstruct.kernels.structures import Topology
 
@@ -73,7 +83,7 @@ def scratch(program: Program, extents: int) -> tuple[NDArray, ...]:
     """One thread's (strand, total, emitted, shares); the first three in halves for ``scaled``."""
     rows = np.diff(program.states[program.strands] + program.strands).max()
     sizes = (2 * extents * WIDTH, 2 * extents * WIDTH, 2 * (extents + 2 * WIDTH))
-    return tuple(np.empty(size, program.stays.dtype) for size in (*sizes, rows * extents * WIDTH))
+    return tuple(aligned(size, program.stays.dtype) for size in (*sizes, rows * extents * WIDTH))
 
 
 @njit(inline="always")

@@ -8,6 +8,7 @@ so that a tile's next frame is one load.
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,12 +18,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.kernels.cpu.lanes import WIDTH, kernel, transpose
+from asrstruct.kernels.cpu.lanes import WIDTH, aligned, kernel, transpose
 from asrstruct.kernels.cpu.pool import run_split
 from asrstruct.kernels.structures import Segments
 
 PADDING = 2 * WIDTH
-_CHUNK_VALUES = 1 << 16
+_CHUNK_VALUES = 1 << 17
 
 Run = Callable[[NDArray, NDArray], None]
 """Runs a kernel on some tiles, with the array that their positions refer to."""
@@ -62,14 +63,21 @@ def _exchange(chunk: NDArray, dense: NDArray, blocks: NDArray, size: int, inward
             _copy_transposed(lanes, WIDTH, rows, size, size, starts)
 
 
+@kernel
+def _lay_out(source: NDArray, target: NDArray, lengths: NDArray, shape: tuple[int, ...]) -> None:
+    frames, columns = shape
+    padded = frames + PADDING
+    for index, length in enumerate(lengths):
+        one, laid_out = source[index * frames * columns :], target[index * columns * padded :]
+        _copy_transposed(one, columns, laid_out, padded, length, columns)
+
+
 def frames_last(values: Tensor, lengths: Tensor, fill: float) -> NDArray:
     """(batch, frames, columns) as the kernels read them, with ``fill`` beyond each length."""
     batch, frames, columns = values.shape
     source = values.detach().contiguous().numpy()
-    array = np.empty((batch, columns, frames + PADDING), source.dtype)
-    for one, laid_out, length in zip(source, array, lengths.tolist(), strict=True):
-        _copy_transposed(one.ravel(), columns, laid_out.ravel(), frames + PADDING, length, columns)
-        laid_out[:, length:] = fill
+    array = np.full((batch, columns, frames + PADDING), fill, source.dtype)
+    _lay_out(source.ravel(), array.ravel(), lengths.contiguous().numpy(), (frames, columns))
     return array
 
 
@@ -88,7 +96,7 @@ class Tiling(ABC):
     """The ``tiles`` of a request, sorted by utterance, none reaching past its utterance's end."""
 
     def __init__(self, tiles: list[NDArray], lengths: Tensor, states: NDArray) -> None:
-        self.tiles = np.stack(np.broadcast_arrays(*tiles), 1)
+        self.tiles = np.stack(np.broadcast_arrays(*tiles), -1).reshape(-1, len(tiles))
         utterances, units, starts, extents = self.tiles.T[:4]
         extents[:] = np.clip(lengths.numpy()[utterances] - starts, 0, extents)
         self._costs = extents * (states[units] + 2) + 1
@@ -118,39 +126,42 @@ class AllSegments(Tiling):
     def __init__(self, lengths: Tensor, states: NDArray, frames: int, durations: int) -> None:
         batch, self._units, self._size = len(lengths), len(states), durations * len(states)
         self._shape = (batch, frames, durations, self._units)
-        grid = np.indices((batch, -(-frames // WIDTH), self._units)).reshape(3, -1)
-        utterance, start, unit = grid[0], grid[1] * WIDTH, grid[2]
-        position = (np.arange(len(unit)) // self._units * self._size + unit) * WIDTH
+        self._blocks_in_chunk = max(_CHUNK_VALUES // (self._size * WIDTH), 1)
+        utterance, block = np.indices((batch, -(-frames // WIDTH))).reshape(2, -1, 1)
+        start, unit = block * WIDTH, np.arange(self._units)
+        place = np.arange(len(block))[:, None] % self._blocks_in_chunk
+        position = (place * self._size + unit) * WIDTH
         extents, stride = np.array(durations), np.array(self._units * WIDTH)
         super().__init__([utterance, unit, start, extents, position, stride], lengths, states)
         blocks = [(utterance * frames + start) * self._size, np.minimum(WIDTH, frames - start)]
-        self._blocks = np.ascontiguousarray(np.stack(blocks, 1)[:: self._units])
+        self._blocks = np.concatenate(blocks, 1)
 
     def _chunks(self, worker: Worker, dense: NDArray, fill: float | None) -> None:
-        units, size = self._units, self._size
-        count = max(_CHUNK_VALUES // (size * WIDTH), 1)
+        units, size, count = self._units, self._size, self._blocks_in_chunk
 
         def work(first: int, last: int) -> None:
-            run = worker(self.tiles[first * units : last * units])
-            chunk = np.empty(count * size * WIDTH, dense.dtype)
-            for begin in range(first, last, count):
-                blocks = self._blocks[begin : min(begin + count, last)]
-                tiles = self.tiles[begin * units : (begin + len(blocks)) * units].copy()
-                tiles[:, 4] -= begin * size * WIDTH
+            tiles = self.tiles[first * units : last * units]
+            run, chunk = worker(tiles), aligned(count * size * WIDTH, dense.dtype)
+            is_cut = (tiles[::units, 3] < self._shape[2]).tolist()
+            begin = first
+            while begin < last:
+                end = min((begin // count + 1) * count, last)
+                blocks, some = self._blocks[begin:end], self.tiles[begin * units : end * units]
+                lanes = chunk[begin % count * size * WIDTH :]
                 if fill is None:
-                    _exchange(chunk, dense, blocks, size, True)
-                    run(tiles, chunk)
-                    continue
-                if tiles[::units, 3].min() < self._shape[2]:
+                    _exchange(lanes, dense, blocks, size, True)
+                elif any(is_cut[begin - first : end - first]):
                     chunk.fill(fill)
-                run(tiles, chunk)
-                _exchange(chunk, dense, blocks, size, False)
+                run(some, chunk)
+                if fill is not None:
+                    _exchange(lanes, dense, blocks, size, False)
+                begin = end
 
         self._share(units, work)
 
     def write(self, worker: Worker, fill: float, dtype: np.dtype) -> Tensor:
         # NumPy asks for huge pages, which spares most of the page faults of a new result.
-        dense = np.empty(self._shape, dtype)
+        dense = aligned(math.prod(self._shape), dtype).reshape(self._shape)
         self._chunks(worker, dense.ravel(), fill)
         return torch.from_numpy(dense)
 

@@ -16,23 +16,8 @@ Weights = tuple[Tensor, Tensor, Tensor]
 """A number for each of a chain's scores, gaps and transitions."""
 
 
-class _Log(LogSemiring):
-    """The shares of tied terms add up to one even where rounding loses the log of their count."""
-
-    def sum(self, values: Tensor, dim: int) -> Tensor:
-        peak = values.detach().amax(dim, keepdim=True)
-        shares = (values - peak).masked_fill(peak == -torch.inf, 0.0).exp()
-        return peak.squeeze(dim) + shares.sum(dim).log()
-
-
-class _Entropy(EntropySemiring):
-    def sum(self, values: Tensor, dim: int) -> Tensor:
-        entropies = super().sum(values, dim)[..., 1]
-        return torch.stack([_Log().sum(values[..., 0], dim), entropies], -1)
-
-
 def _scalars(maximum: bool) -> Semiring:
-    return TropicalSemiring() if maximum else _Log()
+    return TropicalSemiring() if maximum else LogSemiring()
 
 
 def _beyond_lengths(chain: Chain) -> Tensor:
@@ -163,7 +148,7 @@ def log_partition(chain: Chain) -> Tensor:
 
 def entropy(chain: Chain) -> Tensor:
     """The entropy of the paths, as float64 (batch,); zero with no path."""
-    return _attached(totals(chain, _forward(chain, _Entropy(), torch.float64))[:, 1], chain)
+    return _attached(totals(chain, _forward(chain, EntropySemiring(), torch.float64))[:, 1], chain)
 
 
 def counts(chain: Chain) -> Weights:

@@ -7,10 +7,15 @@ from torch import Tensor
 
 
 def log_sum(terms: Tensor, dim: int) -> Tensor:
-    """``logsumexp`` with zero derivatives, of every order, where the result is -inf."""
-    empty = (terms == -torch.inf).all(dim, keepdim=True)
-    total = terms.masked_fill(empty, 0.0).logsumexp(dim, keepdim=True)
-    return total.masked_fill(empty, -torch.inf).squeeze(dim)
+    """``logsumexp`` with zero derivatives, of every order, where the result is -inf.
+
+    The gradients of tied terms add up to one, even where rounding loses the log of their count.
+    """
+    if not terms.shape[dim]:
+        return terms.sum(dim) - torch.inf
+    peak = terms.detach().amax(dim, keepdim=True)
+    shares = (terms - peak).masked_fill(peak.isinf(), 0.0).exp()
+    return peak.squeeze(dim) + shares.sum(dim).log()
 
 
 def combine(terms: Tensor, dim: int, maximum: bool) -> Tensor:
