@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._subclasses import FakeTensor
+from torch.autograd import forward_ad
 
 from asrstruct.kernels.cuda.self_check import CASES, check
 from asrstruct.kernels.eager import eager
@@ -60,10 +61,7 @@ def cuda_body(kernel: str, data: Tensor) -> Any:
     The first call for a kernel, a device and a dtype compiles and runs the self-check. One failure
     warns, and rules that kernel's Triton body out for the rest of the process.
     """
-    # The gradient of segment scores is summed by atomic additions, in no fixed order.
-    unrepeatable = kernel == "segments" and torch.are_deterministic_algorithms_enabled()
-    usable = data.dtype in (torch.float32, torch.float64) and not isinstance(data, FakeTensor)
-    if kernel not in CASES or unrepeatable or not usable:
+    if not _suits_triton(kernel, data):
         return _module("plain", kernel)
     key = (kernel, data.device, data.dtype)
     with _choosing:
@@ -74,6 +72,16 @@ def cuda_body(kernel: str, data: Tensor) -> Any:
 
 def _module(kind: str, kernel: str) -> Any:
     return import_module(f"asrstruct.kernels.{kind}.{kernel}")
+
+
+def _suits_triton(kernel: str, data: Tensor) -> bool:
+    # The gradient of segment scores is summed by atomic additions, in no fixed order.
+    if kernel == "segments" and torch.are_deterministic_algorithms_enabled():
+        return False
+    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+        return False
+    has_values = not isinstance(data, FakeTensor)
+    return kernel in CASES and has_values and data.dtype in (torch.float32, torch.float64)
 
 
 def _choose(kernel: str, device: torch.device, dtype: torch.dtype) -> Any:

@@ -28,6 +28,12 @@ UNITS = tl.constexpr(16)
 
 
 @triton.jit
+def _without_nan(values: tl.tensor) -> tl.tensor:
+    """A maximum would drop a NaN. As +inf, it still leaves its utterance with no finite total."""
+    return tl.where(values == values, values, INFINITY)
+
+
+@triton.jit
 def _through_gap(
     sources: tl.tensor,
     plane: tl.tensor,
@@ -73,6 +79,8 @@ def _fold(
     precision: tl.constexpr = weights.dtype.element_ty
     total = tl.where(peak == -INFINITY, 0.0, 1.0).to(tl.float64)
     mean = tl.where(peak == -INFINITY, 0.0, mean)
+    if MODE == MAXIMUM:
+        peak = _without_nan(peak)
     for first in range(0, count, TERMS):
         term = first + tl.arange(0, TERMS)[:, None].to(tl.int64)
         mask = (term < count) & wanted[None, :]
@@ -81,8 +89,7 @@ def _fold(
         values = tl.load(source, mask=mask, other=-INFINITY)
         values += tl.load(weights + place, mask=mask, other=0.0).to(tl.float64)
         if MODE == MAXIMUM:
-            # ``max`` drops a NaN; as +inf it still marks the utterance as having no usable total.
-            values = tl.where(values == values, values, INFINITY)
+            values = _without_nan(values)
         higher = tl.maximum(peak, tl.max(values, 0))
         if MODE != MAXIMUM:
             shift = shift_for(higher)

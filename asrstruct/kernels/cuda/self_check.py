@@ -30,8 +30,9 @@ class Numbers:
 
     def normal(self, *shape: int, impossible: float = 0.0) -> Tensor:
         """Normal values, of which the share ``impossible`` is -inf."""
-        values = torch.randn(shape, generator=self._generator, dtype=torch.float32)
-        chances = torch.rand(shape, generator=self._generator, dtype=torch.float32)
+        values = torch.empty(shape, dtype=torch.float32, device="cpu")
+        chances = torch.empty_like(values).uniform_(generator=self._generator)
+        values.normal_(generator=self._generator)
         return values.masked_fill(chances < impossible, -torch.inf).to(self.device, self.dtype)
 
     def integers(self, values: Sequence[int]) -> Tensor:

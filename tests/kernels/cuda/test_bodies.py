@@ -16,14 +16,13 @@ from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
 pytest.importorskip("triton", reason="Triton is not installed; it has wheels for Linux")
 INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
 DEVICE = torch.device("cpu" if INTERPRETED else "cuda")
-pytestmark = [
-    pytest.mark.skipif(
-        not INTERPRETED and not torch.cuda.is_available(),
-        reason="no GPU; test_interpreter.py runs these tests on the CPU",
-    ),
-    # The interpreter uses NumPy, which remarks on log(0) and on the unused side of a where.
-    pytest.mark.filterwarnings("ignore:(divide by|invalid value|overflow|All-NaN):RuntimeWarning"),
-]
+if not INTERPRETED and not torch.cuda.is_available():
+    pytest.skip("no GPU; test_interpreter.py runs these tests on the CPU", allow_module_level=True)
+
+# The interpreter uses NumPy, which remarks on log(0) and on the unused side of a where.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:(divide by|invalid value|overflow|All-NaN):RuntimeWarning"
+)
 
 
 @pytest.fixture(autouse=True)
