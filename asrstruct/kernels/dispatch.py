@@ -78,7 +78,7 @@ def _suits_triton(kernel: str, data: Tensor) -> bool:
     # The gradient of segment scores is summed by atomic additions, in no fixed order.
     if kernel == "segments" and torch.are_deterministic_algorithms_enabled():
         return False
-    if torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0:
+    if forward_ad._current_level >= 0:
         return False
     has_values = not isinstance(data, FakeTensor)
     return kernel in CASES and has_values and data.dtype in (torch.float32, torch.float64)

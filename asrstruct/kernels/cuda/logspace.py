@@ -15,14 +15,15 @@ def shift_for(peak: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def divisor_for(total: tl.tensor) -> tl.tensor:
-    """What to subtract from the terms of a log-sum to get their log shares; -inf if it is empty."""
-    return tl.where(total == -INFINITY, INFINITY, total)
+def divisor_for(peak: tl.tensor) -> tl.tensor:
+    """Like ``shift_for``, but where ``peak`` is -inf it leaves every term with a share of zero."""
+    return tl.where(peak == -INFINITY, INFINITY, peak)
 
 
 @triton.jit
-def log_add(left: tl.tensor, right: tl.tensor) -> tl.tensor:
-    """``logaddexp``. It orders its arguments by ``where``, since ``maximum`` would drop a NaN."""
-    high = tl.where(left > right, left, right)
-    low = tl.where(left > right, right, left)
-    return high + tl.log(1.0 + tl.exp(low - shift_for(high)))
+def accumulate(peak: tl.tensor, total: tl.tensor, term: tl.tensor) -> tuple[tl.tensor, ...]:
+    """Add a term to the log-sum ``peak + log(total)``, with one exponential. A NaN is kept."""
+    better = (term > peak) | (term != term)
+    higher = tl.where(better, term, peak)
+    ratio = tl.exp(tl.where(better, peak, term) - shift_for(higher))
+    return higher, tl.where(better, total * ratio + 1.0, total + ratio)

@@ -10,7 +10,7 @@ import triton
 import triton.language as tl
 
 from asrstruct.kernels.cuda.launching import kernel
-from asrstruct.kernels.cuda.logspace import INFINITY, shift_for
+from asrstruct.kernels.cuda.logspace import INFINITY, accumulate
 
 BLOCK = tl.constexpr(256)
 
@@ -52,14 +52,12 @@ def product(
     for index in range(inner):
         term = tl.load(lefts + index * left_column, mask=real, other=0.0)
         term += tl.load(rights + index * right_row, mask=real, other=0.0)
-        better = (term > peak) | (term != term)
-        higher = tl.where(better, term, peak)
         if ARGMAX:
+            better = (term > peak) | (term != term)
+            peak = tl.where(better, term, peak)
             found = tl.where(better, index, found)
         else:
-            ratio = tl.exp(tl.where(better, peak, term) - shift_for(higher))
-            found = tl.where(better, found * ratio + 1.0, found + ratio)
-        peak = higher
+            peak, found = accumulate(peak, found, term)
     tl.store(peaks + entry, peak, mask=real)
     tl.store(details + entry, found, mask=real)
 

@@ -14,7 +14,7 @@ import triton
 import triton.language as tl
 
 from asrstruct.kernels.cuda.launching import kernel
-from asrstruct.kernels.cuda.logspace import INFINITY, divisor_for, log_add, shift_for
+from asrstruct.kernels.cuda.logspace import INFINITY, accumulate, divisor_for, shift_for
 
 # ``tl.gather`` becomes warp shuffles, as many as the square of the number of rows.
 SHUFFLED_STATES = tl.constexpr(64)
@@ -82,21 +82,26 @@ def _advance(
     count: tl.tensor,
     most: tl.tensor,
     exchange: tl.tensor,
-) -> tl.tensor:
-    """Take the state scores ``forward`` (states, lanes) along every arc."""
+) -> tuple[tl.tensor, ...]:
+    """Take the state scores ``forward`` (states, lanes) along every arc.
+
+    The new scores are ``peak + log(total)``. Held apart, the two give the arcs shares that add up
+    to one even where a huge peak would round the logarithm away.
+    """
     rows, weight = _arc(sources, weights, first, count > 0)
-    arriving = _take(forward, rows, exchange) + weight
+    peak = _take(forward, rows, exchange) + weight
+    total = tl.full(forward.shape, 1.0, forward.dtype)
     for arc in range(1, most):
         rows, weight = _arc(sources, weights, first + arc, count > arc)
-        arriving = log_add(arriving, _take(forward, rows, exchange) + weight)
-    return arriving
+        peak, total = accumulate(peak, total, _take(forward, rows, exchange) + weight)
+    return peak, total
 
 
 @triton.jit
 def _advance_means(
     means: tl.tensor,
     forward: tl.tensor,
-    arriving: tl.tensor,
+    peak: tl.tensor,
     sources: tl.tensor,
     weights: tl.tensor,
     first: tl.tensor,
@@ -104,12 +109,12 @@ def _advance_means(
     most: tl.tensor,
     exchange: tl.tensor,
 ) -> tl.tensor:
-    """Average ``means`` over the arcs into each state, by their shares of ``arriving``."""
+    """Average ``means`` over the arcs into each state, of which the best has the score ``peak``."""
     total = tl.full(means.shape, 0.0, means.dtype)
     weighted = tl.full(means.shape, 0.0, means.dtype)
     for arc in range(most):
         rows, weight = _arc(sources, weights, first + arc, count > arc)
-        share = tl.exp(_take(forward, rows, exchange) + weight - divisor_for(arriving))
+        share = tl.exp(_take(forward, rows, exchange) + weight - divisor_for(peak))
         total += share
         weighted += share * _take(means, rows, exchange)
     return tl.where(total == 0.0, 0.0, weighted / total)
@@ -176,12 +181,13 @@ def likelihoods(
         inside = lanes + extent < left
         forward = arriving + tl.load(emitted + extent, mask=real & inside, other=-INFINITY)
         terms, total, shift = _exits(forward + leave)
-        arriving = _advance(forward, sources, weights, first, count, most, exchange)
+        peak, ways = _advance(forward, sources, weights, first, count, most, exchange)
+        arriving = peak + tl.log(ways)
         if SUMS:
             means += tl.load(summed + extent, mask=real & inside, other=0.0)
             result = tl.where(total == 0.0, 0.0, tl.sum(terms * means, 0)[None, :] / total)
             means = _advance_means(
-                means, forward, arriving, sources, weights, first, count, most, exchange
+                means, forward, peak, sources, weights, first, count, most, exchange
             )
         else:
             result = shift + tl.log(total)
@@ -224,12 +230,13 @@ def occupancies(
     """Add the gradient of ``sum(seeds * scores)`` to ``gradient`` (batch, width, frames).
 
     State ``s`` adds to ``columns[s]``. A program takes tile after tile. It recomputes the forward
-    pass into its own part of ``scratch`` (programs, longest, STATES, LANES), then walks back.
+    pass into its own part of ``scratch`` (programs, longest, 2, STATES, LANES), then walks back.
     """
     program = tl.program_id(0).to(tl.int64)
     lanes = tl.arange(0, LANES)[None, :].to(tl.int64)
     cells = tl.arange(0, STATES)[:, None] * LANES + lanes
-    history = scratch + program * longest * (STATES * LANES) + cells
+    peaks = scratch + program * longest * (2 * STATES * LANES) + cells
+    totals = peaks + STATES * LANES
     for tile in range(program, tiles, tl.num_programs(0)):
         utterance, start, left, states, real = _locate(
             tile, offsets, lengths, blocks, units, STATES, LANES
@@ -240,12 +247,15 @@ def occupancies(
 
         first, count, most = _arcs_of(bounds, states, real)
         enter = tl.load(initial + states, mask=real, other=-INFINITY)
-        arriving = tl.broadcast_to(enter, (STATES, LANES))
+        peak = tl.broadcast_to(enter, (STATES, LANES))
+        ways = tl.full((STATES, LANES), 1.0, enter.dtype)
         for extent in range(steps):
-            tl.store(history + extent * (STATES * LANES), arriving)
+            tl.store(peaks + extent * (2 * STATES * LANES), peak)
+            tl.store(totals + extent * (2 * STATES * LANES), ways)
+            arriving = peak + tl.log(ways)
             live = real & (lanes + extent < left)
             forward = arriving + tl.load(emissions + emitted + extent, mask=live, other=-INFINITY)
-            arriving = _advance(forward, sources, weights, first, count, most, exchange)
+            peak, ways = _advance(forward, sources, weights, first, count, most, exchange)
         # The thread that loads a cell need not be the one that stored it.
         tl.debug_barrier()
 
@@ -254,12 +264,14 @@ def occupancies(
         own_columns = tl.load(columns + states, mask=real, other=0)
         added = gradient + (utterance * width + own_columns) * frames + start + lanes
         own_seeds = seeds + tl.load(places + tile) + lanes * lane_stride
-        later_counts = tl.full((STATES, LANES), 0.0, enter.dtype)
-        later_totals = tl.full((STATES, LANES), INFINITY, enter.dtype)
+        later_rates = tl.full((STATES, LANES), 0.0, enter.dtype)
+        later_peaks = tl.full((STATES, LANES), INFINITY, enter.dtype)
         for done in range(steps):
             step = steps - 1 - done
             inside = lanes + step < left
-            arrived = tl.load(history + step * (STATES * LANES))
+            own_peak = tl.load(peaks + step * (2 * STATES * LANES))
+            own_ways = tl.load(totals + step * (2 * STATES * LANES))
+            arrived = own_peak + tl.log(own_ways)
             reached = arrived + tl.load(
                 emissions + emitted + step, mask=real & inside, other=-INFINITY
             )
@@ -268,11 +280,11 @@ def occupancies(
             counts = terms * tl.where(total == 0.0, 0.0, seed / total)
             for arc in range(most):
                 rows, weight = _arc(targets, onward_weights, first + arc, count > arc)
-                share = tl.exp(reached + weight - _take(later_totals, rows, exchange))
-                counts += share * _take(later_counts, rows, exchange)
+                share = tl.exp(reached + weight - _take(later_peaks, rows, exchange))
+                counts += share * _take(later_rates, rows, exchange)
             wanted = real & inside & (counts != 0.0)
             tl.atomic_add(added + step, counts, mask=wanted, sem="relaxed")
-            later_counts = counts
-            later_totals = divisor_for(arrived)
-        # The next tile overwrites the history.
+            later_rates = counts / own_ways
+            later_peaks = divisor_for(own_peak)
+        # The next tile overwrites the scratch.
         tl.debug_barrier()

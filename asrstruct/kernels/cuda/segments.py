@@ -96,7 +96,7 @@ class _Plan:
                 0, self.positions.flatten(), seeds.flatten()
             )
         batch, frames, _ = emissions.shape
-        tiles, cells = len(self.extents), max(self.longest, 1) * self.tile[0] * self.tile[1]
+        tiles, cells = len(self.extents), 2 * max(self.longest, 1) * self.tile[0] * self.tile[1]
         affordable = max(_SCRATCH_BYTES // (cells * emissions.element_size()), 1)
         programs = min(tiles, affordable, _MAX_PROGRAMS)
         gradient = emissions.new_zeros(batch, width, frames)

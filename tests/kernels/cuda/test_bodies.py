@@ -109,6 +109,13 @@ def test_badly_matching_states_survive_in_float32():
     agree("segments", scores, emissions, dtype=torch.float32, tolerance=1e-3)
 
 
+def test_huge_emissions_that_tie_leave_each_frame_an_occupancy_of_one():
+    emissions = torch.full((1, 6, 2), -1e30, device=DEVICE, requires_grad=True)
+    hmms = HmmSet.left_to_right(1, 2).topology(DEVICE)
+    body("cuda", "segments").all_scores(emissions, hmms, integers([6]), 6)[0, 0, 5].backward()
+    torch.testing.assert_close(emissions.grad.sum(2), torch.ones(1, 6, device=DEVICE))
+
+
 def test_a_nan_emission_reaches_exactly_the_segments_over_it():
     emissions = weights(1, 4, 1, impossible=0)
     emissions[0, 2] = math.nan

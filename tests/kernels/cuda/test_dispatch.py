@@ -156,7 +156,7 @@ def test_what_has_no_triton_body_gets_the_plain_one(install):
 
 def test_transforms_and_forward_mode_get_the_plain_body(install):
     calls = install(no_launch)
-    products = torch.vmap(lambda x: cuda_body("matmul", x).log_matmul(x, x))(DATA[None])
+    products = torch.vmap(lambda x: body("matmul", ON_A_GPU).log_matmul(x, x))(DATA[None])
     torch.testing.assert_close(products[0], matmul.log_matmul(DATA, DATA))
     with torch.autograd.forward_ad.dual_level():
         assert cuda_body("matmul", DATA) is matmul
