@@ -173,7 +173,7 @@ class _LogProduct(torch.autograd.Function):
 
 
 def _is_regular(left: Tensor, right: Tensor) -> bool:
-    """Whether the kernels apply. They lose NaN and +inf, and have no forward mode or ``vmap``."""
+    """Whether the kernels apply. They lose NaN and +inf, and have no forward mode."""
     if not left.numel() or not right.numel():
         return False
     if any(unpack_dual(matrices).tangent is not None for matrices in (left, right)):
