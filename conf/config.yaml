@@ -1,7 +1,7 @@
 defaults:
   - _self_
   - acoustic: hybrid
-  - scorespace: [likelihood, phone_likelihood, bias, duration, statistics]
+  - scorespace: [likelihood, phone_likelihood, bias, duration]
   - head: log_linear
   - criterion: [cml, margin, mbr]
   - space: pruned

@@ -68,8 +68,8 @@ def segment_scores(
         (batch, frames, max_duration, units). Entry ``[b, t, d, v]`` sums over the state paths of
         unit ``v`` through frames ``t .. t + d`` inclusive, and is -inf where no path fits.
 
-    The time is O(batch * frames * max_duration * arcs). On the CPU the backward pass recomputes,
-    so in the log semiring nothing larger than the result is held. Half precision is widened to
+    The time is O(batch * frames * max_duration * arcs). In the log semiring the backward pass
+    recomputes, so nothing larger than the result is held. Half precision is widened to
     float32. A request that cannot fit raises ``MemoryError``.
     """
     emissions = checked_emissions(emissions, hmms)

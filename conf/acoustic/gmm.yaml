@@ -4,7 +4,7 @@ gmm:
   scale: 0.1  # on log-likelihoods; the LM weight and the penalty are tuned against it
   folds: 32  # for cross-fitting, by subtracting each fold's statistics
   model:
-    gaussians: 8  # the most for a pdf
+    gaussians: 16  # the most for a pdf
     passes: 3  # of Baum-Welch, after each doubling of the Gaussians
     min_frames: 20  # the least data for a Gaussian that a split creates
     variance_floor: 0.01  # a share of the global variance
