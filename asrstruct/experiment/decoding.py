@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
 
@@ -32,16 +31,20 @@ def _decode(test: EvidenceSet, systems: Sequence[System]) -> dict[str, Hypothese
 
 
 def decode_tests(work: Workspace, systems: Sequence[System]) -> dict[str, Hypotheses]:
-    """Each system's words for ``work.sets["test"]``. Systems with one search share its lattices."""
-    sharing = defaultdict(list)
-    for system in systems:
-        sharing[system.search.key].append(system)
-    hypotheses = {}
-    for group in sharing.values():
-        test = EvidenceSet.of(work, "test", group[0].search)
-        stages = {s.name: (f"{s.name}-test", digest(s.key, test.key)) for s in group}
-        needed = [system for system in group if not work.stages.is_done(*stages[system.name])]
-        found = _decode(test, needed) if needed else {}
-        for name, stage in stages.items():
-            hypotheses[name] = work.stages.value(*stage, partial(found.get, name))
-    return hypotheses
+    """Each system's words for ``work.sets["test"]``.
+
+    A search's lattices also serve the systems that use only its first models.
+    """
+    stages = {
+        s.name: (f"{s.name}-test", digest(s.key, EvidenceSet.of(work, "test", s.search).key))
+        for s in systems
+    }
+    done = [name for name, stage in stages.items() if work.stages.is_done(*stage)]
+    hypotheses = {name: work.stages.value(*stages[name], list) for name in done}
+    while needed := [system for system in systems if system.name not in hypotheses]:
+        search = max((system.search for system in needed), key=lambda s: len(s.trained))
+        group = [s for s in needed if s.search.key == search.first(len(s.search.trained)).key]
+        found = _decode(EvidenceSet.of(work, "test", search), group)
+        for name in found:
+            hypotheses[name] = work.stages.value(*stages[name], partial(found.get, name))
+    return {system.name: hypotheses[system.name] for system in systems}

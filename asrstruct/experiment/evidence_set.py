@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 import torch
@@ -40,6 +41,11 @@ class Search:
     def basis(self) -> Basis:
         models = {name: trained.model for name, trained in self.trained.items()}
         return Basis(models, self.rules, next(iter(self.trained.values())).durations)
+
+    def first(self, count: int) -> Search:
+        """The search of the first models alone, which has the same hypotheses."""
+        trained = dict(islice(self.trained.items(), count))
+        return Search(trained, {name: self.rules[name] for name in trained}, self.pruning)
 
     @property
     def key(self) -> str:
@@ -150,5 +156,6 @@ class EvidenceSet:
             name: {k: bool(v) if k.endswith("spread") else v for k, v in vars(feature).items()}
             for name, feature in head.features.items()
         }
-        lattices = self._with_stage("lattices", self.key, lattice)
+        base = replace(self, search=self.search.first(1))
+        lattices = replace(self, folders=base._with_stage("lattices", base.key, lattice).folders)
         return lattices._with_stage("scores", digest(self.key, settings), scores)

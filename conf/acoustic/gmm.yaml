@@ -4,11 +4,11 @@ gmm:
   scale: 0.1  # on log-likelihoods; the LM weight and the penalty are tuned against it
   folds: 32  # for cross-fitting, by subtracting each fold's statistics
   model:
-    gaussians: 16  # the most for a pdf
+    gaussians: 8  # the most for a pdf
     passes: 3  # of Baum-Welch, after each doubling of the Gaussians
     min_frames: 20  # the least data for a Gaussian that a split creates
-    variance_floor: 0.01  # a share of the global variance
-    smoothing: 20  # frames' worth of the pdf's variance that each Gaussian's is mixed with
+    variance_floor: 0.2  # a share of the global variance
+    smoothing: 60  # frames' worth of the pdf's variance that each Gaussian's is mixed with
     states_per_phone: 3
     silence_states: 4
     min_word_count: 15  # words seen this often get states of their own; 1 for all, null for none

@@ -1,3 +1,6 @@
+defaults:
+  - override /scorespace: [likelihood, phone_likelihood, bias, duration, derivatives]
+
 name: demo
 
 corpus:
@@ -12,5 +15,16 @@ grammar:
 
 acoustic:
   gmm:
-    model: {gaussians: 4}
-  hybrid: {width: 128, layers: 3, epochs: 10}
+    features: {normalize: mean_variance}
+    model: {gaussians: 4, variance_floor: 0.5, smoothing: 20}
+  hybrid:
+    features: {normalize: mean_variance}
+    width: 128
+    epochs: 8
+
+scorespace:
+  derivatives: {variances_spread: 0.02, weights_spread: 0.03}
+
+criterion:
+  cml: {boost: 1.5}
+  margin: {margin: 1.5}

@@ -1,3 +1,6 @@
+defaults:
+  - override /scorespace: [likelihood, phone_likelihood, bias, duration, derivatives]
+
 name: noisy_digits
 
 corpus:
@@ -10,3 +13,18 @@ corpus:
 
 grammar:
   kind: loop
+
+acoustic:
+  gmm:
+    features: {normalize: mean_variance}
+    model: {gaussians: 8, variance_floor: 0.5, smoothing: 20}
+  hybrid:
+    features: {normalize: mean_variance}
+    epochs: 6
+
+scorespace:
+  derivatives: {variances_spread: 0.02, weights_spread: 0.03}
+
+criterion:
+  cml: {boost: 1.5}
+  margin: {margin: 1.5}
