@@ -23,5 +23,6 @@ training:  # of heads
   batch_frames: 4000
   learning_rate: 0.1  # Adam's peak step, in units of each weight's spread
   l2: 1.0  # the weight of the prior against the criterion's sum over the training set
+  min_gain: 0.03  # the share of development errors that a head must remove, or it keeps its start
   through_network: false  # let the gradient go on into the acoustic network
   network_learning_rate: 2e-5

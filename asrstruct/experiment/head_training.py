@@ -29,14 +29,16 @@ class HeadTraining:
     batch_frames: int
     learning_rate: float
     l2: float
+    min_gain: float
     through_network: bool
     network_learning_rate: float
 
     def __post_init__(self) -> None:
         positive = ("epochs", "batch_frames", "learning_rate", "network_learning_rate")
         require_positive("training", self, *positive)
-        if not self.l2 >= 0:
-            raise InputError(f"training.l2 cannot be negative, as {self.l2} is")
+        for name in ("l2", "min_gain"):
+            if not (value := getattr(self, name)) >= 0:
+                raise InputError(f"training.{name} cannot be negative, as {value} is")
 
 
 class HeadModule(LightningModule):
@@ -76,8 +78,9 @@ class HeadModule(LightningModule):
     def _evaluate(self) -> None:
         self.history.append(dev_errors(self._dev, self.head))
         rates = [entry["smoothed_wer"] for entry in self.history]
-        # The start is kept unless it is beaten; of trained weights that tie, the later win.
-        if len(rates) == 1 or (rates[-1] < rates[0] and rates[-1] <= rates[self.chosen]):
+        beats_start = rates[-1] < (1 - self._settings.min_gain) * rates[0]
+        # Of trained weights that tie, the later win.
+        if len(rates) == 1 or (beats_start and rates[-1] <= rates[self.chosen]):
             self.chosen, self._best = len(rates) - 1, copy.deepcopy(self.state_dict())
 
     on_train_start = on_train_epoch_end = _evaluate
