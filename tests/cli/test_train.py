@@ -5,6 +5,7 @@ import io
 import json
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -150,13 +151,31 @@ def test_other_choices_run(data, copied, overrides):
     assert all(system["average"] < 30 for system in systems.values())
 
 
-def test_the_gradient_can_go_on_into_the_network(data, copied, monkeypatch):
-    # Tones are too easy for a head to beat its start, so stand in for the development errors.
+@pytest.fixture
+def ever_better(monkeypatch):
+    """Tones are too easy for a head to beat its start, so stand in for the development errors."""
     rates = iter(range(100, 0, -1))
     monkeypatch.setattr(
         "asrstruct.experiment.head_training.dev_errors",
         lambda *_: {"words": 1, "wer": 0.0, "smoothed_wer": next(rates) - 200.0},
     )
+
+
+def test_all_features_train_together_and_are_saved(data, copied, ever_better):
+    names = [path.stem for path in (Path(__file__).parents[2] / "conf/scorespace").iterdir()]
+    blocks = [f"scorespace.derivatives.{b}_spread=0.01" for b in ("variances", "weights", "output")]
+    chosen = [f"scorespace=[{','.join(names)}]", *blocks, "criterion=cml", "criterion.cml.boost=30"]
+    chosen += ["space.pruning.beam=200", "space.pruning.starts_per_frame=1"]
+    assert results(data, copied, *SMALL_NETWORK, *chosen)["best"] == "gmm+hybrid+cml"
+    saved = load_file(copied / "model/weights.safetensors")
+    learned = {key.split(".")[2].split("/")[0] for key in saved if "/" in key and saved[key].any()}
+    assert learned == set(names) - {"phone_likelihood"}
+    printed = call("transcribe", copied, *(data / "test").glob("*.wav"))[1]
+    expected = (copied / "hyp/gmm+hybrid+cml/test.txt").read_text()
+    assert sorted(printed.splitlines()) == sorted(expected.splitlines())
+
+
+def test_the_gradient_can_go_on_into_the_network(data, copied, ever_better):
     switches = ["criterion=cml", "combine=false", "training.through_network=true"]
     assert results(data, copied, *SMALL_NETWORK, *switches)["best"] == "hybrid+cml"
     (start,) = (copied / "cache").glob("hybrid1-*/network.safetensors")
