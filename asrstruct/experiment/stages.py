@@ -43,6 +43,7 @@ def _sizes(folder: Path) -> str:
 class Stages:
     def __init__(self, cache: Path) -> None:
         self._cache = cache
+        self._used: set[Path] = set()
 
     def is_done(self, name: str, key: str) -> bool:
         """Whether the stage has run, and none of its files has since been lost or cut short."""
@@ -53,8 +54,11 @@ class Stages:
     def run(self, name: str, key: str, build: Callable[[Path], object]) -> Path:
         """The stage's folder, which ``build`` fills unless an earlier run has."""
         folder = self._cache / f"{name}-{key}"
+        is_new = folder not in self._used
+        self._used.add(folder)
         if self.is_done(name, key):
-            _logger.info("%s: cached", name)
+            if is_new:
+                _logger.info("%s: cached", name)
             return folder
         shutil.rmtree(folder, ignore_errors=True)
         with atomic_folder(folder) as partial_folder:
