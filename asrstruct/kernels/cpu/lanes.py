@@ -239,18 +239,6 @@ def log_add(typing: Any, left: Any, right: Any) -> Any:
 
 
 @intrinsic
-def push(typing: Any, value: Any) -> Any:
-    """Every lane moved up by one, with zero in the first; and the number that was in the last."""
-
-    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        moved = _shuffle(builder, args[0], _constant(args[0], 0.0), [WIDTH, *range(WIDTH - 1)])
-        last = builder.extract_element(args[0], _INT(WIDTH - 1))
-        return context.make_tuple(builder, signature.return_type, [moved, last])
-
-    return types.Tuple([value, value.dtype])(value), build
-
-
-@intrinsic
 def transpose(typing: Any, source: Any, walk: Any, target: Any, target_walk: Any) -> Any:
     """Copy a square of ``WIDTH`` rows, transposed. A walk is (first index, step between rows)."""
 

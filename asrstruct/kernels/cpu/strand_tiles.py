@@ -21,7 +21,6 @@ from asrstruct.kernels.cpu.lanes import (
     at,
     kernel,
     load,
-    push,
     splat,
     store,
     where_greater,
@@ -80,10 +79,13 @@ def compile_hmms(hmms: Topology, dtype: np.dtype) -> Program | None:
 
 
 def scratch(program: Program, extents: int) -> tuple[NDArray, ...]:
-    """One thread's (strand, total, emitted, shares); the first three in halves for ``scaled``."""
+    """One thread's (row, total, emitted, shares, spaced). The first three are ``scaled``."""
     rows = np.diff(program.states[program.strands] + program.strands).max()
-    sizes = (2 * extents * WIDTH, 2 * extents * WIDTH, 2 * (extents + 2 * WIDTH))
-    return tuple(aligned(size, program.stays.dtype) for size in (*sizes, rows * extents * WIDTH))
+    size = extents * WIDTH
+    sizes = (2 * size, 2 * size, 2 * (extents + 2 * WIDTH), rows * size, 2 * size + WIDTH)
+    spare = tuple(aligned(size, program.stays.dtype) for size in sizes)
+    spare[-1].fill(0.0)
+    return spare
 
 
 @njit(inline="always")
@@ -100,7 +102,7 @@ def _sweep(
     spare: tuple[NDArray, ...], entry: Any, state: int, steps: int, kept: int, keep: bool
 ) -> None:
     """Replace the previous state's row by this one's. A share is that of the previous state."""
-    row, _, emitted, shares = spare
+    row, _, emitted, shares, _ = spare
     half, emitted_half = row.size // 2, emitted.size // 2
     mantissa, exponent = entry
     share = splat(1.0, row)
@@ -132,7 +134,7 @@ def _forward(
     keep: bool,
 ) -> None:
     """Fill a tile's total. ``keep`` records a row of shares for each state and strand's exit."""
-    row, total, emitted, shares = spare
+    row, total, emitted, shares, _ = spare
     half, one, nothing = row.size // 2, splat(1.0, row), splat(-np.inf, row)
     for here in range(0, extents * WIDTH, WIDTH):
         store(total, here, one)
@@ -193,7 +195,7 @@ def state_sums(
     columns: NDArray,
     out: NDArray,
 ) -> None:
-    row, total, _, shares = spare
+    row, total, _, shares, _ = spare
     half, frames = row.size // 2, emissions.shape[2]
     zero, one, nothing = splat(0.0, row), splat(1.0, row), splat(-np.inf, row)
     for utterance, unit, start, extents, position, stride in tiles:
@@ -223,6 +225,18 @@ def state_sums(
             store(out, position + extent * stride, where_greater(exponent, nothing, mean, zero))
 
 
+@njit(inline="always")
+def _add_by_frame(spaced: NDArray, steps: int, out: NDArray, target: int) -> None:
+    """Add lane l of each step to frame ``l + step``. Zeros between steps let a load shift one."""
+    carried = splat(0.0, out)
+    for block in range(0, steps + WIDTH, WIDTH):
+        total, carried = carried, splat(0.0, out)
+        for step in range(block, min(block + WIDTH, steps)):
+            shifted = (2 * step + 1) * WIDTH - (step - block)
+            total, carried = total + load(spaced, shifted), carried + load(spaced, shifted + WIDTH)
+        store(out, target + block, load(out, target + block) + total)
+
+
 @kernel
 def occupancies(
     program: Program,
@@ -233,7 +247,7 @@ def occupancies(
     out: NDArray,
     weights: NDArray,
 ) -> None:
-    row, total, _, shares = spare
+    row, total, _, shares, spaced = spare
     half, frames = row.size // 2, emissions.shape[2]
     zero, one, nothing = splat(0.0, row), splat(1.0, row), splat(-np.inf, row)
     for utterance, unit, start, extents, position, stride in tiles:
@@ -253,15 +267,11 @@ def occupancies(
                 store(total, end, (one - share) * load(total, end))
             for state in range(states - 1 if steps else -1, -1, -1):
                 kept -= half
-                column = (utterance, np.uintp(at(columns, first + state)))
-                target = out[column][start + state :]
-                # Lane l of ``window`` gathers frame l + step; the last lane leaves it complete.
-                amount, stayed, window = zero, zero, zero
+                amount, stayed = zero, zero
                 for step in range(steps - 1, -1, -1):
-                    window, complete = push(window)
-                    target[np.uintp(step + WIDTH)] += complete
                     share = load(shares, kept + step * WIDTH)
                     amount, stayed = amount * stayed + load(row, step * WIDTH), one - share
                     store(row, step * WIDTH, amount * share)
-                    window = window + amount
-                store(target, 0, load(target, 0) + window)
+                    store(spaced, (2 * step + 1) * WIDTH, amount)
+                column = utterance * out.shape[1] + at(columns, first + state)
+                _add_by_frame(spaced, steps, out, column * frames + start + state)
