@@ -14,15 +14,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from asrstruct.kernels.cpu.lanes import (
-    _EXP2,
+from asrstruct.kernels.cpu.vector_ir import (
+    EXP2,
     WIDTH,
-    _call,
-    _constant,
-    _is_single,
-    _log1p,
-    _polynomial,
-    _where_greater,
+    call,
+    constant,
+    is_single,
+    log1p,
+    polynomial,
+    where_greater,
 )
 
 
@@ -35,7 +35,7 @@ class _Format(NamedTuple):
 
     @classmethod
     def of(cls, value: Any) -> _Format:
-        bits, digits, bias = (32, 23, 127) if _is_single(value) else (64, 52, 1023)
+        bits, digits, bias = (32, 23, 127) if is_single(value) else (64, 52, 1023)
         return cls(ir.VectorType(ir.IntType(bits), WIDTH), digits, bias)
 
     @property
@@ -47,15 +47,15 @@ class _Format(NamedTuple):
 
 
 def _from_log(builder: Any, x: Any) -> tuple[Any, Any]:
-    log2e, one = _constant(x, 1 / math.log(2)), _constant(x, 1.0)
-    exponent = _call(builder, "rint", builder.fmul(x, log2e))
-    fraction = _call(builder, "fmuladd", x, log2e, builder.fneg(exponent))
+    log2e, one = constant(x, 1 / math.log(2)), constant(x, 1.0)
+    exponent = call(builder, "rint", builder.fmul(x, log2e))
+    fraction = call(builder, "fmuladd", x, log2e, builder.fneg(exponent))
     # Beyond the float's whole numbers, and at -inf, the fraction means nothing.
-    size = _call(builder, "fabs", fraction)
-    fraction = _where_greater(builder, one, size, fraction, _constant(x, 0.0))
-    if _is_single(x):
-        return _polynomial(builder, fraction, (1.0, *_EXP2)), exponent
-    return _call(builder, "exp2", fraction), exponent
+    size = call(builder, "fabs", fraction)
+    fraction = where_greater(builder, one, size, fraction, constant(x, 0.0))
+    if is_single(x):
+        return polynomial(builder, fraction, (1.0, *EXP2)), exponent
+    return call(builder, "exp2", fraction), exponent
 
 
 def _normalise(builder: Any, mantissa: Any, exponent: Any) -> tuple[Any, Any]:
@@ -66,7 +66,7 @@ def _normalise(builder: Any, mantissa: Any, exponent: Any) -> tuple[Any, Any]:
         layout.constant((layout.bias + layout.digits) << layout.digits),
     )
     carry = builder.fsub(
-        builder.bitcast(shifted, mantissa.type), _constant(mantissa, layout.shifter)
+        builder.bitcast(shifted, mantissa.type), constant(mantissa, layout.shifter)
     )
     digits = builder.and_(bits, layout.constant((1 << layout.digits) - 1))
     one_to_two = builder.or_(digits, layout.constant(layout.bias << layout.digits))
@@ -75,26 +75,26 @@ def _normalise(builder: Any, mantissa: Any, exponent: Any) -> tuple[Any, Any]:
 
 def _to_log(builder: Any, mantissa: Any, exponent: Any) -> Any:
     mantissa, exponent = _normalise(builder, mantissa, exponent)
-    small = _log1p(builder, builder.fsub(mantissa, _constant(mantissa, 1.0)))
-    return _call(builder, "fmuladd", exponent, _constant(exponent, math.log(2)), small)
+    small = log1p(builder, builder.fsub(mantissa, constant(mantissa, 1.0)))
+    return call(builder, "fmuladd", exponent, constant(exponent, math.log(2)), small)
 
 
 def _add(builder: Any, left: Any, left_power: Any, right: Any, right_power: Any) -> tuple[Any, ...]:
     layout = _Format.of(left)
     difference = builder.fsub(left_power, right_power)
-    shifted = builder.fsub(_constant(left, layout.shifter), _call(builder, "fabs", difference))
-    least = _constant(left, 2.0**layout.digits)
+    shifted = builder.fsub(constant(left, layout.shifter), call(builder, "fabs", difference))
+    least = constant(left, 2.0**layout.digits)
     shifted = builder.bitcast(
-        _where_greater(builder, shifted, least, shifted, least), layout.integers
+        where_greater(builder, shifted, least, shifted, least), layout.integers
     )
     factor = builder.bitcast(builder.shl(shifted, layout.constant(layout.digits)), left.type)
     right_leads = builder.icmp_signed(
         "<", builder.bitcast(difference, layout.integers), layout.constant(0)
     )
     high, low = builder.select(right_leads, right, left), builder.select(right_leads, left, right)
-    total = _call(builder, "fmuladd", low, factor, high)
+    total = call(builder, "fmuladd", low, factor, high)
     part = builder.select(right_leads, right, builder.fmul(right, factor))
-    power = _where_greater(builder, left_power, right_power, left_power, right_power)
+    power = where_greater(builder, left_power, right_power, left_power, right_power)
     return total, power, builder.fdiv(part, total)
 
 

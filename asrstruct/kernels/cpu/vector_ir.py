@@ -1,0 +1,94 @@
+"""LLVM instructions on vectors of 16 floats, from which ``lanes`` and ``scaled`` are built.
+
+In float32, ``exp`` and ``log1p`` are inlined polynomials, good to a few units in the last place; in
+float64 they call the maths library.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils
+
+WIDTH = 16
+_INT = ir.IntType(32)
+# Chebyshev interpolants of (2^x - 1) / x on [-1/2, 1/2] and of log(1 + x) / x on [0, 1].
+EXP2 = (0.693147188, 0.240226508, 0.0555035711, 0.00961808256, 0.00133908634, 0.000154531629)
+_LOG1P = (
+    0.999999966, -0.49999445, 0.333181217, -0.24835399, 0.190768807,
+    -0.136022476, 0.0775160866, -0.0290740646, 0.00512610212,
+)  # fmt: skip
+
+
+def constant(like: Any, value: float) -> Any:
+    return ir.Constant(like.type, [value] * WIDTH)
+
+
+def is_single(value: Any) -> bool:
+    return isinstance(value.type.element, ir.FloatType)
+
+
+def call(builder: Any, name: str, *args: Any) -> Any:
+    kind = args[0].type
+    symbol = f"llvm.{name}.v{WIDTH}f{32 if is_single(args[0]) else 64}"
+    signature = ir.FunctionType(kind, [kind] * len(args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), args)
+
+
+def polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
+    """Estrin's scheme, whose chains of dependent steps are half as long as Horner's."""
+    terms = [constant(x, coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        odd = terms[-1:] if len(terms) % 2 else []
+        terms = [call(builder, "fmuladd", high, x, low) for low, high in pairs] + odd
+        x = builder.fmul(x, x)
+    return terms[0]
+
+
+def where_greater(builder: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", left, right), yes, no)
+
+
+def exp(builder: Any, x: Any) -> Any:
+    if not is_single(x):
+        return where_greater(
+            builder, x, constant(x, -700.0), call(builder, "exp", x), constant(x, 0.0)
+        )
+    # Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits, from where a shift
+    # moves it into the exponent.
+    log2e, shifter = constant(x, 1 / math.log(2)), constant(x, 1.5 * 2**23)
+    shifted = call(builder, "fmuladd", x, log2e, shifter)
+    fraction = call(builder, "fmuladd", x, log2e, builder.fsub(shifter, shifted))
+    mantissa = polynomial(builder, fraction, (1.0, *EXP2))
+    integers = ir.VectorType(_INT, WIDTH)
+    exponent = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [23] * WIDTH))
+    result = builder.bitcast(builder.add(builder.bitcast(mantissa, integers), exponent), x.type)
+    return where_greater(builder, x, constant(x, -60.0), result, constant(x, 0.0))
+
+
+def log1p(builder: Any, x: Any) -> Any:
+    if is_single(x):
+        return builder.fmul(x, polynomial(builder, x, _LOG1P))
+    return call(builder, "log", builder.fadd(x, constant(x, 1.0)))
+
+
+def log_add(builder: Any, left: Any, right: Any) -> tuple[Any, Any]:
+    high = where_greater(builder, left, right, left, right)
+    low = where_greater(builder, right, left, left, right)
+    ratio, one = exp(builder, builder.fsub(low, high)), constant(left, 1.0)
+    share = builder.fdiv(where_greater(builder, right, left, one, ratio), builder.fadd(one, ratio))
+    return builder.fadd(high, log1p(builder, ratio)), share
+
+
+def splat(builder: Any, scalar: Any) -> Any:
+    empty = ir.Constant(ir.VectorType(scalar.type, WIDTH), ir.Undefined)
+    first = builder.insert_element(empty, scalar, _INT(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT, WIDTH), None))
+
+
+def shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, WIDTH), list(lanes)))
