@@ -27,4 +27,4 @@ scorespace:
 
 criterion:
   cml: {boost: 1.5}
-  margin: {margin: 1.5}
+  margin: {margin: 4.0}
