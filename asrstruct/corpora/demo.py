@@ -81,6 +81,7 @@ def _design(strings: Mapping[str, int], seed: int) -> Design:
         takes=takes,
         strings=strings,
         train_noises=_clips(seen, "train", seed),
+        train_snrs=TEST_SNRS,
         dev_seen_noises=_clips(seen, "dev", seed),
         dev_unseen_noises=_clips(dev_only, "dev", seed),
         dev_snrs=TEST_SNRS,

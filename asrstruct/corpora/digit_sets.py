@@ -29,7 +29,6 @@ from asrstruct.formats.audio import AudioSource
 
 log = logging.getLogger(__name__)
 
-TRAIN_SNRS = (20, 15, 10, 5)
 COLUMN_WEIGHTS = {"clean": 0.0, "A": 0.4, "B": 0.4, "C": 0.2}
 TEST_CHANNEL = "telephone"
 DEV_CHANNEL = "muffled"
@@ -63,6 +62,7 @@ class Design:
     takes: Mapping[str, Sequence[Take]]
     strings: Mapping[str, int]
     train_noises: Noises
+    train_snrs: Sequence[int]
     dev_seen_noises: Noises
     dev_unseen_noises: Noises
     dev_snrs: Sequence[int]
@@ -139,7 +139,7 @@ def _dev_conditions(design: Design) -> list[Condition]:
 
 
 def _generate(design: Design, folder: Path) -> Iterator[dict[str, Any]]:
-    multi_condition = conditions(design.train_noises, TRAIN_SNRS)
+    multi_condition = conditions(design.train_noises, design.train_snrs)
     multi_condition += [Condition()] * len(design.train_noises)
     splits: dict[str, Mapping[str, Sequence[Condition]]] = {
         "train": {"clean_train": [Condition()], "train": multi_condition},

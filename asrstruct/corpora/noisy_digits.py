@@ -32,6 +32,7 @@ SEEN = ("rain", "chainsaw", "dog", "clock")
 UNSEEN = ("waves", "helicopter", "baby", "fire")
 OTHER_CHANNEL = ("rain", "helicopter")
 DEV_ONLY = ("sneeze", "rooster")
+TRAIN_SNRS = (15, 10, 5, 0)
 TEST_SNRS = (20, 15, 10, 5, 0)
 
 _TEST_TAKES = 5
@@ -104,7 +105,7 @@ def prepare(
             raise InputError(problems)
         return _design(takes, clips, audio, strings, seed)
 
-    key = digit_sets.folder_key([strings, seed], paths)
+    key = digit_sets.folder_key([strings, seed, TRAIN_SNRS], paths)
     return digit_sets.load_or_generate(cache / f"noisy_digits-{key}", design, notes)
 
 
@@ -230,6 +231,7 @@ def _design(
         },
         strings=strings,
         train_noises=noises["train"],
+        train_snrs=TRAIN_SNRS,
         dev_seen_noises={k: v for k, v in noises["dev"].items() if k in SEEN},
         dev_unseen_noises={k: v for k, v in noises["dev"].items() if k in DEV_ONLY},
         dev_snrs=TEST_SNRS,

@@ -121,7 +121,7 @@ def test_training_strings_have_clean_twins_in_the_same_block_of_takes(corpus):
     groups = {(take, r["group"]) for r in records for take in r["takes"]}
     assert len(groups) == len(dict(groups)) and len(set(dict(groups).values())) == 3
     snrs = Counter(r.get("snr") for r in records if r["set"] == "train")
-    assert snrs == dict.fromkeys([None, 20, 15, 10, 5], 8)
+    assert snrs == dict.fromkeys([None, 15, 10, 5, 0], 8)
 
 
 def test_no_take_or_noise_recording_is_in_two_splits(corpus):
