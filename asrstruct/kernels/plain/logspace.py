@@ -18,11 +18,6 @@ def log_sum(terms: Tensor, dim: int) -> Tensor:
     return peak.squeeze(dim) + shares.sum(dim).log()
 
 
-def combine(terms: Tensor, dim: int, maximum: bool) -> Tensor:
-    """The sum of the tropical semiring if ``maximum``, else of the log semiring."""
-    return terms.max(dim).values if maximum else log_sum(terms, dim)
-
-
 def group_terms(groups: Tensor, num_groups: int) -> tuple[Tensor, Tensor]:
     """Arrange the positions of sorted ``groups`` as (groups, most members), with a padding mask."""
     bounds = torch.searchsorted(groups, torch.arange(num_groups + 1, device=groups.device))
