@@ -1,0 +1,25 @@
+"""The limit on what marking one lattice may take."""
+
+from __future__ import annotations
+
+DEFAULT_BUDGET = 4_000_000_000
+
+
+class MarkingBudgetExceeded(RuntimeError):
+    """Marking a lattice exactly would take more than its budget."""
+
+
+class Budget:
+    """A count of units, each about one byte kept or 15 ns of work. It is the same on any machine."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.left = min(int(limit), 1 << 62)
+
+    def spend(self, units: int) -> None:
+        self.left -= int(units)
+        if self.left < 0:
+            raise self.exceeded()
+
+    def exceeded(self) -> MarkingBudgetExceeded:
+        return MarkingBudgetExceeded(f"exact error marking exceeds its budget of {self.limit:,}")

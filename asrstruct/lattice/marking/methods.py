@@ -1,0 +1,130 @@
+"""Marking a lattice: the arguments, and the choice of method."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from asrstruct.errors import InputError
+from asrstruct.formats.word_lattice import Lattice
+from asrstruct.lattice.marking.budget import DEFAULT_BUDGET, Budget
+from asrstruct.lattice.marking.dominance import mark_by_dominance
+from asrstruct.lattice.marking.marks import ErrorMarks
+from asrstruct.lattice.marking.shortest_distance import mark_by_semiring
+
+_METHODS = {"auto": mark_by_dominance, "dominance": mark_by_dominance, "semiring": mark_by_semiring}
+_WORDS_SHOWN = 10
+
+
+def mark_errors(
+    lattice: Lattice,
+    reference: Sequence[str],
+    *,
+    lexicon: Mapping[str, Sequence[str]] | None = None,
+    method: str = "auto",
+    budget: int = DEFAULT_BUDGET,
+) -> ErrorMarks:
+    """Give each word sequence of ``lattice`` its Levenshtein distance from ``reference``.
+
+    No path is pruned, so the result can be exponentially larger than the lattice.
+
+    Args:
+        reference: the true words. Words match in any letter case.
+        lexicon: each word's phones. With it, the distance is between phone sequences.
+        method: "dominance", "semiring", or "auto" for the faster. Their results are the same.
+        budget: in units of about one byte kept or 15 ns of work, counted the same on any machine.
+
+    Raises:
+        MarkingBudgetExceeded: if the budget does not suffice.
+        InputError: if the lexicon lacks a word of the lattice or the reference.
+    """
+    if isinstance(reference, str):
+        raise TypeError("reference must be a sequence of words, not one string")
+    used, labels = _renumbered(lattice.labels)
+    words = [lattice.symbols[label] for label in used[1:].tolist()]
+    spelled = spell([*reference, *words], lexicon)
+    numbers: dict[str, int] = {}
+    spellings = [[numbers.setdefault(phone, len(numbers)) for phone in word] for word in spelled]
+    truth = [phone for word in spellings[: len(reference)] for phone in word]
+    graph = _checked(lattice.sources, lattice.targets, labels)
+    marks = _mark(graph, used, truth, [[], *spellings[len(reference) :]], method, budget)
+    return replace(marks, symbols=lattice.symbols)
+
+
+def mark_graph(
+    sources: ArrayLike,
+    targets: ArrayLike,
+    labels: ArrayLike,
+    reference: ArrayLike,
+    *,
+    spellings: tuple[ArrayLike, ArrayLike] | None = None,
+    method: str = "auto",
+    budget: int = DEFAULT_BUDGET,
+) -> ErrorMarks:
+    """``mark_errors`` on integers.
+
+    Arcs come in any order and lead to higher nodes. Node 0 starts, the highest node ends, and label
+    0 is no word. With ``spellings`` = (offsets, phones), label ``w`` is spelled
+    ``phones[offsets[w]:offsets[w + 1]]``, and ``reference`` holds phones.
+    """
+    sources, targets, labels = _checked(sources, targets, labels)
+    used, labels = _renumbered(labels)
+    if spellings is None:
+        spelled = [[label] for label in used[1:].tolist()]
+    else:
+        offsets, phones = np.asarray(spellings[0]), np.asarray(spellings[1])
+        ranges = zip(offsets[used[1:]].tolist(), offsets[used[1:] + 1].tolist(), strict=True)
+        spelled = [phones[first:end].tolist() for first, end in ranges]
+    truth = np.asarray(reference, np.int64).tolist()
+    return _mark((sources, targets, labels), used, truth, [[], *spelled], method, budget)
+
+
+def spell(words: Sequence[str], lexicon: Mapping[str, Sequence[str]] | None) -> list[Sequence[str]]:
+    """Each word's phones, looked up in any letter case; without a lexicon, the word itself."""
+    if lexicon is None:
+        return [(word.casefold(),) for word in words]
+    wanted = {word.casefold(): word for word in words}
+    found = {key: lexicon[key] for key in wanted if key in lexicon}
+    if len(found) < len(wanted):
+        for word in lexicon:
+            if word.casefold() in wanted:
+                found.setdefault(word.casefold(), lexicon[word])
+    if missing := [word for key, word in wanted.items() if key not in found]:
+        more = f" and {len(missing) - _WORDS_SHOWN} more" if len(missing) > _WORDS_SHOWN else ""
+        raise InputError(f"the lexicon lacks {' '.join(missing[:_WORDS_SHOWN])}{more}")
+    if any(isinstance(phones, str) for phones in found.values()):
+        raise TypeError("the lexicon must give each word a sequence of phones, not one string")
+    return [found[word.casefold()] for word in words]
+
+
+def _checked(*arrays: ArrayLike) -> tuple[NDArray, NDArray, NDArray]:
+    sources, targets, labels = (np.asarray(array, np.int64) for array in arrays)
+    if sources.ndim != 1 or not sources.shape == targets.shape == labels.shape:
+        raise ValueError("sources, targets and labels must be vectors of one length")
+    if ((sources < 0) | (sources >= targets) | (labels < 0)).any():
+        raise ValueError("arcs must lead to higher nodes, and no node or label may be negative")
+    return sources, targets, labels
+
+
+def _renumbered(labels: NDArray) -> tuple[NDArray, NDArray]:
+    """The labels in use, after 0, and each arc's index among them."""
+    present = np.bincount(labels, minlength=1) > 0
+    present[0] = True
+    return np.flatnonzero(present).astype(np.int32), (np.cumsum(present) - 1)[labels]
+
+
+def _mark(
+    graph: tuple[NDArray, NDArray, NDArray],
+    used: NDArray,
+    reference: list[int],
+    spellings: list[list[int]],
+    method: str,
+    budget: int,
+) -> ErrorMarks:
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
+    marks = _METHODS[method](*graph, reference, spellings, Budget(budget))
+    return replace(marks, labels=used[marks.labels])
