@@ -1,91 +1,36 @@
-"""Back-off n-gram language models in the ARPA format."""
+"""Reading back-off n-gram language models in the ARPA format."""
 
 from __future__ import annotations
 
 import math
 import re
-import sys
+from array import array
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
+from asrstruct.formats.arpa_writer import write_arpa
+from asrstruct.formats.ngram_model import END, MARKERS, START, NgramModel
+from asrstruct.formats.ngram_trie import NgramTable, build_trie
 from asrstruct.formats.text import read_lines
 
-_START, _END, _UNKNOWN = "<s>", "</s>", "<unk>"
+__all__ = ["NgramModel", "read_arpa", "write_arpa"]
+
 _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
 _LN_10 = math.log(10)
 _ROUNDING = 1e-3  # toolkits write log10 probabilities slightly above zero
-
-_History = tuple[str, ...]
-
-
-class NgramModel:
-    """A back-off n-gram model with natural logarithms, looked up in any letter case.
-
-    ``successors[history][word]`` is ln P(word | history), and ``backoffs[history]`` is the log
-    back-off weight, zero where absent. Of spellings that differ only in case, the most probable
-    stands for all. ``words`` leaves out ``<s>``, ``</s>`` and ``<unk>``.
-    """
-
-    def __init__(
-        self,
-        order: int,
-        successors: dict[_History, dict[str, float]],
-        backoffs: dict[_History, float],
-        path: str | Path = "",
-    ) -> None:
-        self.order = order
-        self.path = Path(path)
-        self._successors = successors
-        self._backoffs = backoffs
-        self._unigrams = successors[()]
-        self._spellings: dict[str, str] = {}
-        for word, log_prob in self._unigrams.items():
-            if log_prob > self._unigrams[self._spellings.setdefault(word.casefold(), word)]:
-                self._spellings[word.casefold()] = word
-        self._spellings.setdefault(_START, _START)
-        self.words = [
-            word for key, word in self._spellings.items() if key not in (_START, _END, _UNKNOWN)
-        ]
-
-    def log_prob(self, word: str, history: tuple[str, ...] = ()) -> float:
-        """ln P(word | history), oldest word first. Unknown words count as ``<unk>``, or -inf."""
-        word = self._spell(word)
-        context = tuple(map(self._spell, history[max(0, len(history) - self.order + 1) :]))
-        backoff = 0.0
-        for first in range(len(context) + 1):
-            log_prob = self._successors.get(context[first:], {}).get(word)
-            if log_prob is not None:
-                return backoff + log_prob
-            backoff += self._backoffs.get(context[first:], 0.0)
-        return -math.inf
-
-    def bigram_matrix(self, words: list[str]) -> np.ndarray:
-        """A float32 (W + 1, W + 1) matrix with ln P(v | u) at [u, v].
-
-        The last row is the history ``<s>``, and the last column is ``</s>``. Longer n-grams play
-        no part. The cost is O(W^2) in NumPy plus the listed bigrams of these histories.
-        """
-        histories = [(self._spell(word),) for word in [*words, _START]]
-        targets = [self._spell(word) for word in [*words, _END]]
-        columns = {word: column for column, word in enumerate(dict.fromkeys(targets))}
-        unigrams = np.array([self._unigrams.get(word, -math.inf) for word in columns], np.float32)
-        backoffs = np.array([self._backoffs.get(history, 0.0) for history in histories], np.float32)
-        matrix = backoffs[:, None] + unigrams
-        for row, history in zip(matrix, histories, strict=True):
-            successors = self._successors.get(history, {})
-            listed = successors.keys() & columns.keys()
-            row[[columns[word] for word in listed]] = [successors[word] for word in listed]
-        return matrix.take([columns[word] for word in targets], axis=1)
-
-    def _spell(self, word: str) -> str:
-        return self._spellings.get(word.casefold()) or self._spellings.get(_UNKNOWN, _UNKNOWN)
+_LARGEST = 1e30  # fits float32 with room for sums
 
 
 def read_arpa(path: str | Path) -> NgramModel:
-    """Read an ARPA file, plain or gzipped. The first fault raises ``InputError`` with its line."""
+    """Read an ARPA file, plain or gzipped. A fault raises ``InputError`` with its line.
+
+    Of spellings that differ only in case, the most probable stands for all. N-grams with ``<s>``
+    after their first place or ``</s>`` before their last are dropped.
+    """
     return _Parser(path).parse()
 
 
@@ -93,12 +38,16 @@ class _Parser:
     def __init__(self, path: str | Path) -> None:
         self.path = path
         self.number = 0
-        self.lines = self._lines()
-        self.successors: dict[_History, dict[str, float]] = {(): {}}
-        self.backoffs: dict[_History, float] = {}
+        self.lines = read_lines(path)
+        self.spellings: dict[str, int] = {}
+        self.tables: list[NgramTable] = []
+        self.line_numbers: list[NDArray] = []
 
     def parse(self) -> NgramModel:
-        if not any(line.lower() == "\\data\\" for line in self.lines):
+        for self.number, line in self.lines:  # noqa: B020
+            if line.lower() == "\\data\\":
+                break
+        else:
             raise InputError(f"{self.path}: not an ARPA language model: it has no \\data\\ line")
         counts: list[int] = []
         while match := _COUNT.fullmatch(line := self._next()):
@@ -107,67 +56,135 @@ class _Parser:
             counts.append(int(match[2]))
         if not counts:
             raise self._fault(f"expected 'ngram 1=COUNT', found '{line}'")
-
         for order, count in enumerate(counts, 1):
-            if line.lower() != f"\\{order}-grams:":
-                if count == 0:
-                    continue
+            has_section = line.lower() == f"\\{order}-grams:"
+            if count and not has_section:
                 raise self._fault(f"expected '\\{order}-grams:', found '{line}'")
-            seen = 0
-            while not (line := self._next()).startswith("\\"):
-                self._add(line, order, has_backoff=order < len(counts))
-                seen += 1
-            if seen != count:
+            if not line.startswith("\\"):
+                raise self._fault(f"expected '\\end\\', found '{line}'")
+            line = self._section(order, self.lines if has_section else iter([(self.number, line)]))
+            if (seen := len(self.line_numbers[-1])) != count:
                 raise self._fault(f"the header announces {count} {order}-grams, but {seen} follow")
+            if order == 1:
+                spelled, log_probs, _ = self.tables[0]
+                firsts = np.unique(spelled, return_index=True)[1]
+                self._refuse_repeats(0, log_probs[firsts[spelled[:, 0]]], list(self.spellings))
         if line.lower() != "\\end\\":
             raise self._fault(f"expected '\\end\\', found '{line}'")
-        if not any(word.casefold() == _END for word in self.successors[()]):
-            raise InputError(
-                f"{self.path}: {_END} is not among the 1-grams, so no sentence can end"
-            )
-        return NgramModel(len(counts), self.successors, self.backoffs, self.path)
+        return self._model()
 
-    def _add(self, line: str, order: int, has_backoff: bool) -> None:
+    def _section(self, order: int, lines: Iterator[tuple[int, str]]) -> str:
+        """Read n-grams into a table, and return the line that follows them."""
+        tokens, log_probs, backoffs, numbers = array("i"), array("d"), array("d"), array("q")
+        token_of, width = self.spellings.__getitem__, order + 1
+        for self.number, line in lines:
+            if line[0] in "\\#":
+                if line[0] == "#":
+                    continue
+                break
+            fields = line.split()
+            try:
+                log_prob = float(fields[0])
+                backoff = 0.0 if len(fields) == width else float(fields[width])
+                ngram = [*map(token_of, fields[1:width])]
+                if not (log_prob <= 0 and backoff < _LARGEST and len(fields) <= width + 1):
+                    raise ValueError
+            except (ValueError, LookupError):
+                ngram, log_prob, backoff = self._unusual_line(line, order)
+            tokens.extend(ngram)
+            log_probs.append(log_prob)
+            backoffs.append(backoff)
+            numbers.append(self.number)
+        else:
+            raise self._truncated()
+        weights = map(_natural, (log_probs, backoffs))
+        self.tables.append(NgramTable(np.asarray(tokens).reshape(-1, order), *weights))
+        self.line_numbers.append(np.asarray(numbers))
+        return line
+
+    def _unusual_line(self, line: str, order: int) -> tuple[list[int], float, float]:
+        """Parse a line with a new word or a rounding error, or say what is wrong with it."""
         fields = line.split()
         if not order < len(fields) <= order + 2:
             raise self._fault(
                 f"expected a log probability, {order} word(s) and an optional back-off weight, "
                 f"found '{line}'"
             )
-        log_prob = self._logarithm(fields[0])
-        if log_prob > _ROUNDING * _LN_10:
+        if (log_prob := self._number(fields[0])) > _ROUNDING:
             raise self._fault(f"the log probability {fields[0]} is above zero")
-        ngram = tuple(map(sys.intern, fields[1 : order + 1]))
-        if order > 1:
-            for word in ngram:
-                if word not in self.successors[()] and word != _START:
-                    raise self._fault(f"'{word}' is not among the 1-grams")
-        log_prob = min(log_prob, 0.0)
-        if self.successors.setdefault(ngram[:-1], {}).setdefault(ngram[-1], log_prob) != log_prob:
-            raise self._fault(f"'{' '.join(ngram)}' is listed twice, with different probabilities")
-        if len(fields) == order + 2 and (backoff := self._logarithm(fields[-1])) and has_backoff:
-            self.backoffs[ngram] = backoff
+        ngram = []
+        for word in fields[1 : order + 1]:
+            if order > 1 and word not in self.spellings and word.casefold() != START:
+                raise self._fault(f"'{word}' is not among the 1-grams")
+            ngram.append(self.spellings.setdefault(word, len(self.spellings)))
+        backoff = self._number(fields[-1]) if len(fields) == order + 2 else 0.0
+        return ngram, min(log_prob, 0.0), backoff
 
-    def _logarithm(self, field: str) -> float:
+    def _model(self) -> NgramModel:
+        words, token_of = self._vocabulary()
+        end, start = len(words), len(words) + 1
+        self.tables[-1].backoffs[:] = 0
+        for index, (spelled, log_probs, backoffs) in enumerate(self.tables):
+            tokens = token_of[spelled]
+            backoffs[tokens[:, -1] == end] = 0
+            misplaced = (tokens[:, 1:] == start).any(1) | (tokens[:, :-1] == end).any(1)
+            kept = (tokens >= 0).all(1) & ~misplaced
+            self.tables[index] = NgramTable(tokens[kept], log_probs[kept], backoffs[kept])
+            self.line_numbers[index] = self.line_numbers[index][kept]
+        trie, nodes = build_trie(len(words) + len(MARKERS), self.tables)
+        for index, rows in enumerate(nodes):
+            self._refuse_repeats(index, trie.log_probs[rows], [*words, *MARKERS])
+        return NgramModel(words, trie, self.path)
+
+    def _refuse_repeats(self, index: int, first_log_probs: NDArray, spellings: list[str]) -> None:
+        table = self.tables[index]
+        for row in np.flatnonzero(table.log_probs != first_log_probs):
+            self.number = self.line_numbers[index][row]
+            ngram = " ".join(spellings[token] for token in table.tokens[row])
+            raise self._fault(f"'{ngram}' is listed twice, with different probabilities")
+
+    def _vocabulary(self) -> tuple[list[str], NDArray]:
+        """The words, and the token of each spelling: -1 if a likelier one stands for it."""
+        spellings, unigrams = list(self.spellings), self.tables[0]
+        log_probs = np.full(len(spellings), -np.inf)
+        np.maximum.at(log_probs, unigrams.tokens[:, 0], unigrams.log_probs)
+        best: dict[str, int] = {}
+        for index, word in enumerate(spellings):
+            if log_probs[index] > log_probs[best.setdefault(word.casefold(), index)]:
+                best[word.casefold()] = index
+        if END not in best:
+            raise InputError(f"{self.path}: {END} is not among the 1-grams, so no sentence can end")
+        chosen = [index for key, index in best.items() if key not in MARKERS]
+        token_of = np.full(len(spellings), -1, np.int32)
+        token_of[chosen] = np.arange(len(chosen))
+        for token, marker in enumerate(MARKERS, len(chosen)):
+            if marker in best:
+                token_of[best[marker]] = token
+        token_of[unigrams.tokens.max() + 1 :] = len(chosen) + 1  # only <s> may be unlisted
+        return [spellings[index] for index in chosen], token_of
+
+    def _number(self, field: str) -> float:
         try:
-            value = float(field) * _LN_10
+            value = float(field)
         except ValueError:
             value = math.nan
-        if not value < math.inf:
+        if not value < _LARGEST:
             raise self._fault(f"expected a log10 value, found '{field}'")
         return value
 
-    def _lines(self) -> Iterator[str]:
-        for number, line in read_lines(self.path):
-            self.number = number
-            if not line.startswith("#"):
-                yield line
-
     def _next(self) -> str:
-        line = next(self.lines, None)
-        if line is None:
-            raise self._fault("the file is truncated: it ends before \\end\\")
-        return line
+        for self.number, line in self.lines:  # noqa: B020
+            if not line.startswith("#"):
+                return line
+        raise self._truncated()
+
+    def _truncated(self) -> InputError:
+        return self._fault("the file is truncated: it ends before \\end\\")
 
     def _fault(self, cause: str) -> InputError:
         return InputError(f"{self.path}:{self.number}: {cause}")
+
+
+def _natural(log10: array[float]) -> NDArray:
+    with np.errstate(over="ignore"):
+        return (np.asarray(log10) * _LN_10).astype(np.float32)
