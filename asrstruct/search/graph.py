@@ -1,0 +1,147 @@
+"""The first pass's decoding graph: HMMs, a lexicon and an n-gram model in one transducer.
+
+``graph_stages`` makes G, L and min(det(L o G)) with kaldilm and kaldifst, and ``graph_hmms`` puts
+HMMs in place of the phones. Input labels name a pdf, and say whether the frame starts a word or a
+silence. Output label ``w + 1`` is word ``w``, and lies somewhere within the word's frames.
+
+Phonetic context goes between the two: apply ``kaldifst.compose_context`` to LG, and give
+``expand_hmms`` the unit and role of each window's central phone. A word's label then comes up to
+one phone before its frames, which ``raw_lattice`` allows.
+"""
+
+from __future__ import annotations
+
+import json
+import math
+import tempfile
+import zlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import kaldifst
+import numpy as np
+
+from asrstruct.errors import InputError
+from asrstruct.formats.arpa_writer import write_arpa
+from asrstruct.formats.atomic import atomic_file, write_text
+from asrstruct.search.graph_arrays import map_transducer, write_transducer
+from asrstruct.search.graph_hmms import INSIDE, NUM_ROLES, SILENCE, WORD, Labels, expand_hmms
+from asrstruct.search.graph_stages import ARPA, RESULT, Lexicon, run_stages, word_symbols
+
+if TYPE_CHECKING:
+    from asrstruct.formats.ngram_model import NgramModel
+    from asrstruct.kernels.structures import Topology
+
+_VERSION = 1
+_FST, _DESCRIPTION = "graph.fst", "graph.json"
+
+
+class DecodingGraph:
+    """A graph whose paths cost -(ln P(words) + scale * HMM transition weights).
+
+    Back-off is an epsilon arc, so a word sequence takes the best of its listed and its backed-off
+    probabilities. ``fst`` is OpenFst's copy, and ``arrays`` the same graph mapped from its file.
+    """
+
+    def __init__(self, path: Path, labels: Labels) -> None:
+        self.labels = labels
+        self.arrays = map_transducer(path)
+        self.fst = kaldifst.StdConstFst.read(str(path))
+        if self.fst is None:
+            raise InputError(f"{path}: OpenFst cannot read it")
+
+    @classmethod
+    def build(cls, hmms: Topology, lexicon: Lexicon, lm: NgramModel, scale: float) -> DecodingGraph:
+        """Compile a graph, in the system's temporary folder.
+
+        Args:
+            hmms: one HMM for each phone, and last the silence, which the grammar does not see and
+                which may repeat before, between and after words.
+            lexicon: for each of ``lm.words``, its pronunciations as unit numbers. A word that has
+                none is left out.
+            lm: a model of any order.
+            scale: the factor on the HMMs' transition weights.
+        """
+        num_units = len(hmms.offsets) - 1
+        _check(lexicon, len(lm.words), num_units, scale)
+        spellings = [
+            [[_label(u, INSIDE if at else WORD) for at, u in enumerate(phones)] for phones in own]
+            for own in lexicon
+        ]
+        backoff = _label(num_units, INSIDE)
+        with tempfile.TemporaryDirectory(prefix="asrstruct-", ignore_cleanup_errors=True) as name:
+            folder = Path(name)
+            write_arpa(folder / ARPA, lm, word_symbols(len(lexicon)))
+            run_stages(folder, spellings, _label(num_units - 1, SILENCE), backoff)
+            phones = map_transducer(folder / RESULT)
+            if not len(phones.states):
+                raise InputError(f"{lm.path}: allows no sentence of the words in the lexicon")
+            units, roles = np.divmod(np.arange(-1, phones.arcs["input"].max()), NUM_ROLES)
+            units[backoff:] = -1
+            expanded, labels = expand_hmms(phones, units, roles, hmms, scale)
+            write_transducer(folder / _FST, expanded)
+            del phones, expanded
+            return cls(folder / _FST, labels)
+
+    def save(self, folder: Path) -> None:
+        """Write ``graph.fst``, which OpenFst's tools read, and ``graph.json``."""
+        description = {
+            "version": _VERSION,
+            "pdfs": self.labels.pdfs.tolist(),
+            "roles": self.labels.roles.tolist(),
+        }
+        with atomic_file(folder / _FST) as partial:
+            write_transducer(partial, self.arrays)
+            description["bytes"] = partial.stat().st_size
+            description["crc32"] = _checksum(partial, description)
+        write_text(folder / _DESCRIPTION, json.dumps(description))
+
+    @classmethod
+    def load(cls, folder: Path) -> DecodingGraph:
+        """Read what ``save`` wrote. OpenFst sees only a file of the right size and checksum."""
+        path = folder / _FST
+        try:
+            description = json.loads((folder / _DESCRIPTION).read_bytes())
+            if description["version"] != _VERSION:
+                raise InputError(
+                    f"{folder / _DESCRIPTION}: format version {description['version']}, but this "
+                    f"release reads {_VERSION}"
+                )
+            if (size := path.stat().st_size) != description["bytes"]:
+                raise InputError(f"{path}: damaged: {size} bytes, not {description['bytes']}")
+            if _checksum(path, description) != description["crc32"]:
+                raise InputError(f"{path}: damaged: it does not agree with {_DESCRIPTION}")
+            return cls(path, Labels(np.array(description["pdfs"]), np.array(description["roles"])))
+        except InputError:
+            raise
+        except OSError as error:
+            raise InputError(f"{error.filename}: cannot be read: {error.strerror}") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"{folder / _DESCRIPTION}: damaged: it describes no graph") from None
+
+
+def _label(unit: int, role: int) -> int:
+    """A phone's label in L."""
+    return 1 + NUM_ROLES * int(unit) + role
+
+
+def _check(lexicon: Lexicon, num_words: int, num_units: int, scale: float) -> None:
+    if not 0 < scale < math.inf:
+        raise ValueError(f"scale must be a positive number, not {scale}")
+    if len(lexicon) != num_words:
+        raise ValueError(f"the lexicon has {len(lexicon)} words, the language model {num_words}")
+    for word, own in enumerate(lexicon):
+        for phones in own:
+            if not len(phones) or not all(0 <= unit < num_units for unit in phones):
+                raise ValueError(
+                    f"lexicon[{word}] must spell with units 0 to {num_units - 1}, not {phones}"
+                )
+
+
+def _checksum(path: Path, description: dict[str, Any]) -> int:
+    """CRC-32 of the label tables and the file."""
+    value = zlib.crc32(json.dumps([description["pdfs"], description["roles"]]).encode())
+    with path.open("rb") as file:
+        while block := file.read(1 << 20):
+            value = zlib.crc32(block, value)
+    return value

@@ -1,0 +1,114 @@
+"""The stages that Kaldi's libraries run: G, L and min(det(L o G)).
+
+They print freely and end the process on a fault, so ``run_stages`` gives them a process of their
+own. This module must not import torch, which would slow its start.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import kaldifst
+import kaldilm
+
+from asrstruct.errors import InputError
+
+Lexicon = Sequence[Sequence[Sequence[int]]]
+
+ARPA, RESULT = "G.arpa", "LG.fst"
+_REQUEST = "request.json"
+
+
+def word_symbols(num_words: int) -> list[str]:
+    """The words' names in the ARPA file. Word ``w`` has the label ``w + 1``."""
+    return [f"w{word}" for word in range(num_words)]
+
+
+def grammar_fst(arpa: Path, num_words: int) -> Any:
+    """G, whose back-off arcs read the label ``num_words + 1``."""
+    symbols, binary = arpa.with_suffix(".symbols"), arpa.with_suffix(".fst")
+    names = ["<eps>", *word_symbols(num_words), "#0", "<s>", "</s>"]
+    symbols.write_text("".join(f"{name} {i}\n" for i, name in enumerate(names)), encoding="ascii")
+    kaldilm.arpa2fst(str(arpa), str(binary), disambig_symbol="#0", read_symbol_table=str(symbols))
+    return kaldifst.StdVectorFst.read(str(binary))
+
+
+def lexicon_fst(spellings: Lexicon, silence: int, backoff: int) -> Any:
+    """L, from each word's sequences of phone labels, with a loop on the label ``silence``.
+
+    The labels from ``backoff`` up disambiguate. ``backoff`` itself stands for G's back-off arcs.
+    The others end the spellings that are shared or begin a longer one, so that determinisation
+    knows each word before the next word or silence starts.
+    """
+    entries = [(w, s) for w, own in enumerate(spellings) for s in dict.fromkeys(map(tuple, own))]
+    uses = Counter(spelling for _, spelling in entries)
+    prefixes = {spelling[:length] for spelling in uses for length in range(1, len(spelling))}
+    seen: Counter[tuple[int, ...]] = Counter()
+    lines, num_states = [f"0 0 {silence} 0", f"0 0 {backoff} {len(spellings) + 1}"], 1
+    for word, spelling in entries:
+        if uses[spelling] > 1 or spelling in prefixes:
+            seen[spelling] += 1
+            spelling = (*spelling, backoff + seen[spelling])
+        path = [0, *range(num_states, num_states + len(spelling) - 1), 0]
+        num_states += len(spelling) - 1
+        for at, label in enumerate(spelling):
+            lines.append(f"{path[at]} {path[at + 1]} {label} {0 if at else word + 1}")
+    lexicon = kaldifst.compile("\n".join([*lines, "0", ""]))
+    kaldifst.arcsort(lexicon, "olabel")
+    return lexicon
+
+
+def optimize(fst: Any) -> None:
+    """Determinise and minimise in place. Costs move forward, and are rounded to 1/1024."""
+    if fst.num_states:
+        kaldifst.determinize_star(fst)
+        kaldifst.minimize_encoded(fst)
+
+
+def run_stages(folder: Path, spellings: Lexicon, silence: int, backoff: int) -> None:
+    """Make ``folder / RESULT`` from ``folder / ARPA``, in a child process."""
+    (folder / _REQUEST).write_text(json.dumps([spellings, silence, backoff]), encoding="ascii")
+    search_path = os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
+    child = subprocess.run(
+        [sys.executable, "-m", __name__],
+        cwd=folder,
+        env={**os.environ, "PYTHONPATH": search_path},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+    )
+    if child.returncode:
+        raise InputError(f"the decoding graph could not be built: {_cause(child)}")
+
+
+def _cause(child: subprocess.CompletedProcess[str]) -> str:
+    killed = child.returncode == -getattr(signal, "SIGKILL", 9)
+    if killed or "bad_alloc" in child.stdout or "MemoryError" in child.stdout:
+        cause = "its process was killed, probably for lack of memory" if killed else "out of memory"
+        return f"{cause}; use a smaller language model, and rescore lattices with the large one"
+    last_lines = [line.strip() for line in child.stdout.splitlines() if line.strip()][-3:]
+    return " | ".join([f"its process ended with status {child.returncode}", *last_lines])
+
+
+def _main() -> None:
+    spellings, silence, backoff = json.loads(Path(_REQUEST).read_text(encoding="ascii"))
+    fst = kaldifst.compose(
+        lexicon_fst(spellings, silence, backoff), grammar_fst(Path(ARPA), len(spellings))
+    )
+    optimize(fst)
+    if not kaldifst.StdConstFst(fst).write(RESULT):
+        raise OSError(f"cannot write {Path(RESULT).resolve()}")
+
+
+if __name__ == "__main__":
+    _main()
