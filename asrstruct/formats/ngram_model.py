@@ -101,7 +101,7 @@ class NgramModel:
         absent or impossible, each gets ``unknown_log_prob``.
         """
         origins = np.array([self._tokens.get(word.casefold(), -1) for word in words], np.int64)
-        for position in np.flatnonzero((origins == self._start) | (origins == self._end)):
+        for position in np.flatnonzero((origins == self._start) | (origins == self._end)).tolist():
             raise InputError(f"'{words[position]}' marks a sentence boundary and cannot be a word")
         unknown = self.log_prob(UNKNOWN)
         if (missing := int((origins < 0).sum())) and _possible(unknown):

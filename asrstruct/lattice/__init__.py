@@ -9,6 +9,7 @@ _MODULES = {
     "ErrorMarks": "asrstruct.lattice.marking",
     "MarkingBudgetExceeded": "asrstruct.lattice.marking",
     "mark_errors": "asrstruct.lattice.marking",
+    "rescore": "asrstruct.lattice.rescoring",
 }
 __all__ = list(_MODULES)
 
