@@ -9,13 +9,14 @@ import os
 import sys
 from collections.abc import Sequence
 
-from asrstruct.cli import score, train, transcribe
+from asrstruct.cli import estimate_lm, score, train, transcribe
 from asrstruct.errors import InputError
 
 _COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
     "transcribe": (transcribe, "print the words of audio files"),
     "score": (score, "count the word errors of a hypothesis file"),
+    "estimate-lm": (estimate_lm, "estimate an n-gram language model from text"),
 }
 
 

@@ -16,6 +16,7 @@ from asrstruct.formats.ngram_model import END, MARKERS, START, UNKNOWN, NgramMod
 from asrstruct.formats.ngram_trie import NgramTrie
 
 _DEFAULT_DISCOUNTS = (0.5, 1.0, 1.5)
+_MAX_ORDER = 999  # as in ARPA headers that can be read back
 
 
 class _Level(NamedTuple):
@@ -28,19 +29,25 @@ class _Level(NamedTuple):
 
 
 def estimate_ngram(
-    sentences: Iterable[Sequence[str]], order: int, words: Sequence[str] | None = None
+    sentences: Iterable[Sequence[str]],
+    order: int,
+    words: Sequence[str] | None = None,
+    *,
+    max_words: int | None = None,
 ) -> NgramModel:
     """An interpolated modified Kneser-Ney model (Chen and Goodman, 1998), in back-off form.
 
     Each sentence is a sequence of words; ``<s>`` and ``</s>`` in it are ignored, and so is letter
     case. The vocabulary is ``words``, or else the text's words, commonest first and in their
-    commonest spelling. Other words count as ``<unk>``, which the model has only if they occur.
-    The unigrams are interpolated with a uniform distribution, so that no word is impossible.
-    The cost is one sort of the text for each order.
+    commonest spelling, up to ``max_words``. Other words count as ``<unk>``, which the model has
+    only if they occur. The unigrams are interpolated with a uniform distribution, so that no word
+    is impossible. The cost is one sort of the text for each order.
     """
-    if order < 1:
-        raise InputError(f"the order of an n-gram model is at least 1, not {order}")
-    words, text = _encode(sentences, words)
+    if not 1 <= order <= _MAX_ORDER:
+        raise InputError(f"the order is at least 1 and at most {_MAX_ORDER}, not {order}")
+    if max_words is not None and (max_words < 0 or words is not None):
+        raise InputError("max_words cannot be negative, or be given together with words")
+    words, text = _encode(sentences, words, max_words)
     size, start, unknown = len(words) + len(MARKERS), len(words) + 1, len(words) + 2
     levels = _count(text, size, start, order)
 
@@ -66,7 +73,7 @@ def estimate_ngram(
 
 
 def _encode(
-    sentences: Iterable[Sequence[str]], words: Sequence[str] | None
+    sentences: Iterable[Sequence[str]], words: Sequence[str] | None, max_words: int | None
 ) -> tuple[list[str], NDArray]:
     """The vocabulary, and the tokens of all sentences, each between ``<s>`` and ``</s>``."""
     numbers: dict[str, int] = defaultdict(itertools.count(2).__next__)
@@ -77,7 +84,7 @@ def _encode(
         numbered.extend([0, *map(numbers.__getitem__, sentence), 1])
     if words is None:
         counts = np.bincount(numbered, minlength=2)[2:].tolist()
-        words = _commonest_first(dict(zip(numbers, counts, strict=True)))
+        words = _commonest_first(dict(zip(numbers, counts, strict=True)))[:max_words]
     tokens = {marker: token for token, marker in enumerate(MARKERS, len(words))}
     for token, word in enumerate(words):
         if tokens.get(key := word.casefold(), token) != token and key != UNKNOWN:

@@ -1,0 +1,25 @@
+"""Word lists: the first field of each line, so that a lexicon or a symbol table also serves."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from asrstruct.errors import InputError
+from asrstruct.formats.text import read_lines
+
+# Comments, Kaldi's disambiguation symbols, and markers that are not spoken.
+_NO_WORD = re.compile(r";;.*|#+\d*|</?s>|<eps>|<unk>", re.IGNORECASE)
+_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+
+
+def read_word_list(path: str | Path) -> list[str]:
+    """Each word once, whatever its letter case, as it was first spelled."""
+    words: dict[str, str] = {}
+    for _, line in read_lines(path):
+        word = _VARIANT.sub("", line.split()[0])
+        if not _NO_WORD.fullmatch(word):
+            words.setdefault(word.casefold(), word)
+    if not words:
+        raise InputError(f"{path}: has no words; expected one at the start of each line")
+    return list(words.values())
