@@ -139,6 +139,11 @@ def _table(path: Path, problems: list[str]) -> _Table | None:
 def _recording(key: str, location: str, origin: str, folder: Path) -> Recording:
     if location.endswith("|"):
         return Recording(key, location[:-1].strip(), True, origin)
+    return Recording(key, str(resolve_path(location, folder)), False, origin)
+
+
+def resolve_path(location: str, folder: Path) -> Path:
+    """The file that a line of an ``.scp`` file in ``folder`` names."""
     if len(location) > 2 and location[0] == location[-1] and location[0] in "'\"":
         location = location[1:-1]
     # Lines are read in composed Unicode, but files that were named on macOS are decomposed.
@@ -146,7 +151,7 @@ def _recording(key: str, location: str, origin: str, folder: Path) -> Recording:
         Path(name).expanduser() if name.startswith("~/") else folder / name
         for name in (location, unicodedata.normalize("NFD", location))
     ]
-    return Recording(key, str(next(filter(_present, paths), paths[0])), False, origin)
+    return next(filter(_present, paths), paths[0])
 
 
 def _segments(
