@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,8 +11,9 @@ from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
 from asrstruct.formats.slf_syntax import Network, Row, parse_networks
-from asrstruct.formats.text import ends_in_mid_line
-from asrstruct.formats.word_lattice import GraphError, Lattice, number_words
+from asrstruct.formats.sphinx_scores import with_acoustic_scores_delayed, with_implied_graph_scores
+from asrstruct.formats.text import final_line_ends
+from asrstruct.formats.word_lattice import GraphError, Lattice, name_of_file, number_words
 
 
 def read_slf(path: str | Path) -> Lattice:
@@ -69,19 +69,26 @@ class _Reader:
             times = None if times is None else np.append(times, times[end] if at_starts else 0.0)
             start, end = (start, added) if at_starts else (added, end)
 
-        stem = re.sub(r"(\.(slf|lat))?(\.gz)?$", "", Path(self.path).name, flags=re.IGNORECASE)
-        name = self.header.get("U", (0, ""))[1] or stem
+        name = self.header.get("U", (0, ""))[1] or name_of_file(self.path)
         labels, symbols = number_words(words)
+
+        def build(graph: NDArray) -> Lattice:
+            arcs = (sources, targets, labels, symbols, acoustic, graph)
+            return Lattice.from_arcs(*arcs, start, end, times, name=name, **scales)
+
         try:
-            return Lattice.from_arcs(
-                *(sources, targets, labels, symbols, acoustic, graph, start, end, times),
-                name=name,
-                **scales,
-            )
+            lattice = build(graph)
         except GraphError as error:
             on_link = error.arc is not None and error.arc < len(self.links)
             line, _ = self.links[error.arc or 0] if on_link else self.nodes[outer]
             raise self.error(line, str(error)) from None
+        if self.network.by_sphinx4:
+            return with_acoustic_scores_delayed(lattice)
+        if self.network.by_pocketsphinx and not graph.any():
+            posteriors = np.ones(len(graph))
+            posteriors[: len(self.links)] = self.column(self.links, "p")
+            return with_implied_graph_scores(lattice, build(posteriors).graph)
+        return lattice
 
     def error(self, line: int, cause: str) -> InputError:
         return InputError(f"{self.path}:{line}: {cause}")
@@ -102,7 +109,7 @@ class _Reader:
             raise self.error(last, "the lattice has no nodes")
         if len(self.links) > 1 and self.links[-1][0] == last:
             usual = set(self.links[0][1]).intersection(*(row for _, row in self.links[:-1]))
-            if (missing := usual - set(self.links[-1][1])) and ends_in_mid_line(self.path):
+            if (missing := usual - set(self.links[-1][1])) and not final_line_ends(self.path):
                 raise self.error(last, f"the lattice is truncated: no {min(missing)}= on this line")
 
     def integer(self, line: int, name: str, text: str | None) -> int:

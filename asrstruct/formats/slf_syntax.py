@@ -93,7 +93,7 @@ def escape(value: str) -> str:
 def _fields(line: str, quoting: bool) -> dict[str, str]:
     if not (quoting and _SPECIAL.search(line)):
         try:
-            return dict([token.split("=", 1) for token in line.split()])  # noqa: C404
+            return dict([token.split("=", 1) for token in line.split()])
         except ValueError:
             pass
     fields, position = {}, 0

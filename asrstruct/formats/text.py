@@ -57,14 +57,15 @@ def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
 
 
-def ends_in_mid_line(path: str | Path) -> bool:
-    """Whether a file that ``read_lines`` has read lacks its last line end, as a cut one does."""
+def final_line_ends(path: str | Path) -> int:
+    """How many line ends follow the last text of a readable file: 0 if it stops in mid-line."""
     tail = b""
     with Path(path).open("rb") as file:
         stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
         while block := stream.read(1 << 20):
-            tail = (tail + block)[-16:]
-    return not tail.rstrip(b"\0\x1a").endswith((b"\n", b"\r"))
+            tail = (tail + block)[-256:]
+    ending = tail[len(tail.rstrip(b"\0\x1a \t\r\n")) :]
+    return ending.count(b"\n") or ending.count(b"\r")
 
 
 def _encoding(head: bytes) -> str:

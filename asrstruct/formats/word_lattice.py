@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -136,6 +137,11 @@ def number_words(tokens: Iterable[str]) -> tuple[NDArray, tuple[str, ...]]:
     words = sorted(token for token in set(tokens) if not _NON_WORD.fullmatch(token))
     labels = {word: label for label, word in enumerate(words, 1)}
     return np.array([labels.get(token, 0) for token in tokens], np.int64), ("", *words)
+
+
+def name_of_file(path: str | Path) -> str:
+    """The name of a lattice whose file gives it none."""
+    return re.sub(r"(\.(slf|lat))?(\.gz)?$", "", Path(path).name, flags=re.IGNORECASE)
 
 
 def _ordered_nodes(sources: NDArray, targets: NDArray, count: int) -> NDArray:
