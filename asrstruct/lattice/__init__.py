@@ -1,10 +1,28 @@
-"""Lattices of segments: pruned sets of segmentations."""
+"""Word lattices, their files and operations on them; and pruned sets of segmentations."""
 
 from importlib import import_module
 from typing import Any
 
 # Names load at first use, so that a command pays only for the libraries that it needs.
 _MODULES = {
+    "Lattice": "asrstruct.formats.word_lattice",
+    "read_lattices": "asrstruct.formats.lattice_files",
+    "write_kaldi_lattices": "asrstruct.formats.lattice_writers",
+    "write_slf": "asrstruct.formats.lattice_writers",
+    "MatrixArchive": "asrstruct.formats.kaldi_matrices",
+    "write_matrices": "asrstruct.formats.kaldi_matrices",
+    "LatticeBatch": "asrstruct.lattice.batch",
+    "arc_posteriors": "asrstruct.lattice.posteriors",
+    "frame_posteriors": "asrstruct.lattice.posteriors",
+    "prune_lattice": "asrstruct.lattice.posteriors",
+    "LatticePath": "asrstruct.lattice.paths",
+    "best_path": "asrstruct.lattice.paths",
+    "nbest": "asrstruct.lattice.paths",
+    "oracle_error": "asrstruct.lattice.paths",
+    "ConfusionNetwork": "asrstruct.lattice.confusion",
+    "TimedWord": "asrstruct.lattice.confusion",
+    "confusion_network": "asrstruct.lattice.confusion",
+    "timed_words": "asrstruct.lattice.confusion",
     "AutomatonSemiring": "asrstruct.lattice.marking",
     "ErrorMarks": "asrstruct.lattice.marking",
     "MarkingBudgetExceeded": "asrstruct.lattice.marking",
