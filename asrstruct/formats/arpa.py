@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +23,7 @@ _COUNT = re.compile(r"ngram\s+(\d{1,3})\s*=\s*(\d{1,18})", re.IGNORECASE)
 _LN_10 = math.log(10)
 _ROUNDING = 1e-3  # toolkits write log10 probabilities slightly above zero
 _LARGEST = 1e30  # fits float32 with room for sums
+_LINES_AT_ONCE = 2048
 
 
 def read_arpa(path: str | Path) -> NgramModel:
@@ -75,35 +76,52 @@ class _Parser:
 
     def _section(self, order: int, lines: Iterator[tuple[int, str]]) -> str:
         """Read n-grams into a table, and return the line that follows them."""
-        tokens, log_probs, backoffs, numbers = array("i"), array("d"), array("d"), array("q")
-        token_of, width = self.spellings.__getitem__, order + 1
-        for self.number, line in lines:
-            if line[0] in "\\#":
-                if line[0] == "#":
-                    continue
+        tables, numbers, batch = [], array("q"), []
+        number, line = self.number, "#"
+        for number, line in lines:
+            if line[0] == "\\":
                 break
-            fields = line.split()
-            try:
-                log_prob = float(fields[0])
-                backoff = 0.0 if len(fields) == width else float(fields[width])
-                ngram = [*map(token_of, fields[1:width])]
-                if not (log_prob <= 0 and backoff < _LARGEST and len(fields) <= width + 1):
-                    raise ValueError
-            except (ValueError, LookupError):
-                ngram, log_prob, backoff = self._unusual_line(line, order)
-            tokens.extend(ngram)
-            log_probs.append(log_prob)
-            backoffs.append(backoff)
-            numbers.append(self.number)
-        else:
+            if line[0] != "#":
+                numbers.append(number)
+                batch.append(line)
+                if len(batch) == _LINES_AT_ONCE:
+                    tables.append(self._table(batch, numbers[-len(batch) :], order))
+                    batch = []
+        tables.append(self._table(batch, numbers[len(numbers) - len(batch) :], order))
+        self.number = number
+        if line[0] != "\\":
             raise self._truncated()
-        weights = map(_natural, (log_probs, backoffs))
-        self.tables.append(NgramTable(np.asarray(tokens).reshape(-1, order), *weights))
+        self.tables.append(NgramTable(*map(np.concatenate, zip(*tables, strict=True))))
         self.line_numbers.append(np.asarray(numbers))
         return line
 
-    def _unusual_line(self, line: str, order: int) -> tuple[list[int], float, float]:
-        """Parse a line with a new word or a rounding error, or say what is wrong with it."""
+    def _table(self, lines: list[str], numbers: Sequence[int], order: int) -> NgramTable:
+        """Convert whole columns at once, or line by line if anything is new or amiss."""
+        fields: list[str] = []
+        width = order + 2
+        try:
+            for line in lines:
+                fields += (row := line.split())
+                if len(row) == width - 1:
+                    fields.append("0")
+                elif len(row) != width:
+                    raise ValueError
+            weights = np.array([[*map(float, fields[at::width])] for at in (0, width - 1)])
+            if not ((weights[0] <= _ROUNDING) & (weights[1] < _LARGEST)).all():
+                raise ValueError
+            token_of = self.spellings.__getitem__
+            columns = [[*map(token_of, fields[at::width])] for at in range(1, width - 1)]
+            tokens = np.array(columns, np.int32).T
+        except (ValueError, KeyError):
+            rows = [self._ngram(*numbered, order) for numbered in zip(numbers, lines, strict=True)]
+            tokens = np.array([row[0] for row in rows], np.int32)
+            weights = np.array([row[1:] for row in rows]).T
+        with np.errstate(over="ignore"):
+            log_probs, backoffs = (weights * _LN_10).astype(np.float32)
+        return NgramTable(tokens, np.minimum(log_probs, 0), backoffs)
+
+    def _ngram(self, number: int, line: str, order: int) -> tuple[list[int], float, float]:
+        self.number = number
         fields = line.split()
         if not order < len(fields) <= order + 2:
             raise self._fault(
@@ -118,7 +136,7 @@ class _Parser:
                 raise self._fault(f"'{word}' is not among the 1-grams")
             ngram.append(self.spellings.setdefault(word, len(self.spellings)))
         backoff = self._number(fields[-1]) if len(fields) == order + 2 else 0.0
-        return ngram, min(log_prob, 0.0), backoff
+        return ngram, log_prob, backoff
 
     def _model(self) -> NgramModel:
         words, token_of = self._vocabulary()
@@ -183,8 +201,3 @@ class _Parser:
 
     def _fault(self, cause: str) -> InputError:
         return InputError(f"{self.path}:{self.number}: {cause}")
-
-
-def _natural(log10: array[float]) -> NDArray:
-    with np.errstate(over="ignore"):
-        return (np.asarray(log10) * _LN_10).astype(np.float32)

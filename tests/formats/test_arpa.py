@@ -78,6 +78,10 @@ def test_the_most_probable_spelling_stands_for_a_word(tmp_path):
         ("-99", "-inf"),
         ("<s> Yes no", "<s> Yes no 0.0"),
         ("\\end\\\n", "\\END\\\nnotes"),
+        ("s>", "S>"),
+        ("-0.1 <s>", "-0.1 <S>"),
+        ("-99", "-1e300"),
+        ("-1.0 </s>", "# a comment\n-1.0 </s> -inf"),
     ],
 )
 def test_harmless_oddities(tmp_path, old, new):
@@ -97,12 +101,26 @@ def test_harmless_oddities(tmp_path, old, new):
         ("-0.6 no", "-0.6 Yes", "lm:12: 'Yes' is listed twice"),
         ("-0.25 Yes no", "-0.25 Yes", "lm:16: expected a log probability, 2 word"),
         ("-0.25 Yes no", "-0.25 Yes -0.1", "lm:16: '-0.1' is not among the 1-grams"),
+        ("-0.25 Yes no", "-0.25 Yes no nan", "lm:16: expected a log10 value"),
+        ("-0.25 Yes no", "-0.25 Yes no 1e99", "lm:16: expected a log10 value"),
+        ("-0.25 Yes no", "-0.25 Yes no 0 0", "lm:16: expected a log probability"),
+        ("-0.25 Yes no", "0.25 Yes no", "lm:16: .* above zero"),
+        ("-0.25 Yes no", "-0.25 no </s>", "lm:17: 'no </s>' is listed twice"),
         ("</s>", "stop", "no sentence can end"),
     ],
 )
 def test_faults_are_located(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         model_of(tmp_path, ARPA.replace(old, new))
+
+
+@pytest.mark.parametrize("batch", [1, 2, 3])
+def test_batches_of_lines_change_nothing(tmp_path, monkeypatch, batch):
+    digest = model_of(tmp_path).digest
+    monkeypatch.setattr("asrstruct.formats.arpa._LINES_AT_ONCE", batch)
+    assert model_of(tmp_path).digest == digest
+    with pytest.raises(InputError, match="lm:17: 'what' is not among"):
+        model_of(tmp_path, ARPA.replace("no </s>", "no what"))
 
 
 def test_every_truncation_is_refused(tmp_path):
@@ -115,6 +133,7 @@ def test_every_truncation_is_refused(tmp_path):
     ("name", "order", "size", "word", "history", "log10"),
     [
         ("an4/etc/an4.lm", 2, 104, "april", ("a",), -2.0253),
+        ("formats/arpa/an4.lm", 2, 104, "zero", ("yes",), -2.0253),
         ("formats/arpa/turtle.lm", 3, 89, "</s>", ("you", "ready"), -0.3010),
         ("lm/en-20k-bigram.arpa.gz", 2, 20000, "ABACK", (), -5.9703),
     ],
