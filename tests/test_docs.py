@@ -8,7 +8,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("recipes/*/README.md")]
 
 
-@pytest.mark.parametrize("name", ["lattices", "segments", "semirings", "score-spaces"])
+@pytest.mark.parametrize(
+    "name", ["lattices", "segments", "semirings", "score-spaces", "language-models"]
+)
 def test_the_examples_run_and_their_assertions_hold(name):
     page = ROOT / "docs" / f"{name}.md"
     examples = re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
