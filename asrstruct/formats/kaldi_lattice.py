@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -156,7 +157,7 @@ class _Entry:
         self,
         words: Mapping[int, str] | None,
         frame_shift: float,
-        scales: dict[str, dict[str, float]],
+        scales: Mapping[str, Mapping[str, Any]],
     ) -> Lattice:
         if not self.has_final:
             raise self.error(self.last_line, "no final state: the lattice is empty or truncated")
@@ -169,8 +170,7 @@ class _Entry:
             end = int(sources[finals[0]])
 
         def build(scores: NDArray) -> Lattice:
-            arcs = (sources, targets, labels, symbols, scores, graph)
-            return Lattice.from_arcs(*arcs, 1, end, name=self.key, **scales.get(self.key, {}))
+            return Lattice.from_arcs(sources, targets, labels, symbols, scores, graph, 1, end)
 
         try:
             lattice = build(acoustic)
@@ -178,9 +178,8 @@ class _Entry:
             line = self.last_line if error.arc is None else lines[error.arc]
             raise self.error(line, str(error)) from None
         counts = _frame_counts(lattice, build(frames).acoustic) if frames.any() else None
-        if counts is None:
-            return lattice
-        return replace(lattice, times=np.round(counts * frame_shift, 9))
+        times = None if counts is None else np.round(counts * frame_shift, 9)
+        return replace(lattice, times=times, name=self.key, **scales.get(self.key, {}))
 
     def spellings(self, words: Mapping[int, str] | None) -> list[str]:
         spelt = {token: token for token in self.tokens}

@@ -47,16 +47,17 @@ class MatrixArchive(Mapping[str, NDArray]):
     """
 
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path)
+        self.path = Path(path).absolute()
         self._unzipped: dict[Path, bytes] = {}
         self._places: dict[str, _Place] = {}
         data = self._contents(self.path)
         start = len(codecs.BOM_UTF8) if data[:3] == codecs.BOM_UTF8 else 0
-        is_archive = ".ark" in self.path.suffixes[-2:] and self.path.suffix != ".scp"
-        is_archive = is_archive or bool(_ARCHIVE.match(data, start))
+        is_archive = _ARCHIVE.match(data, start) or self.path.name.endswith((".ark", ".ark.gz"))
         for key, place in self._scan(data, start) if is_archive else self._index():
             if self._places.setdefault(key, place) is not place:
                 raise InputError(f"{place.origin or self.path}: duplicate key '{key}'")
+        if not self._places:
+            raise InputError(f"{self.path}: the file holds no matrices")
 
     def __len__(self) -> int:
         return len(self._places)
@@ -94,18 +95,18 @@ class MatrixArchive(Mapping[str, NDArray]):
             raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
 
     def _scan(self, data: Buffer, position: int) -> Iterator[tuple[str, _Place]]:
-        file = self.path.absolute()
-        self._unzipped = {file: data} if self._unzipped and isinstance(data, bytes) else {}
         while (match := _KEY.match(data, position)) and match[1]:
             try:
                 key = unicodedata.normalize("NFC", match[1].decode())
                 position = locate(data, match.end())[0]
+            except UnicodeDecodeError:
+                raise InputError(f"{self.path}: the key at byte {position} is not UTF-8") from None
             except ValueError as error:
                 raise InputError(f"{self.path}: {repr(match[1][:80])[1:]}: {error}") from None
-            yield key, _Place(file, match.end())
+            yield key, _Place(self.path, match.end())
 
     def _index(self) -> Iterator[tuple[str, _Place]]:
-        folder, files = self.path.absolute().parent, {}
+        folder, files = self.path.parent, {}
         for number, line in read_lines(self.path):
             origin, (key, *rest) = f"{self.path}:{number}", line.split(maxsplit=1)
             match = _LOCATION.fullmatch("".join(rest))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -71,10 +72,12 @@ class _Reader:
 
         name = self.header.get("U", (0, ""))[1] or name_of_file(self.path)
         labels, symbols = number_words(words)
+        rest: dict[str, Any] = {"name": name, **scales}
 
         def build(graph: NDArray) -> Lattice:
-            arcs = (sources, targets, labels, symbols, acoustic, graph)
-            return Lattice.from_arcs(*arcs, start, end, times, name=name, **scales)
+            return Lattice.from_arcs(
+                sources, targets, labels, symbols, acoustic, graph, start, end, times, **rest
+            )
 
         try:
             lattice = build(graph)

@@ -89,10 +89,10 @@ def timed_words(
     overlaps = np.maximum(bounds[:-1, 1] - bounds[1:, 0], 0.0)
     bounds[:-1, 1] -= overlaps / 2
     bounds[1:, 0] += overlaps / 2
-    spans = np.maximum.accumulate(bounds.ravel()).reshape(-1, 2).tolist()
+    bounds = np.maximum.accumulate(bounds.ravel()).reshape(-1, 2).round(9)
     return [
         TimedWord(word, start, end, slot.posteriors[word])
-        for (word, slot), (start, end) in zip(chosen, spans, strict=True)
+        for (word, slot), (start, end) in zip(chosen, bounds.tolist(), strict=True)
     ]
 
 

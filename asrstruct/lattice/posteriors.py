@@ -68,8 +68,15 @@ def prune_lattice(lattice: Lattice, beam: float) -> Lattice:
     losses = regrets(lattice)
     kept = losses - prefix_scores(lattice, -losses, maximum=True)[lattice.sources] <= beam
     pruned = Lattice.from_arcs(
-        *(lattice.sources[kept], lattice.targets[kept], lattice.labels[kept], lattice.symbols),
-        *(lattice.acoustic[kept], lattice.graph[kept], 0, lattice.num_nodes - 1, lattice.times),
+        lattice.sources[kept],
+        lattice.targets[kept],
+        lattice.labels[kept],
+        lattice.symbols,
+        lattice.acoustic[kept],
+        lattice.graph[kept],
+        0,
+        lattice.num_nodes - 1,
+        lattice.times,
     )
     arrays = ("sources", "targets", "labels", "acoustic", "graph", "times")
     return replace(lattice, **{name: getattr(pruned, name) for name in arrays})
