@@ -48,12 +48,12 @@ def _rehearse(
             if costs[slot] < cutoff:
                 active[kept], costs[kept], slots[active[slot]] = active[slot], costs[slot], kept
                 kept += 1
-        count, visited = kept, 0
+        count = kept
         for slot in range(capacity):
             if slot == count:
                 break
             # A state that improves after its turn goes on a stack, held in ``sources``.
-            sources[0], depth, visited = slot, 1, slot
+            sources[0], depth = slot, 1
             while depth:
                 depth -= 1
                 cost, state = costs[sources[depth]], states[active[sources[depth]]]
@@ -72,7 +72,7 @@ def _rehearse(
                         count += 1
                     elif total < costs[at]:
                         costs[at] = total
-                        if at <= visited and depth < capacity:
+                        if at <= slot and depth < capacity:
                             sources[depth] = at
                             depth += 1
         budget -= count

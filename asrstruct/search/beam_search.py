@@ -20,7 +20,7 @@ from asrstruct.search.raw_lattice import (
 )
 
 # Budgets for each frame, on average over an utterance, which counts as _FEWEST_FRAMES or more.
-_ACTIVE_STATES, _SEGMENTS, _SEGMENT_STEPS, _FEWEST_FRAMES = 2000, 50, 20_000, 200
+_SEGMENTS, _SEGMENT_STEPS, _FEWEST_FRAMES = 50, 20_000, 200
 _RETRIES, _WIDER, _NARROWER = 3, 2.0, 0.8
 _LEAST_BEAM = 0.05
 _FLOOR = -1e4  # below a frame's best score; single precision would lose the beam in larger costs
@@ -53,6 +53,7 @@ def search(
     penalty: float,
     beam: float,
     lattice_beam: float,
+    max_active: int = 2000,
 ) -> Proposals:
     """Find the word segments on the paths that cost at most ``lattice_beam`` more than the best.
 
@@ -61,52 +62,54 @@ def search(
     final state is reached, the beam is doubled, up to three times.
 
     Time and memory are linear in the frames, whatever the audio: the beams are narrowed until a
-    frame has on average at most 2,000 active states (doubled with each retry) and 50 segments.
+    frame has on average at most ``max_active`` states (doubled with each retry) and 50 segments.
     """
-    _check(graph, emissions, scale, penalty, beam, lattice_beam)
+    _check(
+        graph,
+        emissions,
+        penalty,
+        scale=scale,
+        beam=beam,
+        lattice_beam=lattice_beam,
+        max_active=max_active,
+    )
     scores = _scores(graph, emissions, scale, penalty)
-    frames = max(len(scores), _FEWEST_FRAMES)
+    frames, nothing = max(len(scores), _FEWEST_FRAMES), np.empty(0, np.int64)
 
-    fitted, rehearsal = _fit_beam(graph, scores, beam, frames * _ACTIVE_STATES)
-    narrowed, widened = fitted < beam, 0
-    while not rehearsal.reached_final and widened < _RETRIES:
-        widened += 1
-        budget = frames * _ACTIVE_STATES << widened
-        fitted, rehearsal = _fit_beam(graph, scores, fitted * _WIDER, budget)
-    lattice_beam *= min(1.0, fitted / beam)
-
-    best: list[tuple[int, int, int]] = []
-    segments, reached_final = None, rehearsal.reached_final
-    if len(rehearsal.best_costs):
-        lattice = _decode(graph, scores, rehearsal, fitted, lattice_beam)
-        best = best_segments(lattice)
-        reached_final = lattice.complete and len(rehearsal.best_costs) == len(scores)
-        while True:
-            limits = frames * _SEGMENTS, frames * _SEGMENT_STEPS
-            segments = segments_within(lattice, lattice_beam, *limits)
-            if segments is not None or lattice_beam < _LEAST_BEAM:
+    fitted, narrowing = beam, 1.0
+    for widened in range(_RETRIES + 1):
+        wanted = fitted * _WIDER if widened else beam
+        fitted, rehearsal = _fit_beam(graph, scores, wanted, frames * max_active * 2**widened)
+        if not len(scores):
+            return Proposals(nothing, nothing, nothing, [], 0, rehearsal.reached_final)
+        if rehearsal.reached_final or widened == _RETRIES:
+            # Paths that crowd the beam crowd the lattice too, and there they stay in memory.
+            narrowing = min(1.0, fitted / beam) ** 2
+            lattice = _decode(graph, scores, rehearsal, fitted, lattice_beam * narrowing)
+            reached_final = bool(lattice and lattice.complete and lattice.times[-1] == len(scores))
+            if reached_final:
                 break
-            lattice_beam, narrowed = lattice_beam * _NARROWER**2, True
-    if segments is None:
-        segments = np.array(best, np.int64).reshape(-1, 3)
-    words, starts, ends = (column[np.lexsort(segments.T[[0, 2, 1]])] for column in segments.T)
-    return Proposals(words, starts, ends, best, widened, reached_final, narrowed)
+    if lattice is None:
+        return Proposals(nothing, nothing, nothing, [], widened, False, narrowing < 1)
+
+    best, limits = best_segments(lattice), (frames * _SEGMENTS, frames * _SEGMENT_STEPS)
+    while (segments := segments_within(lattice, lattice_beam * narrowing, *limits)) is None:
+        narrowing *= _NARROWER**2
+        if lattice_beam * narrowing < _LEAST_BEAM:  # so many paths tie that only one can be kept
+            segments = np.array(best, np.int64).reshape(-1, 3)
+            break
+    order = np.lexsort(segments.T[[0, 2, 1]])
+    words, starts, ends = (column[order] for column in segments.T)
+    return Proposals(words, starts, ends, best, widened, reached_final, narrowing < 1)
 
 
-def _check(
-    graph: DecodingGraph,
-    emissions: NDArray,
-    scale: float,
-    penalty: float,
-    beam: float,
-    lattice_beam: float,
-) -> None:
+def _check(graph: DecodingGraph, emissions: NDArray, penalty: float, **positive: float) -> None:
     needed = graph.labels.pdfs.max() + 1
     if emissions.ndim != 2 or emissions.shape[1] < needed:
         raise ValueError(f"emissions must be (frames, {needed} or more), not {emissions.shape}")
     if not (emissions < np.inf).all():
         raise ValueError("emissions must not hold NaN or +inf")
-    for name, value in (("scale", scale), ("beam", beam), ("lattice_beam", lattice_beam)):
+    for name, value in positive.items():
         if not 0 < value < math.inf:
             raise ValueError(f"{name} must be a positive number, not {value}")
     if not math.isfinite(penalty):
@@ -138,17 +141,22 @@ def _fit_beam(
 
 def _decode(
     graph: DecodingGraph, scores: NDArray, rehearsal: Rehearsal, beam: float, lattice_beam: float
-) -> RawLattice:
-    """Run Kaldi's decoder over the frames that the rehearsal got through.
+) -> RawLattice | None:
+    """Run Kaldi's decoder over the frames that the rehearsal got through, if any.
 
     Costs are shifted to keep the best near zero, where single precision is finest. The beams are
-    a little wider, so that rounding drops nothing that was counted on.
+    a little wider, so that rounding drops nothing that was counted on. Should the decoder still
+    lose every path, it is run on fewer frames.
     """
     shifts = np.diff(rehearsal.best_costs, prepend=0.0).astype(np.float32)
     shifted = scores[: len(shifts)] + shifts[:, None]
     config = kaldi_decoder.LatticeSimpleDecoderConfig(beam + 0.01, lattice_beam + 0.01)
-    decoder = kaldi_decoder.LatticeSimpleDecoder(graph.fst, config)
-    complete = decoder.decode(kaldi_decoder.DecodableCtc(shifted))
-    _, lattice = decoder.get_raw_lattice()
-    del decoder
-    return read_raw_lattice(lattice, graph.labels.roles, complete)
+    while len(shifted):
+        decoder = kaldi_decoder.LatticeSimpleDecoder(graph.fst, config)
+        complete = decoder.decode(kaldi_decoder.DecodableCtc(shifted))
+        survived, lattice = decoder.get_raw_lattice()
+        del decoder
+        if survived:
+            return read_raw_lattice(lattice, graph.labels.roles, complete)
+        shifted = shifted[: 3 * len(shifted) // 4]
+    return None

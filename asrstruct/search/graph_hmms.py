@@ -8,6 +8,7 @@ import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
+from asrstruct.errors import InputError
 from asrstruct.search.graph_arrays import ARC, STATE, Transducer
 
 if TYPE_CHECKING:
@@ -85,7 +86,7 @@ def expand_hmms(
     _connect(*layout, states, np.empty(0, ARC))
     num_arcs = int(states["count"].sum(dtype=np.int64))
     if max(num_arcs, len(states)) >= 2**31:
-        raise MemoryError(f"a graph of {num_arcs:,} arcs is beyond OpenFst's 32-bit indices")
+        raise InputError(f"a graph of {num_arcs:,} arcs is too large; use a smaller language model")
     states["first"] = np.cumsum(states["count"], dtype=np.uint32) - states["count"]
     states["count"] = 0
     arcs = np.empty(num_arcs, ARC)

@@ -55,7 +55,7 @@ def read_raw_lattice(lattice: Any, roles: NDArray, complete: bool) -> RawLattice
     places, times, order = _sort(cells, start, num_nodes)
     order = order[np.argsort(times[order], kind="stable")]
     arcs = _gather(cells, cells.view(np.float32), places, order, np.append(_EPSILON, roles))
-    return RawLattice(times[order], *arcs, complete)
+    return RawLattice._make([times[order], *arcs, complete])
 
 
 def best_segments(lattice: RawLattice) -> list[tuple[int, int, int]]:

@@ -4,15 +4,22 @@ import functools
 import itertools
 import json
 import math
+import sys
+from importlib import import_module
+from pathlib import Path
 
+import kaldifst
 import numpy as np
 import pytest
 
 from asrstruct.errors import InputError
 from asrstruct.formats.arpa import read_arpa
 from asrstruct.search import beam_search, graph_stages
+from asrstruct.search.beam_probe import rehearse
 from asrstruct.search.beam_search import search
 from asrstruct.search.graph import DecodingGraph
+from asrstruct.search.graph_arrays import map_transducer, write_transducer
+from asrstruct.search.graph_hmms import expand_hmms
 from asrstruct.segmental.hmm_set import Hmm, pack
 
 SCALE = 0.7
@@ -86,10 +93,10 @@ def enumerate_paths(hmms, lexicon, lm, emissions, penalty):
     return costs
 
 
-def run(graph, emissions, penalty=0.0, beam=60.0, lattice_beam=4.0):
+def run(graph, emissions, penalty=0.0, beam=60.0, lattice_beam=4.0, **more):
     emissions = np.asarray(emissions, np.float32)
     return search(
-        graph, emissions, scale=SCALE, penalty=penalty, beam=beam, lattice_beam=lattice_beam
+        graph, emissions, scale=SCALE, penalty=penalty, beam=beam, lattice_beam=lattice_beam, **more
     )
 
 
@@ -173,6 +180,61 @@ def test_backing_off_reaches_unlisted_pairs(tmp_path):
         check_against_enumeration(graph, HMMS, lexicon, lm, emissions, 0.0)
 
 
+def test_word_labels_may_come_a_phone_early(tmp_path, bigram, monkeypatch):
+    """Triphones that all share their central phone's HMM must change nothing."""
+
+    def expand_triphones(phones, units, roles, hmms, scale):
+        path = tmp_path / "phones.fst"
+        write_transducer(path, phones)
+        fst = kaldifst.StdVectorFst(kaldifst.StdConstFst.read(str(path)))
+        fst, windows = kaldifst.compose_context(np.flatnonzero(units < 0)[1:].tolist(), 3, 1, fst)
+        kaldifst.StdConstFst(fst).write(str(path))
+        centres = [window[1] if len(window) == 3 else 0 for window in windows]
+        return expand_hmms(map_transducer(path), units[centres], roles[centres], hmms, scale)
+
+    monkeypatch.setattr("asrstruct.search.graph.expand_hmms", expand_triphones)
+    graph = DecodingGraph.build(pack(HMMS), LEXICON, bigram, SCALE)
+    for seed in range(3):
+        emissions = np.random.default_rng(seed).normal(0, 3, (6, 6)).astype(np.float32)
+        check_against_enumeration(graph, HMMS, LEXICON, bigram, emissions, -1.0)
+
+
+@pytest.mark.parametrize("beam", [1.0, 3.0, 50.0])
+def test_the_rehearsal_equals_a_plain_beam_search(graph, beam):
+    start, states, arcs = graph.arrays
+    scores = np.random.default_rng(0).normal(0, 2, (30, len(graph.labels.pdfs))).astype("f")
+
+    def advance(active, row):
+        reached = {}
+        for state, cost in active.items():
+            for label, _, step, to in arcs[states[state]["first"] :][: states[state]["count"]]:
+                if bool(label) == (row is not None):
+                    total = cost + float(step) - (float(row[label - 1]) if label else 0)
+                    reached[to] = min(total, reached.get(to, math.inf))
+        return reached
+
+    def close(active):
+        cutoff = min(active.values()) + beam
+        better, active = active, {}
+        while better := {s: c for s, c in better.items() if c < active.get(s, cutoff)}:
+            active |= better
+            better = advance(better, None)
+        return active
+
+    frames, best_costs = [close({start: 0.0})], []
+    for row in scores:
+        if not (reached := advance(frames[-1], row)):
+            break
+        best_costs.append(min(reached.values()))
+        frames.append(close(reached))
+    needed = sum(map(len, frames))
+    rehearsal = rehearse(graph.arrays, scores, beam, needed)
+    assert rehearsal.affordable
+    assert not rehearse(graph.arrays, scores, beam, needed - 1).affordable
+    assert rehearsal.best_costs == pytest.approx(best_costs)
+    assert rehearsal.reached_final == any(states["final"][list(frames[-1])] < np.inf)
+
+
 def test_homophones_are_both_proposed(graph):
     found = run(graph, peaks([5, 0, 1, 4, 5], 6))
     assert {(1, 1, 4), (2, 1, 4)} <= set(segments_of(found))
@@ -217,16 +279,28 @@ def test_huge_costs_do_not_swallow_the_beam(chains):
 
 
 @pytest.mark.parametrize(
-    ("budget", "value"), [("_ACTIVE_STATES", 20), ("_SEGMENTS", 2), ("_SEGMENT_STEPS", 50)]
+    ("budget", "value"), [("max_active", 20), ("_SEGMENTS", 2), ("_SEGMENT_STEPS", 50)]
 )
 def test_flat_emissions_stay_within_the_budgets(graph, monkeypatch, budget, value):
     emissions = np.random.default_rng(0).normal(0, 1, (200, 6))
     free = run(graph, emissions, penalty=-1.0)
-    monkeypatch.setattr(beam_search, budget, value)
-    found = run(graph, emissions, penalty=-1.0)
+    options = {budget: value}
+    if budget.isupper():
+        monkeypatch.setattr(beam_search, *options.popitem())
+    found = run(graph, emissions, penalty=-1.0, **options)
     assert found.narrowed and found.reached_final and not free.narrowed
     assert found.best and set(found.best) <= set(segments_of(found))
     assert len(found.words) < len(free.words)
+
+
+def test_endless_ties_leave_the_best_path(tmp_path):
+    hmms = [Hmm([0], {0: 0.0}, {0: 0.0}, [(0, 0, 0.0)]), Hmm([1], {0: 0.0}, {0: 0.0})]
+    graph = DecodingGraph.build(pack(hmms), [[[0]]], language_model(tmp_path, 1, 1), SCALE)
+    emissions = np.zeros((400, 2))
+    emissions[200, 1] = -np.inf  # one word must cover this frame, from any start to any end
+    found = run(graph, emissions)
+    assert found.narrowed and found.reached_final
+    assert segments_of(found) == found.best and len(found.best) == 1
 
 
 @pytest.mark.parametrize("emissions", [np.zeros((3, 5)), np.zeros(6), np.full((3, 6), np.nan)])
@@ -250,6 +324,21 @@ def test_a_fault_in_kaldi_becomes_an_error(tmp_path):
     (tmp_path / graph_stages.ARPA).write_text("\\data\\\nngram 1=1\n\\1-grams:\nnonsense\n")
     with pytest.raises(InputError, match=r"could not be built.*nonsense"):
         graph_stages.run_stages(tmp_path, [[[1]]], 2, 3)
+
+
+def test_a_killed_build_becomes_an_error(tmp_path, monkeypatch):
+    program = tmp_path / "dies"
+    program.write_text("#!/bin/sh\nkill -9 $$\n")
+    program.chmod(0o755)
+    monkeypatch.setattr(sys, "executable", str(program))
+    with pytest.raises(InputError, match="lack of memory"):
+        graph_stages.run_stages(tmp_path, [[[1]]], 2, 3)
+
+
+def test_the_benchmark_decodes_its_generated_speech(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")
+    monkeypatch.setattr(sys, "argv", ["benchmark_graph.py", "--words", "100", "--ngrams", "1000"])
+    assert import_module("benchmark_graph").main() == 0
 
 
 def test_a_saved_graph_searches_alike(graph, tmp_path):
