@@ -9,7 +9,10 @@ from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-kernel = njit(nogil=True, cache=True, no_cfunc_wrapper=True, error_model="numpy", _nrt=False)
+_OPTIONS = {"no_cfunc_wrapper": True, "no_rewrites": True, "error_model": "numpy", "_nrt": False}
+kernel = njit(nogil=True, cache=True, **_OPTIONS)
+# Only kernels can call a helper.
+helper = njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 MIX = 0x2545F4914F6CDD1D
 DONE, FULL, OVER_BUDGET = 0, 1, 2

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from asrstruct.lattice.marking.budget import DEFAULT_BUDGET, Budget
@@ -44,8 +44,13 @@ class AutomatonSemiring:
     def lift(self, label: int, cost: int = 0) -> Automaton:
         """The acceptor of one label, or of the empty sequence if ``label`` is 0."""
         if not label:
-            return Automaton(cost, self.one.state)
+            return self._normalised(cost, [])
         return self._normalised(math.inf, [(label, cost, self.one.state)])
+
+    def choice(self, final: float, rests: Mapping[int, Automaton]) -> Automaton:
+        """The sum of ``lift(0, final)`` and of each label times its rest, built in one step."""
+        arcs = [(label, *rest) for label, rest in sorted(rests.items()) if rest.cost < math.inf]
+        return self._normalised(final, arcs)
 
     def plus(self, left: Automaton, right: Automaton) -> Automaton:
         """The union: each sequence has the lower of its two costs."""
@@ -61,6 +66,8 @@ class AutomatonSemiring:
         """The concatenation: a sequence of ``left``, then one of ``right``, with costs added."""
         if left.cost + right.cost == math.inf:
             return self.zero
+        if left.state == self.one.state:
+            return Automaton(left.cost + right.cost, right.state)
         key = (left.state, right.state)
         cost, state = self._products.get(key) or _finish(self._concatenate(*key))
         return Automaton(left.cost + right.cost + cost, state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-DEFAULT_BUDGET = 4_000_000_000
+DEFAULT_BUDGET = 3_000_000_000
 
 
 class MarkingBudgetExceeded(RuntimeError):
@@ -10,11 +10,10 @@ class MarkingBudgetExceeded(RuntimeError):
 
 
 class Budget:
-    """A count of units, each about one byte kept or 15 ns of work. It is the same on any machine."""
+    """Units of about one byte kept or 15 ns of work, counted the same on any machine."""
 
     def __init__(self, limit: int) -> None:
-        self.limit = limit
-        self.left = min(int(limit), 1 << 62)
+        self.left = int(min(limit, 1 << 62))
 
     def spend(self, units: int) -> None:
         self.left -= int(units)
@@ -22,4 +21,4 @@ class Budget:
             raise self.exceeded()
 
     def exceeded(self) -> MarkingBudgetExceeded:
-        return MarkingBudgetExceeded(f"exact error marking exceeds its budget of {self.limit:,}")
+        return MarkingBudgetExceeded("exact error marking needs more than its budget")

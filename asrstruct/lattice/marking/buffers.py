@@ -5,17 +5,20 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+# A kernel that spends no more than this keeps its indices within 32 bits.
+INDEXABLE_UNITS = 8_000_000_000
+
 
 def make_room(buffer: NDArray, rows: int) -> None:
     """Enlarge ``buffer`` in place if ``rows`` nearly fill it. No view of it may exist."""
-    if 1.2 * rows > len(buffer):
-        factor = 4 if buffer.nbytes < 1 << 22 else 1.5
+    if 1.1 * rows > len(buffer):
+        factor = 4 if buffer.nbytes < 1 << 22 else 1.25
         buffer.resize((int(factor * rows), *buffer.shape[1:]), refcheck=False)
 
 
-def hash_table(keys: int) -> NDArray:
+def hash_table(keys: int, dtype: type = np.int32) -> NDArray:
     """An empty open-addressing table, which ``keys`` fill to a half at most."""
-    return np.full(2 << int(keys).bit_length(), -1, np.int32)
+    return np.full(2 << int(keys).bit_length(), -1, dtype)
 
 
 def offsets_of(owners: NDArray, count: int) -> NDArray:

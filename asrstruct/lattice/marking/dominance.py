@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.column_classes import list_arcs, merge_columns
-from asrstruct.kernels.cpu.edit_columns import FAR, bound_differences, expand_columns
-from asrstruct.kernels.cpu.subsets import DONE, OVER_BUDGET
+from asrstruct.kernels.cpu.edit_bounds import FAR, Bundles, bound_differences
+from asrstruct.kernels.cpu.edit_columns import BATCH, ENTRIES, expand_columns
+from asrstruct.kernels.cpu.shorts import WIDTH
 from asrstruct.lattice.marking.budget import Budget
-from asrstruct.lattice.marking.buffers import hash_table, make_room, offsets_of
+from asrstruct.lattice.marking.buffers import INDEXABLE_UNITS, hash_table, make_room, offsets_of
+from asrstruct.lattice.marking.bundling import bundle_arcs, position_bands
 from asrstruct.lattice.marking.marks import ErrorMarks
-from asrstruct.lattice.marking.sequences import word_sequences
+from asrstruct.lattice.marking.sequences import Sequences, word_sequences
 
-STATS: dict = {}
+
+class _Expansion(NamedTuple):
+    """The deterministic automaton of ``expand_columns``, before it is minimised."""
+
+    firsts: NDArray
+    blocks: NDArray
+    moves: NDArray
 
 
 def mark_by_dominance(
@@ -26,109 +35,88 @@ def mark_by_dominance(
     spellings: Sequence[Sequence[int]],
     budget: Budget,
 ) -> ErrorMarks:
+    """Determinise the lattice, bound backwards, expand forwards, and minimise backwards."""
     lattice = word_sequences(sources, targets, labels, budget)
-    nodes, size = len(lattice.finals), len(reference) + 1
-    spoken = set(reference)
-    kinds: dict[tuple[int, ...], int] = {}
-    kind_of = np.array(
-        [
-            kinds.setdefault(tuple([p if p in spoken else -1 for p in s]), len(kinds))
-            for s in spellings
-        ]
-    )
-    starts = np.cumsum([0, *map(len, kinds)])
-    phones = np.array([p for kind in kinds for p in kind], np.int64)
-    degrees = np.diff(lattice.offsets)
-    keys = (
-        lattice.targets.astype(np.int64) * len(kinds) + kind_of[lattice.labels]
-    ) * nodes + np.repeat(np.arange(nodes), degrees)
-    keys, bundle_of = np.unique(keys, return_inverse=True)
-    bundles = np.stack([keys % nodes, keys // nodes % len(kinds)], 1)
-    arrivals = offsets_of(keys // (nodes * len(kinds)), nodes)
-    problem = (arrivals, bundles, starts, phones, np.array(reference, np.int64))
-    budget.spend(2 * nodes * size * size + len(bundles) * size * size // 8)
-    bounds = np.full((nodes, size, size), -FAR, np.int16)
-    bounds[lattice.finals] = np.arange(size) - np.arange(size)[:, None]
-    bound_differences(*problem, bounds, np.empty((2, size, size), np.int16))
-    firsts, blocks = np.zeros(nodes + 1, np.int64), np.zeros(len(bundles) + 1, np.int64)
-    firsts[1] = 1
+    bundles, bundle_of = bundle_arcs(lattice, reference, spellings)
+    bands = position_bands(bundles, lattice.finals, len(reference), budget)
+    expansion = _expand(bundles, bands, _bounds(bundles, bands, lattice.finals, budget), budget)
+    return _minimise(lattice, bundles, bundle_of, expansion, len(reference), budget)
+
+
+def _bounds(bundles: Bundles, bands: NDArray, finals: NDArray, budget: Budget) -> NDArray:
+    """Each node's matrix of bounds. Where it starts is written to ``bands``."""
+    sizes = ((bands[:, 1] - bands[:, 0] + WIDTH) & -WIDTH) ** 2
+    reaches = ((bands[:, 3] - bands[:, 2] + WIDTH) & -WIDTH) ** 2
+    bands[:, 4] = np.cumsum(sizes) - sizes
+    work = reaches[bundles.targets] @ (bundles.ends - bundles.starts + 2)
+    largest = int(reaches.max()) + WIDTH
+    budget.spend(2 * sizes.sum() + 6 * largest + work // 256)
+    sizes[-1] += WIDTH
+    bounds = np.repeat(np.where(finals, 0, FAR).astype(np.int16), sizes)
+    bound_differences(bundles, bands, bounds, *np.zeros((3, largest), np.int16))
+    return bounds
+
+
+def _expand(bundles: Bundles, bands: NDArray, bounds: NDArray, budget: Budget) -> _Expansion:
+    size = len(bundles.reference)
+    drafts = BATCH * (ENTRIES + size)
+    scratch = np.zeros((3, size), np.int16)
+    firsts, blocks = np.zeros(len(bands) + 1, np.int64), np.zeros(len(bundles.runs) + 1, np.int64)
     states, moves = np.zeros(4096, np.int32), np.empty((16384, 2), np.int32)
-    columns, entries = np.zeros((1024, 6), np.int32), np.zeros(8192 + size, np.int32)
-    columns[1, 0] = 1
-    progress = np.array([1, 1, 0, 0, 0], np.int64)
+    pool, table = np.empty(16384 + drafts, np.int32), hash_table(1000, np.int64)
+    firsts[1], pool[: ENTRIES + 1] = 1, (1, 0, -1, 0, 0, 0)
+    progress = np.array([0, 1, 1, ENTRIES + 1, 0, 0, 0], np.int64)
+    allowance = min(budget.left, INDEXABLE_UNITS)
     while True:
-        status = expand_columns(
-            *problem,
-            bounds,
-            np.empty(size, np.int16),
-            firsts,
-            blocks,
-            states,
-            moves,
-            columns,
-            entries,
-            hash_table(len(columns)),
-            progress,
-            min(budget.left, 12_000_000_000),
-        )
-        _, found, steps, count, used = progress.tolist()
-        if status == OVER_BUDGET:
-            STATS.update(nodes=nodes, arcs=len(lattice.labels), at=progress[0], states=count)
+        expand_columns(
+            bundles, bands, bounds, scratch, firsts, blocks, states, moves, pool, table,
+            progress, allowance,
+        )  # fmt: skip
+        bundle, count, columns, end, _, steps, done = progress.tolist()
+        if steps > allowance:
             raise budget.exceeded()
-        if status == DONE:
-            break
-        make_room(entries, int(columns[found, 0]) + size)
-        make_room(columns, found + 2)
-        make_room(states, count + 1)
-        make_room(moves, used)
-    budget.spend(steps)
-    count = int(firsts[-1])
-    STATS.update(
-        nodes=nodes,
-        arcs=len(lattice.labels),
-        bundles=len(bundles),
-        pairs=len(np.unique(keys // nodes)),
-        states=count,
-        columns=found,
-        live=columns[found, 0] / found,
-        moves=blocks[-1],
-    )
-    live = entries[: columns[found, 0]]
-    endings = np.minimum.reduceat((live & 0xFFFF) + (size - 1 - (live >> 16)), columns[:found, 0])
-    widths = np.diff(firsts)
-    finals = np.where(np.repeat(lattice.finals, widths), endings[states[:count]], np.int32(-1))
-    classes, kept, counts = (
-        np.empty((count, 2), np.int32),
-        np.empty(count, np.int32),
-        np.empty(nodes, np.int64),
-    )
-    count = merge_columns(
-        offsets_of(bundles[:, 0], nodes),
-        blocks[np.argsort(bundles[:, 0])],
-        firsts,
-        finals,
-        moves,
-        hash_table(widths.max()),
-        classes,
-        kept,
-        counts,
-    )
+        if bundle == len(bundles.runs):
+            budget.spend(steps)
+            return _Expansion(firsts, blocks, moves)
+        make_room(pool, end + drafts)
+        make_room(states, count + 2 * BATCH)
+        make_room(moves, blocks[bundle] + done + BATCH)
+        if 2 * columns > len(table):
+            del table
+            table = hash_table(2 * columns if columns < 1 << 20 else columns, np.int64)
+            progress[4] = 0
+
+
+def _minimise(
+    lattice: Sequences,
+    bundles: Bundles,
+    bundle_of: NDArray,
+    expansion: _Expansion,
+    length: int,
+    budget: Budget,
+) -> ErrorMarks:
+    firsts, blocks, moves = expansion
+    widths = firsts[1:] - firsts[:-1]
+    # A column's last entry is its best, and scores 0.
+    finals = np.repeat(np.where(lattice.finals, length, -1).astype(np.int32), widths)
+    classes, kept = np.empty((len(finals), 2), np.int32), np.empty(len(finals), np.int32)
+    counts = np.empty(len(widths), np.int64)
+    departures = offsets_of(bundles.sources, len(widths))
+    leaving, table = blocks[np.argsort(bundles.sources)], hash_table(widths.max())
+    count = merge_columns(departures, leaving, firsts, finals, moves, table, classes, kept, counts)
+    kept, start_cost = kept[:count], classes[0, 1]
+    del classes
+
     offsets = np.zeros(count + 1, np.int64)
-    np.cumsum(np.repeat(degrees, counts), out=offsets[1:])
+    np.cumsum(np.repeat(lattice.degrees, counts), out=offsets[1:])
     budget.spend(12 * offsets[-1])
-    arcs = [np.empty(offsets[-1], np.int32) for _ in range(3)]
+    labels, targets, costs = (np.empty(offsets[-1], np.int32) for _ in range(3))
     list_arcs(
-        lattice.offsets,
-        lattice.labels,
-        blocks[bundle_of],
-        firsts,
-        moves,
-        kept[:count],
-        counts,
-        *arcs,
-    )
-    finals = finals[kept[:count][::-1]]
-    arcs[2][: offsets[1]] += classes[0, 1]
+        lattice.offsets, lattice.labels, blocks[bundle_of], firsts, moves, kept, counts,
+        labels, targets, costs,
+    )  # fmt: skip
+    finals = finals[kept[::-1]]
+    costs[: offsets[1]] += start_cost
     if finals[0] >= 0:
-        finals[0] += classes[0, 1]
-    return ErrorMarks(offsets, *arcs, finals)
+        finals[0] += start_cost
+    return ErrorMarks(offsets, labels, targets, costs, finals)

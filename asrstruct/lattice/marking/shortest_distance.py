@@ -13,6 +13,8 @@ from asrstruct.lattice.marking.budget import Budget
 from asrstruct.lattice.marking.marks import ErrorMarks
 from asrstruct.lattice.marking.sequences import word_sequences
 
+_UNITS_PER_CELL = 400
+
 
 def mark_by_semiring(
     sources: NDArray,
@@ -22,35 +24,56 @@ def mark_by_semiring(
     spellings: Sequence[Sequence[int]],
     budget: Budget,
 ) -> ErrorMarks:
+    """Sum the paths of the edit-distance graph, whose states are a node and a position.
+
+    A state's distance to the end is the acceptor of the node's suffixes, which costs each one its
+    errors against the reference from that position on.
+    """
     lattice = word_sequences(sources, targets, labels, budget)
+    offsets, length = lattice.offsets.tolist(), len(reference)
+    arcs = list(zip(lattice.labels.tolist(), lattice.targets.tolist(), strict=True))
+    spoken = set(reference)
+    spelled = [tuple(phone if phone in spoken else None for phone in word) for word in spellings]
+    budget.spend(_UNITS_PER_CELL * (length + 1) * sum(len(spelled[arc[0]]) + 1 for arc in arcs))
     semiring = AutomatonSemiring(budget.left)
-    size = len(reference) + 1
-    error = semiring.lift(0, 1)
-    distances: dict[int, list[Automaton]] = {}
+    # The distances, by position, from before the last phones of a word that leads to a node.
+    distances: dict[tuple[int, tuple], list[Automaton]] = {}
+
+    def distances_before(node: int, phones: tuple) -> list[Automaton]:
+        row = distances[node, ()]
+        for first in reversed(range(len(phones))):
+            key = (node, phones[first:])
+            if key not in distances:
+                distances[key] = _before_phone(semiring, phones[first], reference, row)
+            row = distances[key]
+        return row
+
     for node in reversed(range(len(lattice.finals))):
-        row = [
-            semiring.lift(0, size - 1 - j) if lattice.finals[node] else semiring.zero
-            for j in range(size)
+        leaving = arcs[offsets[node] : offsets[node + 1]]
+        rows = [(label, distances_before(target, spelled[label])) for label, target in leaving]
+        distances[node, ()] = [
+            semiring.choice(
+                length - position if lattice.finals[node] else math.inf,
+                {label: row[position] for label, row in rows},
+            )
+            for position in range(length + 1)
         ]
-        for arc in range(lattice.offsets[node], lattice.offsets[node + 1]):
-            label, after = int(lattice.labels[arc]), distances[lattice.targets[arc]]
-            for phone in reversed(spellings[label]):
-                before = [semiring.times(error, rest) for rest in after]
-                for j in reversed(range(size - 1)):
-                    aligned = semiring.times(
-                        semiring.lift(0, int(phone != reference[j])), after[j + 1]
-                    )
-                    before[j] = semiring.plus(
-                        semiring.plus(before[j], aligned), semiring.times(error, before[j + 1])
-                    )
-                after = before
-            word = semiring.lift(label)
-            row = [
-                semiring.plus(sum_, semiring.times(word, rest))
-                for sum_, rest in zip(row, after, strict=True)
-            ]
-        distances[node] = row
-    return _listed(semiring, distances[0][0])
+    return _listed(semiring, distances[0, ()][0])
+
+
+def _before_phone(
+    semiring: AutomatonSemiring, phone: int | None, reference: Sequence[int], after: list[Automaton]
+) -> list[Automaton]:
+    """One step of the edit-distance recursion: a match, or else any of the three errors."""
+    error = semiring.lift(0, 1)
+    before = [semiring.times(error, after[-1])]
+    for position in reversed(range(len(reference))):
+        total = after[position + 1]
+        if phone != reference[position]:
+            total = semiring.plus(semiring.plus(total, after[position]), before[-1])
+            total = semiring.times(error, total)
+        before.append(total)
+    return before[::-1]
 
 
 def _listed(semiring: AutomatonSemiring, start: Automaton) -> ErrorMarks:
