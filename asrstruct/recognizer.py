@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,53 +12,74 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.acoustic.durations import Durations
-from asrstruct.acoustic.model import describe, restore
-from asrstruct.data.features import compute_features
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import read_audio, resample
-from asrstruct.formats.class_names import class_name, find_class
-from asrstruct.formats.model_folder import DESCRIPTION, read_model, write_model
+from asrstruct.formats.model_folder import DESCRIPTION
+from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
+from asrstruct.lattice.export import empty_lattice, word_lattice
+from asrstruct.lattice.pruning import as_lattice
+from asrstruct.saved_system import load_system, save_system
 from asrstruct.scorespace.explicit import model_gradients
-from asrstruct.scorespace.feature import Basis, Feature
-from asrstruct.scorespace.gathering import gather_evidence
-from asrstruct.search.settings import DecisionRule, Pruning
+from asrstruct.scorespace.gathering import FirstPassLattices, Hypotheses, troubles_of
 from asrstruct.segmental.gradients import SegmentGradients
+from asrstruct.segmental.space import HypothesisSpace
 
 __all__ = ["Recognizer"]
+
+_logger = logging.getLogger(__name__)
+_Audio = str | Path | NDArray | Tensor
 
 
 class Recognizer:
     """Acoustic models, a head and a language model. Get one from ``Recognizer.load``."""
 
-    def __init__(self, head: Head, lm: Tensor, pruning: Pruning | None) -> None:
-        self._head, self._basis, self._lm, self._pruning = head, head.basis, lm, pruning
+    def __init__(self, head: Head, hypotheses: Hypotheses) -> None:
+        self._head, self._basis, self._hypotheses = head, head.basis, hypotheses
+        self._base = self._basis.models[self._basis.base]
+        self._words = self._basis.words
+        if isinstance(hypotheses, FirstPassLattices):
+            self._words = hypotheses.first_pass.inventory.words
 
     @property
     def sample_rate(self) -> int:
         """The rate that audio is resampled to."""
-        return self._basis.models[self._basis.base].features.sample_rate
+        return self._base.features.sample_rate
+
+    @property
+    def frame_rate(self) -> float:
+        """Frames in a second."""
+        return self._base.features.frame_rate
 
     def transcribe(
-        self, audio: str | Path | NDArray | Tensor, sample_rate: int | None = None
+        self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> str:
         """The words of one utterance, separated by spaces; none for silent or very short audio.
 
-        ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``.
+        ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``. ``given`` is another
+        recogniser's lattice, whose words and times take the place of the first pass.
         """
-        samples = self._samples(audio, sample_rate)
-        try:
-            return self._recognise(samples)
-        except InputError as error:
-            if isinstance(audio, str | Path):
-                raise InputError(f"{audio}: {error}") from None
-            raise
+        space = self._recognise(audio, sample_rate, given)
+        path = space and space.best_words()[0]
+        return " ".join(self._words[word] for word, _, _ in path or ())
+
+    @torch.no_grad()
+    def lattice(
+        self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
+    ) -> Lattice:
+        """The likely hypotheses with their times, of which ``transcribe`` gives the best.
+
+        The head's scores are in ``acoustic``. Posteriors are the head's at ``scale=1``.
+        """
+        space = self._recognise(audio, sample_rate, given)
+        found = space and word_lattice(as_lattice(space), 0, self._words, self.frame_rate)
+        name = Path(audio).stem if isinstance(audio, str | Path) else ""
+        return replace(found or empty_lattice(), name=name)
 
     def segment_gradients(
         self,
-        audio: str | Path | NDArray | Tensor,
+        audio: _Audio,
         segments: Sequence[tuple[str, int, int]],
         sample_rate: int | None = None,
         *,
@@ -66,22 +88,23 @@ class Recognizer:
     ) -> SegmentGradients:
         """The derivative vectors of (word, start frame, end frame) segments.
 
-        There are 100 frames a second. ``model`` names one of the system's acoustic models; by
-        default the one that it starts from.
+        ``model`` names one of the system's acoustic models; by default the one that it starts from.
         """
-        models, words = self._basis.models, self._basis.words
+        models = self._basis.models
         if model is not None and model not in models:
             raise InputError(f"model must be one of {', '.join(models)}, not {model!r}")
-        if unknown := [word for word, _, _ in segments if word not in words]:
+        if unknown := [word for word, _, _ in segments if word not in self._words]:
             raise InputError(f"segments: {unknown[0]!r} is not in the vocabulary")
         own = models[model or self._basis.base]
-        features = compute_features(self._samples(audio, sample_rate), own.features)
+        if isinstance(self._hypotheses, FirstPassLattices):
+            own = own.with_inventory(self._hypotheses.first_pass.inventory)
+        features = own.features.compute(self._samples(audio, sample_rate))
         if not len(features):
             raise InputError("the audio is shorter than one frame")
-        units = [(words.index(word), start, end) for word, start, end in segments]
-        return model_gradients(own, features.to(self._lm.device), units, second)
+        units = [(self._words.index(word), start, end) for word, start, end in segments]
+        return model_gradients(own, features.to(own.centre.device), units, second)
 
-    def _samples(self, audio: str | Path | NDArray | Tensor, sample_rate: int | None) -> NDArray:
+    def _samples(self, audio: _Audio, sample_rate: int | None) -> NDArray:
         if isinstance(audio, str | Path):
             return read_audio(audio, self.sample_rate)[0]
         samples = torch.as_tensor(audio).detach().cpu().float().numpy()
@@ -91,37 +114,45 @@ class Recognizer:
             raise InputError(f"samples must be finite and mono; their shape is {samples.shape}")
         return resample(samples, sample_rate, self.sample_rate)
 
+    def _with_given(self, given: Lattice | None) -> Hypotheses:
+        hypotheses = self._hypotheses
+        if not isinstance(hypotheses, FirstPassLattices):
+            if given is not None:
+                raise InputError("this model has no first pass for a lattice to take the place of")
+            return hypotheses
+        if given is None and hypotheses.grammars[0].graph is None:
+            raise InputError("this model was trained on imported lattices, and needs one for it")
+        return replace(hypotheses, given=None if given is None else [given])
+
     @torch.no_grad()
-    def _recognise(self, samples: NDArray) -> str:
-        if is_silent(samples, self.sample_rate):
-            return ""
-        features = {
-            name: compute_features(samples, model.features)[None].to(self._lm.device)
-            for name, model in self._basis.models.items()
-        }
-        lengths = torch.tensor([features[self._basis.base].shape[1]], device=self._lm.device)
-        evidence = gather_evidence(self._basis, self._pruning, features, lengths, self._lm)
-        (path,) = self._head(evidence).best_path()
-        return " ".join(self._basis.words[unit] for unit, _, _ in path or ())
+    def _recognise(
+        self, audio: _Audio, sample_rate: int | None, given: Lattice | None
+    ) -> HypothesisSpace | None:
+        """The weighted hypotheses; None for silent audio."""
+        samples, device = self._samples(audio, sample_rate), self._base.centre.device
+        place = f"{audio}: " if isinstance(audio, str | Path) else ""
+        try:
+            hypotheses = self._with_given(given)
+            if is_silent(samples, self.sample_rate):
+                return None
+            features = {
+                name: model.features.compute(samples)[None].to(device)
+                for name, model in self._basis.models.items()
+            }
+            lengths = torch.tensor([features[self._basis.base].shape[1]], device=device)
+            evidence = hypotheses.gather(self._basis, features, lengths)
+        except InputError as error:
+            raise InputError(f"{place}{error}") from None
+        if (0, "failed") in troubles_of(evidence):
+            _logger.warning(
+                "%sthe search reached no final state, even with a wider beam; words may be missing",
+                place,
+            )
+        return self._head(evidence)
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
-        basis, head = self._basis, self._head
-        description = {
-            "acoustic": {name: describe(model) for name, model in basis.models.items()},
-            "rules": {name: asdict(rule) for name, rule in basis.rules.items()},
-            "durations": asdict(basis.durations),
-            "pruning": self._pruning and asdict(self._pruning),
-            "scorespace": {
-                name: {"class": class_name(feature), "options": vars(feature)}
-                for name, feature in head.features.items()
-            },
-            "head": {"class": class_name(head), "options": head.options},
-        }
-        tensors = {"lm": self._lm, **head.state_dict(prefix="head.")}
-        for name, model in basis.models.items():
-            tensors |= model.state_dict(prefix=f"acoustic.{name}.")
-        write_model(Path(folder), description, tensors)
+        save_system(Path(folder), self._head, self._hypotheses)
 
     @classmethod
     def load(cls, folder: str | Path, device: str | torch.device = "cpu") -> Recognizer:
@@ -129,34 +160,8 @@ class Recognizer:
         folder = Path(folder).expanduser()
         if not (folder / DESCRIPTION).exists() and (folder / "model").is_dir():
             folder /= "model"
-        saved, tensors = read_model(folder)
-
-        def under(prefix: str) -> dict[str, Tensor]:
-            return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
-        try:
-            basis = Basis(
-                {
-                    name: restore(m, under(f"acoustic.{name}."))
-                    for name, m in saved["acoustic"].items()
-                },
-                {name: DecisionRule(**rule) for name, rule in saved["rules"].items()},
-                Durations(**saved["durations"]),
-            )
-            features = {
-                name: find_class(feature["class"], Feature)(**feature["options"])
-                for name, feature in saved["scorespace"].items()
-            }
-            head = find_class(saved["head"]["class"], Head)(
-                basis, features, **saved["head"]["options"]
-            )
-            head.load_state_dict(under("head."))
-            lm = tensors["lm"].view(basis.num_units, basis.num_units)
-            pruning = saved["pruning"] and Pruning(**saved["pruning"])
-        except InputError as error:
-            raise InputError(f"{folder / DESCRIPTION}: {error}") from None
-        except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
-            raise InputError(f"{folder / DESCRIPTION}: damaged: {error!r}") from None
-        for module in (head, *basis.models.values()):
-            module.to(device)
-        return cls(head, lm.to(device), pruning)
+        head, hypotheses = load_system(folder)
+        head.to(device)
+        for model in head.basis.models.values():
+            model.to(device).features.use(torch.device(device))
+        return cls(head, hypotheses)

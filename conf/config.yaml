@@ -1,10 +1,10 @@
 defaults:
   - _self_
-  - acoustic: hybrid
   - scorespace: [likelihood, phone_likelihood, bias, duration]
   - head: log_linear
   - criterion: [cml, margin, mbr]
   - space: pruned
+  - acoustic: hybrid
   - recipe: demo
 
 out: runs/${name}  # the run folder
@@ -15,8 +15,14 @@ cross_fit: true  # heads learn from scores by models that have not seen the utte
 combine: true  # also train heads on all the acoustic models together
 
 grammar:
-  kind: bigram  # from the training text, or loop; corpus.lm takes the place of either
-  max_words: 1000  # every word is scored on every segment, so time and memory grow with this
+  kind: bigram  # or ngram, both from the training text, or loop; corpus.lm takes their place
+  order: 3  # of ngram, which needs space=lattice
+  rescore: null  # an ARPA model that scores the lattices in place of the first pass's
+  max_words: 1000  # without a first pass, every word is scored on every segment
+
+cross_validation:  # over training and held-out data together, in place of a development set
+  below_words: 0  # used where the held-out data has fewer words than this
+  folds: 4
 
 training:  # of heads
   epochs: 4

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ from toys import RATE, random_basis, speak
 
 from asrstruct.errors import InputError
 from asrstruct.heads.log_linear import LogLinear
+from asrstruct.lattice import best_path
 from asrstruct.recognizer import Recognizer
+from asrstruct.scorespace.gathering import AllSegmentations
 from asrstruct.scorespace.likelihood import Likelihood
 from asrstruct.scorespace.statistics import Statistics
 from asrstruct.search.bigram import word_loop
@@ -22,7 +25,7 @@ def random_recognizer(pruning):
     head = LogLinear(random_basis(), features, lm_spread=0.2)
     for offset in head.parameters():
         offset.data.normal_()
-    return Recognizer(head, word_loop(3) + torch.rand(4, 4), pruning)
+    return Recognizer(head, AllSegmentations(word_loop(3) + torch.rand(4, 4), pruning))
 
 
 @pytest.fixture
@@ -40,6 +43,21 @@ def test_a_saved_model_says_the_same_from_a_file_or_from_samples(tmp_path, pruni
     assert len(set(words.split())) > 1
     assert Recognizer.load(tmp_path / "model").transcribe(tmp_path / "a.wav") == words
     assert Recognizer.load(tmp_path).transcribe(torch.from_numpy(SAMPLES), RATE) == words
+
+
+def test_a_model_of_format_version_1_still_opens():
+    stored = Path(__file__).parent / "stored"
+    words = Recognizer.load(stored / "model-1").transcribe(SAMPLES, RATE)
+    assert words == (stored / "model-1.txt").read_text().strip()
+
+
+@pytest.mark.parametrize("pruning", [None, Pruning(5.0, 0.5, 3.0)])
+def test_the_lattice_holds_the_transcript_as_its_best_path(pruning):
+    recognizer = random_recognizer(pruning)
+    lattice = recognizer.lattice(SAMPLES, RATE)
+    assert " ".join(best_path(lattice).words) == recognizer.transcribe(SAMPLES, RATE)
+    assert lattice.times[-1] == pytest.approx(len(SAMPLES) / RATE, abs=0.03)
+    assert best_path(recognizer.lattice(0 * SAMPLES, RATE)).words == ()
 
 
 def test_gradient_vectors_of_a_word(model):

@@ -1,5 +1,8 @@
 """Small random models, and a corpus whose words are pairs of tones."""
 
+import functools
+import math
+
 import numpy as np
 import soundfile
 import torch
@@ -10,18 +13,37 @@ from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.data.features import FeatureConfig
 from asrstruct.scorespace.feature import Basis
-from asrstruct.search.settings import DecisionRule
+from asrstruct.search import estimate_ngram
+from asrstruct.search.first_pass import FirstPass, Grammar
+from asrstruct.search.graph import DecodingGraph
+from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
 from asrstruct.segmental.hmm_set import Hmm
 
 FEATURES = FeatureConfig(8000, num_ceps=3, deltas=0)
 RATE = 8000
+SPELLINGS = {"ab": [["a", "b"], ["a"]], "b": [["b"]], "ba": [["b", "a"]]}
+TEXT = [["ab", "b", "ba"], ["b", "b", "ab"], ["ba"], ["b", "ab", "b", "b"]]
+NOTHING_PRUNED = Pruning(math.inf, math.inf, 1000)
 TONES = {"up": (500, 1500), "down": (1500, 500), "high": (2500, 3200)}
 
 
 def inventory():
     """Three words; the first has two pronunciations, and states of its own."""
-    spellings = {"ab": [["a", "b"], ["a"]], "b": [["b"]], "ba": [["b", "a"]]}
-    return Inventory.spell(spellings, 1, 2).with_word_states({0: None})[0]
+    return Inventory.spell(SPELLINGS, 1, 2).with_word_states({0: None})[0]
+
+
+@functools.cache
+def _grammar():
+    phones, lexicon = inventory().phones(SPELLINGS)
+    lm = estimate_ngram(TEXT, 3, list(SPELLINGS)).for_words(list(SPELLINGS))
+    graph = DecodingGraph.build(phones.topology(torch.device("cpu")), lexicon, lm, 0.5)
+    return Grammar(lm.automaton(), graph)
+
+
+def first_pass(pruning=NOTHING_PRUNED, shift=0, method="recursion", arcs="words"):
+    """A first pass with wide beams over ``inventory``, and its trigram grammar."""
+    settings = FirstPassSettings(200.0, 200.0, shift, method, arcs, 1)
+    return FirstPass(settings, pruning, inventory(), SPELLINGS, 8, 100), _grammar()
 
 
 def word_hmm(words, unit):

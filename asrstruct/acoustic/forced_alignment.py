@@ -1,4 +1,4 @@
-"""Forward-backward of a GMM-HMM over transcribed utterances: the E-step."""
+"""Forward-backward over transcribed utterances, which is the E-step of a GMM-HMM."""
 
 from __future__ import annotations
 
@@ -15,6 +15,19 @@ from asrstruct.acoustic.inventory import Inventory
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.structures import Topology
 from asrstruct.segmental.hmm_set import pack
+
+
+def word_durations(
+    inventory: Inventory, words: Sequence[int], emissions: Tensor
+) -> list[float] | None:
+    """Each word's expected frames of ``emissions`` (frames, pdfs); None if no path fits."""
+    if not len(emissions):
+        return None if words else []
+    hmm, positions = inventory.transcript_hmm(words)
+    kernel, lengths = body("alignment", emissions), torch.tensor([len(emissions)])
+    totals, occupancies, _ = kernel.align(emissions[None], pack([hmm]), lengths)
+    frames = torch.bincount(torch.tensor(positions), occupancies[0].sum(0), len(words) + 1)
+    return frames[:-1].tolist() if totals[0] > -math.inf else None
 
 
 class Aligned(NamedTuple):

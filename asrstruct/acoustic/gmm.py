@@ -10,7 +10,7 @@ from torch import Tensor
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.model import AcousticModel, Information
-from asrstruct.data.features import FeatureConfig
+from asrstruct.data.front_end import FrontEnd
 
 _UNUSED = -1e10
 _CHUNK_ELEMENTS = 1 << 20
@@ -32,7 +32,7 @@ class Gmm(AcousticModel):
     means: Tensor
     variances: Tensor
 
-    def __init__(self, inventory: Inventory, features: FeatureConfig, gaussians: int = 1) -> None:
+    def __init__(self, inventory: Inventory, features: FrontEnd, gaussians: int = 1) -> None:
         super().__init__(inventory, features, gaussians=gaussians)
         shape = (gaussians, inventory.num_pdfs, features.dim)
         self.register_buffer("weights", torch.full(shape[:2], 1 / gaussians))

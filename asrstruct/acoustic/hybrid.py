@@ -11,7 +11,7 @@ from torch.nn.functional import linear, pad
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.model import AcousticModel, Information
-from asrstruct.data.features import FeatureConfig
+from asrstruct.data.front_end import FrontEnd
 
 
 def _splice(values: Tensor, taps: int, stride: int = 1) -> Tensor:
@@ -67,7 +67,7 @@ class Hybrid(AcousticModel):
     def __init__(
         self,
         inventory: Inventory,
-        features: FeatureConfig,
+        features: FrontEnd,
         width: int,
         layers: int,
         dropout: float = 0.0,

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
-from asrstruct.segmental.hmm_set import Hmm, HmmSet
+import torch
+
+from asrstruct.kernels.structures import Topology
+from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
 
 Spellings = Mapping[str, Sequence[Sequence[str]]]
 _START_SELF_LOOP = 0.6
@@ -86,15 +89,53 @@ class Inventory:
         states = [hmm.add_chain([pdf], [0.0])[0] for pdf in range(self.silence_pdfs)]
         return [(state, state, -math.log(self.silence_pdfs)) for state in states]
 
-    @cached_property
-    def hmms(self) -> HmmSet:
-        """One HMM for each unit."""
+    def _unit_hmms(self) -> list[Hmm]:
         hmms = [Hmm() for _ in range(len(self.words) + 1)]
         for unit, hmm in enumerate(hmms):
             ways = self._add_word(hmm, unit) if unit < len(self.words) else self._add_silence(hmm)
             for first, last, leave in ways:
                 hmm.initial[first], hmm.final[last] = 0.0, leave
-        return HmmSet(hmms)
+        return hmms
+
+    @cached_property
+    def hmms(self) -> HmmSet:
+        """One HMM for each unit."""
+        return HmmSet(self._unit_hmms())
+
+    @cached_property
+    def _topology(self) -> Topology:
+        return pack(self._unit_hmms())
+
+    def topology(self, device: torch.device) -> Topology:
+        """The flat form of ``hmms``, without the checks, which are slow for many words."""
+        return Topology(*(tensor.to(device) for tensor in self._topology))
+
+    def _cut(self, chain: list[int], spelling: Sequence[str]) -> list[tuple[str, list[int]]]:
+        """A chain in equal parts, one for each phone; whole, if it has too few states."""
+        states, count = len(chain), len(spelling)
+        if states < count:
+            return [(" ".join(spelling), chain)]
+        edges = [states * phone // count for phone in range(count + 1)]
+        return [(name, chain[edges[i] : edges[i + 1]]) for i, name in enumerate(spelling)]
+
+    def phones(self, spellings: Spellings) -> tuple[Inventory, list[list[list[int]]]]:
+        """The same states with phones as the units, and each word's ways to say it in those.
+
+        A word with states of its own has phones of its own, which repeat the shared ones' names.
+        """
+        numbers: dict[tuple[str, tuple[int, ...]], int] = {}
+        lexicon = [
+            [
+                [
+                    numbers.setdefault((name, tuple(pdfs)), len(numbers))
+                    for name, pdfs in self._cut(chain, spelling)
+                ]
+                for chain, spelling in zip(ways, spellings[word], strict=False)
+            ]
+            for word, ways in zip(self.words, self.chains, strict=True)
+        ]
+        names, chains = [name for name, _ in numbers], [[list(pdfs)] for _, pdfs in numbers]
+        return replace(self, words=names, chains=chains), lexicon
 
     def transcript_hmm(self, words: Sequence[int]) -> tuple[Hmm, list[int]]:
         """The words in order, with optional pauses around each.

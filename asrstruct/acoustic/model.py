@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.data.features import FeatureConfig
+from asrstruct.data.front_end import FrontEnd
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.kernels.plain.forward_mode import directional
 
@@ -35,14 +38,21 @@ class AcousticModel(nn.Module, ABC):
     the constructor, for saving. ``centre`` and ``deviation`` (dim,) standardise the features.
     """
 
+    inventory_type: ClassVar[type[Inventory]] = Inventory
     centre: Tensor
     deviation: Tensor
 
-    def __init__(self, inventory: Inventory, features: FeatureConfig, **options: Any) -> None:
+    def __init__(self, inventory: Inventory, features: FrontEnd, **options: Any) -> None:
         super().__init__()
         self.inventory, self.features, self.options = inventory, features, options
         self.register_buffer("centre", torch.zeros(features.dim))
         self.register_buffer("deviation", torch.ones(features.dim))
+
+    def with_inventory(self, inventory: Inventory) -> AcousticModel:
+        """This model, sharing its parameters, with other units made of the same pdfs."""
+        other = copy.copy(self)
+        other.inventory = inventory
+        return other
 
     def standardise(self, features: Tensor) -> Tensor:
         return (features - self.centre) / self.deviation
@@ -105,16 +115,28 @@ def describe(model: AcousticModel) -> dict[str, Any]:
     return {
         "class": class_name(model),
         "inventory": asdict(model.inventory),
+        "front_end": class_name(model.features),
         "features": asdict(model.features),
         "options": model.options,
     }
 
 
-def restore(description: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> AcousticModel:
-    """The model that gave this description and this ``state_dict``."""
-    inventory = Inventory(**description["inventory"])
-    features = FeatureConfig(**description["features"])
+def restore(
+    description: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Path | None = None
+) -> AcousticModel:
+    """The model that gave this description and this ``state_dict``.
+
+    ``files`` is where its front end was saved.
+    """
+    front_end = description.get("front_end")
+    features = (find_class(front_end, FrontEnd) if front_end else FeatureConfig)(
+        **description["features"]
+    )
+    if files is not None:
+        features.open(files)
     kind = find_class(description["class"], AcousticModel)
-    model = kind(inventory, features, **description["options"])
+    model = kind(
+        kind.inventory_type(**description["inventory"]), features, **description["options"]
+    )
     model.load_state_dict(tensors)
     return model.eval().requires_grad_(False)

@@ -96,6 +96,7 @@ def prepare(
         lexicon=lexicon,
         lm=model,
         notes=notes,
+        dev_is_held_out=True,
     )
 
 

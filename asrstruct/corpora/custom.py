@@ -113,6 +113,7 @@ def prepare(
         lexicon=pronunciations,
         lm=model,
         notes=notes,
+        dev_is_held_out=dev is None,
     )
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.errors import InputError
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.segmental.space import WeightedPaths
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Cml(Criterion):
         if self.reference not in ("sum", "max"):
             raise InputError(f"criterion.cml.reference must be sum or max, not {self.reference}")
 
-    def losses(self, space: HypothesisSpace) -> tuple[Tensor, Tensor]:
+    def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         reference = space.reference().total(maximum=self.reference == "max")
         competitors = space.plus(self.boost * space.costs()) if self.boost else space
         return competitors.total() - reference, reference

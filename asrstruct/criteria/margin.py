@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.segmental.space import WeightedPaths
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,6 @@ class Margin(Criterion):
 
     margin: float = 1.0
 
-    def losses(self, space: HypothesisSpace) -> tuple[Tensor, Tensor]:
+    def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         reference = space.reference().total(maximum=True)
         return space.plus(self.margin * space.costs()).total(maximum=True) - reference, reference

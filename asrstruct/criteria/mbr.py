@@ -9,7 +9,7 @@ from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.errors import InputError
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.segmental.space import WeightedPaths
 
 
 @dataclass(frozen=True)
@@ -28,10 +28,9 @@ class Mbr(Criterion):
         if self.temperature <= 0:
             raise InputError(f"criterion.mbr.temperature must be positive, not {self.temperature}")
 
-    def losses(self, space: HypothesisSpace) -> tuple[Tensor, Tensor]:
+    def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         costs = space.costs()
         with torch.no_grad():
             reference = space.reference().total(maximum=True)
-        scores = (space.scores + self.boost * costs) / self.temperature
-        flattened = space.weighted(scores, space.lm_weight / self.temperature)
+        flattened = space.plus(self.boost * costs).tempered(self.temperature)
         return self.temperature * flattened.expectation(costs), reference

@@ -14,7 +14,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from asrstruct.data.features import FEATURE_VERSION, FeatureConfig, compute_features
+from asrstruct.data.features import FEATURE_VERSION
+from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import atomic_file
@@ -35,7 +36,7 @@ class FeatureStore:
     def __init__(
         self,
         cache: Path,
-        config: FeatureConfig,
+        config: FrontEnd,
         utterances: Sequence[Utterance],
         on_progress: Callable[[], None] | None = None,
     ) -> None:
@@ -99,7 +100,7 @@ class FeatureStore:
                 except InputError as error:
                     problems.append(f"{utterance.audio_origin or utterance.id}: {error}")
                 if not problems:
-                    features = compute_features(samples, self.config)
+                    features = self.config.compute(samples)
                     file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
                     lengths.append(len(features))
                 on_progress()
@@ -109,7 +110,7 @@ class FeatureStore:
         return lengths
 
 
-def _key(config: FeatureConfig, utterances: Sequence[Utterance]) -> str:
+def _key(config: FrontEnd, utterances: Sequence[Utterance]) -> str:
     digest = hashlib.sha256(repr((FEATURE_VERSION, astuple(config))).encode())
     for utterance in utterances:
         digest.update(repr(_fingerprint(utterance.audio)).encode())

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from asrstruct.data.front_end import FrontEnd
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import import_torchaudio
 
@@ -30,14 +31,13 @@ _LOUDEST_BACKGROUND = 1e-3
 
 
 @dataclass(frozen=True)
-class FeatureConfig:
+class FeatureConfig(FrontEnd):
     """What ``compute_features`` computes.
 
     ``kind`` is ``mfcc`` (``num_ceps`` cepstra, c0 among them) or ``fbank``. ``deltas`` is the
     number of derivatives to append. ``normalize`` is ``mean``, ``mean_variance`` or ``none``.
     """
 
-    sample_rate: int
     kind: str = "mfcc"
     num_filters: int = 23
     num_ceps: int = 13
@@ -70,6 +70,17 @@ class FeatureConfig:
     def dim(self) -> int:
         """The number of values in a frame."""
         return (self.num_ceps if self.kind == "mfcc" else self.num_filters) * (1 + self.deltas)
+
+    @property
+    def frame_rate(self) -> float:
+        return FRAME_RATE
+
+    @property
+    def label(self) -> str:
+        return self.kind
+
+    def compute(self, samples: np.ndarray) -> Tensor:
+        return compute_features(samples, self)
 
 
 def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Tensor:

@@ -34,7 +34,8 @@ class Corpus:
 
     ``clean_train``, where given, trains the GMM in place of ``train``. The official average is the
     mean of the test sets' error rates under ``weights``, which sum to one. ``columns`` groups the
-    test sets for the printed table. ``notes`` are printed with the results.
+    test sets for the printed table. ``notes`` are printed with the results. ``dev_is_held_out``
+    says that ``dev`` was split from the training data, and could be put back.
     """
 
     train: list[Utterance]
@@ -47,3 +48,4 @@ class Corpus:
     lexicon: Lexicon | None = None
     lm: NgramModel | None = None
     notes: list[str] = field(default_factory=list)
+    dev_is_held_out: bool = False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
@@ -53,6 +53,15 @@ def split_groups(
         [utterance for utterance in utterances if utterance.group not in held_out],
         [utterance for utterance in utterances if utterance.group in held_out],
     )
+
+
+def deal_folds(utterances: Iterable[Utterance], count: int, seed: int) -> dict[str, int]:
+    """Deal the groups into at most ``count`` folds of about equal size."""
+    sizes, filled, folds = Counter(u.group for u in utterances), [0] * count, {}
+    for group in sorted(_shuffled(sizes, seed), key=lambda group: -sizes[group]):
+        folds[group] = filled.index(min(filled))
+        filled[folds[group]] += sizes[group]
+    return folds
 
 
 def group_by_utterance(utterances: Iterable[Utterance]) -> list[Utterance]:

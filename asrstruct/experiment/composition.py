@@ -16,7 +16,9 @@ from omegaconf.errors import OmegaConfBaseException
 from asrstruct.errors import InputError
 
 _PATH_OVERRIDE = re.compile(
-    r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm))=(?!null$|['\"]|.*\$\{)(.+)", re.DOTALL
+    r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm)|grammar\.rescore|space\.given\.words"
+    r"|acoustic\.pretrained\.model|space\.given\.paths(?!=\[))=(?!null$|['\"]|.*\$\{)(.+)",
+    re.DOTALL,
 )
 
 

@@ -10,6 +10,7 @@ from pathlib import Path
 import torch
 from safetensors.torch import load_file
 
+from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.batching import length_batches
 from asrstruct.data.manifest import Utterance
 from asrstruct.experiment.acoustic_stage import TrainedModel
@@ -18,51 +19,55 @@ from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.model_folder import write_tensors
 from asrstruct.heads.head import Head
+from asrstruct.lattice.exact_costs import error_marks
+from asrstruct.lattice.pruning import as_lattice
 from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis
-from asrstruct.scorespace.gathering import gather_evidence
-from asrstruct.search.settings import DecisionRule, Pruning
+from asrstruct.search.settings import DecisionRule
 
-_BATCH_SEGMENTS = 1 << 25
 _KNOWN = "known/"
 _Tensors = dict[str, torch.Tensor]
 
 
 @dataclass(frozen=True)
 class Search:
-    """Trained acoustic models, the base first, with their rules and the hypotheses to keep."""
+    """Trained acoustic models, the base first, with their rules."""
 
     trained: Mapping[str, TrainedModel]
     rules: Mapping[str, DecisionRule]
-    pruning: Pruning | None
+
+    @property
+    def base(self) -> TrainedModel:
+        return next(iter(self.trained.values()))
 
     @property
     def basis(self) -> Basis:
         models = {name: trained.model for name, trained in self.trained.items()}
-        return Basis(models, self.rules, next(iter(self.trained.values())).durations)
+        return Basis(models, self.rules, self.base.durations, self.base.ties)
 
     def first(self, count: int) -> Search:
         """The search of the first models alone, which has the same hypotheses."""
         trained = dict(islice(self.trained.items(), count))
-        return Search(trained, {name: self.rules[name] for name in trained}, self.pruning)
+        return Search(trained, {name: self.rules[name] for name in trained})
 
     @property
     def key(self) -> str:
-        return digest({name: t.key for name, t in self.trained.items()}, self.rules, self.pruning)
+        return digest({name: t.key for name, t in self.trained.items()}, self.rules)
 
 
 @dataclass(frozen=True)
 class EvidenceSet:
-    """The ``train`` set's batches are cross-fitted and know their references; others are neither.
+    """Batches that were trained on are cross-fitted, and the ``train`` set's know their references.
 
-    Nothing stored is used for the ``changing`` models, whose networks are being trained.
+    ``batches`` holds each one's rows of the set, by the number that it is stored under. Nothing
+    stored is used for the ``changing`` models, whose networks are being trained.
     """
 
     work: Workspace
     name: str
     search: Search
-    batches: list[list[int]]
+    batches: list[tuple[int, list[int]]]
     folders: Sequence[Path] = ()
     changing: Sequence[str] = ()
 
@@ -70,20 +75,37 @@ class EvidenceSet:
     def of(
         cls, work: Workspace, name: str, search: Search, batch_frames: int = 10000
     ) -> EvidenceSet:
-        basis = search.basis
-        lengths = work.features(name, basis.models[basis.base].features).lengths
-        most = max(_BATCH_SEGMENTS // (basis.durations.longest * basis.num_units), 1)
-        batches = length_batches(lengths, min(batch_frames, most), work.seed)
-        return cls(work, name, search, batches)
+        """No batch mixes the folds of cross-validation."""
+        lengths = work.features(name, search.base.model.features).lengths
+        most = work.source.batch_frames(search.base, batch_frames)
+        folds = work.validation_folds if work.is_trained_on(name) else None
+        parts: dict[int, list[int]] = {}
+        for row, utterance in enumerate(work.sets[name]):
+            parts.setdefault(folds[utterance.group] if folds else 0, []).append(row)
+        batches = [
+            [rows[index] for index in batch]
+            for rows in parts.values()
+            for batch in length_batches([lengths[row] for row in rows], most, work.seed)
+        ]
+        return cls(work, name, search, list(enumerate(batches)))
+
+    def fold(self, fold: int, inside: bool) -> EvidenceSet:
+        """The batches in a fold of cross-validation, or those outside it."""
+        folds, utterances = self.work.validation_folds or {}, self.work.sets[self.name]
+        kept = [b for b in self.batches if (folds[utterances[b[1][0]].group] == fold) == inside]
+        return replace(self, batches=kept)
 
     @property
     def key(self) -> str:
         work, configs = self.work, [t.model.features for t in self.search.trained.values()]
-        inputs = (work.key(self.name, *configs), work.vocabulary.lm_key, work.cross_fit)
-        return digest(self.search.key, *inputs, self.batches)
+        inputs = (work.key(self.name, *configs), work.source.key, work.cross_fit)
+        return digest(self.search.key, *inputs, work.is_trained_on(self.name), self.batches)
+
+    def rows(self, batch: int) -> list[int]:
+        return self.batches[batch][1]
 
     def utterances(self, batch: int) -> list[Utterance]:
-        return [self.work.sets[self.name][row] for row in self.batches[batch]]
+        return [self.work.sets[self.name][row] for row in self.rows(batch)]
 
     def __len__(self) -> int:
         return len(self.batches)
@@ -93,31 +115,36 @@ class EvidenceSet:
 
     def __getitem__(self, batch: int) -> Evidence:
         work, basis, utterances = self.work, self.search.basis, self.utterances(batch)
-        features, stand_ins = {}, {}
+        features, stand_ins, is_trained_on = {}, {}, work.is_trained_on(self.name)
         for name, trained in self.search.trained.items():
             values, lengths = work.features(self.name, trained.model.features).batch(
-                self.batches[batch]
+                self.rows(batch)
             )
             features[name] = values.to(work.device)
-            if self.name == "train":
+            if is_trained_on:
                 stand_ins[name] = [trained.held_out[trained.folds[u.group]] for u in utterances]
 
         if self.folders:
             tensors: _Tensors = {}
             for folder in self.folders:
-                tensors |= load_file(folder / f"{batch}.safetensors", str(work.device))
+                tensors |= load_file(folder / self._file(batch), str(work.device))
             known = {k.removeprefix(_KNOWN): v for k, v in tensors.items() if k.startswith(_KNOWN)}
             known = {k: v for k, v in known.items() if k.partition("/")[0] not in self.changing}
             lattice = SegmentLattice.from_tensors(tensors, basis.num_units)
-            return Evidence(lattice, features, basis.models, stand_ins, known)
-        lm, transcripts = work.vocabulary.lm, None
-        if self.name == "train":
-            transcripts = [work.vocabulary.encode(utterance.words) for utterance in utterances]
-            lm = work.vocabulary.held_out_lm(utterances) if work.cross_fit else lm
-        lengths, lm = lengths.to(work.device), lm.to(work.device)
-        return gather_evidence(
-            basis, self.search.pruning, features, lengths, lm, transcripts, stand_ins
-        )
+            evidence = Evidence(lattice, features, basis.models, stand_ins, known)
+        else:
+            transcripts = None
+            if self.name == "train":
+                transcripts = [work.vocabulary.encode(utterance.words) for utterance in utterances]
+            held_out = is_trained_on and work.cross_fit
+            hypotheses = work.source.hypotheses(self.search.base, utterances, held_out)
+            lengths = lengths.to(work.device)
+            evidence = hypotheses.gather(basis, features, lengths, transcripts, stand_ins)
+        evidence.space = replace(evidence.space, spellings=work.vocabulary.phones)
+        return evidence
+
+    def _file(self, batch: int) -> str:
+        return f"{self.batches[batch][0]}.safetensors"
 
     def _with_stage(self, name: str, key: str, keep: Callable[[Evidence], _Tensors]) -> EvidenceSet:
         label = f"{'+'.join(self.search.trained)} {name} of {self.name}"
@@ -129,23 +156,22 @@ class EvidenceSet:
                     earlier = set(evidence.known) if self.folders else set()
                     tensors = keep(evidence)
                     new = {_KNOWN + k: v for k, v in evidence.known.items() if k not in earlier}
-                    write_tensors(folder / f"{batch}.safetensors", tensors | new)
+                    write_tensors(folder / self._file(batch), tensors | new)
                     advance()
 
         folder = self.work.stages.run(label.replace(" ", "-"), key, build)
         return replace(self, folders=(*self.folders, folder))
 
-    def stored(self, head: Head) -> EvidenceSet:
+    def stored(self, head: Head, criterion: Criterion | None = None) -> EvidenceSet:
         """The same batches, with the lattices and what ``head`` reads from them computed once.
 
-        Without pruning there is too much to store, so each batch is computed when it is needed.
+        So are their error marks, if ``criterion`` needs them. Dense spaces are too large to store,
+        so each of their batches is computed when it is needed.
         """
-        if self.search.pruning is None:
+        if self.work.source.is_dense:
             return self
-
-        def lattice(evidence: Evidence) -> _Tensors:
-            assert isinstance(evidence.space, SegmentLattice)
-            return evidence.space.to_tensors()
+        base = replace(self, search=self.search.first(1))
+        base = base._with_stage("lattices", base.key, lambda e: as_lattice(e.space).to_tensors())
 
         def scores(evidence: Evidence) -> _Tensors:
             head(evidence)
@@ -156,6 +182,15 @@ class EvidenceSet:
             name: {k: bool(v) if k.endswith("spread") else v for k, v in vars(feature).items()}
             for name, feature in head.features.items()
         }
-        base = replace(self, search=self.search.first(1))
-        lattices = replace(self, folders=base._with_stage("lattices", base.key, lattice).folders)
-        return lattices._with_stage("scores", digest(self.key, settings), scores)
+        scored = replace(self, folders=base.folders)
+        scored = scored._with_stage("scores", digest(self.key, settings), scores)
+        if criterion is None or (level := criterion.exact_level) is None:
+            return scored
+
+        def marks(evidence: Evidence) -> _Tensors:
+            error_marks(lattice := as_lattice(evidence.space), level, criterion.marking_budget)
+            return lattice.marks
+
+        key = digest(base.key, level, criterion.marking_budget, self.work.vocabulary.spellings)
+        marked = base._with_stage("error marks", key, marks)
+        return replace(scored, folders=(*scored.folders, marked.folders[-1]))

@@ -13,7 +13,7 @@ from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.gmm_training import GmmSettings, GmmTrainer, leave_out
 from asrstruct.acoustic.model import AcousticModel, describe, restore
-from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, require_positive
+from asrstruct.experiment.acoustic_stage import TrainedModel, TrainedStage, require_positive
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
@@ -21,7 +21,7 @@ from asrstruct.formats.model_folder import write_tensors
 
 
 @dataclass(frozen=True)
-class GmmStage(AcousticStage):
+class GmmStage(TrainedStage):
     model: GmmSettings
 
     def __post_init__(self) -> None:
@@ -76,4 +76,5 @@ class GmmStage(AcousticStage):
             Durations(**summary["durations"]),
             folder / "alignments.safetensors",
             summary["too_short"],
+            self.scale,
         )

@@ -21,7 +21,7 @@ from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.data.batching import length_batches
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, require_positive
+from asrstruct.experiment.acoustic_stage import TrainedModel, TrainedStage, require_positive
 from asrstruct.experiment.fitting import Epochs, fit, with_decay
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
@@ -40,7 +40,7 @@ class _FrameClassifier(LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         features, lengths, targets = self.stage.augmentation(
-            self.model.standardise(batch[0]), *batch[1:], self.model.features.num_filters
+            self.model.standardise(batch[0]), *batch[1:], self.stage.features.num_filters
         )
         log_posteriors = self.network(features, lengths).log_softmax(2)
         picked = log_posteriors.gather(2, torch.stack([targets, self.parents[targets]], 2))
@@ -60,7 +60,7 @@ class _FrameClassifier(LightningModule):
 
 
 @dataclass(frozen=True)
-class HybridStage(AcousticStage):
+class HybridStage(TrainedStage):
     """The keys of ``conf/acoustic/hybrid.yaml``, which explains them."""
 
     has_network: ClassVar[bool] = True
@@ -118,6 +118,7 @@ class HybridStage(AcousticStage):
     def train(self, work: Workspace, earlier: Mapping[str, TrainedModel]) -> TrainedModel:
         gmm, utterances = earlier["gmm"], work.sets["train"]
         features = self.features.at(work.corpus.sample_rate)
+        assert gmm.alignments is not None
         store, aligned = work.features("train", features), load_file(gmm.alignments)
         targets = {
             i: aligned[u.clean or u.id]

@@ -13,12 +13,14 @@ from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.manifest import Corpus
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage
-from asrstruct.experiment.head_training import HeadTraining
+from asrstruct.experiment.given_lattices import GivenSettings
+from asrstruct.experiment.head_training import CrossValidation, HeadTraining
 from asrstruct.experiment.typed_settings import bound, checked
-from asrstruct.experiment.vocabulary import Grammar
+from asrstruct.experiment.vocabulary import GrammarSettings
 from asrstruct.heads.head import Head
 from asrstruct.scorespace.feature import Feature
-from asrstruct.search.settings import Pruning
+from asrstruct.scorespace.lattice_posteriors import LatticePosteriors
+from asrstruct.search.settings import FirstPassSettings, Pruning
 
 _TOP_LEVEL = {
     "out": str | Path,
@@ -59,10 +61,13 @@ class Plan:
     device: torch.device
     cross_fit: bool
     corpus: Callable[[Path], Corpus]
-    grammar: Grammar
+    cross_validation: CrossValidation
+    grammar: GrammarSettings
     acoustic: dict[str, AcousticStage]
     combine: bool
     pruning: Pruning | None
+    first_pass: FirstPassSettings | None
+    given: GivenSettings | None
     scorespace: dict[str, Feature]
     head: Callable[..., Head]
     criteria: dict[str, Criterion]
@@ -75,7 +80,13 @@ class Plan:
         if not config["out"] or not 0 <= config["seed"] < 2**31:
             raise InputError("out must name a folder, and seed must lie between 0 and 2^31")
         acoustic = _chosen(config, "acoustic")
-        if next(iter(acoustic), None) != "gmm":
+        if alone := [name for name, stage in acoustic.items() if stage.stands_alone]:
+            if len(acoustic) > 1:
+                raise InputError(
+                    f"acoustic: {alone[0]} has its own units and frames, so no other model can "
+                    "share its run"
+                )
+        elif next(iter(acoustic), None) != "gmm":
             raise InputError("acoustic: every model starts from the alignments of gmm; add it")
         out = Path(config["out"]).expanduser()
         plan = cls(
@@ -85,15 +96,36 @@ class Plan:
             _device(config["device"]),
             config["cross_fit"],
             bound("corpus", config["corpus"]),
-            checked("grammar", Grammar, config["grammar"]),
+            checked("cross_validation", CrossValidation, config["cross_validation"]),
+            checked("grammar", GrammarSettings, config["grammar"]),
             acoustic,
             config["combine"],
             checked("space.pruning", Pruning | None, config["space"]["pruning"]),
+            checked(
+                "space.first_pass", FirstPassSettings | None, config["space"].get("first_pass")
+            ),
+            checked("space.given", GivenSettings | None, config["space"].get("given")),
             _chosen(config, "scorespace"),
             bound("head", config["head"]),
             _chosen(config, "criterion"),
             checked("training", HeadTraining, config["training"]),
         )
-        if plan.training.through_network and not any(a.has_network for a in acoustic.values()):
-            raise InputError("training.through_network needs a network; choose acoustic=hybrid")
+        plan._check_pairings()
         return plan
+
+    def _check_pairings(self) -> None:
+        if self.training.through_network and not any(a.has_network for a in self.acoustic.values()):
+            raise InputError("training.through_network needs a network; choose acoustic=hybrid")
+        if self.first_pass is None and (self.grammar.kind == "ngram" or self.grammar.rescore):
+            raise InputError("grammar.kind=ngram and grammar.rescore need space=lattice")
+        if self.first_pass is not None and self.pruning is None:
+            raise InputError("space.pruning cannot be null with a first pass")
+        if self.cross_validation.below_words and not self.cross_fit:
+            raise InputError(
+                "cross-validation needs cross_fit=true; or set cross_validation.below_words=0"
+            )
+        word_arcs = self.given and self.first_pass and self.first_pass.arcs == "words"
+        if not word_arcs and any(
+            isinstance(f, LatticePosteriors) for f in self.scorespace.values()
+        ):
+            raise InputError("scorespace lattice_posteriors needs space=imported, with word arcs")

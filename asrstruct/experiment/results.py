@@ -11,6 +11,11 @@ from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
 from asrstruct.experiment.run_folder import Transcripts
 from asrstruct.experiment.systems import System
 
+_TROUBLES = {
+    "widened": "that needed a wider beam",
+    "failed": "that reached no final state even then, and may lack words",
+}
+
 
 def score_systems(
     corpus: Corpus, systems: Sequence[System], hypotheses: Mapping[str, Transcripts]
@@ -40,3 +45,26 @@ def score_systems(
             entry["gain"] = gain and dict(zip(("percent", "low", "high"), gain, strict=True))
         entries[system.name] = entry | system.details
     return entries
+
+
+def trouble_notes(entries: Mapping[str, Mapping[str, Any]], too_short: Sequence[str]) -> list[str]:
+    """A sentence for each kind of utterance that did not get the usual treatment."""
+    notes = []
+    if too_short:
+        notes.append(
+            f"Training utterances skipped as too short for their transcripts: "
+            f"{len(too_short)}, such as {too_short[0]}."
+        )
+    for name, entry in entries.items():
+        troubles = entry.get("first_pass", {}) if entry["base"] is None else {}
+        for trouble, text in _TROUBLES.items():
+            if ids := troubles.get(trouble):
+                notes.append(f"{name}: test utterances {text}: {len(ids)}, such as {ids[0]}.")
+        if count := entry.get("over_marking_budget"):
+            notes.append(
+                f"{name}: training utterances over the marking budget, which got the anchor "
+                f"approximation: {count}."
+            )
+    if count := max(entry.get("without_reference", 0) for entry in entries.values()):
+        notes.append(f"Training utterances that heads skipped, as no path spells them: {count}.")
+    return notes

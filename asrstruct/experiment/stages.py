@@ -7,7 +7,7 @@ import json
 import logging
 import shutil
 from collections.abc import Callable
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,13 +17,13 @@ from asrstruct.formats.class_names import class_name
 
 _logger = logging.getLogger(__name__)
 # Raise this when a stage's files, or what it computes from the same inputs, change.
-_VERSION = 1
+_VERSION = 2
 _SIZES = "sizes.json"
 
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        return [class_name(value), vars(value)]
+        return [class_name(value), {f.name: getattr(value, f.name) for f in fields(value)}]
     if isinstance(value, partial):
         return [value.func.__module__, value.func.__qualname__, value.keywords]
     raise TypeError(f"a stage cannot depend on a {type(value).__name__}")

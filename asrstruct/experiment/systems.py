@@ -15,7 +15,7 @@ from torch import nn
 
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
-from asrstruct.experiment.head_training import HeadModule
+from asrstruct.experiment.head_training import HeadModule, best_epoch, pooled
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.tuning import dev_errors, tune_rule
@@ -49,13 +49,13 @@ class System:
 
 
 def hmm_system(plan: Plan, work: Workspace, name: str, trained: TrainedModel) -> System:
-    search = Search({name: trained}, {name: DecisionRule(plan.acoustic[name].scale)}, plan.pruning)
+    search = Search({name: trained}, {name: DecisionRule(plan.acoustic[name].scale)})
     rule = tune_rule(EvidenceSet.of(work, "dev", search))
     search = replace(search, rules={name: rule})
     head = LogLinear(search.basis, {}).to(work.device)
     dev = EvidenceSet.of(work, "dev", search)
     errors = work.stages.value(f"{name}-dev", dev.key, lambda: dev_errors(dev, head))
-    key = digest(search.key, work.vocabulary.lm_key)
+    key = digest(search.key, work.source.key)
     return System(name, None, key, search, head, {"dev": errors, "rule": asdict(rule)})
 
 
@@ -77,18 +77,45 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
     ]
     settings = replace(plan.training, through_network=bool(learning))
     key = digest(train.key, dev.key, plan.scorespace, plan.head, plan.criteria[criterion], settings)
-    own = _with_own_networks(search, learning, key)
-    head = plan.head(own.basis, plan.scorespace).to(work.device)
-    networks = nn.ModuleDict({model: own.trained[model].model for model in learning})
+    loss = plan.criteria[criterion]
+
+    def untrained() -> tuple[Search, Head, nn.ModuleDict]:
+        own = _with_own_networks(search, learning, key)
+        networks = nn.ModuleDict({model: own.trained[model].model for model in learning})
+        return own, plan.head(own.basis, plan.scorespace).to(work.device), networks
+
+    def fit(label: str, learn: EvidenceSet, choose: EvidenceSet | int) -> HeadModule:
+        own, head, networks = untrained()
+        learn = replace(learn, search=own, changing=learning)
+        if isinstance(choose, EvidenceSet):
+            choose = replace(choose, search=own, changing=learning)
+        module = HeadModule(head, networks, loss, settings, learn, choose)
+        module.run(label)
+        return module
+
+    own, head, networks = untrained()
 
     def build(folder: Path) -> None:
-        sets = [replace(s.stored(head), search=own, changing=learning) for s in (train, dev)]
-        module = HeadModule(head, networks, plan.criteria[criterion], settings, *sets)
-        module.run(name)
+        learn, choose = train.stored(head, loss), dev.stored(head)
+        if work.validation_folds is None:
+            module = fit(name, learn, choose)
+            history = module.history
+        else:
+            history = pooled(
+                [
+                    fit(
+                        f"{name}, fold {fold + 1}", learn.fold(fold, False), choose.fold(fold, True)
+                    ).history
+                    for fold in sorted(set(work.validation_folds.values()))
+                ]
+            )
+            module = fit(name, learn, best_epoch(history, settings.min_gain))
+        epoch = best_epoch(history, settings.min_gain)
         details = {
-            "dev": module.history[module.chosen],
-            "epoch": module.chosen,
-            "dev_wer_by_epoch": [entry["wer"] for entry in module.history],
+            "dev": history[epoch],
+            "epoch": epoch,
+            "dev_wer_by_epoch": [entry["wer"] for entry in history],
+            **module.counts,
         }
         (folder / "details.json").write_text(json.dumps(details))
         write_tensors(folder / "weights.safetensors", module.state_dict())
@@ -106,7 +133,6 @@ def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Ite
     search = Search(
         {system.name: system.search.trained[system.name] for system in ranked},
         {system.name: system.search.rules[system.name] for system in ranked},
-        plan.pruning,
     )
     for criterion in plan.criteria:
         yield _head_system(plan, work, "+".join([*hmms, criterion]), search, criterion)

@@ -33,7 +33,7 @@ def _errors(reference: tuple[str, ...], hypothesis: tuple[str, ...]) -> int:
 
 
 def best_words(space: HypothesisSpace, words: Sequence[str]) -> list[tuple[str, ...]]:
-    return [tuple(words[unit] for unit, _, _ in path or ()) for path in space.best_path()]
+    return [tuple(words[unit] for unit, _, _ in path or ()) for path in space.best_words()]
 
 
 @torch.no_grad()
@@ -64,7 +64,7 @@ def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, float]:
             rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
             yield apply_rule(space, space.scores, rule)
 
-    words = sum(len(utterance.words) for utterance in dev.work.sets[dev.name])
+    words = sum(len(utterance.words) for b in range(len(dev)) for utterance in dev.utterances(b))
     rates = 100 * _count(dev, weigh) / max(words, 1)
     smoothed = np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS])
     return {"words": words, "wer": float(rates[0]), "smoothed_wer": float(smoothed)}
@@ -83,8 +83,7 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
     its lattices anew. The acoustic scale stays fixed: only the ratios to it change any decision.
     """
     ((model, start),) = dev.search.rules.items()
-    lm = dev.work.vocabulary.lm
-    factors = _LM_FACTORS if lm.max() > lm.min() else np.ones(1)
+    factors = np.ones(1) if dev.work.source.is_flat else _LM_FACTORS
 
     def search() -> dict[str, float]:
         rule = start

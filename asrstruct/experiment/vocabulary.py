@@ -1,127 +1,132 @@
-"""Which words a run can recognise, how they are spelled, and how likely each is."""
+"""Which words a run can recognise, and how they are spelled."""
 
 from __future__ import annotations
 
-import hashlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
-from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.acoustic.spelling import Speller
+from asrstruct.data.manifest import Corpus
 from asrstruct.errors import InputError
-from asrstruct.search.bigram import BigramCounts, word_loop
-
-# What a word costs that the language model forbids, or lacks with no <unk> to stand in.
-_UNKNOWN_LOG_PROB, _LEAST_LOG_PROB = -15.0, -230.0
 
 
 @dataclass(frozen=True)
-class Grammar:
+class GrammarSettings:
     """The keys of ``grammar`` in ``conf/config.yaml``, which explains them."""
 
     kind: str
     max_words: int
+    order: int = 3
+    rescore: str | Path | None = None
 
     def __post_init__(self) -> None:
-        if self.kind not in ("bigram", "loop"):
-            raise InputError(f"grammar.kind must be bigram or loop, not {self.kind}")
+        if self.kind not in ("bigram", "loop", "ngram"):
+            raise InputError(f"grammar.kind must be bigram, ngram or loop, not {self.kind}")
+        if not 1 <= self.order <= 9:
+            raise InputError(f"grammar.order must lie between 1 and 9, not {self.order}")
 
 
 class Vocabulary:
     """The training words, then as many others as can be spelled and as there is room for.
 
     The others come from the language model, likeliest first, or else from a lexicon that is small
-    enough to be taken whole. Words match in any letter case, and keep the transcripts' case.
+    enough to be taken whole; and from ``also``. Words match in any letter case, and keep the
+    transcripts' case. ``most`` is None where there is no limit.
     """
 
-    def __init__(self, corpus: Corpus, grammar: Grammar) -> None:
+    def __init__(
+        self,
+        corpus: Corpus,
+        speller: Speller,
+        most: int | None,
+        most_of_lexicon: int,
+        also: Sequence[str] = (),
+    ) -> None:
         self.notes: list[str] = []
-        self._corpus = corpus
-        spoken = Counter(w for u in [*corpus.train, *(corpus.clean_train or ())] for w in u.words)
+        self._corpus, self._speller = corpus, speller
+        utterances = [*corpus.train, *(corpus.clean_train or ())]
         trained: dict[str, str] = {}
-        for word, _ in spoken.most_common():
+        for word, _ in Counter(w for u in utterances for w in u.words).most_common():
             trained.setdefault(word.casefold(), word)
         if not trained:
             raise InputError("the training transcripts hold no words")
-        if len(trained) > grammar.max_words:
+        if most is not None and len(trained) > most:
             raise InputError(
                 f"the training text has {len(trained)} different words, but grammar.max_words is "
-                f"{grammar.max_words}. Time and memory grow with it: every word is scored on every "
-                "segment"
+                f"{most}. Time and memory grow with it: every word is scored on every segment. "
+                "Choose space=lattice for a large vocabulary"
             )
-        others = self._untrained_words(trained, grammar.max_words - len(trained))
-        self.words = sorted([*trained.values(), *others])
-        self.spellings = {word: self._spell(word) for word in self.words}
+        if unspelled := {word for word in trained if not speller(word)}:
+            places = {w: u.origin or u.id for u in reversed(utterances) for w in u.words}
+            raise InputError(
+                [
+                    f"{place}: '{word}' cannot be spelled with the acoustic model's letters; "
+                    "write it out, or give its letters in corpus.lexicon"
+                    for word, place in places.items()
+                    if word.casefold() in unspelled
+                ]
+            )
+        self._trained = trained
+        self._heard = speller.alphabet or {p for w in trained for way in speller(w) for p in way}
+        others = self._offered(most, most_of_lexicon)
+        others = self._usable(also, "The given lattices") | others
+        self.words = sorted([*trained.values(), *self._in_their_case(list(others.values()))])
+        self.spellings = {word: speller(word) for word in self.words}
         self._index = {word.casefold(): index for index, word in enumerate(self.words)}
-
-        self._counts: BigramCounts | None = None
-        if corpus.lm is not None:
-            self.lm = self._arpa_matrix()
-        elif grammar.kind == "loop":
-            self.lm = word_loop(len(self.words))
-        else:
-            sentences = ((u.group, self.encode(u.words)) for u in corpus.train)
-            self._counts = BigramCounts(len(self.words), sentences)
-            self.lm = self._counts.log_probs()
-        self.lm_key = [hashlib.sha256(self.lm.numpy().tobytes()).hexdigest(), bool(self._counts)]
-        tested = [w for utterances in corpus.test.values() for u in utterances for w in u.words]
+        tested = [w for part in corpus.test.values() for u in part for w in u.words]
         if unknown := sum(word.casefold() not in self._index for word in tested):
             self.notes.append(f"{unknown} of {len(tested)} test words are outside the vocabulary.")
 
-    def _spell(self, word: str) -> list[tuple[str, ...]]:
-        if self._corpus.lexicon is not None:
-            return self._corpus.lexicon.pronunciations(word)
-        folded = word.casefold()
-        return [tuple(letter for letter in folded if letter not in "'-._") or tuple(folded)]
+    def _usable(self, words: Sequence[str], source: object = None) -> dict[str, str]:
+        """The new words that can be spelled, by their folded form. The rest go into the notes."""
+        new = {w.casefold(): w for w in words if w.casefold() not in self._trained}
+        new = {key: word for key, word in new.items() if word[0] not in "<[!+"}
+        absent = [word for word in new.values() if not self._speller(word)]
+        usable = {
+            key: word
+            for key, word in new.items()
+            if any(self._heard.issuperset(way) for way in self._speller(word))
+        }
+        if source is not None and absent:
+            cause = "cannot be spelled" if self._speller.alphabet else "are not in the lexicon"
+            self.notes.append(f"{source}: {len(absent)} words {cause}, such as {absent[0]}.")
+        if source is not None and (unheard := len(new) - len(absent) - len(usable)):
+            self.notes.append(f"{source}: {unheard} words have phones that training lacks.")
+        return usable
 
-    def _untrained_words(self, trained: dict[str, str], room: int) -> list[str]:
-        lexicon, lm = self._corpus.lexicon, self._corpus.lm
-        if lm is not None:
-            offered = sorted(lm.words, key=lambda word: -lm.log_prob(word, ()))
-        else:
-            offered = lexicon.words if lexicon is not None else []
-        heard = {phone for word in trained for way in self._spell(word) for phone in way}
-        new = {w.casefold(): w for w in offered if w.casefold() not in trained}.values()
-        usable = [
-            word
-            for word in new
-            if word[0] not in "<[!+" and any(heard >= set(way) for way in self._spell(word))
-        ]
-        kept = usable[:room] if lm is not None or len(usable) <= room else []
-        if lm is not None and len(kept) < len(new):
-            self.notes.append(
-                f"{lm.path}: {len(new) - len(usable)} words cannot be spelled with the training "
-                f"phones, and {len(usable) - len(kept)} more are beyond grammar.max_words."
-            )
+    def _offered(self, most: int | None, most_of_lexicon: int) -> dict[str, str]:
+        lexicon, lm = self._speller.lexicon, self._corpus.lm
+        if lm is None:
+            usable = self._usable(lexicon.words if lexicon is not None else [])
+            return usable if len(usable) + len(self._trained) <= most_of_lexicon else {}
+        usable = self._usable(lm.words, lm.path)
+        if most is None or len(usable) <= (room := most - len(self._trained)):
+            return usable
+        self.notes.append(
+            f"{lm.path}: {len(usable) - room} words are beyond grammar.max_words; "
+            "space=lattice takes them all."
+        )
+        return {key: usable[key] for key in sorted(usable, key=lambda w: -lm.log_prob(w))[:room]}
+
+    def _in_their_case(self, words: list[str]) -> list[str]:
         for case in (str.lower, str.upper):
-            if all(word == case(word) for word in trained.values()):
-                return [case(word) for word in kept]
-        return kept
-
-    def _arpa_matrix(self) -> Tensor:
-        lm = self._corpus.lm
-        assert lm is not None
-        known = {word.casefold() for word in lm.words}
-        if missing := [word for word in self.words if word.casefold() not in known]:
-            if len(missing) == len(self.words):
-                raise InputError(f"{lm.path}: has none of the training words")
-            self.notes.append(
-                f"{lm.path}: lacks {len(missing)} training words, such as {missing[0]}."
-            )
-        if lm.order > 2:
-            self.notes.append(f"{lm.path}: only its unigrams and bigrams are used.")
-        matrix = torch.from_numpy(lm.bigram_matrix(self.words))
-        return matrix.nan_to_num(neginf=_UNKNOWN_LOG_PROB).clamp(min=_LEAST_LOG_PROB)
+            if all(word == case(word) for word in self._trained.values()):
+                return [case(word) for word in words]
+        return words
 
     def encode(self, words: Sequence[str]) -> list[int]:
-        """The units of training words."""
+        """The numbers of training words."""
         return [self._index[word.casefold()] for word in words]
 
-    def held_out_lm(self, utterances: Sequence[Utterance]) -> Tensor:
-        """Bigrams for training utterances; if estimated here, each without its own group's text."""
-        if self._counts is None:
-            return self.lm
-        return torch.stack([self._counts.log_probs(u.group) for u in utterances])
+    @cached_property
+    def phones(self) -> tuple[NDArray, NDArray]:
+        """Each word's first spelling, as offsets into a list of numbered phones."""
+        ways = [ways[0] for ways in self.spellings.values()]
+        numbers = np.unique([phone for way in ways for phone in way], return_inverse=True)[1]
+        return np.cumsum([0, *map(len, ways)]), numbers + 1

@@ -2,35 +2,46 @@
 
 from __future__ import annotations
 
-import random
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 
 from asrstruct.data.feature_store import FeatureStore
-from asrstruct.data.features import FeatureConfig
+from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.data.splits import deal_folds
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import Vocabulary
 
+if TYPE_CHECKING:
+    from asrstruct.experiment.hypothesis_source import HypothesisSource
+
 
 class Workspace:
-    """The corpus as named ``sets``: ``train``, ``dev``, all of ``test``, maybe ``clean``."""
+    """The corpus as named ``sets``: ``train``, ``dev``, all of ``test``, maybe ``clean``.
+
+    With ``validation_folds``, the development set is the training set, and each group is scored
+    by heads that were trained without its fold.
+    """
 
     def __init__(
         self,
         corpus: Corpus,
         vocabulary: Vocabulary,
+        source: HypothesisSource,
+        stages: Stages,
         cache: Path,
         device: torch.device,
         seed: int,
         cross_fit: bool,
+        validation_folds: dict[str, int] | None = None,
     ) -> None:
-        self.corpus, self.vocabulary, self.stages = corpus, vocabulary, Stages(cache)
+        self.corpus, self.vocabulary, self.source, self.stages = corpus, vocabulary, source, stages
         self.device, self.seed, self.cross_fit = device, seed, cross_fit
+        self.validation_folds = validation_folds
         self.sets: dict[str, Sequence[Utterance]] = {
             "train": corpus.train,
             "dev": corpus.dev,
@@ -39,28 +50,25 @@ class Workspace:
         if corpus.clean_train is not None:
             self.sets["clean"] = corpus.clean_train
         self._cache = cache
-        self._stores: dict[tuple[str, FeatureConfig], FeatureStore] = {}
+        self._stores: dict[tuple[str, FrontEnd], FeatureStore] = {}
 
-    def features(self, name: str, config: FeatureConfig) -> FeatureStore:
+    def is_trained_on(self, name: str) -> bool:
+        return name == "train" or (name == "dev" and self.validation_folds is not None)
+
+    def features(self, name: str, config: FrontEnd) -> FeatureStore:
         if (name, config) not in self._stores:
             utterances = self.sets[name]
-            with progress(f"{config.kind} features of {name}", len(utterances)) as advance:
+            with progress(f"{config.label} features of {name}", len(utterances)) as advance:
                 store = FeatureStore(self._cache / "features", config, utterances, advance)
             self._stores[name, config] = store
         return self._stores[name, config]
 
-    def key(self, name: str, *configs: FeatureConfig) -> str:
+    def key(self, name: str, *configs: FrontEnd) -> str:
         """A digest of a set's features, transcripts and groups."""
         labels = [(u.id, u.words, u.group, u.clean) for u in self.sets[name]]
         return digest([self.features(name, config).key for config in configs], labels)
 
     def folds(self, count: int) -> dict[str, int]:
-        """Deal the training groups into at most ``count`` folds of about equal size."""
-        sizes = Counter(u.group for u in [*self.sets["train"], *self.sets.get("clean", ())])
-        groups = sorted(sizes)
-        random.Random(self.seed).shuffle(groups)
-        filled, folds = [0] * (count if self.cross_fit else 1), {}
-        for group in sorted(groups, key=lambda group: -sizes[group]):
-            folds[group] = filled.index(min(filled))
-            filled[folds[group]] += sizes[group]
-        return folds
+        """Deal the training groups into at most ``count`` folds; one without cross-fitting."""
+        utterances = [*self.sets["train"], *self.sets.get("clean", ())]
+        return deal_folds(utterances, count if self.cross_fit else 1, self.seed)

@@ -1,9 +1,13 @@
-"""A folder of ``model.json`` and ``weights.safetensors``. Neither can hold code."""
+"""A folder of ``model.json`` and ``weights.safetensors``. Nothing in it can hold code.
+
+Version 2 may add a first pass, tied weights, ``graph.*`` files and ``network-*`` folders.
+"""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +18,10 @@ from torch import Tensor
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import atomic_folder
 
-VERSION = 1
+VERSION = 2
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
+_OWN = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-\w+")
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
@@ -25,17 +30,21 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
 
 
 def write_model(
-    folder: Path, description: Mapping[str, Any], tensors: Mapping[str, Tensor]
+    folder: Path,
+    description: Mapping[str, Any],
+    tensors: Mapping[str, Tensor],
+    write_files: Callable[[Path], None],
 ) -> None:
     """Write the folder atomically, replacing nothing but an earlier model."""
     if folder.exists() and not (
-        folder.is_dir() and {path.name for path in folder.iterdir()} <= {DESCRIPTION, _WEIGHTS}
+        folder.is_dir() and all(_OWN.fullmatch(path.name) for path in folder.iterdir())
     ):
         raise InputError(f"{folder}: holds something other than a model, so it is left alone")
     with atomic_folder(folder) as partial:
         text = json.dumps({"format": _FORMAT, "version": VERSION, **description})
         (partial / DESCRIPTION).write_text(text, encoding="utf-8")
         write_tensors(partial / _WEIGHTS, tensors)
+        write_files(partial)
 
 
 def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -50,7 +59,7 @@ def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise InputError(f"{path}: damaged: it is not UTF-8 text") from None
     if not isinstance(description, dict) or description.get("format") != _FORMAT:
         raise InputError(f"{path}: not an asrstruct model")
-    if description.get("version") != VERSION:
+    if description.get("version") not in range(1, VERSION + 1):
         raise InputError(
             f"{path}: format version {description.get('version')}, but this release reads up to "
             f"{VERSION}; upgrade asrstruct"

@@ -2,35 +2,24 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
 from asrstruct.kernels.dispatch import body
-from asrstruct.kernels.structures import Dag, Segments
-from asrstruct.lattice.segment_lattice import Graph, SegmentLattice
+from asrstruct.kernels.structures import Segments
+from asrstruct.lattice.assembly import CONTEXT, ENTRY, NumberedArcs, number_nodes
+from asrstruct.lattice.segment_lattice import BOUNDARY, Graph, Pairs, SegmentLattice
 from asrstruct.segmental.dense_space import DenseSpace
+from asrstruct.segmental.space import HypothesisSpace
 
 _ROUNDING = 1e-6
-_CONTEXT, _ENTRY = 0, 1
+_DRAWN = {"beam": 15.0, "slack": 0.5, "starts_per_frame": 6.0}
 
 
-class _Arcs(NamedTuple):
-    """Arcs between nodes (level, column), where a level is ``2 * time + kind``.
-
-    An item is a flat index into the dense scores or, after those, into the dense language model.
-    """
-
-    utterance: Tensor
-    source_level: Tensor
-    source_column: Tensor
-    target_level: Tensor
-    target_column: Tensor
-    item: Tensor
-
-
-def _survivors(space: DenseSpace, beam: float, slack: float, starts_per_frame: float) -> _Arcs:
+def _survivors(
+    space: DenseSpace, beam: float, slack: float, starts_per_frame: float
+) -> NumberedArcs:
+    """An item is a flat index into the dense scores or, after those, into the language model."""
     chain, units = space.chain(), space.columns()
     kernel = body("chain", chain.scores)
     before, after = kernel.forward_tables(chain, True), kernel.backward_tables(chain, True)
@@ -57,7 +46,7 @@ def _survivors(space: DenseSpace, beam: float, slack: float, starts_per_frame: f
     owner, at, following = utterance[row], time[row], column[row]
     pair = (owner * num_units + units[owner, previous]) * num_units + units[owner, following]
     pair += space.scores.numel()
-    pairs = (owner, 2 * at + _CONTEXT, previous, 2 * at + _ENTRY, following, pair)
+    pairs = (owner, 2 * at + CONTEXT, previous, 2 * at + ENTRY, following, pair)
 
     is_word = column < chain.scores.shape[3]
     utterance, time, column = utterance[is_word], time[is_word], column[is_word]
@@ -74,39 +63,13 @@ def _survivors(space: DenseSpace, beam: float, slack: float, starts_per_frame: f
     )
     utterance, time, column = utterance[row], time[row], column[row]
     item = segment_item(utterance, time, extent, units[utterance, column])
-    words = (utterance, 2 * time + _ENTRY, column, 2 * (time + extent + 1) + _CONTEXT, column, item)
+    words = (utterance, 2 * time + ENTRY, column, 2 * (time + extent + 1) + CONTEXT, column, item)
 
     skipping = before.context[:, :-1] + chain.gaps[..., None] + after.context[:, 1:]
     utterance, time, column = (skipping >= floor[:, None, None]).nonzero().T
     item = segment_item(utterance, time, 0, num_units - 1)
-    gaps = (utterance, 2 * time + _CONTEXT, column, 2 * (time + 1) + _CONTEXT, column, item)
-    return _Arcs(*map(torch.cat, zip(pairs, words, gaps, strict=True)))
-
-
-def _graph(arcs: _Arcs, boundary: int, lengths: Tensor, items: Tensor) -> Graph:
-    """Number the nodes in time order, and drop repeated arcs."""
-    batch = len(lengths)
-
-    def key(level: Tensor | int, utterance: Tensor, column: Tensor | int) -> Tensor:
-        return (level * batch + utterance) * (boundary + 1) + column
-
-    everyone = torch.arange(batch, device=lengths.device)
-    keys = [
-        key(arcs.source_level, arcs.utterance, arcs.source_column),
-        key(arcs.target_level, arcs.utterance, arcs.target_column),
-        key(_CONTEXT, everyone, boundary),
-        key(2 * lengths + _ENTRY, everyone, boundary),
-    ]
-    used = lengths.new_zeros((2 * int(lengths.max()) + 2) * batch * (boundary + 1))
-    numbers = used.index_fill_(0, torch.cat(keys), 1).cumsum(0) - 1
-    sources, targets, starts, finals = (numbers[part] for part in keys)
-    num_nodes = int(numbers[-1]) + 1
-    ends, order = (targets * num_nodes + sources).sort()
-    order = order[ends.diff(prepend=ends[:1] - 1) != 0]
-    sizes = arcs.target_level[order].unique_consecutive(return_counts=True)[1]
-    levels = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
-    dag = Dag(sources[order], targets[order], levels, starts, finals, num_nodes)
-    return Graph(dag, torch.searchsorted(items, arcs.item[order]))
+    gaps = (utterance, 2 * time + CONTEXT, column, 2 * (time + 1) + CONTEXT, column, item)
+    return NumberedArcs(*map(torch.cat, zip(pairs, words, gaps, strict=True)))
 
 
 @torch.no_grad()
@@ -133,20 +96,46 @@ def prune(space: DenseSpace, beam: float, slack: float, starts_per_frame: float)
             source_column=columns[reference.utterance, reference.source_column],
             target_column=columns[reference.utterance, reference.target_column],
         )
-        arcs = _Arcs(*map(torch.cat, zip(arcs, merged, strict=True)))
+        arcs = NumberedArcs(*map(torch.cat, zip(arcs, merged, strict=True)))
 
     items = arcs.item.unique()
     is_segment = items < space.scores.numel()
     segments = Segments(*torch.unravel_index(items[is_segment], space.scores.shape))
+    steps = items[~is_segment] - space.scores.numel()
+    utterance, *words = torch.unravel_index(steps, space.lm.shape)
+
+    def graph(some: NumberedArcs, boundary: int) -> Graph:
+        numbered = number_nodes(some, boundary, space.lengths)
+        return numbered._replace(items=torch.searchsorted(items, numbered.items))
+
     return SegmentLattice(
         segments,
         space.lengths,
         space.num_units,
         space.scores[tuple(segments)],
         space.lm_weight,
-        space.lm.take(items[~is_segment] - space.scores.numel()),
-        _graph(arcs, space.num_units, space.lengths, items),
-        None
-        if reference is None
-        else _graph(reference, columns.shape[1] - 1, space.lengths, items),
+        space.lm.take(steps),
+        Pairs(utterance, *(w.masked_fill(w == space.num_units - 1, BOUNDARY) for w in words)),
+        graph(arcs, space.num_units),
+        None if reference is None else graph(reference, columns.shape[1] - 1),
+        spellings=space.spellings,
     )
+
+
+def as_lattice(space: HypothesisSpace) -> SegmentLattice:
+    """A lattice as it is; of a dense space, its likely paths, with their gradients kept."""
+    if isinstance(space, SegmentLattice):
+        return space
+    assert isinstance(space, DenseSpace)
+    lattice = prune(space, **_DRAWN)
+    return lattice.weighted(space.scores[tuple(lattice.segments)], space.lm_weight)
+
+
+@torch.no_grad()
+def reference_segments(
+    space: DenseSpace, beam: float, slack: float, starts_per_frame: float
+) -> Segments:
+    """The word segments that ``prune`` would keep for the reference alone."""
+    items = _survivors(space.reference(), beam, slack, starts_per_frame).item.unique()
+    items = items[(items < space.scores.numel()) & (items % space.num_units < space.num_units - 1)]
+    return Segments(*torch.unravel_index(items, space.scores.shape))

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from asrstruct.kernels.dispatch import body
+from asrstruct.kernels.plain.dag import semiring_total
 from asrstruct.kernels.structures import Dag, Segments, Topology
 from asrstruct.segmental.best_path import Path
 from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.segmental.sparse import Method, sparse_scores, sparse_state_sums
+from asrstruct.semiring import Semiring
+
+BOUNDARY = -1
 
 
 class Graph(NamedTuple):
@@ -21,63 +26,125 @@ class Graph(NamedTuple):
     items: Tensor
 
 
+class Pairs(NamedTuple):
+    """Steps from one word to the next, (pairs,) each. ``BOUNDARY`` is a sentence's start or end."""
+
+    utterance: Tensor
+    previous: Tensor
+    word: Tensor
+
+
+def dag_tensors(name: str, dag: Dag) -> dict[str, Tensor]:
+    tensors = {
+        "arcs": torch.stack([dag.sources, dag.targets]),
+        "ends": torch.stack([dag.starts, dag.finals]),
+        "levels": dag.levels,
+        "nodes": torch.tensor(dag.num_nodes),
+    }
+    return {f"{name}.{part}": tensor.int() for part, tensor in tensors.items()}
+
+
+def stored_dag(name: str, tensors: dict[str, Tensor]) -> Dag:
+    arcs, ends, levels = (tensors[f"{name}.{part}"].long() for part in ("arcs", "ends", "levels"))
+    return Dag(arcs[0], arcs[1], levels, ends[0], ends[1], int(tensors[f"{name}.nodes"]))
+
+
 @dataclass(frozen=True)
 class SegmentLattice(HypothesisSpace):
     """Listed segments, sorted by utterance, start, extent and unit.
 
-    ``lm`` holds the log-probability of each word pair that an arc carries. ``graph`` contains
-    every path of ``reference_graph``.
+    A path takes one of ``pairs`` just before each word, and one at its end; ``lm`` holds their
+    log-probabilities, and ``pair_scores`` are added to their weights. The word is then one segment
+    or, with ``phone_arcs``, one for each phone.
+
+    ``graph`` contains every path of ``reference_graph``. ``marks`` keeps what does not depend on
+    the weights in counting errors exactly, and ``method`` is that of ``listed_segment_scores``.
     """
 
     lm: Tensor
+    pairs: Pairs
     graph: Graph
     reference_graph: Graph | None = None
+    phone_arcs: bool = False
+    marks: dict[str, Tensor] = field(default_factory=dict)
+    method: Method = "recursion"
+    pair_scores: Tensor | float = 0.0
+
+    def plus_pairs(self, values: Tensor) -> SegmentLattice:
+        return replace(self, pair_scores=self.pair_scores + values)
+
+    def tempered(self, temperature: float) -> SegmentLattice:
+        return replace(super().tempered(temperature), pair_scores=self.pair_scores / temperature)
+
+    def penalised(self, scores: Tensor, lm_weight: float, penalty: float) -> SegmentLattice:
+        if not self.phone_arcs:
+            return super().penalised(scores, lm_weight, penalty)
+        space = self.weighted(scores, scores.new_tensor(lm_weight))
+        return space.plus_pairs((self.pairs.word != BOUNDARY).to(scores.dtype) * -penalty)
 
     def reference(self) -> SegmentLattice:
         if self.reference_graph is None:
             raise ValueError("this hypothesis space was built without reference transcripts")
-        return replace(self, graph=self.reference_graph)
+        return replace(self, graph=self.reference_graph, marks={})
+
+    def on_arcs(self, segments: Tensor, pairs: Tensor) -> Tensor:
+        """(arcs,) from a value for each segment and for each pair."""
+        return torch.cat([segments, pairs]).index_select(0, self.graph.items)
 
     def _weights(self) -> Tensor:
-        return torch.cat([self.scores, self.lm_weight * self.lm]).index_select(0, self.graph.items)
-
-    def _marginals(self, maximum: bool) -> Tensor:
-        arcs = body("dag", self.scores).marginals(self._weights(), self.graph.dag, maximum)
-        items = arcs.new_zeros(len(self.scores) + len(self.lm))
-        return items.index_add(0, self.graph.items, arcs)[: len(self.scores)]
+        return self.on_arcs(self.scores, self.lm_weight * self.lm + self.pair_scores)
 
     def total(self, maximum: bool = False) -> Tensor:
         return body("dag", self.scores).total(self._weights(), self.graph.dag, maximum)
 
+    def semiring_total(self, semiring: Semiring) -> Tensor:
+        """(batch, *semiring.shape): the sum over paths in any semiring."""
+        return semiring_total(semiring.lift(self._weights()), self.graph.dag, semiring)
+
     def expectation(self, values: Tensor) -> Tensor:
-        terms = (self._marginals(False) * values).double()
+        arcs = body("dag", self.scores).marginals(self._weights(), self.graph.dag, False)
+        items = arcs.new_zeros(len(self.scores) + len(self.lm)).index_add(0, self.graph.items, arcs)
+        terms = (items[: len(self.scores)] * values).double()
         return terms.new_zeros(len(self.lengths)).index_add(0, self.segments.utterance, terms)
 
     @torch.no_grad()
+    def _best(self, as_words: bool) -> list[Path | None]:
+        arcs = body("dag", self.scores).marginals(self._weights(), self.graph.dag, True)
+        items, count = self.graph.items[arcs.nonzero()[:, 0]], len(self.scores)
+        is_pair = items >= count
+        spans = iter(torch.stack([axis[items[~is_pair]] for axis in self.segments], 1).tolist())
+        steps = iter(torch.stack([axis[items[is_pair] - count] for axis in self.pairs], 1).tolist())
+        paths: dict[int, Path] = {}
+        opened: dict[int, int] = {}
+        for pair in is_pair.tolist():
+            if pair:
+                utterance, _, opened[utterance] = next(steps)
+                paths.setdefault(utterance, [])
+                continue
+            utterance, start, extent, unit = next(spans)
+            if unit == self.num_units - 1:
+                continue
+            if as_words and utterance in opened:
+                unit = opened.pop(utterance)
+            elif as_words:
+                unit, begun, _ = paths[utterance].pop()
+                start, extent = begun, start + extent - begun
+            paths[utterance].append((unit, start, start + extent + 1))
+        return [paths.get(utterance) for utterance in range(len(self.lengths))]
+
     def best_path(self) -> list[Path | None]:
-        chosen = self._marginals(True).nonzero()[:, 0]
-        utterances, starts, extents, units = (axis[chosen] for axis in self.segments)
-        dag = self.graph.dag
-        # With no frames, a path is one arc from the start to the end, and has no segment.
-        found = (self.lengths == 0) & torch.isin(dag.finals, dag.targets[: int(dag.levels[:2][-1])])
-        found[utterances] = True
-        paths: list[Path | None] = [[] if exists else None for exists in found.tolist()]
-        rows = torch.stack([utterances, units, starts, starts + extents + 1], 1)
-        for utterance, unit, start, end in rows[units != self.num_units - 1].tolist():
-            path = paths[utterance]
-            if path is not None:
-                path.append((unit, start, end))
-        return paths
+        return self._best(as_words=False)
+
+    def best_words(self) -> list[Path | None]:
+        return self._best(as_words=True)
 
     def likelihoods(self, emissions: Tensor, hmms: Topology) -> Tensor:
-        kernel = body("segments", emissions)
-        return kernel.listed_scores(emissions, hmms, self.lengths, self.segments)
+        return sparse_scores(emissions, hmms, self.lengths, self.segments, self.method)
 
     def state_sums(
         self, values: Tensor, columns: Tensor, emissions: Tensor, hmms: Topology
     ) -> Tensor:
-        kernel = body("segments", emissions)
-        return kernel.state_sums(values, columns, emissions, hmms, self.lengths, self.segments)
+        return sparse_state_sums(values, columns, emissions, hmms, self.lengths, self.segments)
 
     def _opens_span(self) -> Tensor:
         spans = torch.stack(self.segments[:3])
@@ -86,38 +153,45 @@ class SegmentLattice(HypothesisSpace):
     def span_likelihoods(self, emissions: Tensor, hmms: Topology) -> tuple[Tensor, Tensor]:
         opens = self._opens_span()
         utterance, start, extent = (axis[opens, None] for axis in self.segments[:3])
-        spans = Segments(
-            utterance, start, extent, torch.arange(self.num_units, device=opens.device)
-        )
-        kernel = body("segments", emissions)
+        units = torch.arange(len(hmms.offsets) - 1, device=opens.device)
+        spans, kernel = Segments(utterance, start, extent, units), body("segments", emissions)
         return kernel.listed_scores(emissions, hmms, self.lengths, spans), extent + 1
 
-    def from_spans(self, values: Tensor) -> Tensor:
-        entries = (self._opens_span().cumsum(0) - 1) * self.num_units + self.segments.unit
+    def from_spans(self, values: Tensor, columns: Tensor) -> Tensor:
+        entries = (self._opens_span().cumsum(0) - 1) * values.shape[-1] + columns
         return values.flatten().index_select(0, entries)
 
     def to_tensors(self) -> dict[str, Tensor]:
         """The hypotheses without their weights, compactly, for ``from_tensors``."""
-        tensors = {"segments": torch.stack(self.segments), "lengths": self.lengths}
+        tensors = {
+            "segments": torch.stack(self.segments),
+            "pairs": torch.stack(self.pairs),
+            "lengths": self.lengths,
+            "phone_arcs": torch.tensor(self.phone_arcs),
+        }
         for name, graph in (("graph", self.graph), ("reference", self.reference_graph)):
             if graph is not None:
-                tensors[f"{name}.arcs"] = torch.stack([*graph.dag[:2], graph.items])
-                tensors[f"{name}.ends"] = torch.stack([graph.dag.starts, graph.dag.finals])
-                tensors[f"{name}.levels"] = graph.dag.levels
-                tensors[f"{name}.nodes"] = torch.tensor(graph.dag.num_nodes)
+                tensors |= {**dag_tensors(name, graph.dag), f"{name}.items": graph.items}
         return {name: tensor.int() for name, tensor in tensors.items()} | {"lm": self.lm}
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor], num_units: int) -> SegmentLattice:
+        """Also takes up any ``marks`` that are among the tensors."""
+
         def graph(name: str) -> Graph:
-            sources, targets, items = tensors[f"{name}.arcs"].long()
-            starts, finals = tensors[f"{name}.ends"].long()
-            levels, nodes = tensors[f"{name}.levels"].long(), int(tensors[f"{name}.nodes"])
-            return Graph(Dag(sources, targets, levels, starts, finals, nodes), items)
+            return Graph(stored_dag(name, tensors), tensors[f"{name}.items"].long())
 
         segments, lm = Segments(*tensors["segments"].long()), tensors["lm"]
-        reference = graph("reference") if "reference.arcs" in tensors else None
-        scores, lengths = lm.new_zeros(len(segments.unit)), tensors["lengths"].long()
         return cls(
-            segments, lengths, num_units, scores, lm.new_ones(()), lm, graph("graph"), reference
+            segments,
+            tensors["lengths"].long(),
+            num_units,
+            lm.new_zeros(len(segments.unit)),
+            lm.new_ones(()),
+            lm,
+            Pairs(*tensors["pairs"].long()),
+            graph("graph"),
+            graph("reference") if "reference.arcs" in tensors else None,
+            bool(tensors["phone_arcs"]),
+            {name: tensor for name, tensor in tensors.items() if name.startswith("marks.")},
         )

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, for_units
+from asrstruct.scorespace.feature import Basis, Feature, Prior, by_word, pick
 from asrstruct.search.rule_scores import apply_rule
 from asrstruct.segmental.costs import anchor_costs
 
@@ -25,7 +25,7 @@ class Baseline(Feature):
     def priors(self, basis: Basis) -> dict[str, Prior]:
         return {
             "shared": Prior((), self.spread),
-            "words": Prior((len(basis.words),), self.unit_spread),
+            "words": Prior((basis.word_weights,), self.unit_spread),
         }
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
@@ -36,5 +36,5 @@ class Baseline(Feature):
             costs = anchor_costs(space.segments, paths, frames, basis.num_units)
             return 2 * (costs == 0).to(torch.int8) - 1
 
-        by_unit = torch.nn.functional.pad(weights["shared"] + weights["words"], (0, 1))
-        return for_units(by_unit, evidence) * evidence.remember(basis.base, "baseline", agreement)
+        table, _, columns = by_word(weights["shared"], weights["words"], basis, evidence)
+        return pick(table, columns) * evidence.remember(basis.base, "baseline", agreement)

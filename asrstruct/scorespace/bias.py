@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, for_units
+from asrstruct.scorespace.feature import Basis, Feature, Prior, by_word, pick
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,11 @@ class Bias(Feature):
     def priors(self, basis: Basis) -> dict[str, Prior]:
         return {
             "shared": Prior((), self.spread),
-            "words": Prior((len(basis.words),), self.unit_spread),
+            "words": Prior((basis.word_weights,), self.unit_spread),
             "silence": Prior((1,), self.silence_spread),
         }
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
-        biases = torch.cat([weights["shared"] + weights["words"], weights["silence"]])
-        return for_units(biases, evidence)
+        own = torch.cat([weights["words"], weights["silence"]])
+        biases, _, columns = by_word(weights["shared"], own, basis, evidence)
+        return pick(biases, columns)

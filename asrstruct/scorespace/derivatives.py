@@ -35,10 +35,12 @@ class Derivatives(Feature):
         blocks = model.information().items()
         return {name: block for name, block in blocks if getattr(self, f"{name}_spread", 0)}
 
-    def _columns(self, model: AcousticModel) -> tuple[Tensor, Tensor]:
+    def _columns(self, model: AcousticModel, basis: Basis) -> tuple[Tensor, Tensor]:
         """The pdf of each set of weights, and the set that each state takes."""
-        hmms, count = model.inventory.hmms.topology(model.centre.device), model.inventory.num_pdfs
+        hmms, count = model.inventory.topology(model.centre.device), model.inventory.num_pdfs
         units = torch.repeat_interleave(hmms.offsets.diff())
+        if basis.ties is not None:
+            units = (units + 1) * torch.isin(units, basis.ties.frequent.to(units.device))
         keys, columns = (units * count * self.per_unit + hmms.pdfs).unique(return_inverse=True)
         return keys % count, columns
 
@@ -47,7 +49,7 @@ class Derivatives(Feature):
         for name, model in basis.models.items():
             for block, (diagonal, shares) in self._blocks(model).items():
                 members = 1 if self.pooled and shares is not None else len(diagonal)
-                shape = (members, len(self._columns(model)[0]), diagonal.shape[2])
+                shape = (members, len(self._columns(model, basis)[0]), diagonal.shape[2])
                 priors[f"{name}_{block}"] = Prior(shape, getattr(self, f"{block}_spread"))
         return priors
 
@@ -60,9 +62,11 @@ class Derivatives(Feature):
         scale = (shares if self.pooled and shares is not None else 1.0) / diagonal
         return torch.where(diagonal > 0, scale.sqrt(), 0.0)[:, pdfs]
 
-    def _sums(self, name: str, weights: Mapping[str, Tensor], evidence: Evidence) -> Tensor:
+    def _sums(
+        self, name: str, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence
+    ) -> Tensor:
         model = evidence.models[name]
-        pdfs, columns = self._columns(model)
+        pdfs, columns = self._columns(model, basis)
         direction = {
             block: weights[f"{name}_{block}"] * self._scale(information, pdfs)
             for block, information in self._blocks(model).items()
@@ -74,5 +78,5 @@ class Derivatives(Feature):
         total = evidence.space.lm_weight.new_zeros(())
         for name, model in basis.models.items():
             if self._blocks(model):
-                total = total + self._sums(name, weights, evidence)
+                total = total + self._sums(name, weights, basis, evidence)
         return per_duration(total, evidence, self.duration_power)

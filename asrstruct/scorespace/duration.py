@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior
+from asrstruct.scorespace.feature import Basis, Feature, Prior, by_word, pick
 
 _TYPICAL_DEVIATION = 0.4
 
@@ -25,16 +24,15 @@ class Duration(Feature):
     def priors(self, basis: Basis) -> dict[str, Prior]:
         return {
             "shared": Prior((2, 1), self.spread),
-            "words": Prior((2, len(basis.words)), self.unit_spread),
+            "words": Prior((2, basis.word_weights), self.unit_spread),
         }
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
-        linear, quadratic = pad(weights["shared"] + weights["words"], (0, 1))
-        durations = torch.arange(1, basis.durations.longest + 1, device=linear.device)[:, None]
-        offsets = (
-            durations.log() - linear.new_tensor(basis.durations.log_means)
-        ) / _TYPICAL_DEVIATION
-        table = linear * offsets + quadratic * offsets.square() / 2
-        segments = evidence.space.segments
-        entries = segments.extent * basis.num_units + segments.unit
-        return table.flatten().index_select(0, entries.flatten()).view(entries.shape)
+        table, units, columns = by_word(weights["shared"], weights["words"], basis, evidence)
+        (linear, quadratic), extents = table, evidence.space.segments.extent
+        longest = int(extents.max()) + 1 if extents.numel() else 0
+        durations = torch.arange(1, longest + 1, device=linear.device)[:, None]
+        means = linear.new_tensor(basis.durations.log_means)[units]
+        offsets = (durations.log() - means) / _TYPICAL_DEVIATION
+        scores = linear * offsets + quadratic * offsets.square() / 2
+        return pick(scores.flatten(), extents * len(units) + columns)

@@ -6,16 +6,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from torch import Tensor
-from torch.nn.functional import pad
 
 from asrstruct.errors import InputError
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior
+from asrstruct.scorespace.feature import Basis, Feature, Prior, by_unit
 
 
 @dataclass(frozen=True)
 class DurationTable(Feature):
-    """Durations share a weight in bins of ``frames`` frames."""
+    """Durations share a weight in bins of ``frames`` frames. The last bin has no end."""
 
     spread: float
     frames: int
@@ -26,9 +25,9 @@ class DurationTable(Feature):
 
     def priors(self, basis: Basis) -> dict[str, Prior]:
         bins = -(-basis.durations.longest // self.frames)
-        return {"words": Prior((bins, len(basis.words)), self.spread)}
+        return {"words": Prior((bins, basis.word_weights), self.spread)}
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
-        segments = evidence.space.segments
-        entries = segments.extent // self.frames * basis.num_units + segments.unit
-        return pad(weights["words"], (0, 1)).take(entries)
+        table, units, columns = by_unit(weights["words"], basis, evidence)
+        bins = (evidence.space.segments.extent // self.frames).clamp(max=len(table) - 1)
+        return table.take(bins * len(units) + columns)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -13,7 +14,21 @@ from asrstruct.kernels.structures import Topology
 from asrstruct.segmental.space import HypothesisSpace
 
 StandIns = Mapping[str, Sequence[AcousticModel]]
+SEARCH = "search"
+"""In place of a model's name, for what was found in drawing the lattices."""
 _LOWEST_KEPT = -1e4
+
+
+def relative_emissions(
+    models: Sequence[AcousticModel], features: Tensor, lengths: Tensor
+) -> Tensor:
+    """(batch, frames, pdfs), relative to each frame's best pdf.
+
+    Every path takes each frame once, so the offset changes no decision; without it, a weight on a
+    likelihood would mostly be a weight on how typical the audio is.
+    """
+    emissions = by_own_model(lambda own, *inputs: own(*inputs), models, features, lengths)
+    return emissions - emissions.amax(2, keepdim=True)
 
 
 @dataclass
@@ -38,8 +53,13 @@ class Evidence:
             self.known[key] = compute()
         return self.known[key]
 
+    @cached_property
+    def used_units(self) -> tuple[Tensor, Tensor]:
+        """The distinct units of the segments, and each segment's place among them."""
+        return self.space.segments.unit.unique(return_inverse=True)
+
     def hmms(self, model: str) -> Topology:
-        return self.models[model].inventory.hmms.topology(self.space.lengths.device)
+        return self.models[model].inventory.topology(self.space.lengths.device)
 
     def on_frames(self, model: str, function: FrameFunction) -> Tensor:
         """``function`` of the named model, or its stand-ins, and of its features and lengths."""
@@ -47,14 +67,10 @@ class Evidence:
         return by_own_model(function, models, self.features[model], self.space.lengths)
 
     def emissions(self, model: str) -> Tensor:
-        """(batch, frames, pdfs), relative to each frame's best pdf.
-
-        Every path takes each frame once, so the offset changes no decision; without it, a weight
-        on a likelihood would mostly be a weight on how typical the audio is.
-        """
+        """The named model's ``relative_emissions``."""
         if model not in self._emissions:
-            emissions = self.on_frames(model, lambda own, *inputs: own(*inputs))
-            self._emissions[model] = emissions - emissions.amax(2, keepdim=True)
+            models, features = self.stand_ins.get(model, [self.models[model]]), self.features[model]
+            self._emissions[model] = relative_emissions(models, features, self.space.lengths)
         return self._emissions[model]
 
     def state_sums(self, model: str, values: Tensor, columns: Tensor) -> Tensor:

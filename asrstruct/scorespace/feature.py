@@ -7,11 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.scorespace.evidence import Evidence
+from asrstruct.scorespace.ties import Ties
 from asrstruct.search.settings import DecisionRule
 
 
@@ -19,12 +22,14 @@ from asrstruct.search.settings import DecisionRule
 class Basis:
     """What a score-space is built on: acoustic models by name, with the tuned rule of each.
 
-    The first model is the base, whose decision rule a head starts from.
+    The first model is the base, whose decision rule a head starts from. With ``ties``, words
+    share weights; without, each has its own.
     """
 
     models: Mapping[str, AcousticModel]
     rules: Mapping[str, DecisionRule]
     durations: Durations
+    ties: Ties | None = None
 
     @property
     def base(self) -> str:
@@ -37,6 +42,11 @@ class Basis:
     @property
     def num_units(self) -> int:
         return len(self.words) + 1
+
+    @property
+    def word_weights(self) -> int:
+        """The size of a last axis that ``by_unit`` turns into a weight for each word."""
+        return len(self.words) if self.ties is None else self.ties.size
 
 
 class Prior(NamedTuple):
@@ -61,10 +71,42 @@ class Feature(ABC):
         """Finite scores that broadcast to ``evidence.space.segments``, linear in ``weights``."""
 
 
+def by_unit(weights: Tensor, basis: Basis, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
+    """A table (..., some units) of weights, those units, and each segment's column in the table.
+
+    The last axis of ``weights`` has ``basis.word_weights`` entries, and one more if silence is to
+    have a weight. Of a tied vocabulary, the table holds only the units that the batch uses.
+    """
+    weights = pad(weights, (0, basis.word_weights + 1 - weights.shape[-1]))
+    if basis.ties is None:
+        units = torch.arange(basis.num_units, device=weights.device)
+        return weights, units, evidence.space.segments.unit
+    units, columns = evidence.used_units
+    return basis.ties.expand(weights, units), units, columns
+
+
+def by_word(
+    shared: Tensor, own: Tensor, basis: Basis, evidence: Evidence
+) -> tuple[Tensor, Tensor, Tensor]:
+    """``by_unit`` of ``own``, with ``shared`` added for all words, and not for silence."""
+    table, units, columns = by_unit(own, basis, evidence)
+    return table + shared * (units != basis.num_units - 1), units, columns
+
+
+def pick(table: Tensor, columns: Tensor) -> Tensor:
+    """``table[columns]``, with a backward pass that is faster than indexing's."""
+    return table.index_select(0, columns.flatten()).view(columns.shape)
+
+
+def for_tied(weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
+    """Each segment's weight, from a vector that ``by_unit`` takes."""
+    table, _, columns = by_unit(weights, basis, evidence)
+    return pick(table, columns)
+
+
 def for_units(weights: Tensor, evidence: Evidence) -> Tensor:
-    """``weights[unit]`` for each segment, with a backward pass that is faster than indexing's."""
-    units = evidence.space.segments.unit
-    return weights.index_select(0, units.flatten()).view(units.shape)
+    """``weights[unit]`` for each segment, from a weight for every unit."""
+    return pick(weights, evidence.space.segments.unit)
 
 
 def per_duration(scores: Tensor, evidence: Evidence, power: float) -> Tensor:

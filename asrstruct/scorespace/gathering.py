@@ -3,54 +3,102 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from asrstruct.errors import InputError
+from asrstruct.formats.word_lattice import Lattice
 from asrstruct.lattice.pruning import prune
-from asrstruct.scorespace.evidence import Evidence, StandIns
+from asrstruct.scorespace.evidence import SEARCH, Evidence, StandIns, relative_emissions
 from asrstruct.scorespace.feature import Basis
+from asrstruct.scorespace.lattice_posteriors import segment_posteriors
+from asrstruct.search.first_pass import FirstPass, Grammar, Trouble
 from asrstruct.search.rule_scores import apply_rule
 from asrstruct.search.settings import Pruning
 from asrstruct.segmental.dense_space import DenseSpace
 
 _MOST_SEGMENTS = 1 << 29
+Transcripts = Sequence[Sequence[int]]
 
 
-def most_frames(basis: Basis) -> int:
-    """The longest utterance whose segment scores fit in 2 GiB."""
-    return _MOST_SEGMENTS // (basis.durations.longest * basis.num_units)
-
-
-def gather_evidence(
-    basis: Basis,
-    pruning: Pruning | None,
-    features: Mapping[str, Tensor],
-    lengths: Tensor,
-    lm: Tensor,
-    transcripts: Sequence[Sequence[int]] | None = None,
-    stand_ins: StandIns | None = None,
-) -> Evidence:
-    """All segmentations of a batch or, with ``pruning``, those that the base HMM finds likely.
+@dataclass(frozen=True)
+class AllSegmentations:
+    """Every segmentation or, with ``pruning``, those that the base HMM finds likely.
 
     ``lm`` is one bigram matrix, or one for each utterance.
     """
-    frames = features[basis.base].shape[1]
-    if frames > most_frames(basis):
-        raise InputError(
-            f"{frames} frames are too many to search at once; this model takes up to "
-            f"{most_frames(basis)}. Cut the recording into utterances"
-        )
-    dense = DenseSpace.over(lengths, frames, basis.durations.longest, lm, transcripts)
-    evidence = Evidence(dense, features, basis.models, stand_ins or {})
-    if pruning is None:
+
+    lm: Tensor
+    pruning: Pruning | None
+
+    def gather(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        stand_ins: StandIns | None = None,
+    ) -> Evidence:
+        frames, longest = features[basis.base].shape[1], basis.durations.longest
+        if frames > (most := _MOST_SEGMENTS // (longest * basis.num_units)):
+            raise InputError(
+                f"{frames} frames are too many to search at once; this model takes up to "
+                f"{most}. Cut the recording into utterances"
+            )
+        dense = DenseSpace.over(lengths, frames, longest, self.lm.to(lengths.device), transcripts)
+        evidence = Evidence(dense, features, basis.models, stand_ins or {})
+        if self.pruning is None:
+            return evidence
+        with torch.no_grad():
+            likelihoods = evidence.likelihoods(basis.base)
+        weighted = apply_rule(dense, likelihoods, basis.rules[basis.base])
+        lattice = prune(weighted, **vars(self.pruning))
+        evidence = replace(evidence, space=lattice, known={})
+        evidence.remember(basis.base, "likelihoods", lambda: likelihoods[tuple(lattice.segments)])
         return evidence
-    with torch.no_grad():
-        likelihoods = evidence.likelihoods(basis.base)
-    weighted = apply_rule(dense, likelihoods, basis.rules[basis.base])
-    lattice = prune(weighted, pruning.beam, pruning.slack, pruning.starts_per_frame)
-    evidence = replace(evidence, space=lattice, known={})
-    evidence.remember(basis.base, "likelihoods", lambda: likelihoods[tuple(lattice.segments)])
-    return evidence
+
+
+@dataclass(frozen=True)
+class FirstPassLattices:
+    """The lattices of a first pass, with a grammar, and maybe a lattice, for each utterance."""
+
+    first_pass: FirstPass
+    grammars: Sequence[Grammar]
+    given: Sequence[Lattice] | None = None
+
+    def gather(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        stand_ins: StandIns | None = None,
+    ) -> Evidence:
+        base, stand_ins = basis.base, stand_ins or {}
+        models = stand_ins.get(base, [basis.models[base]])
+        emissions = relative_emissions(models, features[base], lengths)
+        lattice, troubles = self.first_pass.lattices(
+            self.grammars, emissions, lengths, basis.rules[base], transcripts, self.given
+        )
+        evidence = Evidence(lattice, features, basis.models, stand_ins, {}, {base: emissions})
+        evidence.remember(SEARCH, "troubles", lambda: lengths.new_tensor(troubles))
+        if self.given is not None and not lattice.phone_arcs:
+            posteriors = segment_posteriors(lattice, self.given, self.first_pass)
+            evidence.remember(SEARCH, "posteriors", lambda: posteriors)
+        return evidence
+
+
+Hypotheses = AllSegmentations | FirstPassLattices
+
+
+def troubles_of(evidence: Evidence) -> list[tuple[int, str]]:
+    """(utterance, the lower-case name of a ``Trouble``) for each that the first pass had."""
+    flags = evidence.known.get(f"{SEARCH}/troubles")
+    return [
+        (utterance, name.lower())
+        for utterance, own in enumerate([] if flags is None else flags.tolist())
+        for name, trouble in Trouble.__members__.items()
+        if own & trouble
+    ]

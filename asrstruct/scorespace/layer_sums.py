@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from asrstruct.errors import InputError
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
+from asrstruct.scorespace.feature import Basis, Feature, Prior, by_unit, per_duration
 
 
 @dataclass(frozen=True)
@@ -33,27 +33,28 @@ class LayerSums(Feature):
 
     def priors(self, basis: Basis) -> dict[str, Prior]:
         return {
-            name: Prior((size, self.parts, basis.num_units), self.spread)
+            name: Prior((size, self.parts, basis.word_weights + 1), self.spread)
             for name, model in basis.models.items()
             if (size := model.layer_sizes().get(self.layer))
         }
 
-    def _sums(self, model: str, weights: Tensor, evidence: Evidence) -> Tensor:
+    def _sums(self, model: str, tied: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
+        weights, _, columns = by_unit(tied, basis, evidence)
         frames = evidence.on_frames(
             model, lambda own, *inputs: own.layer(self.layer, *inputs) @ weights.flatten(1)
         )
         prefixes = pad(frames.cumsum(1, dtype=torch.float64), (0, 0, 1, 0))
-        (utterance, start, extent, unit), last = evidence.space.segments, frames.shape[1]
+        (utterance, start, extent, _), last = evidence.space.segments, frames.shape[1]
 
         def before(edge: int, part: int) -> Tensor:
             time = (start + (extent + 1) * edge // self.parts).clamp(max=last)
             row = (utterance * (last + 1) + time) * self.parts + part
-            return prefixes.take(row * weights.shape[2] + unit)
+            return prefixes.take(row * weights.shape[2] + columns)
 
         terms = [(before(i + 1, i) - before(i, i)).to(frames.dtype) for i in range(self.parts)]
         return sum(terms[1:], terms[0])
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
-        terms = (self._sums(model, block, evidence) for model, block in weights.items())
+        terms = (self._sums(model, block, basis, evidence) for model, block in weights.items())
         total = sum(terms, evidence.space.lm_weight.new_zeros(()))
         return per_duration(total, evidence, self.duration_power)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, for_units
+from asrstruct.scorespace.feature import Basis, Feature, Prior, for_tied
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,13 @@ class Likelihood(Feature):
         priors = {}
         for model in basis.models:
             priors[model] = Prior((), self.spread)
-            priors[f"{model}_units"] = Prior((basis.num_units,), self.unit_spread)
+            priors[f"{model}_units"] = Prior((basis.word_weights + 1,), self.unit_spread)
         return priors
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         terms = []
         for model in basis.models:
-            scales = basis.rules[model].scale * (weights[model] + weights[f"{model}_units"])
+            scales = weights[model] + for_tied(weights[f"{model}_units"], basis, evidence)
             likelihoods = evidence.likelihoods(model).nan_to_num(neginf=0.0)
-            terms.append(for_units(scales, evidence) * likelihoods)
+            terms.append(basis.rules[model].scale * scales * likelihoods)
         return sum(terms[1:], terms[0])

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, for_units
+from asrstruct.scorespace.feature import Basis, Feature, Prior, for_tied
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class PhoneLikelihood(Feature):
         for name, model in basis.models.items():
             if model.inventory.parents != list(range(model.inventory.num_pdfs)):
                 priors[name] = Prior((), self.spread)
-                priors[f"{name}_units"] = Prior((basis.num_units,), self.unit_spread)
+                priors[f"{name}_units"] = Prior((basis.word_weights + 1,), self.unit_spread)
         return priors
 
     def _ratios(self, model: str, evidence: Evidence) -> Tensor:
@@ -45,6 +45,6 @@ class PhoneLikelihood(Feature):
         for model in basis.models:
             if model in weights:
                 ratios = evidence.remember(model, "phones", partial(self._ratios, model, evidence))
-                scales = basis.rules[model].scale * (weights[model] + weights[f"{model}_units"])
-                total = total + for_units(scales, evidence) * ratios
+                scales = weights[model] + for_tied(weights[f"{model}_units"], basis, evidence)
+                total = total + basis.rules[model].scale * scales * ratios
         return total

@@ -14,6 +14,4 @@ _Space = TypeVar("_Space", bound=HypothesisSpace)
 
 def apply_rule(space: _Space, likelihoods: Tensor, rule: DecisionRule) -> _Space:
     """``space`` under ``rule``, given its segments' log-likelihoods."""
-    penalties = (space.segments.unit != space.num_units - 1) * -rule.penalty
-    scores = (likelihoods * rule.scale).add_(penalties)
-    return space.weighted(scores, scores.new_tensor(rule.lm_weight))
+    return space.penalised(likelihoods * rule.scale, rule.lm_weight, rule.penalty)

@@ -119,5 +119,5 @@ class DenseSpace(HypothesisSpace):
     def span_likelihoods(self, emissions: Tensor, hmms: Topology) -> tuple[Tensor, Tensor]:
         return self.likelihoods(emissions, hmms), self.segments.extent + 1
 
-    def from_spans(self, values: Tensor) -> Tensor:
+    def from_spans(self, values: Tensor, columns: Tensor) -> Tensor:
         return values

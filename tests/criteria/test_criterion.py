@@ -17,7 +17,13 @@ def test_an_outlying_loss_grows_only_logarithmically():
 
 @pytest.mark.parametrize(
     ("kind", "key", "value"),
-    [(Cml, "reference", "mean"), (Mbr, "temperature", 0), (Margin, "outlier_loss", -1)],
+    [
+        (Cml, "reference", "mean"),
+        (Mbr, "temperature", 0),
+        (Margin, "outlier_loss", -1),
+        (Mbr, "cost", "exact"),
+        (Mbr, "marking_budget", 0),
+    ],
 )
 def test_impossible_settings_are_refused(kind, key, value):
     with pytest.raises(InputError, match=key):

@@ -1,19 +1,17 @@
 import pytest
-from torch import nn
 
-from asrstruct.experiment import head_training
-from asrstruct.experiment.head_training import HeadModule, HeadTraining
+from asrstruct.experiment.head_training import best_epoch, pooled
 
 
 @pytest.mark.parametrize(
     ("rates", "chosen"),
     [([10, 9.8, 11], 0), ([10, 9, 9.5], 1), ([10, 9, 9], 2), ([0, 0], 0)],
 )
-def test_the_best_epoch_is_kept_if_it_gains_enough(monkeypatch, rates, chosen):
-    found = iter(rates)
-    monkeypatch.setattr(head_training, "dev_errors", lambda *_: {"smoothed_wer": next(found)})
-    settings = HeadTraining(1, 100, 0.1, 1.0, 0.03, False, 1e-5)
-    module = HeadModule(nn.Linear(1, 1), nn.ModuleDict(), None, settings, None, None)
-    for _ in rates:
-        module.on_train_epoch_end()
-    assert module.chosen == chosen
+def test_the_best_epoch_is_kept_if_it_gains_enough(rates, chosen):
+    assert best_epoch([{"smoothed_wer": rate} for rate in rates], 0.03) == chosen
+
+
+def test_folds_count_by_their_words():
+    small = [{"words": 10, "wer": 20.0, "smoothed_wer": 40.0}]
+    large = [{"words": 30, "wer": 0.0, "smoothed_wer": 20.0}]
+    assert pooled([small, large]) == [{"words": 40, "wer": 5.0, "smoothed_wer": 25.0}]

@@ -15,7 +15,7 @@ from asrstruct.scorespace.bias import Bias
 from asrstruct.scorespace.derivatives import Derivatives
 from asrstruct.scorespace.duration import Duration
 from asrstruct.scorespace.duration_table import DurationTable
-from asrstruct.scorespace.gathering import gather_evidence
+from asrstruct.scorespace.gathering import AllSegmentations
 from asrstruct.scorespace.layer_sums import LayerSums
 from asrstruct.scorespace.likelihood import Likelihood
 from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
@@ -49,8 +49,8 @@ def setting(pruning, features=FEATURES, trained=True):
     for offset in head.parameters() if trained else ():
         offset.data.normal_()
     transcripts = [[0, 2], [1]]
-    return head, lambda: gather_evidence(
-        basis, pruning, frames, torch.tensor([9, 6]), lm, transcripts
+    return head, lambda: AllSegmentations(lm, pruning).gather(
+        basis, frames, torch.tensor([9, 6]), transcripts
     )
 
 

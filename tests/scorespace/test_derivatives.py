@@ -11,7 +11,7 @@ from toys import random_basis, word_hmm
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.scorespace.derivatives import Derivatives
 from asrstruct.scorespace.explicit import model_gradients
-from asrstruct.scorespace.gathering import gather_evidence
+from asrstruct.scorespace.gathering import AllSegmentations
 from asrstruct.scorespace.transitions import Transitions
 from asrstruct.search.bigram import word_loop
 
@@ -23,7 +23,9 @@ def scored(feature, stand_ins=lambda models: {}):
     """The basis, the frames, random weights, and each word's score for the one segment."""
     basis, frames = random_basis(torch.float64), torch.randn(1, 7, 3, dtype=torch.float64)
     features, lm = dict.fromkeys(basis.models, frames), word_loop(3).double()
-    evidence = gather_evidence(basis, None, features, LENGTHS, lm, None, stand_ins(basis.models))
+    evidence = AllSegmentations(lm, None).gather(
+        basis, features, LENGTHS, None, stand_ins(basis.models)
+    )
     weights = {k: torch.randn(p.shape).double() for k, p in feature.priors(basis).items()}
     scores = feature.scores(weights, basis, evidence)
     assert scores.isfinite().all()

@@ -13,7 +13,7 @@ from asrstruct.scorespace.baseline import Baseline
 from asrstruct.scorespace.bias import Bias
 from asrstruct.scorespace.duration import Duration
 from asrstruct.scorespace.duration_table import DurationTable
-from asrstruct.scorespace.gathering import gather_evidence
+from asrstruct.scorespace.gathering import AllSegmentations
 from asrstruct.scorespace.layer_sums import LayerSums
 from asrstruct.scorespace.likelihood import Likelihood
 from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
@@ -32,8 +32,8 @@ class Case:
         self.basis = basis = random_basis(torch.float64)
         basis.rules["gmm"] = DecisionRule(0.5, 1.25, penalty)
         features = dict.fromkeys(basis.models, torch.randn(1, 6, 3, dtype=torch.float64))
-        self.evidence = gather_evidence(
-            basis, None, features, torch.tensor([6]), word_loop(3).double()
+        self.evidence = AllSegmentations(word_loop(3).double(), None).gather(
+            basis, features, torch.tensor([6])
         )
         self.weights = {
             block: torch.randn(prior.shape, dtype=torch.float64)

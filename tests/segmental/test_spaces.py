@@ -11,6 +11,7 @@ from asrstruct.criteria.margin import Margin
 from asrstruct.criteria.mbr import Mbr
 from asrstruct.evaluation.word_errors import count_errors
 from asrstruct.lattice.pruning import prune
+from asrstruct.semiring import KBestSemiring
 
 
 @pytest.fixture(params=["dense", "lattice"])
@@ -81,7 +82,24 @@ def test_criteria_match_their_definitions(kernels, view, seed):
             torch.testing.assert_close(criterion(space)[b], loss)
 
 
-@pytest.mark.parametrize("criterion", [Cml(1.0), Cml(0.0, "max"), Margin(2.0), Mbr(0.5, 2.0)])
+def test_a_lattice_has_totals_in_any_semiring():
+    dense = random_space(1)
+    found = prune(dense, math.inf, math.inf, 1000).semiring_total(KBestSemiring(3))
+    for b in range(3):
+        torch.testing.assert_close(found[b], enumerate_utterance(dense, b)[1].topk(3)[0])
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        Cml(1.0),
+        Cml(0.0, "max"),
+        Margin(2.0),
+        Mbr(0.5, 2.0),
+        Margin(2.0, cost="exact_words"),
+        Mbr(0.5, 2.0, cost="exact_words"),
+    ],
+)
 def test_criteria_gradients(kernels, view, criterion):
     space = view(random_space(4, ((0, 1), (1,)), (4, 3), 2))
 
@@ -92,7 +110,7 @@ def test_criteria_gradients(kernels, view, criterion):
     assert torch.autograd.gradcheck(loss, [tensor.requires_grad_() for tensor in inputs])
 
 
-@pytest.mark.parametrize("criterion", [Cml(1.0), Margin(20.0), Mbr()])
+@pytest.mark.parametrize("criterion", [Cml(1.0), Margin(20.0), Mbr(), Mbr(cost="exact_words")])
 def test_a_reference_that_cannot_fit_is_skipped(kernels, view, criterion):
     dense = random_space(0, ((0, 0, 0), (1,), (1,)), (4, 3, 0))
     dense.scores.requires_grad_()

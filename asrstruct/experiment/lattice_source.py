@@ -1,0 +1,165 @@
+"""The source of hypotheses that runs a first pass, with its graphs kept as stages."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+
+import torch
+
+from asrstruct.acoustic.durations import Durations
+from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.given_lattices import GivenLattices
+from asrstruct.experiment.hypothesis_source import HypothesisSource, missing_words_note
+from asrstruct.experiment.stages import Stages, digest
+from asrstruct.experiment.vocabulary import GrammarSettings, Vocabulary
+from asrstruct.formats.arpa import NgramModel, read_arpa
+from asrstruct.kernels.cpu.ngram import NgramAutomaton
+from asrstruct.scorespace.gathering import FirstPassLattices, Hypotheses
+from asrstruct.scorespace.ties import Ties
+from asrstruct.search.first_pass import FirstPass, Grammar
+from asrstruct.search.graph import DecodingGraph
+from asrstruct.search.ngram_estimation import estimate_ngram
+from asrstruct.search.settings import FirstPassSettings, Pruning
+
+_logger = logging.getLogger(__name__)
+# A reference must be found even where it is slower than the training alignments were.
+_REFERENCE_MARGIN = 1.5
+
+
+class LatticeSource(HypothesisSource):
+    """Lattices under an n-gram model.
+
+    A held-out utterance gets a model estimated without its group's fold of ``folds``. Under the
+    corpus's own model, it instead gets a graph without the words that only one group supplies.
+    """
+
+    def __init__(
+        self,
+        corpus: Corpus,
+        vocabulary: Vocabulary,
+        grammar: GrammarSettings,
+        settings: FirstPassSettings,
+        pruning: Pruning,
+        given: GivenLattices | None,
+        stages: Stages,
+        folds: Mapping[str, int],
+    ) -> None:
+        self._corpus, self._vocabulary, self._settings = corpus, vocabulary, settings
+        self._pruning, self._given, self._stages, self._folds = pruning, given, stages, folds
+        self._order = {"loop": 1, "bigram": 2, "ngram": grammar.order}[grammar.kind]
+        self._from_text = corpus.lm is None and grammar.kind != "loop"
+        self._larger = None
+        if grammar.rescore is not None:
+            self._larger = read_arpa(Path(grammar.rescore).expanduser())
+        listed = [lm for lm in (corpus.lm, self._larger) if lm is not None]
+        self.notes = [note for lm in listed for note in missing_words_note(lm, vocabulary.words)]
+        self.is_flat, self.is_dense = not listed and not self._from_text, False
+        text = [(u.group, u.words) for u in corpus.train]
+        lms = [lm and lm.digest for lm in (corpus.lm, self._larger)]
+        origins = (lms, self._order, text, folds, vocabulary.spellings)
+        self.key = digest(*origins, settings, pruning, given and given.key)
+        self._models: dict[int | None, tuple[NgramModel, NgramAutomaton]] = {}
+        self._grammars: dict[tuple[str, int | None], Grammar] = {}
+
+    def _model(self, fold: int | None) -> tuple[NgramModel, NgramAutomaton]:
+        """The first pass's model, and the one that scores its lattices."""
+        fold, words = fold if self._from_text else None, self._vocabulary.words
+        if fold not in self._models:
+            if self._corpus.lm is not None:
+                lm = self._corpus.lm.for_words(words)
+            else:
+                seen = [u for u in self._corpus.train if self._folds[u.group] != fold]
+                text = [[words[w] for w in self._vocabulary.encode(u.words)] for u in seen]
+                lm = estimate_ngram(text * self._from_text, self._order, words).for_words(words)
+            final = lm if self._larger is None else self._larger.for_words(words)
+            self._models[fold] = lm, final.automaton()
+        return self._models[fold]
+
+    @cached_property
+    def _lone_words(self) -> frozenset[int]:
+        """The words that the corpus's language model lacks and that only one group says."""
+        lm, groups = self._corpus.lm, defaultdict(set)
+        for utterance in self._corpus.train:
+            for word in self._vocabulary.encode(utterance.words):
+                groups[word].add(utterance.group)
+        lone = (word for word, own in groups.items() if len(own) == 1)
+        return frozenset(w for w in lone if lm is not None and self._vocabulary.words[w] not in lm)
+
+    def _graph(self, base: TrainedModel, lm: NgramModel, without: frozenset[int]) -> DecodingGraph:
+        assert base.first_pass is not None
+        phones, lexicon = base.first_pass.phones
+        lexicon = [[] if word in without else ways for word, ways in enumerate(lexicon)]
+
+        def build(folder: Path) -> None:
+            _logger.info("Building the decoding graph for %d words", len(lexicon) - len(without))
+            started, hmms = time.monotonic(), phones.topology(torch.device("cpu"))
+            DecodingGraph.build(hmms, lexicon, lm, base.scale).save(folder)
+            _logger.info("graph: done in %.0f s", time.monotonic() - started)
+
+        scale = base.scale if phones.self_loops else None
+        key = digest(phones, lexicon, lm.digest, scale)
+        return DecodingGraph.load(self._stages.run("graph", key, build))
+
+    def _grammar(self, base: TrainedModel, fold: int | None) -> Grammar:
+        if fold is not None and not self._from_text:
+            fold = 0 if self._lone_words else None
+        if (base.key, fold) not in self._grammars:
+            lm, automaton = self._model(fold)
+            without = frozenset() if fold is None else self._lone_words
+            graph = None if self._given else self._graph(base, lm, without)
+            self._grammars[base.key, fold] = Grammar(automaton, graph)
+        return self._grammars[base.key, fold]
+
+    def adapted(self, trained: TrainedModel) -> TrainedModel:
+        model, durations, spellings = trained.model, trained.durations, self._vocabulary.spellings
+        longest = math.ceil(_REFERENCE_MARGIN * durations.longest)
+        first_pass = FirstPass(
+            self._settings,
+            self._pruning,
+            model.inventory,
+            spellings,
+            longest,
+            model.features.frame_rate,
+        )
+        spoken = [w for u in self._corpus.train for w in self._vocabulary.encode(u.words)]
+        spelled: list[Sequence[str]] = [ways[0] for ways in spellings.values()]
+        if self._settings.arcs == "phones":
+            phones, lexicon = first_pass.phones
+            spoken = [phone for word in spoken for phone in lexicon[word][0]]
+            spelled = [[name] for name in phones.words]
+            durations = self._phone_durations(first_pass, durations, set(spoken))
+            model, *held_out = (m.with_inventory(phones) for m in (model, *trained.held_out))
+            trained = replace(trained, model=model, held_out=held_out, durations=durations)
+        counts = Counter(spoken)
+        frequent = sorted(unit for unit in counts if counts[unit] >= self._settings.min_count)
+        return replace(trained, first_pass=first_pass, ties=Ties.by_phone(spelled, frequent))
+
+    @staticmethod
+    def _phone_durations(first_pass: FirstPass, words: Durations, spoken: set[int]) -> Durations:
+        """Each phone is expected to take an equal share of the words that it is in."""
+        phones, lexicon = first_pass.phones
+        shares = defaultdict(list)
+        for ways, log_mean in zip(lexicon, words.log_means, strict=False):
+            for phone in spoken.intersection(ways[0]):
+                shares[phone].append(math.exp(log_mean) / len(ways[0]))
+        return replace(Durations.estimate(phones, shares), longest=words.longest)
+
+    def hypotheses(
+        self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool
+    ) -> Hypotheses:
+        assert base.first_pass is not None
+        folds = [self._folds[u.group] if held_out else None for u in utterances]
+        given = None if self._given is None else [self._given[u.id] for u in utterances]
+        return FirstPassLattices(base.first_pass, [self._grammar(base, f) for f in folds], given)
+
+    def for_new_speech(self, base: TrainedModel) -> Hypotheses:
+        assert base.first_pass is not None
+        return FirstPassLattices(base.first_pass, [self._grammar(base, None)])

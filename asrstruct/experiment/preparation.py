@@ -1,0 +1,70 @@
+"""Everything that is read and checked before any training."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+from asrstruct.data.manifest import Corpus
+from asrstruct.data.splits import deal_folds
+from asrstruct.errors import InputError
+from asrstruct.experiment.given_lattices import GivenLattices
+from asrstruct.experiment.hypothesis_source import DenseSource, HypothesisSource
+from asrstruct.experiment.lattice_source import LatticeSource
+from asrstruct.experiment.plan import Plan
+from asrstruct.experiment.stages import Stages
+from asrstruct.experiment.vocabulary import Vocabulary
+from asrstruct.experiment.workspace import Workspace
+
+_logger = logging.getLogger(__name__)
+_LM_FOLDS = 4
+
+
+def _cross_validated(corpus: Corpus, plan: Plan) -> tuple[Corpus, dict[str, int] | None]:
+    """Put too small a development set back into training, and give the folds that replace it."""
+    settings, words = plan.cross_validation, sum(len(u.words) for u in corpus.dev)
+    if not corpus.dev_is_held_out or words >= settings.below_words:
+        return corpus, None
+    pooled = [*corpus.train, *corpus.dev]
+    folds = deal_folds(pooled, settings.folds, plan.seed)
+    note = (
+        f"The held-out data has only {words} words, so it is trained on too, and development "
+        f"figures are from {max(folds.values()) + 1}-fold cross-validation."
+    )
+    return replace(corpus, train=pooled, dev=pooled, notes=[*corpus.notes, note]), folds
+
+
+def prepare(plan: Plan) -> Workspace:
+    """Check the corpus and compute all features, so that bad data shows before any training."""
+    corpus, validation_folds = _cross_validated(plan.corpus(plan.cache), plan)
+    first, stages, most = (
+        next(iter(plan.acoustic.values())),
+        Stages(plan.cache),
+        plan.grammar.max_words,
+    )
+    source: HypothesisSource
+    if plan.first_pass is None:
+        vocabulary = Vocabulary(corpus, first.speller(corpus), most, most)
+        source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning)
+    else:
+        assert plan.pruning is not None
+        given = None if plan.given is None else GivenLattices(plan.given, corpus, stages)
+        also = given.words if given else ()
+        vocabulary = Vocabulary(corpus, first.speller(corpus), None, most, also)
+        folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, plan.seed)
+        search = (plan.grammar, plan.first_pass, plan.pruning, given)
+        source = LatticeSource(corpus, vocabulary, *search, stages, folds)
+        source.notes += [given.note] if given else []
+    settings = (plan.cache, plan.device, plan.seed, plan.cross_fit, validation_folds)
+    work = Workspace(corpus, vocabulary, source, stages, *settings)
+    for note in [*corpus.notes, *vocabulary.notes, *source.notes]:
+        _logger.info("%s", note)
+    features, problems = first.front_end(corpus, plan.device), []
+    for name in work.sets:
+        try:
+            work.features(name, features)
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(list(dict.fromkeys(problems)))
+    return work

@@ -1,0 +1,140 @@
+"""A trained system in a model folder."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from asrstruct.acoustic.durations import Durations
+from asrstruct.acoustic.model import describe, restore
+from asrstruct.errors import InputError
+from asrstruct.formats.class_names import class_name, find_class
+from asrstruct.formats.model_folder import DESCRIPTION, read_model, write_model
+from asrstruct.heads.head import Head
+from asrstruct.kernels.cpu.ngram import NgramAutomaton
+from asrstruct.scorespace.feature import Basis, Feature
+from asrstruct.scorespace.gathering import AllSegmentations, FirstPassLattices, Hypotheses
+from asrstruct.scorespace.ties import Ties
+from asrstruct.search.first_pass import FirstPass, Grammar
+from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
+
+
+def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
+
+
+def _network_folder(folder: Path, model: str) -> Path:
+    return folder / f"network-{model}"
+
+
+def save_system(folder: Path, head: Head, hypotheses: Hypotheses) -> None:
+    """Write a model folder, atomically."""
+    basis, graph = head.basis, None
+    description: dict[str, Any] = {
+        "acoustic": {name: describe(model) for name, model in basis.models.items()},
+        "rules": {name: asdict(rule) for name, rule in basis.rules.items()},
+        "durations": asdict(basis.durations),
+        "scorespace": {
+            name: {"class": class_name(feature), "options": vars(feature)}
+            for name, feature in head.features.items()
+        },
+        "head": {"class": class_name(head), "options": head.options},
+    }
+    tensors = head.state_dict(prefix="head.")
+    for name, model in basis.models.items():
+        tensors |= model.state_dict(prefix=f"acoustic.{name}.")
+    if basis.ties is not None:
+        tensors |= {f"ties.{name}": tensor for name, tensor in basis.ties._asdict().items()}
+    if isinstance(hypotheses, AllSegmentations):
+        description["pruning"] = hypotheses.pruning and asdict(hypotheses.pruning)
+        tensors["lm"] = hypotheses.lm
+    else:
+        first_pass, ((lm, graph),) = hypotheses.first_pass, hypotheses.grammars
+        description["pruning"] = asdict(first_pass.pruning)
+        description["first_pass"] = {
+            "settings": asdict(first_pass.settings),
+            "words": asdict(first_pass.inventory) if first_pass.settings.arcs == "phones" else None,
+            "spellings": first_pass.spellings,
+            "longest": first_pass.longest,
+            "has_graph": graph is not None,
+        }
+        tensors |= {f"ngram.{name}": torch.tensor(array) for name, array in lm._asdict().items()}
+
+    def write_files(partial: Path) -> None:
+        for name, model in basis.models.items():
+            model.features.save(_network_folder(partial, name))
+        if graph is not None:
+            graph.save(partial)
+
+    write_model(folder, description, tensors, write_files)
+
+
+def _automaton(tensors: Mapping[str, Tensor], num_words: int) -> NgramAutomaton:
+    """Compiled code follows these indices unchecked, so they are checked here."""
+    lm = NgramAutomaton(**{k: int(v) if k == "start" else v.numpy() for k, v in tensors.items()})  # type: ignore[arg-type]
+    states, arcs = len(lm.endings), len(lm.words)
+    if not (
+        len(lm.offsets) - 1 == len(lm.backoffs) == len(lm.shorter) == states > lm.start >= 0
+        and len(lm.log_probs) == len(lm.successors) == lm.offsets[-1] == arcs
+        and lm.offsets[:2].tolist() == [0, num_words]
+        and (np.diff(lm.offsets) >= 0).all()
+        and ((lm.successors >= 0) & (lm.successors < states)).all()
+        and ((lm.shorter >= 0) & (lm.shorter < np.arange(states).clip(min=1))).all()
+    ):
+        raise ValueError("the n-gram model does not hold together")
+    return lm
+
+
+def _hypotheses(
+    folder: Path, saved: Mapping[str, Any], tensors: Mapping[str, Tensor], basis: Basis
+) -> Hypotheses:
+    pruning = saved["pruning"] and Pruning(**saved["pruning"])
+    if (own := saved.get("first_pass")) is None:
+        return AllSegmentations(tensors["lm"].view(basis.num_units, basis.num_units), pruning)
+    base, graph = basis.models[basis.base], None
+    words = base.inventory_type(**own["words"]) if own["words"] else base.inventory
+    settings, rate = FirstPassSettings(**own["settings"]), base.features.frame_rate
+    first_pass = FirstPass(settings, pruning, words, own["spellings"], own["longest"], rate)
+    if own["has_graph"]:
+        from asrstruct.search.graph import DecodingGraph
+
+        graph = DecodingGraph.load(folder)
+    lm = _automaton(_under("ngram.", tensors), len(words.words))
+    return FirstPassLattices(first_pass, [Grammar(lm, graph)])
+
+
+def load_system(folder: Path) -> tuple[Head, Hypotheses]:
+    """Read a model folder of any version so far, onto the CPU. No stored code runs."""
+    saved, tensors = read_model(folder)
+    try:
+        ties = _under("ties.", tensors)
+        basis = Basis(
+            {
+                name: restore(
+                    m, _under(f"acoustic.{name}.", tensors), _network_folder(folder, name)
+                )
+                for name, m in saved["acoustic"].items()
+            },
+            {name: DecisionRule(**rule) for name, rule in saved["rules"].items()},
+            Durations(**saved["durations"]),
+            Ties(**ties) if ties else None,
+        )
+        features = {
+            name: find_class(feature["class"], Feature)(**feature["options"])
+            for name, feature in saved["scorespace"].items()
+        }
+        head = find_class(saved["head"]["class"], Head)(basis, features, **saved["head"]["options"])
+        head.load_state_dict(_under("head.", tensors))
+        return head, _hypotheses(folder, saved, tensors, basis)
+    except InputError as error:
+        if str(error).startswith(str(folder)):
+            raise
+        raise InputError(f"{folder / DESCRIPTION}: {error}") from None
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(f"{folder / DESCRIPTION}: damaged: {error!r}") from None

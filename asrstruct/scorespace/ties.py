@@ -1,0 +1,52 @@
+"""Weights that rare words share through their phones."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import embedding_bag
+
+
+class Ties(NamedTuple):
+    """A word's weight is the mean of its phones' weights, plus its own if it is frequent.
+
+    The weights are the ``frequent`` words', then the phones', then silence's. Unit v sums those
+    at ``members[v]``, each times ``shares[v]``; both are (units, most members).
+    """
+
+    frequent: Tensor
+    members: Tensor
+    shares: Tensor
+
+    @classmethod
+    def by_phone(cls, spellings: Sequence[Sequence[str]], frequent: Sequence[int]) -> Ties:
+        """From one spelling for each word."""
+        own = {word: index for index, word in enumerate(frequent)}
+        names = sorted({phone for spelling in spellings for phone in spelling})
+        phones = {phone: index for index, phone in enumerate(names, len(own))}
+        width = max(map(len, spellings)) + 1
+        members, shares = [], []
+        for word, spelling in enumerate(spellings):
+            padding = [0] * (width - 1 - len(spelling))
+            members.append([own.get(word, 0), *map(phones.__getitem__, spelling), *padding])
+            shares.append([word in own, *[1 / len(spelling)] * len(spelling), *padding])
+        members.append([len(own) + len(phones)] + [0] * (width - 1))
+        shares.append([1.0] + [0] * (width - 1))
+        return cls(
+            torch.tensor(frequent, dtype=torch.long), torch.tensor(members), torch.tensor(shares)
+        )
+
+    @property
+    def size(self) -> int:
+        """The number of weights, without silence's."""
+        return int(self.members[-1, 0])
+
+    def expand(self, weights: Tensor, units: Tensor) -> Tensor:
+        """(..., size + 1) to (..., units)."""
+        members, shares = (x.to(units.device)[units] for x in (self.members, self.shares))
+        rows = weights.reshape(-1, weights.shape[-1]).T.contiguous()
+        sums = embedding_bag(members, rows, mode="sum", per_sample_weights=shares.to(rows.dtype))
+        return sums.T.reshape(*weights.shape[:-1], len(units))

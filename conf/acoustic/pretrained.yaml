@@ -1,0 +1,17 @@
+# @package _global_
+defaults:
+  - override /space: lattice
+
+acoustic:
+  pretrained:
+    _target_: asrstruct.experiment.pretrained_stage.PretrainedStage
+    model: facebook/wav2vec2-base-960h  # a CTC model on the Hugging Face hub, or its folder
+    revision: null  # a branch or commit of it
+    hidden: false  # keep the last hidden layer, for the hidden and derivatives score-spaces
+    scale: 1.0  # on log-posteriors; the LM weight and the penalty are tuned against it
+
+cross_validation:
+  below_words: 2000
+
+training:
+  batch_frames: 1000
