@@ -2,7 +2,7 @@
 
 import pynini
 
-from asrstruct.lattice.marking.methods import spell
+from asrstruct.lattice.marking.spelling import spell
 
 
 def build_inputs(lattice, reference, lexicon=None):

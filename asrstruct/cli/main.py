@@ -9,7 +9,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from asrstruct.cli import estimate_lm, score, train, transcribe
+from asrstruct.cli import estimate_lm, mark_errors, score, train, transcribe
 from asrstruct.errors import InputError
 
 _COMMANDS = {
@@ -17,6 +17,7 @@ _COMMANDS = {
     "transcribe": (transcribe, "print the words of audio files"),
     "score": (score, "count the word errors of a hypothesis file"),
     "estimate-lm": (estimate_lm, "estimate an n-gram language model from text"),
+    "mark-errors": (mark_errors, "give every path of a lattice its exact word or phone errors"),
 }
 
 

@@ -20,8 +20,8 @@ class Bundles(NamedTuple):
     """A lattice's arcs, less those that repeat another's source, target and spelling.
 
     They are sorted by target and spelling; those that share both form a *run*, and ``runs`` numbers
-    them. Bundle ``b`` is spelled ``phones[starts[b]:ends[b]]``. ``reference[j]`` is the phone before
-    position ``j``, and is padded. ``phones`` and ``reference`` are int16, the others int64.
+    them. Bundle ``b`` is spelled ``phones[starts[b]:ends[b]]``. ``reference[j]`` is the phone
+    before position ``j``, and is padded. ``phones`` and ``reference`` are int16, the others int64.
     """
 
     sources: NDArray

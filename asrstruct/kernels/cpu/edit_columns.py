@@ -2,8 +2,8 @@
 
 Entry ``j`` of a prefix's column is its score, as in ``edit_bounds``, against the reference up to
 position ``j``. A state is a node and a column. Each distinct column is stored once, in an int32
-pool: the fields below, and then ``position << 16 | score`` for each entry that can still win. Scores
-fall from one entry to the next, and are shifted so that the last is 0.
+pool: the fields below, and then ``position << 16 | score`` for each entry that can still win.
+Scores fall from one entry to the next, and are shifted so that the last is 0.
 """
 
 from __future__ import annotations
@@ -202,7 +202,7 @@ def expand_columns(
                 steps += 16
             pool[column + TARGET] = pool[after + STATE]
             draft += ENTRIES + alive
-            steps += 16 + ((length + alive) * (band[1] - band[0]) >> 6)
+            steps += 8 + ((length + alive) * (band[1] - band[0]) >> 7)
         for at in range(batch):
             column = states[first + at]
             moves[move + at, 0], moves[move + at, 1] = pool[column + TARGET], pool[column + COST]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-DEFAULT_BUDGET = 3_000_000_000
+DEFAULT_BUDGET = 4_000_000_000
 
 
 class MarkingBudgetExceeded(RuntimeError):
@@ -10,7 +10,7 @@ class MarkingBudgetExceeded(RuntimeError):
 
 
 class Budget:
-    """Units of about one byte kept or 15 ns of work, counted the same on any machine."""
+    """Units of about one byte kept or 20 ns of work, counted the same on any machine."""
 
     def __init__(self, limit: int) -> None:
         self.left = int(min(limit, 1 << 62))

@@ -5,9 +5,6 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-# A kernel that spends no more than this keeps its indices within 32 bits.
-INDEXABLE_UNITS = 8_000_000_000
-
 
 def make_room(buffer: NDArray, rows: int) -> None:
     """Enlarge ``buffer`` in place if ``rows`` nearly fill it. No view of it may exist."""

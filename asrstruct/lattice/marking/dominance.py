@@ -13,10 +13,13 @@ from asrstruct.kernels.cpu.edit_bounds import FAR, Bundles, bound_differences
 from asrstruct.kernels.cpu.edit_columns import BATCH, ENTRIES, expand_columns
 from asrstruct.kernels.cpu.shorts import WIDTH
 from asrstruct.lattice.marking.budget import Budget
-from asrstruct.lattice.marking.buffers import INDEXABLE_UNITS, hash_table, make_room, offsets_of
+from asrstruct.lattice.marking.buffers import hash_table, make_room, offsets_of
 from asrstruct.lattice.marking.bundling import bundle_arcs, position_bands
 from asrstruct.lattice.marking.marks import ErrorMarks
-from asrstruct.lattice.marking.sequences import Sequences, word_sequences
+from asrstruct.lattice.marking.sequences import Sequences
+
+# Buffers grow by a quarter, and their indices are 32 bits wide.
+_INDEXABLE = 1_700_000_000
 
 
 class _Expansion(NamedTuple):
@@ -28,18 +31,17 @@ class _Expansion(NamedTuple):
 
 
 def mark_by_dominance(
-    sources: NDArray,
-    targets: NDArray,
-    labels: NDArray,
+    lattice: Sequences,
+    names: NDArray,
     reference: Sequence[int],
     spellings: Sequence[Sequence[int]],
     budget: Budget,
 ) -> ErrorMarks:
-    """Determinise the lattice, bound backwards, expand forwards, and minimise backwards."""
-    lattice = word_sequences(sources, targets, labels, budget)
+    """Bound backwards, expand forwards, and minimise backwards. ``names`` renames the labels."""
     bundles, bundle_of = bundle_arcs(lattice, reference, spellings)
     bands = position_bands(bundles, lattice.finals, len(reference), budget)
     expansion = _expand(bundles, bands, _bounds(bundles, bands, lattice.finals, budget), budget)
+    lattice = lattice._replace(labels=names[lattice.labels])
     return _minimise(lattice, bundles, bundle_of, expansion, len(reference), budget)
 
 
@@ -66,17 +68,16 @@ def _expand(bundles: Bundles, bands: NDArray, bounds: NDArray, budget: Budget) -
     pool, table = np.empty(16384 + drafts, np.int32), hash_table(1000, np.int64)
     firsts[1], pool[: ENTRIES + 1] = 1, (1, 0, -1, 0, 0, 0)
     progress = np.array([0, 1, 1, ENTRIES + 1, 0, 0, 0], np.int64)
-    allowance = min(budget.left, INDEXABLE_UNITS)
     while True:
         expand_columns(
             bundles, bands, bounds, scratch, firsts, blocks, states, moves, pool, table,
-            progress, allowance,
+            progress, budget.left,
         )  # fmt: skip
         bundle, count, columns, end, _, steps, done = progress.tolist()
-        if steps > allowance:
+        if steps > budget.left or max(end + drafts, count) > _INDEXABLE:
             raise budget.exceeded()
         if bundle == len(bundles.runs):
-            budget.spend(steps)
+            budget.spend(steps - 4 * end - 24 * columns)  # The pool and its table are freed.
             return _Expansion(firsts, blocks, moves)
         make_room(pool, end + drafts)
         make_room(states, count + 2 * BATCH)

@@ -33,7 +33,7 @@ class ErrorMarks:
     symbols: tuple[str, ...] = ()
 
     def cost(self, words: Sequence[str | int]) -> float:
-        """The errors of a sequence of words, in any case, or labels; inf if the lattice lacks it."""
+        """The errors of some words, in any case, or labels; inf if they are not a path's."""
         if isinstance(words, str):
             raise TypeError("words must be a sequence of words, not one string")
         # A lattice may hold a word in two cases, so there can be several states.

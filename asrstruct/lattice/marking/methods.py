@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from asrstruct.errors import InputError
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.lattice.marking.budget import DEFAULT_BUDGET, Budget
 from asrstruct.lattice.marking.dominance import mark_by_dominance
 from asrstruct.lattice.marking.marks import ErrorMarks
+from asrstruct.lattice.marking.sequences import word_sequences
 from asrstruct.lattice.marking.shortest_distance import mark_by_semiring
+from asrstruct.lattice.marking.spelling import numbered_spellings, phone_graph
 
 _METHODS = {"auto": mark_by_dominance, "dominance": mark_by_dominance, "semiring": mark_by_semiring}
-_WORDS_SHOWN = 10
 
 
 def mark_errors(
@@ -35,23 +35,33 @@ def mark_errors(
         reference: the true words. Words match in any letter case.
         lexicon: each word's phones. With it, the distance is between phone sequences.
         method: "dominance", "semiring", or "auto" for the faster. Their results are the same.
-        budget: in units of about one byte kept or 15 ns of work, counted the same on any machine.
+        budget: in units of about one byte kept or 20 ns of work, counted the same on any machine.
 
     Raises:
         MarkingBudgetExceeded: if the budget does not suffice.
         InputError: if the lexicon lacks a word of the lattice or the reference.
     """
-    if isinstance(reference, str):
-        raise TypeError("reference must be a sequence of words, not one string")
     used, labels = _renumbered(lattice.labels)
     words = [lattice.symbols[label] for label in used[1:].tolist()]
-    spelled = spell([*reference, *words], lexicon)
-    numbers: dict[str, int] = {}
-    spellings = [[numbers.setdefault(phone, len(numbers)) for phone in word] for word in spelled]
-    truth = [phone for word in spellings[: len(reference)] for phone in word]
+    truth, spellings, _ = numbered_spellings(reference, words, lexicon)
     graph = _checked(lattice.sources, lattice.targets, labels)
-    marks = _mark(graph, used, truth, [[], *spellings[len(reference) :]], method, budget)
-    return replace(marks, symbols=lattice.symbols)
+    return replace(_mark(graph, used, truth, spellings, method, budget), symbols=lattice.symbols)
+
+
+def mark_phones(
+    lattice: Lattice,
+    reference: Sequence[str],
+    *,
+    lexicon: Mapping[str, Sequence[str]] | None,
+    method: str = "auto",
+    budget: int = DEFAULT_BUDGET,
+) -> ErrorMarks:
+    """``mark_errors``, but the result accepts the lattice's phone sequences."""
+    used, labels = _renumbered(lattice.labels)
+    words = [lattice.symbols[label] for label in used[1:].tolist()]
+    truth, spellings, phones = numbered_spellings(reference, words, lexicon)
+    graph = phone_graph(lattice.sources, lattice.targets, labels, spellings)
+    return replace(mark_graph(*graph, truth, method=method, budget=budget), symbols=phones)
 
 
 def mark_graph(
@@ -76,28 +86,12 @@ def mark_graph(
         spelled = [[label] for label in used[1:].tolist()]
     else:
         offsets, phones = np.asarray(spellings[0]), np.asarray(spellings[1])
+        if used[-1] and used[-1] + 1 >= len(offsets):
+            raise ValueError(f"label {used[-1]} has no spelling")
         ranges = zip(offsets[used[1:]].tolist(), offsets[used[1:] + 1].tolist(), strict=True)
         spelled = [phones[first:end].tolist() for first, end in ranges]
     truth = np.asarray(reference, np.int64).tolist()
     return _mark((sources, targets, labels), used, truth, [[], *spelled], method, budget)
-
-
-def spell(words: Sequence[str], lexicon: Mapping[str, Sequence[str]] | None) -> list[Sequence[str]]:
-    """Each word's phones, looked up in any letter case; without a lexicon, the word itself."""
-    if lexicon is None:
-        return [(word.casefold(),) for word in words]
-    wanted = {word.casefold(): word for word in words}
-    found = {key: lexicon[key] for key in wanted if key in lexicon}
-    if len(found) < len(wanted):
-        for word in lexicon:
-            if word.casefold() in wanted:
-                found.setdefault(word.casefold(), lexicon[word])
-    if missing := [word for key, word in wanted.items() if key not in found]:
-        more = f" and {len(missing) - _WORDS_SHOWN} more" if len(missing) > _WORDS_SHOWN else ""
-        raise InputError(f"the lexicon lacks {' '.join(missing[:_WORDS_SHOWN])}{more}")
-    if any(isinstance(phones, str) for phones in found.values()):
-        raise TypeError("the lexicon must give each word a sequence of phones, not one string")
-    return [found[word.casefold()] for word in words]
 
 
 def _checked(*arrays: ArrayLike) -> tuple[NDArray, NDArray, NDArray]:
@@ -126,5 +120,6 @@ def _mark(
 ) -> ErrorMarks:
     if method not in _METHODS:
         raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
-    marks = _METHODS[method](*graph, reference, spellings, Budget(budget))
-    return replace(marks, labels=used[marks.labels])
+    remaining = Budget(budget)
+    lattice = word_sequences(*graph, remaining)
+    return _METHODS[method](lattice, used, reference, spellings, remaining)

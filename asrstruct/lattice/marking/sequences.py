@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.subsets import DONE, OVER_BUDGET, expand_subsets, merge_subsets
 from asrstruct.lattice.marking.budget import Budget
-from asrstruct.lattice.marking.buffers import INDEXABLE_UNITS, hash_table, make_room, offsets_of
+from asrstruct.lattice.marking.buffers import hash_table, make_room, offsets_of
+
+# Spending no more than this keeps indices within 32 bits.
+_INDEXABLE_UNITS = 10_000_000_000
 
 
 class Sequences(NamedTuple):
@@ -63,7 +66,7 @@ def _determinise(
     arcs = np.empty((8192 + 2 * words, 2), np.int32)
     subsets[1, 0] = 1
     progress = np.array([0, 1, 0, 0], np.int64)
-    allowance = min(budget.left, INDEXABLE_UNITS)
+    allowance = min(budget.left, _INDEXABLE_UNITS)
     while True:
         scratch, table = np.zeros((3, nodes + len(labels)), np.int32), hash_table(len(subsets))
         status = expand_subsets(

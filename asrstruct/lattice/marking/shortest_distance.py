@@ -11,15 +11,14 @@ from numpy.typing import NDArray
 from asrstruct.lattice.marking.automata import Automaton, AutomatonSemiring
 from asrstruct.lattice.marking.budget import Budget
 from asrstruct.lattice.marking.marks import ErrorMarks
-from asrstruct.lattice.marking.sequences import word_sequences
+from asrstruct.lattice.marking.sequences import Sequences
 
 _UNITS_PER_CELL = 400
 
 
 def mark_by_semiring(
-    sources: NDArray,
-    targets: NDArray,
-    labels: NDArray,
+    lattice: Sequences,
+    names: NDArray,
     reference: Sequence[int],
     spellings: Sequence[Sequence[int]],
     budget: Budget,
@@ -27,9 +26,8 @@ def mark_by_semiring(
     """Sum the paths of the edit-distance graph, whose states are a node and a position.
 
     A state's distance to the end is the acceptor of the node's suffixes, which costs each one its
-    errors against the reference from that position on.
+    errors against the reference from that position on. ``names`` renames the labels.
     """
-    lattice = word_sequences(sources, targets, labels, budget)
     offsets, length = lattice.offsets.tolist(), len(reference)
     arcs = list(zip(lattice.labels.tolist(), lattice.targets.tolist(), strict=True))
     spoken = set(reference)
@@ -50,7 +48,7 @@ def mark_by_semiring(
 
     for node in reversed(range(len(lattice.finals))):
         leaving = arcs[offsets[node] : offsets[node + 1]]
-        rows = [(label, distances_before(target, spelled[label])) for label, target in leaving]
+        rows = [(int(names[word]), distances_before(to, spelled[word])) for word, to in leaving]
         distances[node, ()] = [
             semiring.choice(
                 length - position if lattice.finals[node] else math.inf,
