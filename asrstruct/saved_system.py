@@ -18,9 +18,10 @@ from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.formats.model_folder import DESCRIPTION, read_model, write_model
 from asrstruct.heads.head import Head
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
-from asrstruct.scorespace.feature import Basis, Feature
+from asrstruct.scorespace.feature import Basis, Feature, PairFeature
 from asrstruct.scorespace.gathering import AllSegmentations, FirstPassLattices, Hypotheses
 from asrstruct.scorespace.ties import Ties
+from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.first_pass import FirstPass, Grammar
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
 
@@ -51,6 +52,8 @@ def save_system(folder: Path, head: Head, hypotheses: Hypotheses) -> None:
         tensors |= model.state_dict(prefix=f"acoustic.{name}.")
     if basis.ties is not None:
         tensors |= {f"ties.{name}": tensor for name, tensor in basis.ties._asdict().items()}
+    if basis.text is not None and any(isinstance(f, PairFeature) for f in head.features.values()):
+        tensors |= {f"text.{name}": tensor for name, tensor in basis.text._asdict().items()}
     if isinstance(hypotheses, AllSegmentations):
         description["pruning"] = hypotheses.pruning and asdict(hypotheses.pruning)
         tensors["lm"] = hypotheses.lm
@@ -113,7 +116,7 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
     """Read a model folder of any version so far, onto the CPU. No stored code runs."""
     saved, tensors = read_model(folder)
     try:
-        ties = _under("ties.", tensors)
+        ties, text = _under("ties.", tensors), _under("text.", tensors)
         basis = Basis(
             {
                 name: restore(
@@ -124,6 +127,7 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
             {name: DecisionRule(**rule) for name, rule in saved["rules"].items()},
             Durations(**saved["durations"]),
             Ties(**ties) if ties else None,
+            WordCounts(**text) if text else None,
         )
         features = {
             name: find_class(feature["class"], Feature)(**feature["options"])

@@ -23,3 +23,13 @@ def kernels(request):
 
     with plain_kernels() if request.param == "plain" else contextlib.nullcontext():
         yield
+
+
+@pytest.fixture
+def ever_better(monkeypatch):
+    """Tones are too easy for a head to beat its start, so stand in for the development errors."""
+    rates = iter(range(100, 0, -1))
+    monkeypatch.setattr(
+        "asrstruct.experiment.head_training.dev_errors",
+        lambda *_: {"words": 1, "wer": 0.0, "smoothed_wer": next(rates) - 200.0},
+    )

@@ -3,26 +3,83 @@
 from __future__ import annotations
 
 import argparse
+import math
 import sys
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from asrstruct import lattice as lattices
 from asrstruct.errors import InputError
+
+if TYPE_CHECKING:
+    from asrstruct.formats.word_lattice import Lattice
+    from asrstruct.recognizer import Recognizer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
-    parser.add_argument("audio", type=Path, nargs="+", metavar="AUDIO", help="one utterance each")
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
+    add("audio", type=Path, nargs="+", metavar="AUDIO", help="one utterance each")
+    add("--ctm", action="store_true", help="print each word's start, duration and confidence")
+    add("--consensus", action="store_true", help="decode the confusion network, not the best path")
+    add("--write-lattices", type=Path, metavar="DIR", help="write DIR/<file stem>.slf.gz")
+    add = parser.add_argument_group("another recogniser's lattices, as the first pass").add_argument
+    add("--lattices", type=Path, action="append", metavar="PATH", help="a file or folder; repeats")
+    add("--words", type=Path, metavar="FILE", help="the symbol table of Kaldi lattices")
+    add("--frame-shift", type=float, default=0.01, metavar="SECONDS", help="of Kaldi lattices")
+
+
+def _given(args: argparse.Namespace) -> dict[str, Lattice] | None:
+    from asrstruct.lattice.matching import timed_lattices
+
+    if not args.lattices:
+        return None
+    if not 0 < args.frame_shift < math.inf:
+        raise InputError(f"--frame-shift must be positive, not {args.frame_shift}")
+    stems = {path.stem for path in args.audio}
+    return dict(timed_lattices(args.lattices, stems, args.words, args.frame_shift))
+
+
+def _lines(
+    recognizer: Recognizer,
+    path: Path,
+    given: Mapping[str, Lattice] | None,
+    args: argparse.Namespace,
+) -> list[str]:
+    if given is not None and path.stem not in given:
+        raise InputError(f"{path}: none of --lattices is named '{path.stem}'")
+    own = None if given is None else given[path.stem]
+    if not (args.ctm or args.consensus or args.write_lattices):
+        return [f"{path.stem} {recognizer.transcribe(path, given=own)}".rstrip()]
+    lattice = recognizer.lattice(path, given=own)
+    if args.write_lattices:
+        lattices.write_slf(args.write_lattices / f"{path.stem}.slf.gz", lattice)
+    words = lattices.timed_words(lattice, args.consensus, scale=1.0)
+    if not args.ctm:
+        return [" ".join([path.stem, *(word.word for word in words)])]
+    name = "_".join(path.stem.split())
+    return [
+        f"{name} 1 {start:.2f} {end - start:.2f} {word} {confidence:.3f}"
+        for word, start, end, confidence in words
+    ]
 
 
 def run(args: argparse.Namespace) -> int:
-    """Print ``<file stem> <words>`` lines. A bad file is reported, and the rest go on."""
+    """Print ``<file stem> <words>`` or CTM lines. A bad file is reported, and the rest go on."""
     from asrstruct.recognizer import Recognizer
 
-    recognizer, status = Recognizer.load(args.model), 0
+    stem, count = Counter(path.stem for path in args.audio).most_common(1)[0]
+    if count > 1 and (args.write_lattices or args.lattices):
+        raise InputError(f"lattices are named by file stem, but {count} files have '{stem}'")
+    given, recognizer, status = _given(args), Recognizer.load(args.model), 0
     for path in args.audio:
         try:
-            print(f"{path.stem} {recognizer.transcribe(path)}".rstrip(), flush=True)
+            lines = _lines(recognizer, path, given, args)
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             status = 1
+        else:
+            print("".join(f"{line}\n" for line in lines), end="", flush=True)
     return status

@@ -24,6 +24,7 @@ from asrstruct.lattice.pruning import as_lattice
 from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis
+from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
 
 _KNOWN = "known/"
@@ -32,10 +33,11 @@ _Tensors = dict[str, torch.Tensor]
 
 @dataclass(frozen=True)
 class Search:
-    """Trained acoustic models, the base first, with their rules."""
+    """Trained acoustic models, the base first, with their rules and the training text."""
 
     trained: Mapping[str, TrainedModel]
     rules: Mapping[str, DecisionRule]
+    text: WordCounts
 
     @property
     def base(self) -> TrainedModel:
@@ -44,12 +46,12 @@ class Search:
     @property
     def basis(self) -> Basis:
         models = {name: trained.model for name, trained in self.trained.items()}
-        return Basis(models, self.rules, self.base.durations, self.base.ties)
+        return Basis(models, self.rules, self.base.durations, self.base.ties, self.text)
 
     def first(self, count: int) -> Search:
         """The search of the first models alone, which has the same hypotheses."""
         trained = dict(islice(self.trained.items(), count))
-        return Search(trained, {name: self.rules[name] for name in trained})
+        return replace(self, trained=trained, rules={name: self.rules[name] for name in trained})
 
     @property
     def key(self) -> str:
@@ -124,6 +126,7 @@ class EvidenceSet:
             if is_trained_on:
                 stand_ins[name] = [trained.held_out[trained.folds[u.group]] for u in utterances]
 
+        held_out = is_trained_on and work.cross_fit
         if self.folders:
             tensors: _Tensors = {}
             for folder in self.folders:
@@ -136,11 +139,11 @@ class EvidenceSet:
             transcripts = None
             if self.name == "train":
                 transcripts = [work.vocabulary.encode(utterance.words) for utterance in utterances]
-            held_out = is_trained_on and work.cross_fit
             hypotheses = work.source.hypotheses(self.search.base, utterances, held_out)
             lengths = lengths.to(work.device)
             evidence = hypotheses.gather(basis, features, lengths, transcripts, stand_ins)
         evidence.space = replace(evidence.space, spellings=work.vocabulary.phones)
+        evidence.unseen_text = [work.text_by_group[u.group] for u in utterances if held_out]
         return evidence
 
     def _file(self, batch: int) -> str:

@@ -18,7 +18,7 @@ from asrstruct.experiment.head_training import CrossValidation, HeadTraining
 from asrstruct.experiment.typed_settings import bound, checked
 from asrstruct.experiment.vocabulary import GrammarSettings
 from asrstruct.heads.head import Head
-from asrstruct.scorespace.feature import Feature
+from asrstruct.scorespace.feature import Feature, PairFeature
 from asrstruct.scorespace.lattice_posteriors import LatticePosteriors
 from asrstruct.search.settings import FirstPassSettings, Pruning
 
@@ -124,6 +124,9 @@ class Plan:
             raise InputError(
                 "cross-validation needs cross_fit=true; or set cross_validation.below_words=0"
             )
+        for name, feature in self.scorespace.items():
+            if isinstance(feature, PairFeature) and self.pruning is None:
+                raise InputError(f"scorespace {name} needs a lattice; choose space=pruned")
         word_arcs = self.given and self.first_pass and self.first_pass.arcs == "words"
         if not word_arcs and any(
             isinstance(f, LatticePosteriors) for f in self.scorespace.values()

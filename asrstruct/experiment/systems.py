@@ -49,7 +49,7 @@ class System:
 
 
 def hmm_system(plan: Plan, work: Workspace, name: str, trained: TrainedModel) -> System:
-    search = Search({name: trained}, {name: DecisionRule(plan.acoustic[name].scale)})
+    search = Search({name: trained}, {name: DecisionRule(plan.acoustic[name].scale)}, work.text)
     rule = tune_rule(EvidenceSet.of(work, "dev", search))
     search = replace(search, rules={name: rule})
     head = LogLinear(search.basis, {}).to(work.device)
@@ -133,6 +133,7 @@ def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Ite
     search = Search(
         {system.name: system.search.trained[system.name] for system in ranked},
         {system.name: system.search.rules[system.name] for system in ranked},
+        work.text,
     )
     for criterion in plan.criteria:
         yield _head_system(plan, work, "+".join([*hmms, criterion]), search, criterion)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +16,7 @@ from asrstruct.data.splits import deal_folds
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import Vocabulary
+from asrstruct.scorespace.word_counts import WordCounts
 
 if TYPE_CHECKING:
     from asrstruct.experiment.hypothesis_source import HypothesisSource
@@ -54,6 +56,19 @@ class Workspace:
 
     def is_trained_on(self, name: str) -> bool:
         return name == "train" or (name == "dev" and self.validation_folds is not None)
+
+    @cached_property
+    def text(self) -> WordCounts:
+        return WordCounts.of(self.vocabulary.encode(u.words) for u in self.sets["train"])
+
+    @cached_property
+    def text_by_group(self) -> dict[str, WordCounts]:
+        sentences: dict[str, list[list[int]]] = {}
+        for utterance in self.sets["train"]:
+            sentences.setdefault(utterance.group, []).append(
+                self.vocabulary.encode(utterance.words)
+            )
+        return {group: WordCounts.of(own) for group, own in sentences.items()}
 
     def features(self, name: str, config: FrontEnd) -> FeatureStore:
         if (name, config) not in self._stores:

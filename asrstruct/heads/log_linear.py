@@ -51,5 +51,5 @@ class LogLinear(Head):
         base = self.basis.base
         space = apply_rule(evidence.space, evidence.likelihoods(base), self.basis.rules[base])
         for name, feature in self.features.items():
-            space = space.plus(feature.scores(self.weights(name), self.basis, evidence))
+            space = feature.added(space, feature.scores(self.weights(name), self.basis, evidence))
         return space.weighted(space.scores, space.lm_weight + self.lm_spread * self.lm_offset)

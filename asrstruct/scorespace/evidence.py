@@ -11,6 +11,7 @@ from torch import Tensor
 
 from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
 from asrstruct.kernels.structures import Topology
+from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.segmental.space import HypothesisSpace
 
 StandIns = Mapping[str, Sequence[AcousticModel]]
@@ -37,6 +38,7 @@ class Evidence:
 
     ``stand_ins`` replace a model with one for each utterance, as cross-fitting does. ``known``
     holds whatever does not depend on the head's weights; training keeps it on disk between epochs.
+    ``unseen_text`` is the part of the training text that each utterance must be scored without.
     """
 
     space: HypothesisSpace
@@ -45,6 +47,7 @@ class Evidence:
     stand_ins: StandIns = field(default_factory=dict)
     known: dict[str, Tensor] = field(default_factory=dict)
     _emissions: dict[str, Tensor] = field(default_factory=dict)
+    unseen_text: Sequence[WordCounts] = ()
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:
         """``compute()``, once. It may depend on the named acoustic model alone."""

@@ -13,9 +13,12 @@ from torch.nn.functional import pad
 
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import AcousticModel
+from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.ties import Ties
+from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
+from asrstruct.segmental.space import HypothesisSpace
 
 
 @dataclass(frozen=True)
@@ -23,13 +26,14 @@ class Basis:
     """What a score-space is built on: acoustic models by name, with the tuned rule of each.
 
     The first model is the base, whose decision rule a head starts from. With ``ties``, words
-    share weights; without, each has its own.
+    share weights; without, each has its own. ``text`` counts the training transcripts.
     """
 
     models: Mapping[str, AcousticModel]
     rules: Mapping[str, DecisionRule]
     durations: Durations
     ties: Ties | None = None
+    text: WordCounts | None = None
 
     @property
     def base(self) -> str:
@@ -69,6 +73,17 @@ class Feature(ABC):
     @abstractmethod
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         """Finite scores that broadcast to ``evidence.space.segments``, linear in ``weights``."""
+
+    def added(self, space: HypothesisSpace, scores: Tensor) -> HypothesisSpace:
+        return space.plus(scores)
+
+
+class PairFeature(Feature):
+    """A language feature. Its ``scores`` are for the ``pairs`` of words of a lattice."""
+
+    def added(self, space: HypothesisSpace, scores: Tensor) -> HypothesisSpace:
+        assert isinstance(space, SegmentLattice)
+        return space.plus_pairs(scores)
 
 
 def by_unit(weights: Tensor, basis: Basis, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:

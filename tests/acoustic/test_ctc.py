@@ -60,7 +60,7 @@ def test_word_durations_follow_the_spikes():
 
 
 def test_spelling_in_a_models_alphabet():
-    lexicon = Lexicon([("dr", "d o c".split()), ("cod", ["K", "AA", "D"])])
+    lexicon = Lexicon([("dr", ["d", "o", "c"]), ("cod", ["K", "AA", "D"])])
     spell = Speller(lexicon, [*"CDEOR'", "Ö"])
     assert spell("Dr") == [tuple("DOC")]
     assert spell("cod") == [tuple("COD")]

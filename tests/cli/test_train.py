@@ -1,7 +1,5 @@
 """Whole runs through the command line, on a corpus of tones."""
 
-import contextlib
-import io
 import json
 import re
 import shutil
@@ -11,52 +9,11 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from runs import GMM_ONLY, SMALL_NETWORK, call, kinds, results, stages, train
 from safetensors.torch import load_file
 from toys import RATE, TONES, speak, write_tone_folder
 
-from asrstruct.cli.main import main
 from asrstruct.experiment.run_folder import claim
-
-SMALL = [
-    "acoustic.gmm.model.gaussians=1",
-    "acoustic.gmm.model.passes=1",
-    "acoustic.gmm.model.min_word_count=5",
-    "training.epochs=1",
-]
-SMALL_NETWORK = [
-    "acoustic.hybrid.width=32",
-    "acoustic.hybrid.epochs=8",
-    "acoustic.hybrid.batch_frames=200",
-    "acoustic.hybrid.folds=2",
-]
-GMM_ONLY = ["acoustic=gmm", "criterion=margin"]
-
-
-def call(*arguments):
-    """(status, stdout, stderr)"""
-    out, err = io.StringIO(), io.StringIO()
-    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
-        status = main([str(argument) for argument in arguments])
-    return status, out.getvalue(), err.getvalue()
-
-
-def train(data, out, *overrides):
-    corpus = [f"corpus.train={data}/train", f"corpus.test={data}/test"]
-    return call("train", "recipe=custom", *corpus, f"out={out}", *SMALL, *overrides)
-
-
-def results(data, out, *overrides):
-    status, _, err = train(data, out, *overrides)
-    assert status == 0, err
-    return json.loads((out / "results.json").read_text())
-
-
-def stages(out):
-    return {path.name for path in (out / "cache").iterdir()}
-
-
-def kinds(names):
-    return {name.rpartition("-")[0] for name in names}
 
 
 @pytest.fixture(scope="module")
@@ -151,18 +108,9 @@ def test_other_choices_run(data, copied, overrides):
     assert all(system["average"] < 30 for system in systems.values())
 
 
-@pytest.fixture
-def ever_better(monkeypatch):
-    """Tones are too easy for a head to beat its start, so stand in for the development errors."""
-    rates = iter(range(100, 0, -1))
-    monkeypatch.setattr(
-        "asrstruct.experiment.head_training.dev_errors",
-        lambda *_: {"words": 1, "wer": 0.0, "smoothed_wer": next(rates) - 200.0},
-    )
-
-
 def test_all_features_train_together_and_are_saved(data, copied, ever_better):
     names = [path.stem for path in (Path(__file__).parents[2] / "conf/scorespace").iterdir()]
+    names.remove("lattice_posteriors")
     blocks = [f"scorespace.derivatives.{b}_spread=0.01" for b in ("variances", "weights", "output")]
     chosen = [f"scorespace=[{','.join(names)}]", *blocks, "criterion=cml", "criterion.cml.boost=30"]
     chosen += ["space.pruning.beam=200", "space.pruning.starts_per_frame=1"]

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -31,14 +32,14 @@ def emissions_of(seed, frames=5):
     return 2 * torch.randn(4, frames, inventory().num_pdfs, dtype=torch.float64)
 
 
-def draw(emissions, lengths=LENGTHS, transcripts=TRANSCRIPTS, given=None, **settings):
+def draw(emissions, lengths=LENGTHS, transcripts=TRANSCRIPTS, given=None, rule=RULE, **settings):
     search, grammar = first_pass(**settings)
     rows = len(lengths)
     space, troubles = search.lattices(
-        [grammar] * rows, emissions[:rows], lengths, RULE, transcripts, given
+        [grammar] * rows, emissions[:rows], lengths, rule, transcripts, given
     )
     assert troubles == [Trouble.NONE] * rows
-    return apply_rule(space, space.likelihoods(emissions, search.units.topology(CPU)), RULE)
+    return apply_rule(space, space.likelihoods(emissions, search.units.topology(CPU)), rule)
 
 
 def all_paths(emissions, length):
@@ -115,9 +116,9 @@ def test_given_words_may_move_by_the_shift(shift):
 
 def test_phone_arcs_sum_to_their_words_when_boundaries_move_freely():
     emissions, given = emissions_of(2, 8), [chain(["BA", "BA", "B"], [0.0, 0.03, 0.07, 0.08])]
-    arguments = (emissions, torch.tensor([8]), None, given)
+    arguments = (emissions, torch.tensor([8]), None, given, replace(RULE, scale=1.0))
     words, phones = (draw(*arguments, shift=7, arcs=arcs) for arcs in ("words", "phones"))
-    # The rule's penalty is for each word, however many phones it has.
+    # Unscaled, a word's likelihood is the sum over its cuts. The penalty stays one for each word.
     torch.testing.assert_close(phones.total(), words.total())
     assert len(phones.best_path()[0]) >= len(phones.best_words()[0]) > 0
 

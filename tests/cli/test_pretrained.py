@@ -1,0 +1,113 @@
+"""``acoustic=pretrained``, with a tiny random network and with a real one."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from runs import call
+from toys import write_tone_folder
+
+from asrstruct.data.pretrained import Network, PretrainedFeatures
+from asrstruct.errors import InputError
+
+transformers = pytest.importorskip("transformers")
+
+
+@pytest.fixture(scope="module")
+def tiny(tmp_path_factory):
+    folder, tokens = (
+        tmp_path_factory.mktemp("tiny"),
+        ["<pad>", "<s>", "</s>", "<unk>", *"|DGHINOPUW"],
+    )
+    (folder / "vocab.json").write_text(json.dumps({token: i for i, token in enumerate(tokens)}))
+    transformers.Wav2Vec2CTCTokenizer(str(folder / "vocab.json")).save_pretrained(folder)
+    transformers.Wav2Vec2FeatureExtractor(sampling_rate=8000, do_normalize=False).save_pretrained(
+        folder
+    )
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2, "conv_dim": [8]}
+    sizes |= {"conv_kernel": [240], "conv_stride": [160], "num_conv_pos_embedding_groups": 2}
+    config = transformers.Wav2Vec2Config(
+        vocab_size=len(tokens), num_hidden_layers=1, feat_extract_norm="layer", **sizes
+    )
+    torch.manual_seed(0)
+    transformers.Wav2Vec2ForCTC(config).save_pretrained(folder)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def tones(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("data")
+    write_tone_folder(folder / "train", 12, seed=0)
+    write_tone_folder(folder / "test", 3, seed=1)
+    return folder
+
+
+def train(data, out, *overrides):
+    corpus = [f"corpus.train={data}/train", f"corpus.test={data}/test", f"out={out}"]
+    quick = ["criterion=cml", "training.epochs=1", "cross_validation.folds=2"]
+    return call("train", "recipe=custom", "acoustic=pretrained", *corpus, *quick, *overrides)
+
+
+def assert_transcribes_as_the_run_did(out, audio):
+    best = json.loads((out / "results.json").read_text())["best"]
+    expected = (out / f"hyp/{best}/test.txt").read_text().splitlines()
+    assert sorted(call("transcribe", out, *audio)[1].splitlines()) == sorted(expected)
+
+
+@pytest.mark.parametrize("space", ["lattice", "pruned"])
+def test_the_saved_model_needs_the_original_no_more(tiny, tones, tmp_path, ever_better, space):
+    source = shutil.copytree(tiny, tmp_path / "source")
+    chosen = [f"acoustic.pretrained.model={source}", "acoustic.pretrained.hidden=true"]
+    chosen += ["scorespace=[hidden,posteriors,derivatives,training_text]", f"space={space}"]
+    chosen += ["scorespace.derivatives.output_spread=0.01"]
+    status, _, err = train(tones, tmp_path / "run", *chosen)
+    assert status == 0, err
+    assert "2-fold cross-validation" in err
+    shutil.rmtree(source)
+    assert_transcribes_as_the_run_did(tmp_path / "run", (tones / "test").glob("*.wav"))
+
+
+def test_long_audio_goes_through_in_windows_that_keep_every_frame(tiny):
+    features = PretrainedFeatures.of(Network(tiny), hidden=False)
+    samples = np.random.default_rng(0).standard_normal(8000 * 50).astype(np.float32)
+    assert features.frame_rate == 50
+    whole = features.network(samples, False)
+    torch.testing.assert_close(features.compute(samples), whole, atol=2e-3, rtol=0)
+
+
+def test_a_word_outside_the_alphabet_is_named_with_its_line(tiny, tones, tmp_path):
+    data = shutil.copytree(tones, tmp_path / "data")
+    text = data / "train/text"
+    text.write_text(text.read_text().replace("train2 ", "train2 42 "))
+    status, _, err = train(data, tmp_path / "run", f"acoustic.pretrained.model={tiny}")
+    assert status == 1 and "train/text:3: '42' cannot be spelled" in err
+
+
+def test_a_network_without_an_output_layer_is_refused(tiny, tmp_path):
+    folder = shutil.copytree(tiny, tmp_path / "bare")
+    transformers.Wav2Vec2Model(transformers.AutoConfig.from_pretrained(tiny)).save_pretrained(
+        folder
+    )
+    with pytest.raises(InputError, match="must be fine-tuned"):
+        Network(folder)
+
+
+def test_wav2vec2_recognises_real_speech(shared_data, tmp_path):
+    for name, count in (("train", 6), ("test", 3)):
+        source, folder = shared_data / "prompts/train", tmp_path / name
+        lines = [x for x in (source / "text").read_text().splitlines() if len(x.split()) < 7]
+        lines = lines[:count] if name == "train" else lines[-count:]
+        audio = {x.split()[0]: next(source.glob(f"audio/{x.split()[0]}.*")) for x in lines}
+        folder.mkdir()
+        (folder / "text").write_text("\n".join(lines))
+        (folder / "wav.scp").write_text("".join(f"{key} {path}\n" for key, path in audio.items()))
+    assert call("estimate-lm", source / "text", "--ids", "-o", tmp_path / "lm.arpa")[0] == 0
+    status, _, err = train(tmp_path, tmp_path / "run", f"corpus.lm={tmp_path}/lm.arpa")
+    if "wav2vec2-base-960h: cannot be used" in err and "connect" in err:
+        pytest.skip("facebook/wav2vec2-base-960h cannot be downloaded")
+    assert status == 0, err
+    found = json.loads((tmp_path / "run/results.json").read_text())
+    assert found["systems"]["pretrained"]["average"] < 15
+    assert_transcribes_as_the_run_did(tmp_path / "run", audio.values())
