@@ -86,6 +86,9 @@ def test_every_feature_learns_on_first_pass_lattices(data, copied, ever_better, 
     names = FEATURES - {"lattice_posteriors"}
     chosen = [f"scorespace=[{','.join(sorted(names))}]", "criterion=cml", "criterion.cml.boost=30"]
     chosen += [f"space.first_pass.arcs={arcs}", "space.first_pass.shift=1"]
+    # Tones are so distinct that only wide beams hold a competitor.
+    chosen += [f"space.{key}=60" for key in ("first_pass.beam", "first_pass.lattice_beam")]
+    chosen += ["space.pruning.beam=60"]
     found = results(data, copied, *SMALL_NETWORK, *FIRST_PASS, *chosen)
     assert found["best"] == "gmm+hybrid+cml"
     saved = load_file(copied / "model/weights.safetensors")
