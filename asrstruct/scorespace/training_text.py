@@ -20,10 +20,10 @@ def _features(basis: Basis, evidence: Evidence) -> Tensor:
     space = evidence.space
     assert isinstance(space, SegmentLattice) and basis.text is not None
     utterance, previous, word = space.pairs
-    counts = basis.text.count(previous, word)
+    counts = basis.text.look_up(previous, word)
     for row, unseen in enumerate(evidence.unseen_text):
         own = utterance == row
-        counts[:, own] -= unseen.count(previous[own], word[own])
+        counts[:, own] -= unseen.look_up(previous[own], word[own])
     of_pair, of_previous, of_word, of_all = counts.to(space.lm)
 
     def gain(count: Tensor, total: Tensor, prior: float) -> Tensor:

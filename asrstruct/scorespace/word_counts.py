@@ -32,7 +32,7 @@ class WordCounts(NamedTuple):
         previous, word = torch.tensor(pairs, dtype=torch.long).view(-1, 2).T
         return cls(_keys(previous, word).sort()[0], _keys(word, previous).sort()[0])
 
-    def count(self, previous: Tensor, word: Tensor) -> Tensor:
+    def look_up(self, previous: Tensor, word: Tensor) -> Tensor:
         """(4, pairs): the counts of the pair, of its first word, of its second, and of all."""
 
         def between(table: Tensor, low: Tensor, span: int) -> Tensor:

@@ -121,7 +121,7 @@ def below(typing: Any, left: Any, right: Any) -> Any:
 def shifted(typing: Any, earlier: Any, values: Any) -> Any:
     """The last lane of ``earlier``, and then all but the last of ``values``."""
     picks = range(WIDTH - 1, 2 * WIDTH - 1)
-    return _SHORTS(_SHORTS, _SHORTS), _emit(lambda builder, *args: _shuffle(builder, *args, picks))
+    return _SHORTS(_SHORTS, _SHORTS), _emit(lambda builder, a, b: _shuffle(builder, a, b, picks))
 
 
 @intrinsic
@@ -152,7 +152,10 @@ def turn_tile(
         for _ in range(4):
             tile = [
                 _shuffle(
-                    builder, *tile[n::8], [half + i // 2 + i % 2 * WIDTH for i in range(WIDTH)]
+                    builder,
+                    tile[n],
+                    tile[n + 8],
+                    [half + i // 2 + i % 2 * WIDTH for i in range(WIDTH)],
                 )
                 for n in range(8)
                 for half in (0, 8)
