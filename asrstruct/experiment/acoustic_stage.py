@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -77,6 +77,11 @@ class AcousticStage(ABC):
     stands_alone: ClassVar[bool] = False
     scale: float
 
+    @property
+    def needs(self) -> dict[str, str]:
+        """The stages that must be trained first, by the key that names each."""
+        return {}
+
     @abstractmethod
     def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd: ...
 
@@ -96,3 +101,14 @@ class TrainedStage(AcousticStage):
 
     def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd:
         return self.features.at(corpus.sample_rate)
+
+
+@dataclass(frozen=True)
+class FollowingStage(TrainedStage):
+    """A model that starts from the alignments and the inventory of ``earlier[alignments]``."""
+
+    alignments: str = field(default="gmm", kw_only=True)
+
+    @property
+    def needs(self) -> dict[str, str]:
+        return {"alignments": self.alignments}

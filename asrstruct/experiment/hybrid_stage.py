@@ -21,7 +21,7 @@ from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.data.batching import length_batches
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import TrainedModel, TrainedStage, require_positive
+from asrstruct.experiment.acoustic_stage import FollowingStage, TrainedModel, require_positive
 from asrstruct.experiment.fitting import Epochs, fit, with_decay
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
@@ -60,7 +60,7 @@ class _FrameClassifier(LightningModule):
 
 
 @dataclass(frozen=True)
-class HybridStage(TrainedStage):
+class HybridStage(FollowingStage):
     """The keys of ``conf/acoustic/hybrid.yaml``, which explains them."""
 
     has_network: ClassVar[bool] = True
@@ -116,7 +116,7 @@ class HybridStage(TrainedStage):
         return (counts / counts.sum()).log()
 
     def train(self, work: Workspace, earlier: Mapping[str, TrainedModel]) -> TrainedModel:
-        gmm, utterances = earlier["gmm"], work.sets["train"]
+        gmm, utterances = earlier[self.alignments], work.sets["train"]
         features = self.features.at(work.corpus.sample_rate)
         assert gmm.alignments is not None
         store, aligned = work.features("train", features), load_file(gmm.alignments)

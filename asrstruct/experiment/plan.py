@@ -42,6 +42,25 @@ def _chosen(config: Mapping[str, Any], group: str) -> dict[str, Any]:
     }
 
 
+def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
+    """The stages as they are listed, except that each comes after those that it needs."""
+    ordered: dict[str, AcousticStage] = {}
+
+    def add(name: str, waiting: tuple[str, ...]) -> None:
+        for key, other in stages[name].needs.items():
+            place = f"acoustic.{name}.{key}"
+            if other not in stages:
+                raise InputError(f"{place}: {other} is not in this run: {', '.join(stages)}")
+            if other in waiting:
+                raise InputError(f"{place}: a circle: {' needs '.join([*waiting, other])}")
+            add(other, (*waiting, other))
+        ordered.setdefault(name, stages[name])
+
+    for name in stages:
+        add(name, (name,))
+    return ordered
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -79,7 +98,7 @@ class Plan:
             config = {**config, key: checked(key, kind, config.get(key))}
         if not config["out"] or not 0 <= config["seed"] < 2**31:
             raise InputError("out must name a folder, and seed must lie between 0 and 2^31")
-        acoustic = _chosen(config, "acoustic")
+        acoustic = _in_order(_chosen(config, "acoustic"))
         if alone := [name for name, stage in acoustic.items() if stage.stands_alone]:
             if len(acoustic) > 1:
                 raise InputError(

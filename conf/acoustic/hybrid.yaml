@@ -3,6 +3,7 @@ defaults:
 
 hybrid:
   _target_: asrstruct.experiment.hybrid_stage.HybridStage
+  alignments: gmm  # the stage whose alignments and states it starts from
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   scale: 0.2  # on log-likelihoods; the LM weight and the penalty are tuned against it
   folds: 3  # one network is trained without each fold; recognition averages them
