@@ -1,4 +1,4 @@
-"""MFCC and log mel filterbank features, with Kaldi's framing, window, filters and lifter."""
+"""MFCC, PLP and log mel filterbank features, with Kaldi's framing, window, filters and lifter."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.data.front_end import FrontEnd
+from asrstruct.data.plp import plp_cepstra
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import import_torchaudio
 
@@ -34,8 +35,9 @@ _LOUDEST_BACKGROUND = 1e-3
 class FeatureConfig(FrontEnd):
     """What ``compute_features`` computes.
 
-    ``kind`` is ``mfcc`` (``num_ceps`` cepstra, c0 among them) or ``fbank``. ``deltas`` is the
-    number of derivatives to append. ``normalize`` is ``mean``, ``mean_variance`` or ``none``.
+    ``kind`` is ``mfcc`` or ``plp`` (``num_ceps`` cepstra, c0 among them), or ``fbank``. ``deltas``
+    is the number of derivatives to append. ``normalize`` is ``mean``, ``mean_variance`` or
+    ``none``.
     """
 
     kind: str = "mfcc"
@@ -46,7 +48,7 @@ class FeatureConfig(FrontEnd):
 
     def __post_init__(self) -> None:
         problems = []
-        choices = {"kind": ("mfcc", "fbank"), "normalize": ("mean", "mean_variance", "none")}
+        choices = {"kind": ("mfcc", "fbank", "plp"), "normalize": ("mean", "mean_variance", "none")}
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in allowed:
                 problems.append(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
@@ -59,7 +61,7 @@ class FeatureConfig(FrontEnd):
             if type(value := getattr(self, name)) is not int or value < least:
                 problems.append(f"{name} must be a whole number of at least {least}, not {value!r}")
         if not problems:
-            if self.kind == "mfcc" and self.num_ceps > self.num_filters:
+            if self.kind != "fbank" and self.num_ceps > self.num_filters:
                 problems.append(f"num_ceps={self.num_ceps} exceeds num_filters={self.num_filters}")
             if self.num_filters > (most := _max_filters(self.sample_rate)):
                 problems.append(f"num_filters must be at most {most} at {self.sample_rate} Hz")
@@ -69,7 +71,7 @@ class FeatureConfig(FrontEnd):
     @property
     def dim(self) -> int:
         """The number of values in a frame."""
-        return (self.num_ceps if self.kind == "mfcc" else self.num_filters) * (1 + self.deltas)
+        return (self.num_filters if self.kind == "fbank" else self.num_ceps) * (1 + self.deltas)
 
     @property
     def frame_rate(self) -> float:
@@ -115,6 +117,8 @@ def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Ten
 
     if config.kind == "mfcc":
         features = features @ analyser.cepstra
+    elif config.kind == "plp":
+        features = plp_cepstra(features, analyser.centres, config.num_ceps) * analyser.lifter
     if config.normalize != "none":
         features = features - features[~silent].mean(0)
     orders = [features.T]
@@ -155,13 +159,15 @@ class _Analyser:
         self.rate = config.sample_rate
         length, self.fft_size = _window_sizes(self.rate)
         self.window = torch.hann_window(length, periodic=False).pow(0.85)
-        filters, _ = torchaudio.compliance.kaldi.get_mel_banks(
+        filters, centres = torchaudio.compliance.kaldi.get_mel_banks(
             config.num_filters, self.fft_size, self.rate, _LOWEST_HZ, 0.0, 100.0, -500.0, 1.0
         )
         self.filters = torch.nn.functional.pad(filters, (0, 1)).T.contiguous()
-        lifter = 1 + _LIFTER / 2 * torch.sin(math.pi * torch.arange(config.num_ceps) / _LIFTER)
+        self.centres = centres.flatten()
+        orders = torch.arange(config.num_ceps)
+        self.lifter = 1 + _LIFTER / 2 * torch.sin(math.pi * orders / _LIFTER)
         cosines = torchaudio.functional.create_dct(config.num_ceps, config.num_filters, "ortho")
-        self.cepstra = cosines * lifter
+        self.cepstra = cosines * self.lifter
         # RandomState's stream is frozen, so the dither is the same under every NumPy version.
         white = np.random.RandomState(0).randn(_NOISE_FRAMES * self.rate // FRAME_RATE + length)
         self.noise = self.analyse(torch.from_numpy(white).float())[0]

@@ -186,7 +186,7 @@ def test_two_runs_cannot_share_a_folder(data, tmp_path):
         ("training.epochs=many", "training.epochs must be a whole number"),
         ("training.epochs=0", "training.epochs must be positive"),
         ("+training.speed=3", "training.speed: there is no such setting"),
-        ("acoustic.gmm.features.kind=plp", "mfcc, fbank"),
+        ("acoustic.gmm.features.kind=lpc", "mfcc, fbank"),
         ("device=abacus", "device=abacus"),
         ("training.through_network=true", "acoustic=hybrid"),
         ("=", "bad configuration"),

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import solve_toeplitz
 from torchaudio.compliance import kaldi
 
 from asrstruct.data.features import FeatureConfig, compute_features
@@ -28,6 +29,24 @@ def test_statics_match_kaldi(kind, rate):
     )
 
 
+@pytest.mark.parametrize("count", [1, 13, 23])
+def test_plp_is_the_cepstrum_of_the_all_pole_fit_to_loudness(count):
+    plain = {"num_ceps": count, "deltas": 0, "normalize": "none"}
+    energies = compute_features(utterance(), FeatureConfig(RATE, "fbank", **plain)).double().exp()
+    mels = np.linspace(*np.log1p(np.array([20, RATE / 2]) / 700), 25)[1:-1]
+    omega = 2 * np.pi * 700 * np.expm1(mels)
+    ear = (omega**2 + 56.8e6) * omega**4 / ((omega**2 + 6.3e6) ** 2 * (omega**2 + 0.38e9))
+    expected = []
+    for loudness in np.pad(np.cbrt(energies.numpy() * ear), [(0, 0), (1, 1)], "edge"):
+        lags = np.fft.ifft(np.r_[loudness, loudness[-2:0:-1]]).real[:count]
+        predictor = solve_toeplitz(lags[:-1], lags[1:]) if count > 1 else lags[1:]
+        response = np.abs(np.fft.rfft(np.r_[1, -predictor], 4096)) ** 2
+        expected.append(np.fft.irfft(np.log((lags[0] - predictor @ lags[1:]) / response))[:count])
+    lifter = 1 + 11 * np.sin(np.pi * np.arange(count) / 22)
+    found = compute_features(utterance(), FeatureConfig(RATE, "plp", **plain))
+    np.testing.assert_allclose(found, np.array(expected) * lifter, atol=0.01)
+
+
 def test_deltas_are_regression_slopes():
     features = compute_features(utterance(), FeatureConfig(RATE))
     lower = features[:, :26]
@@ -41,9 +60,10 @@ def test_mean_and_variance_normalisation():
     assert (features.std(0, correction=0) - 1).abs().max() < 1e-4
 
 
+@pytest.mark.parametrize("kind", ["mfcc", "plp"])
 @pytest.mark.parametrize("gain", [1 / 30, 1e-6, 32768])
-def test_gain_does_not_matter(gain):
-    samples, config = np.pad(utterance(), 2000), FeatureConfig(RATE)
+def test_gain_does_not_matter(gain, kind):
+    samples, config = np.pad(utterance(), 2000), FeatureConfig(RATE, kind)
     features = compute_features(samples, config)
     assert torch.equal(features, compute_features(samples, config))
     torch.testing.assert_close(
@@ -67,12 +87,13 @@ def test_digital_silence_beside_trimmed_speech_stays_quiet():
     assert -10 < loudness[:95].min() < loudness[:95].max() < -5
 
 
+@pytest.mark.parametrize("kind", ["mfcc", "plp"])
 @pytest.mark.parametrize("normalize", ["mean", "mean_variance", "none"])
 @pytest.mark.parametrize(
     "samples", [np.zeros(900), np.full(900, 0.3), np.eye(900)[450], np.ones(200)]
 )
-def test_degenerate_audio_is_finite(samples, normalize):
-    features = compute_features(samples, FeatureConfig(RATE, normalize=normalize))
+def test_degenerate_audio_is_finite(samples, normalize, kind):
+    features = compute_features(samples, FeatureConfig(RATE, kind, normalize=normalize))
     assert features.abs().max() < 500
 
 
@@ -87,7 +108,7 @@ def test_frame_count(rate, length, frames):
 
 @pytest.mark.parametrize(
     "setting",
-    [{"kind": "plp"}, {"normalize": None}, {"deltas": -1}, {"num_ceps": 24}, {"num_filters": 200}],
+    [{"kind": "lpc"}, {"normalize": None}, {"deltas": -1}, {"num_ceps": 24}, {"num_filters": 200}],
 )
 def test_bad_settings_are_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
