@@ -1,5 +1,6 @@
 # @package _global_
 defaults:
+  - override /scorespace: [likelihood, bias, duration, training_text]
   - override /space: lattice
 
 acoustic:

@@ -1,3 +1,3 @@
 training_text:
   _target_: asrstruct.scorespace.training_text.TrainingText
-  spread: 0.5
+  spread: 2.0
