@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,15 +13,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from asrstruct.acoustic.own_network import trusting
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import read_audio, resample
 from asrstruct.formats.model_folder import DESCRIPTION
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
+from asrstruct.lattice.combination import combine_networks, network_lattice
+from asrstruct.lattice.confusion import confusion_network
 from asrstruct.lattice.export import empty_lattice, word_lattice
+from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.pruning import as_lattice
-from asrstruct.saved_system import load_system, save_system
+from asrstruct.saved_system import load_system, save_system, voters
 from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.gathering import FirstPassLattices, Hypotheses, troubles_of
 from asrstruct.segmental.gradients import SegmentGradients
@@ -35,10 +40,13 @@ _Audio = str | Path | NDArray | Tensor
 class Recognizer:
     """Acoustic models, a head and a language model. Get one from ``Recognizer.load``."""
 
-    def __init__(self, head: Head, hypotheses: Hypotheses) -> None:
+    def __init__(
+        self, head: Head, hypotheses: Hypotheses, voters: Sequence[Recognizer] = ()
+    ) -> None:
         self._head, self._basis, self._hypotheses = head, head.basis, hypotheses
         self._base = self._basis.models[self._basis.base]
-        self._words = self._basis.words
+        self._words, self._voters = self._basis.words, voters
+        self._front_ends = {name: model.features for name, model in self._basis.models.items()}
         if isinstance(hypotheses, FirstPassLattices):
             self._words = hypotheses.first_pass.inventory.words
 
@@ -52,6 +60,19 @@ class Recognizer:
         """Frames in a second."""
         return self._base.features.frame_rate
 
+    def adapted(self, recordings: Sequence[_Audio], sample_rate: int | None = None) -> Recognizer:
+        """A recogniser for the speaker of these recordings, which need no transcripts.
+
+        Without this, a speaker-adaptive model adapts to each utterance alone. Others do not change.
+        """
+        other, heard = copy.copy(self), [self._samples(audio, sample_rate) for audio in recordings]
+        other._front_ends = {
+            name: model.features.for_speaker(heard, self.sample_rate)
+            for name, model in self._basis.models.items()
+        }
+        other._voters = [voter.adapted(recordings, sample_rate) for voter in self._voters]
+        return other
+
     def transcribe(
         self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> str:
@@ -60,6 +81,8 @@ class Recognizer:
         ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``. ``given`` is another
         recogniser's lattice, whose words and times take the place of the first pass.
         """
+        if self._voters:
+            return " ".join(best_path(self.lattice(audio, sample_rate, given=given)).words)
         space = self._recognise(audio, sample_rate, given)
         path = space and space.best_words()[0]
         return " ".join(self._words[word] for word, _, _ in path or ())
@@ -70,10 +93,15 @@ class Recognizer:
     ) -> Lattice:
         """The likely hypotheses with their times, of which ``transcribe`` gives the best.
 
-        The head's scores are in ``acoustic``. Posteriors are the head's at ``scale=1``.
+        The head's scores are in ``acoustic``. Posteriors are the head's at ``scale=1``. A system
+        that combines confusion networks gives the combined one, with its log-posteriors.
         """
         space = self._recognise(audio, sample_rate, given)
         found = space and word_lattice(as_lattice(space), 0, self._words, self.frame_rate)
+        if found and self._voters:
+            others = (voter.lattice(audio, sample_rate, given=given) for voter in self._voters)
+            networks = [confusion_network(lattice, 1.0) for lattice in (found, *others)]
+            found = network_lattice(combine_networks(networks))
         name = Path(audio).stem if isinstance(audio, str | Path) else ""
         return replace(found or empty_lattice(), name=name)
 
@@ -98,7 +126,8 @@ class Recognizer:
         own = models[model or self._basis.base]
         if isinstance(self._hypotheses, FirstPassLattices):
             own = own.with_inventory(self._hypotheses.first_pass.inventory)
-        features = own.features.compute(self._samples(audio, sample_rate))
+        front_end = self._front_ends[model or self._basis.base]
+        features = front_end.compute_at(self._samples(audio, sample_rate), self.sample_rate)
         if not len(features):
             raise InputError("the audio is shorter than one frame")
         units = [(self._words.index(word), start, end) for word, start, end in segments]
@@ -136,8 +165,8 @@ class Recognizer:
             if is_silent(samples, self.sample_rate):
                 return None
             features = {
-                name: model.features.compute(samples)[None].to(device)
-                for name, model in self._basis.models.items()
+                name: front_end.compute_at(samples, self.sample_rate)[None].to(device)
+                for name, front_end in self._front_ends.items()
             }
             lengths = torch.tensor([features[self._basis.base].shape[1]], device=device)
             evidence = hypotheses.gather(self._basis, features, lengths)
@@ -152,16 +181,22 @@ class Recognizer:
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
-        save_system(Path(folder), self._head, self._hypotheses)
+        save_system(Path(folder), self._head, self._hypotheses, [v.save for v in self._voters])
 
     @classmethod
-    def load(cls, folder: str | Path, device: str | torch.device = "cpu") -> Recognizer:
-        """Open a model folder, or the model of a run folder. No stored code runs."""
+    def load(
+        cls, folder: str | Path, device: str | torch.device = "cpu", *, trust: Sequence[str] = ()
+    ) -> Recognizer:
+        """Open a model folder, or the model of a run folder. No stored code runs.
+
+        A model with a network class of your own opens only if ``trust`` names that class.
+        """
         folder = Path(folder).expanduser()
         if not (folder / DESCRIPTION).exists() and (folder / "model").is_dir():
             folder /= "model"
-        head, hypotheses = load_system(folder)
+        with trusting(trust):
+            head, hypotheses = load_system(folder)
         head.to(device)
         for model in head.basis.models.values():
             model.to(device).features.use(torch.device(device))
-        return cls(head, hypotheses)
+        return cls(head, hypotheses, [cls.load(v, device, trust=trust) for v in voters(folder)])

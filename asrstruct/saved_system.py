@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import describe, restore
 from asrstruct.errors import InputError
 from asrstruct.formats.class_names import class_name, find_class
-from asrstruct.formats.model_folder import DESCRIPTION, read_model, write_model
+from asrstruct.formats.model_folder import DESCRIPTION, read_description, read_model, write_model
 from asrstruct.heads.head import Head
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.scorespace.feature import Basis, Feature, PairFeature
@@ -34,8 +34,18 @@ def _network_folder(folder: Path, model: str) -> Path:
     return folder / f"network-{model}"
 
 
-def save_system(folder: Path, head: Head, hypotheses: Hypotheses) -> None:
-    """Write a model folder, atomically."""
+def voters(folder: Path) -> list[Path]:
+    """The model folders of the systems whose confusion networks join this one's."""
+    count = read_description(folder).get("voters", 0)
+    if type(count) is not int:
+        raise InputError(f"{folder / DESCRIPTION}: damaged: voters is not a whole number")
+    return [folder / f"voter-{number}" for number in range(count)]
+
+
+def save_system(
+    folder: Path, head: Head, hypotheses: Hypotheses, others: Sequence[Callable[[Path], None]] = ()
+) -> None:
+    """Write a model folder, atomically. ``others`` each write one of the ``voters``."""
     basis, graph = head.basis, None
     description: dict[str, Any] = {
         "acoustic": {name: describe(model) for name, model in basis.models.items()},
@@ -46,6 +56,7 @@ def save_system(folder: Path, head: Head, hypotheses: Hypotheses) -> None:
             for name, feature in head.features.items()
         },
         "head": {"class": class_name(head), "options": head.options},
+        "voters": len(others),
     }
     tensors = head.state_dict(prefix="head.")
     for name, model in basis.models.items():
@@ -74,6 +85,8 @@ def save_system(folder: Path, head: Head, hypotheses: Hypotheses) -> None:
             model.features.save(_network_folder(partial, name))
         if graph is not None:
             graph.save(partial)
+        for number, save in enumerate(others):
+            save(partial / f"voter-{number}")
 
     write_model(folder, description, tensors, write_files)
 
@@ -101,7 +114,7 @@ def _hypotheses(
     if (own := saved.get("first_pass")) is None:
         return AllSegmentations(tensors["lm"].view(basis.num_units, basis.num_units), pruning)
     base, graph = basis.models[basis.base], None
-    words = base.inventory_type(**own["words"]) if own["words"] else base.inventory
+    words = type(base.inventory)(**own["words"]) if own["words"] else base.inventory
     settings, rate = FirstPassSettings(**own["settings"]), base.features.frame_rate
     first_pass = FirstPass(settings, pruning, words, own["spellings"], own["longest"], rate)
     if own["has_graph"]:

@@ -12,7 +12,9 @@ cache: null  # where stages are kept; null means the run folder's cache/
 seed: 0
 device: cpu  # or cuda, cuda:1, ...
 cross_fit: true  # heads learn from scores by models that have not seen the utterance's group
-combine: true  # also train heads on all the acoustic models together
+combine: true  # also train heads on all the acoustic models together, if they have heads
+combinations: []  # further sets of models to train heads on, such as [[gmm, hybrid]]
+votes: []  # sets of models whose confusion networks are combined
 
 grammar:
   kind: bigram  # or ngram, both from the training text, or loop; corpus.lm takes their place

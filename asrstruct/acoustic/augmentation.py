@@ -29,9 +29,12 @@ class Augmentation:
         return bool(self.warp or self.tilt or self.masked_filters)
 
     def __call__(
-        self, features: Tensor, lengths: Tensor, targets: Tensor, filters: int
+        self, features: Tensor, lengths: Tensor, targets: Tensor, filters: int, dim: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Change standardised features (batch, frames, k * filters), and their frames' targets."""
+        """Change standardised features (batch, frames, columns), and their frames' targets.
+
+        The first ``dim`` columns are k * ``filters``. Any others change in time alone.
+        """
         batch, frames, _ = features.shape
         device = features.device
         filters = filters if self.changes_spectrum else 1
@@ -42,7 +45,8 @@ class Augmentation:
         rate = 1 + self.tempo * float(uniform(1))
         times = (torch.arange(max(int(frames / rate), 1), device=device) * rate).long()
         lengths = (times < lengths[:, None]).sum(1)
-        values, targets = features[:, times].unflatten(2, (-1, filters)), targets[:, times]
+        features, targets = features[:, times], targets[:, times]
+        values = features[..., :dim].unflatten(2, (-1, filters))
 
         bins = torch.arange(filters, device=device)
         read = bins * (1 + self.warp * uniform(batch, 1))
@@ -57,5 +61,6 @@ class Augmentation:
             return ((torch.arange(size, device=device) - centres).abs() >= radii).all(1)
 
         values = values * spared(filters, self.masked_filters, 2)[:, None, None]
-        values = values * spared(len(times), self.masked_frames, len(times) // 50)[..., None, None]
-        return values.flatten(2), lengths, targets
+        values = torch.cat([values.flatten(2), features[..., dim:]], 2)
+        values = values * spared(len(times), self.masked_frames, len(times) // 50)[..., None]
+        return values, lengths, targets

@@ -30,6 +30,19 @@ def word_durations(
     return frames[:-1].tolist() if totals[0] > -math.inf else None
 
 
+def likeliest_pdfs(
+    inventory: Inventory, transcripts: Sequence[Sequence[int]], emissions: Tensor, lengths: Tensor
+) -> list[Tensor | None]:
+    """Each utterance's pdfs (frames,) under ``emissions`` (batch, frames, pdfs), if a path fits."""
+    hmms = [inventory.transcript_hmm(words)[0] for words in transcripts]
+    topology = Topology(*(tensor.to(emissions.device) for tensor in pack(hmms)))
+    totals, occupancies, _ = body("alignment", emissions).align(emissions, topology, lengths)
+    return [
+        torch.tensor(hmm.pdfs)[states[:length].argmax(1).cpu()] if total > -math.inf else None
+        for hmm, states, length, total in zip(hmms, occupancies, lengths, totals, strict=True)
+    ]
+
+
 class Aligned(NamedTuple):
     """What one batch says about the model. Utterances with no path have zero counts.
 

@@ -48,6 +48,19 @@ class Gmm(AcousticModel):
         model.weights, model.means, model.variances = weights, means, variances
         return model
 
+    def on_cpu(self) -> Gmm:
+        """A copy that stays on the CPU, wherever this model is moved."""
+        return self.with_mixtures(self.weights, self.means, self.variances).cpu()
+
+    def shares(self, frames: Tensor, pdfs: Tensor) -> Tensor:
+        """(gaussians, n): their posteriors, given that frame i of (n, dim) is in ``pdfs[i]``."""
+        present, places = pdfs.unique(return_inverse=True)
+        own = (
+            x.index_select(1, present) for x in (self._log_weights(), self.means, self.variances)
+        )
+        terms = self._coefficients(*own).index_select(1, places) * self.statistics(frames)
+        return terms.sum(2).softmax(0)
+
     def statistics(self, features: Tensor) -> Tensor:
         """(..., 1 + 2 * dim): a one, the standardised features, and their squares."""
         values = self.standardise(features)

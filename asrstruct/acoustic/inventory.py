@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
+from torch import Tensor
 
 from asrstruct.kernels.structures import Topology
 from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
@@ -70,6 +71,10 @@ class Inventory:
         parents = [kept.get(origin, pdf) for pdf, origin in enumerate(origins)]
         self_loops = [self.self_loops[origin] for origin in origins]
         return Inventory(self.words, chains, self.silence_pdfs, parents, self_loops), origins
+
+    def with_transitions(self, stays: Tensor, visits: Tensor) -> Inventory:
+        """Self-loops from how often each pdf's states were stayed in, and occupied."""
+        return replace(self, self_loops=((stays + 3) / (visits + 5)).clamp(0.05, 0.95).tolist())
 
     @property
     def num_pdfs(self) -> int:

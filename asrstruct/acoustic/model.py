@@ -13,8 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from asrstruct.acoustic.inventory import Inventory
-from asrstruct.data.features import FeatureConfig
-from asrstruct.data.front_end import FrontEnd
+from asrstruct.data.front_end import FrontEnd, describe_front_end, restore_front_end
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.kernels.plain.forward_mode import directional
 
@@ -52,6 +51,12 @@ class AcousticModel(nn.Module, ABC):
         """This model, sharing its parameters, with other units made of the same pdfs."""
         other = copy.copy(self)
         other.inventory = inventory
+        return other
+
+    def with_features(self, features: FrontEnd) -> AcousticModel:
+        """This model, sharing its parameters, behind another front end of the same kind."""
+        other = copy.copy(self)
+        other.features = features
         return other
 
     def standardise(self, features: Tensor) -> Tensor:
@@ -115,28 +120,25 @@ def describe(model: AcousticModel) -> dict[str, Any]:
     return {
         "class": class_name(model),
         "inventory": asdict(model.inventory),
-        "front_end": class_name(model.features),
-        "features": asdict(model.features),
+        "inventory_class": class_name(model.inventory),
+        **describe_front_end(model.features),
         "options": model.options,
     }
 
 
 def restore(
-    description: Mapping[str, Any], tensors: Mapping[str, Tensor], files: Path | None = None
+    description: Mapping[str, Any],
+    tensors: Mapping[str, Tensor],
+    features: FrontEnd | Path | None = None,
 ) -> AcousticModel:
     """The model that gave this description and this ``state_dict``.
 
-    ``files`` is where its front end was saved.
+    ``features`` is its front end, or the folder that that was saved in.
     """
-    front_end = description.get("front_end")
-    features = (find_class(front_end, FrontEnd) if front_end else FeatureConfig)(
-        **description["features"]
-    )
-    if files is not None:
-        features.open(files)
-    kind = find_class(description["class"], AcousticModel)
-    model = kind(
-        kind.inventory_type(**description["inventory"]), features, **description["options"]
-    )
+    if not isinstance(features, FrontEnd):
+        features = restore_front_end(description, features)
+    kind, name = find_class(description["class"], AcousticModel), description.get("inventory_class")
+    inventory = find_class(name, Inventory) if name else kind.inventory_type
+    model = kind(inventory(**description["inventory"]), features, **description["options"])
     model.load_state_dict(tensors)
     return model.eval().requires_grad_(False)

@@ -6,7 +6,9 @@ import argparse
 import math
 import sys
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -25,6 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ctm", action="store_true", help="print each word's start, duration and confidence")
     add("--consensus", action="store_true", help="decode the confusion network, not the best path")
     add("--write-lattices", type=Path, metavar="DIR", help="write DIR/<file stem>.slf.gz")
+    add("--utt2spk", type=Path, metavar="FILE", help="'<file stem> <speaker>' lines, to adapt by")
+    add("--trust", action="append", default=[], metavar="CLASS", help="your own network's class")
     add = parser.add_argument_group("another recogniser's lattices, as the first pass").add_argument
     add("--lattices", type=Path, action="append", metavar="PATH", help="a file or folder; repeats")
     add("--words", type=Path, metavar="FILE", help="the symbol table of Kaldi lattices")
@@ -40,6 +44,35 @@ def _given(args: argparse.Namespace) -> dict[str, Lattice] | None:
         raise InputError(f"--frame-shift must be positive, not {args.frame_shift}")
     stems = {path.stem for path in args.audio}
     return dict(timed_lattices(args.lattices, stems, args.words, args.frame_shift))
+
+
+def _by_speaker(recognizer: Recognizer, args: argparse.Namespace) -> Callable[[Path], Recognizer]:
+    """What gives each file's recogniser. A file that has no speaker is adapted to alone."""
+    from asrstruct.formats.audio import read_audio
+    from asrstruct.formats.transcripts import read_transcripts
+
+    problems: list[str] = []
+    lines = read_transcripts(args.utt2spk, problems) if args.utt2spk else {}
+    for number, fields in lines.values():
+        if len(fields) != 1:
+            problems.append(f"{args.utt2spk}:{number}: expected '<file stem> <speaker>'")
+    if problems:
+        raise InputError(problems)
+    speakers = {path: lines[path.stem][1] for path in args.audio if path.stem in lines}
+    if args.utt2spk and (unlisted := [path for path in args.audio if path not in speakers]):
+        print(
+            f"{args.utt2spk}: lacks {len(unlisted)} files, such as {unlisted[0]}", file=sys.stderr
+        )
+
+    @cache
+    def adapted(speaker: tuple[str, ...]) -> Recognizer:
+        heard = []
+        for path in (path for path in speakers if speakers[path] == speaker):
+            with suppress(InputError):  # it is reported in its turn
+                heard.append(read_audio(path, recognizer.sample_rate)[0])
+        return recognizer.adapted(heard, recognizer.sample_rate)
+
+    return lambda path: adapted(speakers[path]) if path in speakers else recognizer
 
 
 def _lines(
@@ -73,10 +106,11 @@ def run(args: argparse.Namespace) -> int:
     stem, count = Counter(path.stem for path in args.audio).most_common(1)[0]
     if count > 1 and (args.write_lattices or args.lattices):
         raise InputError(f"lattices are named by file stem, but {count} files have '{stem}'")
-    given, recognizer, status = _given(args), Recognizer.load(args.model), 0
+    given, status = _given(args), 0
+    recognizer_for = _by_speaker(Recognizer.load(args.model, trust=args.trust), args)
     for path in args.audio:
         try:
-            lines = _lines(recognizer, path, given, args)
+            lines = _lines(recognizer_for(path), path, given, args)
         except InputError as error:
             print(f"error: {error}", file=sys.stderr)
             status = 1

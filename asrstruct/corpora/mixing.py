@@ -1,4 +1,4 @@
-"""Adding noise to 8 kHz speech at a given signal-to-noise ratio, through a channel.
+"""Adding noise to speech at a given signal-to-noise ratio, through a channel.
 
 The SNR is the ratio of two *active* powers: the speech's, and that of the very stretch of noise
 that is added, both after the channel. So pauses do not lower the level of the speech, and the
@@ -19,16 +19,18 @@ Samples = NDArray[np.floating]
 SAMPLE_RATE = 8000
 ACTIVE_RANGE_DB = 30.0
 
-_FRAME = SAMPLE_RATE // 50
+_FRAME_RATE = 50
 _SILENT_RANGE_DB = 40.0
 _SILENCE_KEPT_FRAMES = 12
 _QUIET_EXCERPT_DB = 10.0
 _EXCERPT_DRAWS = 20
 
 
-def butterworth(order: int, hertz: float | tuple[float, float], kind: str) -> Samples:
-    """A filter for 8 kHz audio, as second-order sections."""
-    return signal.butter(order, hertz, kind, fs=SAMPLE_RATE, output="sos")
+def butterworth(
+    order: int, hertz: float | tuple[float, float], kind: str, rate: int = SAMPLE_RATE
+) -> Samples:
+    """A filter, as second-order sections."""
+    return signal.butter(order, hertz, kind, fs=rate, output="sos")
 
 
 CHANNELS = {
@@ -39,7 +41,6 @@ CHANNELS = {
     # A covered microphone: the response falls from 700 Hz.
     "muffled": np.vstack([butterworth(2, 120, "highpass"), butterworth(1, 700, "lowpass")]),
 }
-_RUMBLE_FILTER = butterworth(2, 60, "highpass")
 
 
 def power_ratio(decibels: float) -> float:
@@ -47,21 +48,23 @@ def power_ratio(decibels: float) -> float:
     return 10 ** (decibels / 10)
 
 
-def _frame_powers(samples: Samples) -> Samples:
-    padded = np.zeros(max(1, -(-len(samples) // _FRAME)) * _FRAME)
+def _frame_powers(samples: Samples, rate: int) -> Samples:
+    frame = rate // _FRAME_RATE
+    padded = np.zeros(max(1, -(-len(samples) // frame)) * frame)
     padded[: len(samples)] = samples
-    return np.square(padded).reshape(-1, _FRAME).mean(axis=1)
+    return np.square(padded).reshape(-1, frame).mean(axis=1)
 
 
-def active_power(samples: Samples) -> float:
+def active_power(samples: Samples, rate: int = SAMPLE_RATE) -> float:
     """The mean power of the 20 ms frames that are within 30 dB of the loudest."""
-    powers = _frame_powers(samples)
+    powers = _frame_powers(samples, rate)
     return float(powers[powers >= powers.max() / power_ratio(ACTIVE_RANGE_DB)].mean())
 
 
-def remove_rumble(samples: Samples) -> Samples:
+def remove_rumble(samples: Samples, rate: int = SAMPLE_RATE) -> Samples:
     """Take out the offset and what lies below 60 Hz: it has power, but masks no speech."""
-    return signal.sosfilt(_RUMBLE_FILTER, samples - samples.mean()).astype(np.float32)
+    sections = butterworth(2, 60, "highpass", rate)
+    return signal.sosfilt(sections, samples - samples.mean()).astype(np.float32)
 
 
 def fade(samples: Samples, length: int = SAMPLE_RATE // 250) -> Samples:
@@ -77,25 +80,26 @@ class NoiseClip:
 
     name: str
     samples: Samples
+    rate: int = SAMPLE_RATE
 
     @classmethod
-    def from_audio(cls, name: str, samples: Samples) -> NoiseClip:
+    def from_audio(cls, name: str, samples: Samples, rate: int = SAMPLE_RATE) -> NoiseClip:
         """A clip whose silences are cut to half a second, so that speech cannot hide in them."""
-        samples = remove_rumble(samples)
-        powers = _frame_powers(samples)
+        samples = remove_rumble(samples, rate)
+        powers = _frame_powers(samples, rate)
         sounding = powers >= powers.max() / power_ratio(_SILENT_RANGE_DB)
         kept = ndimage.binary_dilation(sounding, iterations=_SILENCE_KEPT_FRAMES)
-        return cls(name, fade(samples[np.repeat(kept, _FRAME)[: len(samples)]]))
+        return cls(name, fade(samples[np.repeat(kept, rate // _FRAME_RATE)[: len(samples)]]), rate)
 
     @cached_property
     def power(self) -> float:
-        return active_power(self.samples)
+        return active_power(self.samples, self.rate)
 
     def excerpt(self, length: int, rng: np.random.Generator) -> Samples:
         """A random stretch that holds some of the noise itself, not only the hiss behind it."""
         for start in rng.integers(len(self.samples), size=_EXCERPT_DRAWS):
             excerpt = self._looped(int(start), length)
-            if active_power(excerpt) >= self.power / power_ratio(_QUIET_EXCERPT_DB):
+            if active_power(excerpt, self.rate) >= self.power / power_ratio(_QUIET_EXCERPT_DB):
                 return excerpt
         return self._looped(int(np.abs(self.samples).argmax()) - length // 2, length)
 
@@ -103,10 +107,16 @@ class NoiseClip:
         return self.samples[np.arange(start, start + length) % len(self.samples)]
 
 
-def add_noise(speech: Samples, noise: Samples, snr: float, channel: str | None = None) -> Samples:
-    """The sum of speech and noise of one length, at ``snr`` decibels, through one of CHANNELS."""
+def add_noise(
+    speech: Samples, noise: Samples, snr: float, channel: str | None = None, rate: int = SAMPLE_RATE
+) -> Samples:
+    """The sum of speech and noise of one length, at ``snr`` decibels.
+
+    ``channel`` is one of CHANNELS, which are for 8 kHz.
+    """
     if channel is not None:
         level = active_power(speech)
         speech, noise = signal.sosfilt(CHANNELS[channel], np.stack([speech, noise]))
         speech = speech * np.sqrt(level / active_power(speech))
-    return speech + noise * np.sqrt(active_power(speech) / active_power(noise) / power_ratio(snr))
+    ratio = active_power(speech, rate) / active_power(noise, rate)
+    return speech + noise * np.sqrt(ratio / power_ratio(snr))

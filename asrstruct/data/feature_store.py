@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import logging
 import os
 import shlex
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, replace
 from pathlib import Path
 
@@ -14,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from asrstruct.data.derived import DerivedFrontEnd
 from asrstruct.data.features import FEATURE_VERSION
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Utterance
@@ -21,37 +24,91 @@ from asrstruct.errors import InputError
 from asrstruct.formats.atomic import atomic_file
 from asrstruct.formats.audio import AudioReader, AudioSource
 
+_logger = logging.getLogger(__name__)
 _VALUE, _LENGTH = np.dtype("<f4"), np.dtype("<i8")
+Change = Callable[[np.ndarray, int, int], np.ndarray]
+"""New samples from samples, their rate and the utterance's position. Its ``repr`` is its key."""
 
 
 class FeatureStore:
-    """Features for each of ``utterances``, by position, in one file under ``cache``.
+    """The frames of a list of utterances, by position, in one file under ``cache``.
 
-    ``key`` identifies the configuration and the audio, but not ids or transcripts. The file holds
-    all frames as float32, then each utterance's frame count as int64, then the key, which shows
-    that it is whole. ``on_progress`` is called once for each utterance, computed or cached. A
-    store holds no open file, so it can be pickled and shared with worker processes.
+    ``key`` identifies the front end and the audio, but not ids or transcripts. The file holds all
+    frames as float32, then each utterance's frame count as int64, then the key, which shows that
+    it is whole. A store holds no open file, so it can be pickled and shared with worker processes.
     """
 
     def __init__(
-        self,
+        self, cache: Path, config: FrontEnd, inputs: Iterable[object], frames: Iterable[Tensor]
+    ) -> None:
+        """``inputs`` says what each utterance's ``frames`` come from, which are read if needed."""
+        digest, count = hashlib.sha256(repr((FEATURE_VERSION, astuple(config))).encode()), 0
+        for one in inputs:
+            digest.update(repr(one).encode())
+            count += 1
+        self.config, self.key = config, digest.hexdigest()[:24]
+        self._path = Path(cache).absolute() / f"{self.key}.features"
+        lengths = self._stored_lengths(count)
+        self.lengths: list[int] = self._write(frames) if lengths is None else lengths
+        self._starts = [0, *itertools.accumulate(self.lengths)][:-1]
+
+    @classmethod
+    def of_audio(
+        cls,
         cache: Path,
         config: FrontEnd,
         utterances: Sequence[Utterance],
-        on_progress: Callable[[], None] | None = None,
-    ) -> None:
-        self.config = config
-        self.key = _key(config, utterances)
-        self._path = Path(cache).absolute() / f"{self.key}.features"
-        on_progress = on_progress or (lambda: None)
-        lengths = self._stored_lengths(len(utterances))
-        if lengths is None:
-            lengths = self._compute(utterances, on_progress)
-        else:
-            for _ in utterances:
+        on_progress: Callable[[], None] = lambda: None,
+        change: Change | None = None,
+    ) -> FeatureStore:
+        """``on_progress`` hears of each utterance that is computed."""
+
+        def frames() -> Iterator[Tensor]:
+            reader, problems = AudioReader(), []
+            for number, utterance in enumerate(utterances):
+                try:
+                    samples, rate = reader.read(utterance.audio, config.sample_rate)
+                except InputError as error:
+                    problems.append(f"{utterance.audio_origin or utterance.id}: {error}")
+                if not problems:
+                    yield config.compute(change(samples, rate, number) if change else samples)
                 on_progress()
-        self.lengths: list[int] = lengths
-        self._starts = [0, *itertools.accumulate(lengths)][:-1]
+            if problems:
+                raise InputError(list(dict.fromkeys(problems)))
+
+        salt = hashlib.sha256(repr(change).encode()).hexdigest()
+        return cls(cache, config, ((_fingerprint(u.audio), salt) for u in utterances), frames())
+
+    @classmethod
+    def of_stores(
+        cls,
+        cache: Path,
+        config: DerivedFrontEnd,
+        sources: Sequence[FeatureStore],
+        speakers: Sequence[tuple[str, str | None]],
+        on_progress: Callable[[], None] = lambda: None,
+    ) -> FeatureStore:
+        """``speakers`` holds each utterance's speaker, and any training group to do without."""
+
+        def joined(row: int) -> Tensor:
+            return config.joined([source[row] for source in sources])
+
+        def frames() -> Iterator[Tensor]:
+            rows, fitted = defaultdict(list), {}
+            for row, speaker in enumerate(speakers):
+                rows[speaker].append(row)
+            for row, speaker in enumerate(speakers):
+                if speaker not in fitted:
+                    own = config if speaker[1] is None else config.without(speaker[1])
+                    fitted[speaker] = own.fitted(map(joined, rows[speaker]))
+                yield fitted[speaker].convert(joined(row))
+                on_progress()
+            for backoff, count in Counter(one.backoff for one in fitted.values()).items():
+                if backoff:
+                    _logger.info("%d speakers have little speech, and get %s", count, backoff)
+
+        keys = [source.key for source in sources]
+        return cls(cache, config, ((keys, speaker) for speaker in speakers), frames())
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -87,34 +144,14 @@ class FeatureStore:
         fits = sum(lengths) * self.config.dim * _VALUE.itemsize == frames_size
         return lengths if whole and fits else None
 
-    def _compute(
-        self, utterances: Sequence[Utterance], on_progress: Callable[[], None]
-    ) -> list[int]:
-        reader = AudioReader()
-        lengths: list[int] = []
-        problems: list[str] = []
+    def _write(self, frames: Iterable[Tensor]) -> list[int]:
+        lengths = []
         with atomic_file(self._path) as partial, partial.open("wb") as file:
-            for utterance in utterances:
-                try:
-                    samples, _ = reader.read(utterance.audio, self.config.sample_rate)
-                except InputError as error:
-                    problems.append(f"{utterance.audio_origin or utterance.id}: {error}")
-                if not problems:
-                    features = self.config.compute(samples)
-                    file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
-                    lengths.append(len(features))
-                on_progress()
-            if problems:
-                raise InputError(list(dict.fromkeys(problems)))
+            for features in frames:
+                file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
+                lengths.append(len(features))
             file.write(np.array(lengths, _LENGTH).tobytes() + self.key.encode())
         return lengths
-
-
-def _key(config: FrontEnd, utterances: Sequence[Utterance]) -> str:
-    digest = hashlib.sha256(repr((FEATURE_VERSION, astuple(config))).encode())
-    for utterance in utterances:
-        digest.update(repr(_fingerprint(utterance.audio)).encode())
-    return digest.hexdigest()[:24]
 
 
 def _fingerprint(source: AudioSource) -> tuple[object, ...]:

@@ -36,8 +36,8 @@ class FeatureConfig(FrontEnd):
     """What ``compute_features`` computes.
 
     ``kind`` is ``mfcc`` or ``plp`` (``num_ceps`` cepstra, c0 among them), or ``fbank``. ``deltas``
-    is the number of derivatives to append. ``normalize`` is ``mean``, ``mean_variance`` or
-    ``none``.
+    is the number of derivatives to append. ``normalize`` is ``mean``, ``mean_variance``, ``none``
+    or ``level``, which takes out the utterance's loudness alone.
     """
 
     kind: str = "mfcc"
@@ -48,7 +48,10 @@ class FeatureConfig(FrontEnd):
 
     def __post_init__(self) -> None:
         problems = []
-        choices = {"kind": ("mfcc", "fbank", "plp"), "normalize": ("mean", "mean_variance", "none")}
+        choices = {
+            "kind": ("mfcc", "fbank", "plp"),
+            "normalize": ("mean", "mean_variance", "level", "none"),
+        }
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in allowed:
                 problems.append(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
@@ -80,6 +83,11 @@ class FeatureConfig(FrontEnd):
     @property
     def label(self) -> str:
         return self.kind
+
+    @property
+    def cosines(self) -> Tensor:
+        """(filters, num_ceps): what takes log energies to MFCCs."""
+        return _analyser(self).cepstra
 
     def compute(self, samples: np.ndarray) -> Tensor:
         return compute_features(samples, self)
@@ -113,13 +121,14 @@ def compute_features(samples: np.ndarray | Tensor, config: FeatureConfig) -> Ten
     if silent.any():
         fluctuation = noise / analyser.noise.mean(0)
         energies = _fill_silence(energies, power / level, silent, fluctuation)
-    features = (energies + level * _DITHER * noise).log() + 2 * math.log(peak)
+    gain = -math.log(level) if config.normalize == "level" else 2 * math.log(peak)
+    features = (energies + level * _DITHER * noise).log() + gain
 
     if config.kind == "mfcc":
         features = features @ analyser.cepstra
     elif config.kind == "plp":
         features = plp_cepstra(features, analyser.centres, config.num_ceps) * analyser.lifter
-    if config.normalize != "none":
+    if config.normalize.startswith("mean"):
         features = features - features[~silent].mean(0)
     orders = [features.T]
     for _ in range(config.deltas):

@@ -3,12 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+
+from asrstruct.formats.audio import resample
+from asrstruct.formats.class_names import class_name, find_class
+
+_SPECTRAL = "asrstruct.data.features.FeatureConfig"
 
 
 @dataclass(frozen=True)
@@ -36,6 +43,13 @@ class FrontEnd(ABC):
     def compute(self, samples: NDArray) -> Tensor:
         """Float32 frames (frames, dim), on the CPU, of mono samples at ``sample_rate``."""
 
+    def compute_at(self, samples: NDArray, sample_rate: int) -> Tensor:
+        return self.compute(resample(samples, sample_rate, self.sample_rate))
+
+    def for_speaker(self, recordings: Sequence[NDArray], sample_rate: int) -> FrontEnd:
+        """One that has adapted to these recordings, if this one adapts to each by itself."""
+        return self
+
     def use(self, device: torch.device) -> None:  # noqa: B027
         """Compute on this device, if there is a choice."""
 
@@ -44,3 +58,16 @@ class FrontEnd(ABC):
 
     def open(self, folder: Path) -> None:  # noqa: B027
         """Take up what ``save`` wrote."""
+
+
+def describe_front_end(front_end: FrontEnd) -> dict[str, Any]:
+    return {"front_end": class_name(front_end), "features": asdict(front_end)}
+
+
+def restore_front_end(description: Mapping[str, Any], files: Path | None) -> FrontEnd:
+    """The front end that gave this description, and was saved in ``files``."""
+    kind = find_class(description.get("front_end", _SPECTRAL), FrontEnd)
+    front_end = kind(**description["features"])
+    if files is not None:
+        front_end.open(files)
+    return front_end

@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
+from safetensors.torch import load_file
+from torch import Tensor
 
+from asrstruct.acoustic.baum_welch import MixtureSettings
 from asrstruct.acoustic.durations import Durations
+from asrstruct.acoustic.inventory import Spellings
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.spelling import Speller
 from asrstruct.data.features import FeatureConfig
 from asrstruct.data.front_end import FrontEnd
-from asrstruct.data.manifest import Corpus
+from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.errors import InputError
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.scorespace.ties import Ties
@@ -28,7 +32,8 @@ class TrainedModel:
 
     ``alignments`` is a tensor file of each frame's pdf, by the id of the utterance that was
     aligned; it lacks the ``too_short`` ones. ``scale`` weighs the HMMs' transitions in a decoding
-    graph. ``first_pass`` and ``ties`` are added where the hypotheses are a first pass's lattices.
+    graph. ``mixtures`` trained a GMM. ``spellings`` are the model's, where they are not the
+    vocabulary's. ``first_pass`` and ``ties`` are added for a first pass's lattices.
     """
 
     key: str
@@ -39,8 +44,17 @@ class TrainedModel:
     alignments: Path | None
     too_short: list[str]
     scale: float
+    mixtures: MixtureSettings | None = None
+    spellings: Spellings | None = None
     first_pass: FirstPass | None = None
     ties: Ties | None = None
+
+    def pdfs(self, utterances: Sequence[Utterance]) -> dict[int, Tensor]:
+        """The alignments of these training utterances or of their clean twins, by position."""
+        assert self.alignments is not None
+        aligned = load_file(self.alignments)
+        found = (aligned.get(u.id, aligned.get(u.clean or "")) for u in utterances)
+        return {row: pdfs.long() for row, pdfs in enumerate(found) if pdfs is not None}
 
 
 @dataclass(frozen=True)
@@ -70,26 +84,50 @@ def require_positive(key: str, settings: Any, *names: str) -> None:
 class AcousticStage(ABC):
     """An option of ``conf/acoustic``. ``scale`` brings its log-likelihoods to the LM's scale.
 
-    One that ``stands_alone`` has units and frames of its own, in place of those of ``gmm``.
+    ``heads`` names the criteria that train heads on it; None is all of the run's. A stage that
+    is not ``tested`` only serves later ones. One that ``stands_alone`` can do without ``gmm``.
     """
 
     has_network: ClassVar[bool] = False
     stands_alone: ClassVar[bool] = False
+    aligns: ClassVar[bool] = True
     scale: float
+    heads: list[str] | None = field(default=None, kw_only=True)
+    tested: bool = field(default=True, kw_only=True)
+
+    @property
+    def recipe(self) -> AcousticStage:
+        """The settings that what is trained depends on."""
+        return replace(self, scale=1, heads=None, tested=True)
+
+    def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
+        """Refuse, before any work, bad settings and earlier stages that will not do."""
+        require_positive(f"acoustic.{name}", self, "scale", *["folds"] * hasattr(self, "folds"))
+        start = self.needs.get("alignments")
+        if start is not None and not stages[start].aligns:
+            raise InputError(f"acoustic.{name}.alignments: {start} aligns no frames")
+
+    def is_cross_word(self, stages: Mapping[str, AcousticStage]) -> bool:
+        """Whether its states depend on the neighbouring words."""
+        start = self.needs.get("alignments", self.needs.get("start"))
+        return start is not None and stages[start].is_cross_word(stages)
 
     @property
     def needs(self) -> dict[str, str]:
         """The stages that must be trained first, by the key that names each."""
         return {}
 
-    @abstractmethod
-    def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd: ...
+    def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd:
+        """The front end of a stage that can be a run's first."""
+        raise NotImplementedError
 
     def speller(self, corpus: Corpus) -> Speller:
         return Speller(corpus.lexicon)
 
     @abstractmethod
-    def train(self, work: Workspace, earlier: Mapping[str, TrainedModel]) -> TrainedModel: ...
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel: ...
 
 
 @dataclass(frozen=True)

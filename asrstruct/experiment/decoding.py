@@ -14,6 +14,7 @@ from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.systems import System
 from asrstruct.experiment.tuning import best_words
+from asrstruct.experiment.voting import combined
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.scorespace.gathering import troubles_of
 
@@ -45,7 +46,7 @@ def _decode(test: EvidenceSet, systems: Sequence[System]) -> dict[str, Decoded]:
 def decode_tests(work: Workspace, systems: Sequence[System]) -> dict[str, Decoded]:
     """What each system makes of ``work.sets["test"]``.
 
-    A search's lattices also serve the systems that use only its first models.
+    A search's lattices also serve the systems that use only its first models, if they are the same.
     """
     stages = {
         s.name: (f"{s.name}-test", digest(s.key, EvidenceSet.of(work, "test", s.search).key))
@@ -53,9 +54,12 @@ def decode_tests(work: Workspace, systems: Sequence[System]) -> dict[str, Decode
     }
     done = [name for name, stage in stages.items() if work.stages.is_done(*stage)]
     decoded = {name: work.stages.value(*stages[name], dict) for name in done}
+    for system in filter(lambda system: system.members, systems):
+        words = [network.decode() for network in combined(work, "test", system.members)]
+        decoded[system.name] = Decoded(words=[*words], troubles={})
     while needed := [system for system in systems if system.name not in decoded]:
         search = max((system.search for system in needed), key=lambda s: len(s.trained))
-        group = [s for s in needed if s.search.key == search.first(len(s.search.trained)).key]
+        group = [s for s in needed if search.serves(s.search)]
         found = _decode(EvidenceSet.of(work, "test", search), group)
         for name in found:
             decoded[name] = work.stages.value(*stages[name], partial(found.get, name))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import torch
 from safetensors.torch import load_file
 
@@ -49,9 +50,14 @@ class Search:
         return Basis(models, self.rules, self.base.durations, self.base.ties, self.text)
 
     def first(self, count: int) -> Search:
-        """The search of the first models alone, which has the same hypotheses."""
+        """The search of the first models alone."""
         trained = dict(islice(self.trained.items(), count))
         return replace(self, trained=trained, rules={name: self.rules[name] for name in trained})
+
+    def serves(self, other: Search) -> bool:
+        """Whether the other has the first of these models, and these very lattices."""
+        edges = (np.asarray(search.basis.edges) for search in (self, other))
+        return self.first(len(other.trained)).key == other.key and np.array_equal(*edges)
 
     @property
     def key(self) -> str:
@@ -173,7 +179,8 @@ class EvidenceSet:
         """
         if self.work.source.is_dense:
             return self
-        base = replace(self, search=self.search.first(1))
+        first = self.search.first(1)
+        base = replace(self, search=first) if self.search.serves(first) else self
         base = base._with_stage("lattices", base.key, lambda e: as_lattice(e.space).to_tensors())
 
         def scores(evidence: Evidence) -> _Tensors:

@@ -48,7 +48,12 @@ def with_decay(optimizer: torch.optim.Optimizer, steps: int) -> Any:
 
 
 def fit(
-    label: str, module: LightningModule, batches: Epochs, epochs: int, device: torch.device
+    label: str,
+    module: LightningModule,
+    batches: Epochs,
+    epochs: int,
+    device: torch.device,
+    precision: Any = "32-true",
 ) -> None:
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.ERROR)
@@ -59,6 +64,7 @@ def fit(
             accelerator=device.type,
             devices=1 if device.index is None or device.type == "cpu" else [device.index],
             max_epochs=epochs,
+            precision=precision,
             callbacks=[_Advance(advance)],
             # One process, even inside a cluster job, which Lightning would otherwise detect.
             plugins=[LightningEnvironment()],

@@ -1,19 +1,27 @@
-"""The stage that trains the GMM-HMM."""
+"""The stages that train a GMM-HMM from a flat start, and what all GMM stages share."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from safetensors.torch import load_file
 
+from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings, leave_out
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.gmm_training import GmmSettings, GmmTrainer, leave_out
+from asrstruct.acoustic.gmm_training import (
+    GmmSettings,
+    TriphoneSettings,
+    train_triphones,
+    train_word_states,
+)
 from asrstruct.acoustic.model import AcousticModel, describe, restore
-from asrstruct.experiment.acoustic_stage import TrainedModel, TrainedStage, require_positive
+from asrstruct.acoustic.spelling import Speller
+from asrstruct.data.front_end import FrontEnd
+from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, TrainedStage
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
@@ -21,31 +29,34 @@ from asrstruct.formats.model_folder import write_tensors
 
 
 @dataclass(frozen=True)
-class GmmStage(TrainedStage):
-    model: GmmSettings
+class GmmJob:
+    """Training a GMM on one of the workspace's sets, as the cached stage ``name``."""
 
-    def __post_init__(self) -> None:
-        require_positive("acoustic.gmm", self, "scale", "folds")
+    name: str
+    work: Workspace
+    data: str
+    features: FrontEnd
+    settings: MixtureSettings
+    folds: int
+    scale: float
 
-    def train(self, work: Workspace, earlier: Mapping[str, TrainedModel]) -> TrainedModel:
-        name = "clean" if "clean" in work.sets else "train"
-        utterances, vocabulary = work.sets[name], work.vocabulary
-        features, folds = self.features.at(work.corpus.sample_rate), work.folds(self.folds)
-        from_lexicon = work.corpus.lexicon is not None
+    def run(
+        self,
+        inputs: object,
+        train: Callable[[BaumWelch, Sequence[int]], GmmResult],
+        total_passes: int | None = None,
+    ) -> TrainedModel:
+        """``train`` gets each utterance's fold. ``inputs`` is what else it depends on."""
+        work, utterances, folds = self.work, self.work.sets[self.data], self.work.folds(self.folds)
 
         def build(folder: Path) -> None:
-            store = work.features(name, features)
-            transcripts = [vocabulary.encode(u.words) for u in utterances]
-            with progress("gmm", self.model.total_passes) as advance:
-                trainer = GmmTrainer(
-                    self.model, store, transcripts, work.device, lambda _: advance()
+            store = work.features(self.data, self.features)
+            transcripts = [work.vocabulary.encode(u.words) for u in utterances]
+            with progress(self.name, total_passes or self.settings.total_passes) as advance:
+                passes = BaumWelch(
+                    self.settings, store, transcripts, work.device, lambda _: advance()
                 )
-                result = trainer.train(
-                    vocabulary.spellings,
-                    from_lexicon,
-                    features,
-                    [folds[u.group] for u in utterances],
-                )
+                result = train(passes, [folds[u.group] for u in utterances])
             summary = {
                 "model": describe(result.model),
                 "durations": asdict(Durations.estimate(result.model.inventory, result.durations)),
@@ -57,24 +68,54 @@ class GmmStage(TrainedStage):
             aligned = {utterances[i].id: pdfs.clone() for i, pdfs in result.alignments.items()}
             write_tensors(folder / "alignments.safetensors", aligned)
 
-        key = digest(
-            work.key(name, features), self.model, vocabulary.spellings, from_lexicon, folds
-        )
-        folder = work.stages.run("gmm", key, build)
+        key = digest(work.key(self.data, self.features), self.settings, inputs, folds)
+        folder = work.stages.run(self.name, key, build)
         summary = json.loads((folder / "summary.json").read_text())
-        model = restore(summary["model"], load_file(folder / "model.safetensors")).to(work.device)
+        model = restore(summary["model"], load_file(folder / "model.safetensors"), self.features)
         assert isinstance(model, Gmm)
+        model.to(work.device)
         statistics = load_file(folder / "folds.safetensors")["statistics"].to(work.device)
-        held_out: list[AcousticModel] = [model]
+        held_out: list[AcousticModel] = [model] * (max(folds.values()) + 1)
         if len(statistics) > 1:
-            held_out = [*leave_out(model, statistics, self.model)]
-        return TrainedModel(
-            key,
-            model,
-            held_out,
-            folds,
-            Durations(**summary["durations"]),
-            folder / "alignments.safetensors",
-            summary["too_short"],
-            self.scale,
+            held_out[: len(statistics)] = leave_out(model, statistics, self.settings)
+        durations, alignments = Durations(**summary["durations"]), folder / "alignments.safetensors"
+        rest = (summary["too_short"], self.scale, self.settings)
+        return TrainedModel(key, model, held_out, folds, durations, alignments, *rest)
+
+
+@dataclass(frozen=True)
+class GmmStage(TrainedStage):
+    """The keys of ``conf/acoustic/gmm.yaml``, which explains them."""
+
+    model: GmmSettings
+
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel:
+        features, spellings = self.features.at(work.corpus.sample_rate), work.vocabulary.spellings
+        inputs = (spellings, work.corpus.lexicon is not None)
+        job = GmmJob(name, work, work.cleanest, features, self.model, self.folds, self.scale)
+        return job.run(inputs, lambda own, folds: train_word_states(own, *inputs, features, folds))
+
+
+@dataclass(frozen=True)
+class TriphoneStage(TrainedStage):
+    """The keys of ``conf/acoustic/triphone.yaml``, which explains them."""
+
+    letters: bool
+    model: TriphoneSettings
+
+    def is_cross_word(self, stages: Mapping[str, AcousticStage]) -> bool:
+        return True
+
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel:
+        features, spellings = self.features.at(work.corpus.sample_rate), work.vocabulary.spellings
+        if self.letters:
+            spellings = {word: Speller(None)(word) for word in spellings}
+        job = GmmJob(name, work, work.cleanest, features, self.model, self.folds, self.scale)
+        found = job.run(
+            spellings, lambda own, folds: train_triphones(own, spellings, features, folds)
         )
+        return replace(found, spellings=spellings)

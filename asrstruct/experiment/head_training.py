@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import random
+from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -55,7 +56,7 @@ class CrossValidation:
             )
 
 
-History = list[dict[str, float]]
+History = list[dict[str, Any]]
 """The development errors at the start and after each epoch."""
 
 
@@ -70,7 +71,7 @@ def pooled(histories: Sequence[History]) -> History:
     """The errors of several sets together."""
     words = sum(history[0]["words"] for history in histories)
     return [
-        {"words": words}
+        {"words": words, "by_group": dict(ChainMap(*(e.get("by_group", {}) for e in entries)))}
         | {
             rate: sum(entry[rate] * entry["words"] for entry in entries) / max(words, 1)
             for rate in ("wer", "smoothed_wer")

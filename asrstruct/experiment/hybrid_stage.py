@@ -1,62 +1,64 @@
-"""The stage that trains the hybrid's networks on the GMM's alignments."""
+"""The stage that trains the hybrid's networks on an earlier model's alignments."""
 
 from __future__ import annotations
 
-import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import LightningModule
 from safetensors.torch import load_file
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from asrstruct.acoustic.augmentation import Augmentation
-from asrstruct.acoustic.gmm_training import feature_moments
+from asrstruct.acoustic.baum_welch import feature_moments
 from asrstruct.acoustic.hybrid import Hybrid
-from asrstruct.data.batching import length_batches
-from asrstruct.data.feature_store import FeatureStore
+from asrstruct.acoustic.own_network import own_class, trusting
+from asrstruct.corpora.perturbation import Perturbation, noise_files
+from asrstruct.data.derived import side_by_side
+from asrstruct.data.front_end import FrontEnd
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import FollowingStage, TrainedModel, require_positive
-from asrstruct.experiment.fitting import Epochs, fit, with_decay
+from asrstruct.experiment.acoustic_stage import (
+    AcousticStage,
+    FollowingStage,
+    TrainedModel,
+    require_positive,
+)
+from asrstruct.experiment.network_training import FrameClassifier, log_priors
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.model_folder import write_tensors
 
+_PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
+_SHAPE = ("network", "dilation", "context", "bottleneck", "network_options")
 
-class _FrameClassifier(LightningModule):
-    """Cross-entropy on frames. A share of each target goes to the pdf's parent."""
 
-    def __init__(self, model: Hybrid, stage: HybridStage, steps: int) -> None:
-        super().__init__()
-        self.model, self.stage, self.steps = model, stage, steps
-        self.network = model.networks[model.members[0]]
-        self.parents: Tensor
-        self.register_buffer("parents", torch.tensor(model.inventory.parents))
+@dataclass(frozen=True)
+class Copies:
+    """The keys of ``copies`` in ``conf/acoustic/hybrid.yaml``, which explains them."""
 
-    def training_step(self, batch: tuple[Tensor, Tensor, Tensor]) -> Tensor:
-        features, lengths, targets = self.stage.augmentation(
-            self.model.standardise(batch[0]), *batch[1:], self.stage.features.num_filters
-        )
-        log_posteriors = self.network(features, lengths).log_softmax(2)
-        picked = log_posteriors.gather(2, torch.stack([targets, self.parents[targets]], 2))
-        share = self.stage.parent_share
-        inside = torch.arange(targets.shape[1], device=self.device) < lengths[:, None]
-        return -(picked @ picked.new_tensor([1 - share, share]))[inside].mean()
+    speeds: list[float]
+    noise: str | Path | None
+    snrs: list[float]
 
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(
-            self.network.parameters(),
-            self.stage.learning_rate,
-            betas=(0.9, 0.98),
-            weight_decay=self.stage.weight_decay,
-            fused=True,
-        )
-        return with_decay(optimizer, self.steps)
+    def __post_init__(self) -> None:
+        if not all(0.5 <= speed <= 2 for speed in self.speeds):
+            raise InputError(f"copies.speeds must lie between 0.5 and 2, not {self.speeds}")
+        if len(self.snrs) != 2 or self.snrs[0] > self.snrs[1]:
+            raise InputError(f"copies.snrs must be [lowest, highest], not {self.snrs}")
+        if self.noise is not None:
+            noise_files(self.noise)
+
+    def changes(self, seed: int) -> list[Perturbation | None]:
+        """None, which is the audio itself, and each of the others."""
+        found: list[Perturbation | None] = [None, *map(Perturbation, self.speeds)]
+        if self.noise is not None:
+            noises, (low, high) = noise_files(self.noise), self.snrs
+            for number, speed in enumerate([1.0, *self.speeds]):
+                found.append(Perturbation(speed, noises, (low, high), 100 * seed + number))
+        return found
 
 
 @dataclass(frozen=True)
@@ -64,86 +66,93 @@ class HybridStage(FollowingStage):
     """The keys of ``conf/acoustic/hybrid.yaml``, which explains them."""
 
     has_network: ClassVar[bool] = True
+    append: str | None
+    network: str
+    network_options: dict[str, Any]
     width: int
     layers: int
+    dilation: int
+    context: int
+    bottleneck: int | None
     dropout: float
     epochs: int
+    realignments: int
     batch_frames: int
     learning_rate: float
     weight_decay: float
+    precision: str
     parent_share: float
     augmentation: Augmentation
+    copies: Copies
 
-    def __post_init__(self) -> None:
-        positive = ("scale", "folds", "width", "layers", "epochs", "batch_frames", "learning_rate")
-        require_positive("acoustic.hybrid", self, *positive)
-        for name in ("dropout", "parent_share", "weight_decay"):
-            if not 0 <= getattr(self, name) < 1:
-                raise InputError(f"acoustic.hybrid.{name} must be at least 0 and below 1")
+    @property
+    def needs(self) -> dict[str, str]:
+        return super().needs | ({"append": self.append} if self.append else {})
+
+    def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
+        super().check(name, stages)
+        key = f"acoustic.{name}"
+        sizes = ("width", "layers", "dilation", "epochs", "batch_frames", "learning_rate")
+        require_positive(key, self, *sizes, *["bottleneck"] * (self.bottleneck is not None))
+        for setting in ("dropout", "parent_share", "weight_decay"):
+            if not 0 <= getattr(self, setting) < 1:
+                raise InputError(f"{key}.{setting} must be at least 0 and below 1")
+        if min(self.context, self.realignments) < 0:
+            raise InputError(f"{key}: context and realignments cannot be negative")
+        if self.precision not in _PRECISIONS:
+            raise InputError(f"{key}.precision must be one of {', '.join(_PRECISIONS)}")
         if self.features.kind != "fbank" and self.augmentation.changes_spectrum:
             raise InputError(
-                "acoustic.hybrid.augmentation: warp, tilt and masked_filters work on fbank "
-                "features alone; set them to 0"
+                f"{key}.augmentation: warp, tilt and masked_filters work on fbank features alone; "
+                "set them to 0"
             )
+        if not self.parent_share and self.is_cross_word(stages):
+            raise InputError(f"{key}.parent_share cannot be 0 on triphones")
+        if self.network not in ("tdnn", "feed_forward"):
+            with trusting(self.network):
+                own_class(self.network)
 
-    def _fit(
-        self,
-        label: str,
-        model: Hybrid,
-        store: FeatureStore,
-        targets: Mapping[int, Tensor],
-        work: Workspace,
-        folder: Path,
-    ) -> None:
-        indices = list(targets)
-        groups = length_batches([store.lengths[i] for i in indices], self.batch_frames, work.seed)
-
-        def epoch(number: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            for group in random.Random(work.seed + number).sample(groups, len(groups)):
-                rows = [indices[i] for i in group]
-                yield *store.batch(rows), pad_sequence([targets[i] for i in rows], True).long()
-
-        module = _FrameClassifier(model.train(), self, self.epochs * len(groups))
-        fit(label, module, Epochs(epoch, len(groups)), self.epochs, work.device)
-        write_tensors(folder / "network.safetensors", module.network.state_dict())
-
-    def _log_priors(self, targets: Mapping[int, Tensor], parents: list[int]) -> Tensor:
-        counts = torch.ones(len(parents))
-        for pdfs in targets.values():
-            counts += torch.bincount(pdfs, minlength=len(parents))
-        shared = self.parent_share * counts
-        counts = (counts - shared).index_add(0, torch.tensor(parents), shared)
-        return (counts / counts.sum()).log()
-
-    def train(self, work: Workspace, earlier: Mapping[str, TrainedModel]) -> TrainedModel:
-        gmm, utterances = earlier[self.alignments], work.sets["train"]
-        features = self.features.at(work.corpus.sample_rate)
-        assert gmm.alignments is not None
-        store, aligned = work.features("train", features), load_file(gmm.alignments)
-        targets = {
-            i: aligned[u.clean or u.id]
-            for i, u in enumerate(utterances)
-            if (u.clean or u.id) in aligned
-        }
-        folds = work.folds(self.folds)
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel:
+        start, utterances = earlier[self.alignments], work.sets["train"]
+        features: FrontEnd = self.features.at(work.corpus.sample_rate)
+        if self.append:
+            features = side_by_side(features, earlier[self.append].model.features)
+        targets, folds = start.pdfs(utterances), work.folds(self.folds)
         if len({folds[utterances[i].group] for i in targets}) == 1:
             folds = dict.fromkeys(folds, 0)
-        count = max(folds.values()) + 1
-        key = digest(gmm.key, work.key("train", features), replace(self, scale=1), folds, work.seed)
+        count, changes = max(folds.values()) + 1, self.copies.changes(work.seed)
+        key = digest(start.key, work.key("train", features), self.recipe, folds, changes, work.seed)
 
         torch.manual_seed(work.seed)
-        model = Hybrid(gmm.model.inventory, features, self.width, self.layers, self.dropout, count)
-        model.centre, model.deviation = feature_moments(store)
-        model.log_priors = self._log_priors(targets, model.inventory.parents)
-        for fold, network in enumerate(model.networks):
+        shape = {setting: getattr(self, setting) for setting in _SHAPE}
+        size = (self.width, self.layers, self.dropout, count)
+        with trusting(self.network):
+            model = Hybrid(start.model.inventory, features, *size, **shape)
+        model.centre, model.deviation = feature_moments(work.features("train", features))
+
+        def fit(fold: int, folder: Path) -> None:
+            copies = [work.features("train", features, change) for change in changes]
             seen = {
                 i: t for i, t in targets.items() if count == 1 or folds[utterances[i].group] != fold
             }
-            label = f"hybrid network {fold + 1} of {count}"
             torch.manual_seed(work.seed + fold)
-            build = partial(self._fit, label, model.alone(fold), store, seen, work)
-            folder = work.stages.run(f"hybrid{fold + 1}", key, build)
-            network.load_state_dict(load_file(folder / "network.safetensors"))
+            module = FrameClassifier(model.alone(fold), self, work, copies, seen)
+            module.run(f"{name} network {fold + 1} of {count}")
+            tensors = {**module.network.state_dict(), "counts": module.counts}
+            write_tensors(folder / "network.safetensors", tensors)
+
+        counts: list[Tensor] = []
+        for fold, network in enumerate(model.networks):
+            folder = work.stages.run(f"{name}{fold + 1}", key, partial(fit, fold))
+            tensors = load_file(folder / "network.safetensors")
+            counts.append(tensors.pop("counts"))
+            network.load_state_dict(tensors)
+        total = torch.stack(counts).sum(0) / max(count - 1, 1)
+        model.log_priors = log_priors(total, model.inventory.parents, self.parent_share)
         model.to(work.device).eval().requires_grad_(False)
         held_out = [model.alone(fold).eval() for fold in range(count)]
-        return replace(gmm, key=key, model=model, held_out=[*held_out], folds=folds)
+        return replace(
+            start, key=key, model=model, held_out=[*held_out], folds=folds, scale=self.scale
+        )

@@ -14,6 +14,7 @@ from pathlib import Path
 import torch
 
 from asrstruct.acoustic.durations import Durations
+from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.given_lattices import GivenLattices
@@ -101,7 +102,8 @@ class LatticeSource(HypothesisSource):
         def build(folder: Path) -> None:
             _logger.info("Building the decoding graph for %d words", len(lexicon) - len(without))
             started, hmms = time.monotonic(), phones.topology(torch.device("cpu"))
-            DecodingGraph.build(hmms, lexicon, lm, base.scale).save(folder)
+            in_context = phones.windows if isinstance(phones, TriphoneInventory) else None
+            DecodingGraph.build(hmms, lexicon, lm, base.scale, in_context).save(folder)
             _logger.info("graph: done in %.0f s", time.monotonic() - started)
 
         scale = base.scale if phones.self_loops else None
@@ -119,7 +121,8 @@ class LatticeSource(HypothesisSource):
         return self._grammars[base.key, fold]
 
     def adapted(self, trained: TrainedModel) -> TrainedModel:
-        model, durations, spellings = trained.model, trained.durations, self._vocabulary.spellings
+        model, durations = trained.model, trained.durations
+        spellings = trained.spellings or self._vocabulary.spellings
         longest = math.ceil(_REFERENCE_MARGIN * durations.longest)
         first_pass = FirstPass(
             self._settings,

@@ -12,6 +12,7 @@ from asrstruct.experiment.preparation import prepare
 from asrstruct.experiment.results import score_systems, trouble_notes
 from asrstruct.experiment.run_folder import claim, write_run
 from asrstruct.experiment.systems import System, head_systems, hmm_system
+from asrstruct.experiment.voting import voting_system
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.audio import import_torchaudio
 from asrstruct.recognizer import Recognizer
@@ -24,11 +25,14 @@ def train_systems(plan: Plan, work: Workspace) -> list[System]:
     trained: dict[str, TrainedModel] = {}
     hmms, systems = {}, []
     for name, stage in plan.acoustic.items():
-        trained[name] = stage.train(work, trained)
-        hmms[name] = hmm_system(plan, work, name, work.source.adapted(trained[name]))
-        systems += [hmms[name], *head_systems(plan, work, {name: hmms[name]})]
-    if plan.combine and len(hmms) > 1:
-        systems += head_systems(plan, work, hmms)
+        trained[name] = stage.train(name, work, trained)
+        if stage.tested:
+            hmms[name] = hmm_system(work, name, trained[name])
+            systems += [hmms[name], *head_systems(plan, work, {name: hmms[name]})]
+    for names in plan.combinations:
+        systems += head_systems(plan, work, {name: hmms[name] for name in names})
+    for names in plan.votes:
+        systems.append(voting_system(work, [hmms[name] for name in names]))
     return systems
 
 
@@ -64,7 +68,11 @@ def run_recipe(config: dict[str, Any]) -> dict[str, Any]:
             ],
         }
         references = {name: {u.id: u.words for u in part} for name, part in corpus.test.items()}
-        recognizer = Recognizer(best.head, work.source.for_new_speech(best.search.base))
+        first, *others = [
+            (system.head, work.source.for_new_speech(system.search.base))
+            for system in best.members or [best]
+        ]
+        recognizer = Recognizer(*first, [Recognizer(*other) for other in others])
         write_run(plan.out, config, references, hypotheses, recognizer, results)
     _logger.info("The results and the model are in %s", plan.out)
     return results

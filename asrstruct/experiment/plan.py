@@ -29,6 +29,8 @@ _TOP_LEVEL = {
     "device": str,
     "cross_fit": bool,
     "combine": bool,
+    "combinations": list[list[str]],
+    "votes": list[list[str]],
 }
 
 
@@ -61,6 +63,16 @@ def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
     return ordered
 
 
+def _sets(
+    key: str, sets: list[list[str]], tested: list[str], known: set[str]
+) -> list[tuple[str, ...]]:
+    """The distinct sets of two or more models that this run tests."""
+    if unknown := [name for names in sets for name in names if name not in known]:
+        raise InputError(f"{key}: {unknown[0]} is not one of the models {', '.join(tested)}")
+    ordered = (tuple(m for m in tested if m in names) for names in sets if {*names} <= {*tested})
+    return [names for names in dict.fromkeys(ordered) if len(names) > 1]
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -83,7 +95,8 @@ class Plan:
     cross_validation: CrossValidation
     grammar: GrammarSettings
     acoustic: dict[str, AcousticStage]
-    combine: bool
+    combinations: list[tuple[str, ...]]
+    votes: list[tuple[str, ...]]
     pruning: Pruning | None
     first_pass: FirstPassSettings | None
     given: GivenSettings | None
@@ -99,14 +112,19 @@ class Plan:
         if not config["out"] or not 0 <= config["seed"] < 2**31:
             raise InputError("out must name a folder, and seed must lie between 0 and 2^31")
         acoustic = _in_order(_chosen(config, "acoustic"))
-        if alone := [name for name, stage in acoustic.items() if stage.stands_alone]:
-            if len(acoustic) > 1:
-                raise InputError(
-                    f"acoustic: {alone[0]} has its own units and frames, so no other model can "
-                    "share its run"
-                )
-        elif next(iter(acoustic), None) != "gmm":
-            raise InputError("acoustic: every model starts from the alignments of gmm; add it")
+        for name, stage in acoustic.items():
+            stage.check(name, acoustic)
+        first, *others = acoustic.values() or [None]
+        if not (
+            next(iter(acoustic), None) == "gmm" or (first and first.stands_alone and not others)
+        ):
+            raise InputError("acoustic: a run with any other model starts with gmm; list it first")
+        tested = [name for name, stage in acoustic.items() if stage.tested]
+        with_heads = [name for name in tested if acoustic[name].heads != []]
+        if not tested:
+            raise InputError("acoustic: no stage is tested")
+        known = {*config["acoustic"], *acoustic}
+        every = [with_heads] if config["combine"] else []
         out = Path(config["out"]).expanduser()
         plan = cls(
             out,
@@ -118,7 +136,8 @@ class Plan:
             checked("cross_validation", CrossValidation, config["cross_validation"]),
             checked("grammar", GrammarSettings, config["grammar"]),
             acoustic,
-            config["combine"],
+            _sets("combinations", [*config["combinations"], *every], tested, known),
+            _sets("votes", config["votes"], tested, known),
             checked("space.pruning", Pruning | None, config["space"]["pruning"]),
             checked(
                 "space.first_pass", FirstPassSettings | None, config["space"].get("first_pass")
@@ -132,7 +151,18 @@ class Plan:
         plan._check_pairings()
         return plan
 
+    def heads_on(self, model: str) -> list[str]:
+        """The criteria of the heads on one model."""
+        chosen = self.acoustic[model].heads
+        return [name for name in self.criteria if chosen is None or name in chosen]
+
     def _check_pairings(self) -> None:
+        for name, stage in self.acoustic.items():
+            if wrong := {*(stage.heads or ())} - {"cml", "margin", "mbr", *self.criteria}:
+                raise InputError(f"acoustic.{name}.heads: {min(wrong)} is not a criterion")
+            phone_arcs = self.first_pass and self.first_pass.arcs == "phones"
+            if phone_arcs and stage.is_cross_word(self.acoustic):
+                raise InputError(f"space.first_pass.arcs=phones does not work with {name}")
         if self.training.through_network and not any(a.has_network for a in self.acoustic.values()):
             raise InputError("training.through_network needs a network; choose acoustic=hybrid")
         if self.first_pass is None and (self.grammar.kind == "ngram" or self.grammar.rescore):

@@ -29,6 +29,7 @@ class PretrainedStage(AcousticStage):
     """The keys of ``conf/acoustic/pretrained.yaml``, which explains them."""
 
     stands_alone: ClassVar[bool] = True
+    aligns: ClassVar[bool] = False
     model: str | Path
     revision: str | None
     hidden: bool
@@ -62,7 +63,9 @@ class PretrainedStage(AcousticStage):
             )
         return Speller(corpus.lexicon, tokens)
 
-    def train(self, work: Workspace, earlier: Mapping[str, TrainedModel]) -> TrainedModel:
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel:
         """Nothing is learned but how long the words last."""
         (tokens, blank, delimiter), vocabulary = self._tokens, work.vocabulary
         letters = sorted(tokens)

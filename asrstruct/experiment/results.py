@@ -17,6 +17,13 @@ _TROUBLES = {
 }
 
 
+def _gain(
+    base: Sequence[float], own: Sequence[float], clusters: Sequence[str]
+) -> dict[str, float] | None:
+    gain = gain_interval(base, own, clusters)
+    return gain and dict(zip(("percent", "low", "high"), gain, strict=True))
+
+
 def score_systems(
     corpus: Corpus, systems: Sequence[System], hypotheses: Mapping[str, Transcripts]
 ) -> dict[str, dict[str, Any]]:
@@ -26,6 +33,7 @@ def score_systems(
     """
     clusters = [u.group for utterances in corpus.test.values() for u in utterances]
     entries, shares = {}, {}
+    on_dev = {system.name: system.details["dev"].get("by_group", {}) for system in systems}
     for system in systems:
         sets, shares[system.name] = {}, list[float]()
         for name, utterances in corpus.test.items():
@@ -41,9 +49,11 @@ def score_systems(
             "sets": sets,
         }
         if system.base is not None:
-            gain = gain_interval(shares[system.base], shares[system.name], clusters)
-            entry["gain"] = gain and dict(zip(("percent", "low", "high"), gain, strict=True))
-        entries[system.name] = entry | system.details
+            entry["gain"] = _gain(shares[system.base], shares[system.name], clusters)
+            base, own = (on_dev[name] for name in (system.base, system.name))
+            entry["dev_gain"] = _gain([base[group] for group in own], [*own.values()], [*own])
+        dev = {key: value for key, value in system.details["dev"].items() if key != "by_group"}
+        entries[system.name] = entry | system.details | {"dev": dev}
     return entries
 
 

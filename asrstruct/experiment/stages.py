@@ -17,7 +17,7 @@ from asrstruct.formats.class_names import class_name
 
 _logger = logging.getLogger(__name__)
 # Raise this when a stage's files, or what it computes from the same inputs, change.
-_VERSION = 2
+_VERSION = 3
 _SIZES = "sizes.json"
 
 

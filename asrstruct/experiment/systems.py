@@ -18,19 +18,21 @@ from asrstruct.experiment.evidence_set import EvidenceSet, Search
 from asrstruct.experiment.head_training import HeadModule, best_epoch, pooled
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.stages import digest
-from asrstruct.experiment.tuning import dev_errors, tune_rule
+from asrstruct.experiment.tuning import dev_errors, tuned_search
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.model_folder import write_tensors
 from asrstruct.heads.head import Head
 from asrstruct.heads.log_linear import LogLinear
-from asrstruct.search.settings import DecisionRule
 
 _logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class System:
-    """``details`` go into ``results.json``, and hold the ``dev`` errors."""
+    """``details`` go into ``results.json``, and hold the ``dev`` errors.
+
+    A system with ``members`` combines their confusion networks. The rest is then the first's.
+    """
 
     name: str
     base: str | None
@@ -38,6 +40,7 @@ class System:
     search: Search
     head: Head
     details: dict[str, Any]
+    members: tuple[System, ...] = ()
 
     def __post_init__(self) -> None:
         _logger.info("%s: %.2f%% WER on development data", self.name, self.details["dev"]["wer"])
@@ -48,15 +51,15 @@ class System:
         return self.details["dev"]["smoothed_wer"]
 
 
-def hmm_system(plan: Plan, work: Workspace, name: str, trained: TrainedModel) -> System:
-    search = Search({name: trained}, {name: DecisionRule(plan.acoustic[name].scale)}, work.text)
-    rule = tune_rule(EvidenceSet.of(work, "dev", search))
-    search = replace(search, rules={name: rule})
+def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> System:
+    search = tuned_search(work, name, trained)
     head = LogLinear(search.basis, {}).to(work.device)
     dev = EvidenceSet.of(work, "dev", search)
-    errors = work.stages.value(f"{name}-dev", dev.key, lambda: dev_errors(dev, head))
+    errors = work.stages.value(f"{name}-dev", dev.key, lambda: dev_errors(dev.stored(head), head))
     key = digest(search.key, work.source.key)
-    return System(name, None, key, search, head, {"dev": errors, "rule": asdict(rule)})
+    return System(
+        name, None, key, search, head, {"dev": errors, "rule": asdict(search.rules[name])}
+    )
 
 
 def _with_own_networks(search: Search, names: Sequence[str], key: str) -> Search:
@@ -135,5 +138,5 @@ def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Ite
         {system.name: system.search.rules[system.name] for system in ranked},
         work.text,
     )
-    for criterion in plan.criteria:
+    for criterion in plan.criteria if len(hmms) > 1 else plan.heads_on(ranked[0].name):
         yield _head_system(plan, work, "+".join([*hmms, criterion]), search, criterion)

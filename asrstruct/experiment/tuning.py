@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,8 +14,10 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from asrstruct.evaluation.word_errors import count_errors
-from asrstruct.experiment.evidence_set import EvidenceSet
+from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.evidence_set import EvidenceSet, Search
 from asrstruct.experiment.progress import progress
+from asrstruct.experiment.workspace import Workspace
 from asrstruct.heads.head import Head
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.rule_scores import apply_rule
@@ -42,17 +46,17 @@ def _count(
     weigh: Callable[[Evidence], Iterable[HypothesisSpace]],
     advance: Callable[[], None] = lambda: None,
 ) -> NDArray:
-    """The set's errors under each of the weightings that ``weigh`` gives for a batch."""
+    """Errors (weightings, utterances in batch order), under those that ``weigh`` gives a batch."""
     rows = []
     for batch, evidence in enumerate(dev):
         references = [utterance.words for utterance in dev.utterances(batch)]
         words = dev.work.vocabulary.words
-        rows.append([sum(map(_errors, references, best_words(s, words))) for s in weigh(evidence)])
+        rows.append([[*map(_errors, references, best_words(s, words))] for s in weigh(evidence)])
         advance()
-    return np.sum(rows, 0)
+    return np.concatenate(rows, 1)
 
 
-def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, float]:
+def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, Any]:
     """The word error rate, and its mean over small changes to the penalty and the LM's weight.
 
     Systems are compared by that ``smoothed_wer``, since a near tie counts for less in it.
@@ -64,10 +68,13 @@ def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, float]:
             rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
             yield apply_rule(space, space.scores, rule)
 
-    words = sum(len(utterance.words) for b in range(len(dev)) for utterance in dev.utterances(b))
-    rates = 100 * _count(dev, weigh) / max(words, 1)
-    smoothed = np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS])
-    return {"words": words, "wer": float(rates[0]), "smoothed_wer": float(smoothed)}
+    utterances = [utterance for batch in range(len(dev)) for utterance in dev.utterances(batch)]
+    words, errors = sum(len(utterance.words) for utterance in utterances), _count(dev, weigh)
+    rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
+    for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
+        by_group[utterance.group] += own
+    smoothed = float(np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS]))
+    return {"words": words, "wer": float(rates[0]), "smoothed_wer": smoothed, "by_group": by_group}
 
 
 def _under_rules(
@@ -95,7 +102,7 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
             ]
             centred = replace(dev, search=replace(dev.search, rules={model: rule}))
             with progress(f"{model} LM weight and penalty", len(dev)) as advance:
-                errors = _count(centred, partial(_under_rules, model, grid), advance)
+                errors = _count(centred, partial(_under_rules, model, grid), advance).sum(1)
             smoothed = gaussian_filter(errors.reshape(len(factors), -1) * 1.0, 1.0, mode="nearest")
             offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
             best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))
@@ -105,3 +112,10 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
         return asdict(rule)
 
     return DecisionRule(**dev.work.stages.value(f"{model}-rule", dev.key, search))
+
+
+def tuned_search(work: Workspace, name: str, trained: TrainedModel) -> Search:
+    """One model's search, under the rule that suits it."""
+    start = DecisionRule(trained.scale)
+    search = Search({name: work.source.adapted(trained)}, {name: start}, work.text)
+    return replace(search, rules={name: tune_rule(EvidenceSet.of(work, "dev", search))})

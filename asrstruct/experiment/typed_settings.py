@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from pydoc import ErrorDuringImport, locate
 from types import UnionType
-from typing import Any, get_args, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 from asrstruct.errors import InputError
 
@@ -19,6 +19,8 @@ _NAMES = {
     int: "a whole number",
     float: "a number",
     str: "text",
+    list: "a list",
+    dict: "a section",
     type(None): "null",
 }
 
@@ -27,8 +29,11 @@ def checked(key: str, kind: Any, value: Any) -> Any:
     """``value`` as ``kind``: a plain type, a dataclass, or a union. Other types pass unchecked."""
     options = get_args(kind) if isinstance(kind, UnionType) else (kind,)
     for option in options:
+        if get_origin(option) is list and isinstance(value, list):
+            return [checked(key, get_args(option)[0], item) for item in value]
         if is_dataclass(option) and isinstance(value, Mapping):
             return _bind(key, option, value, complete=True)()
+    options = tuple(get_origin(o) if get_origin(o) in (list, dict) else o for o in options)
     if float in options and type(value) in (int, float) and math.isfinite(value):
         return float(value)
     if Path in options and type(value) in (int, float):

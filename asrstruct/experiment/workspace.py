@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 import torch
 
-from asrstruct.data.feature_store import FeatureStore
+from asrstruct.data.derived import DerivedFrontEnd
+from asrstruct.data.feature_store import Change, FeatureStore
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.data.splits import deal_folds
@@ -52,7 +53,12 @@ class Workspace:
         if corpus.clean_train is not None:
             self.sets["clean"] = corpus.clean_train
         self._cache = cache
-        self._stores: dict[tuple[str, FrontEnd], FeatureStore] = {}
+        self._stores: dict[tuple[str, FrontEnd, Change | None], FeatureStore] = {}
+
+    @property
+    def cleanest(self) -> str:
+        """The set that models start flat on."""
+        return "clean" if "clean" in self.sets else "train"
 
     def is_trained_on(self, name: str) -> bool:
         return name == "train" or (name == "dev" and self.validation_folds is not None)
@@ -70,17 +76,30 @@ class Workspace:
             )
         return {group: WordCounts.of(own) for group, own in sentences.items()}
 
-    def features(self, name: str, config: FrontEnd) -> FeatureStore:
-        if (name, config) not in self._stores:
-            utterances = self.sets[name]
+    def _speakers(self, name: str) -> list[tuple[str, str | None]]:
+        """Whom each utterance is adapted with, and the group that its front end must not know."""
+        if name == "test":
+            tests = self.corpus.test.items()
+            return [(f"{part} {u.speaker}", None) for part, own in tests for u in own]
+        unseen = self.cross_fit and self.is_trained_on(name)
+        return [(u.speaker, u.group if unseen else None) for u in self.sets[name]]
+
+    def features(self, name: str, config: FrontEnd, change: Change | None = None) -> FeatureStore:
+        if (name, config, change) not in self._stores:
+            utterances, cache = self.sets[name], self._cache / "features"
+            sources = [self.features(name, s, change) for s in getattr(config, "sources", ())]
             with progress(f"{config.label} features of {name}", len(utterances)) as advance:
-                store = FeatureStore(self._cache / "features", config, utterances, advance)
-            self._stores[name, config] = store
-        return self._stores[name, config]
+                if isinstance(config, DerivedFrontEnd):
+                    speakers = self._speakers(name)
+                    store = FeatureStore.of_stores(cache, config, sources, speakers, advance)
+                else:
+                    store = FeatureStore.of_audio(cache, config, utterances, advance, change)
+            self._stores[name, config, change] = store
+        return self._stores[name, config, change]
 
     def key(self, name: str, *configs: FrontEnd) -> str:
         """A digest of a set's features, transcripts and groups."""
-        labels = [(u.id, u.words, u.group, u.clean) for u in self.sets[name]]
+        labels = [(u.id, u.words, u.group, u.clean, u.speaker) for u in self.sets[name]]
         return digest([self.features(name, config).key for config in configs], labels)
 
     def folds(self, count: int) -> dict[str, int]:

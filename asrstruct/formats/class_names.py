@@ -9,15 +9,17 @@ from typing import Any
 
 from asrstruct.errors import InputError
 
+_LIBRARY = re.compile(r"asrstruct\.(acoustic|data|heads|scorespace)\.\w+")
+
 
 def class_name(value: object) -> str:
     return f"{type(value).__module__}.{type(value).__qualname__}"
 
 
 def find_class(name: str, base: type) -> Any:
-    """The subclass of ``base`` with this name: from ``base``'s package, or already imported."""
-    module, package = name.rpartition(".")[0], base.__module__.rpartition(".")[0]
-    if re.fullmatch(re.escape(package) + r"\.\w+", module):
+    """The subclass of ``base`` with this name: from our library, or already imported."""
+    module = name.rpartition(".")[0]
+    if _LIBRARY.fullmatch(module):
         with suppress(ModuleNotFoundError):
             import_module(module)
     candidates: list = [base]

@@ -1,6 +1,7 @@
 """A folder of ``model.json`` and ``weights.safetensors``. Nothing in it can hold code.
 
-Version 2 may add a first pass, tied weights, ``graph.*`` files and ``network-*`` folders.
+Version 2 may add a first pass, tied weights, ``graph.*`` files, and ``network-*`` and ``voter-*``
+folders, which hold front ends and further systems.
 """
 
 from __future__ import annotations
@@ -21,7 +22,7 @@ from asrstruct.formats.atomic import atomic_folder
 VERSION = 2
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
-_OWN = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-\w+")
+_OWN = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")
 
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
@@ -47,7 +48,7 @@ def write_model(
         write_files(partial)
 
 
-def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+def read_description(folder: Path) -> dict[str, Any]:
     path = folder / DESCRIPTION
     if not path.is_file():
         raise InputError(f"{folder}: not a model: it has no {DESCRIPTION}")
@@ -64,6 +65,11 @@ def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
             f"{path}: format version {description.get('version')}, but this release reads up to "
             f"{VERSION}; upgrade asrstruct"
         )
+    return description
+
+
+def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    description = read_description(folder)
     try:
         return description, load_file(folder / _WEIGHTS)
     except (SafetensorError, OSError) as error:

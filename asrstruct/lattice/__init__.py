@@ -22,6 +22,7 @@ _MODULES = {
     "ConfusionNetwork": "asrstruct.lattice.confusion",
     "TimedWord": "asrstruct.lattice.confusion",
     "confusion_network": "asrstruct.lattice.confusion",
+    "combine_networks": "asrstruct.lattice.combination",
     "timed_words": "asrstruct.lattice.confusion",
     "AutomatonSemiring": "asrstruct.lattice.marking",
     "ErrorMarks": "asrstruct.lattice.marking",

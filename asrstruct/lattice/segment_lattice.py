@@ -59,6 +59,7 @@ class SegmentLattice(HypothesisSpace):
 
     ``graph`` contains every path of ``reference_graph``. ``marks`` keeps what does not depend on
     the weights in counting errors exactly, and ``method`` is that of ``listed_segment_scores``.
+    ``contexts`` (2, segments) holds units like those before and after each segment, on every path.
     """
 
     lm: Tensor
@@ -69,6 +70,7 @@ class SegmentLattice(HypothesisSpace):
     marks: dict[str, Tensor] = field(default_factory=dict)
     method: Method = "recursion"
     pair_scores: Tensor | float = 0.0
+    contexts: Tensor | None = None
 
     def plus_pairs(self, values: Tensor) -> SegmentLattice:
         return replace(self, pair_scores=self.pair_scores + values)
@@ -91,25 +93,25 @@ class SegmentLattice(HypothesisSpace):
         """(arcs,) from a value for each segment and for each pair."""
         return torch.cat([segments, pairs]).index_select(0, self.graph.items)
 
-    def _weights(self) -> Tensor:
+    def arc_weights(self) -> Tensor:
         return self.on_arcs(self.scores, self.lm_weight * self.lm + self.pair_scores)
 
     def total(self, maximum: bool = False) -> Tensor:
-        return body("dag", self.scores).total(self._weights(), self.graph.dag, maximum)
+        return body("dag", self.scores).total(self.arc_weights(), self.graph.dag, maximum)
 
     def semiring_total(self, semiring: Semiring) -> Tensor:
         """(batch, *semiring.shape): the sum over paths in any semiring."""
-        return semiring_total(semiring.lift(self._weights()), self.graph.dag, semiring)
+        return semiring_total(semiring.lift(self.arc_weights()), self.graph.dag, semiring)
 
     def expectation(self, values: Tensor) -> Tensor:
-        arcs = body("dag", self.scores).marginals(self._weights(), self.graph.dag, False)
+        arcs = body("dag", self.scores).marginals(self.arc_weights(), self.graph.dag, False)
         items = arcs.new_zeros(len(self.scores) + len(self.lm)).index_add(0, self.graph.items, arcs)
         terms = (items[: len(self.scores)] * values).double()
         return terms.new_zeros(len(self.lengths)).index_add(0, self.segments.utterance, terms)
 
     @torch.no_grad()
     def _best(self, as_words: bool) -> list[Path | None]:
-        arcs = body("dag", self.scores).marginals(self._weights(), self.graph.dag, True)
+        arcs = body("dag", self.scores).marginals(self.arc_weights(), self.graph.dag, True)
         items, count = self.graph.items[arcs.nonzero()[:, 0]], len(self.scores)
         is_pair = items >= count
         spans = iter(torch.stack([axis[items[~is_pair]] for axis in self.segments], 1).tolist())
@@ -169,6 +171,8 @@ class SegmentLattice(HypothesisSpace):
             "lengths": self.lengths,
             "phone_arcs": torch.tensor(self.phone_arcs),
         }
+        if self.contexts is not None:
+            tensors["contexts"] = self.contexts
         for name, graph in (("graph", self.graph), ("reference", self.reference_graph)):
             if graph is not None:
                 tensors |= {**dag_tensors(name, graph.dag), f"{name}.items": graph.items}
@@ -194,4 +198,5 @@ class SegmentLattice(HypothesisSpace):
             graph("reference") if "reference.arcs" in tensors else None,
             bool(tensors["phone_arcs"]),
             {name: tensor for name, tensor in tensors.items() if name.startswith("marks.")},
+            contexts=tensors["contexts"].long() if "contexts" in tensors else None,
         )

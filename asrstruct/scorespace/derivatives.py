@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from asrstruct.acoustic.model import AcousticModel, Information
+from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
+
+_Columns = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -35,13 +38,22 @@ class Derivatives(Feature):
         blocks = model.information().items()
         return {name: block for name, block in blocks if getattr(self, f"{name}_spread", 0)}
 
-    def _columns(self, model: AcousticModel, basis: Basis) -> tuple[Tensor, Tensor]:
-        """The pdf of each set of weights, and the set that each state takes."""
+    def _columns(self, model: AcousticModel, basis: Basis) -> tuple[Tensor, _Columns]:
+        """The pdf of each set of weights, and what gives the set of a state.
+
+        A state that a word has only beside some neighbours takes weights that all words share.
+        """
         hmms, count = model.inventory.topology(model.centre.device), model.inventory.num_pdfs
         units = torch.repeat_interleave(hmms.offsets.diff())
         if basis.ties is not None:
             units = (units + 1) * torch.isin(units, basis.ties.frequent.to(units.device))
-        keys, columns = (units * count * self.per_unit + hmms.pdfs).unique(return_inverse=True)
+        owners, shared = units * count * self.per_unit, torch.arange(count, device=units.device)
+        is_cross_word = isinstance(model.inventory, TriphoneInventory)
+        keys = torch.cat([owners + hmms.pdfs, shared[: count * is_cross_word]]).unique()
+
+        def columns(states: Tensor, pdfs: Tensor) -> Tensor:
+            return torch.searchsorted(keys, owners[states] * (pdfs == hmms.pdfs[states]) + pdfs)
+
         return keys % count, columns
 
     def priors(self, basis: Basis) -> dict[str, Prior]:

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
+from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.kernels.structures import Topology
+from asrstruct.lattice.assembly import distinct_rows
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.segmental.space import HypothesisSpace
 
@@ -64,6 +66,22 @@ class Evidence:
     def hmms(self, model: str) -> Topology:
         return self.models[model].inventory.topology(self.space.lengths.device)
 
+    def _in_context(self, model: str) -> tuple[HypothesisSpace, Topology, Tensor]:
+        """The space with units that name the model's HMM for each segment, those HMMs, and where
+        in ``hmms`` each of their states is from."""
+        space, inventory = self.space, self.models[model].inventory
+        contexts, device = getattr(space, "contexts", None), space.lengths.device
+        if contexts is None or not isinstance(inventory, TriphoneInventory):
+            hmms = self.hmms(model)
+            return space, hmms, torch.arange(len(hmms.pdfs), device=device)
+        units, (before, after) = space.segments.unit.cpu().numpy(), contexts.cpu().numpy()
+        kinds = (units, inventory.edges[1, before], inventory.edges[0, after])
+        chosen, own = distinct_rows(*kinds)
+        hmms, states = inventory.between(*(column[chosen] for column in kinds))
+        segments = space.segments._replace(unit=torch.from_numpy(own).to(device))
+        hmms = Topology(*(tensor.to(device) for tensor in hmms))
+        return replace(space, segments=segments), hmms, states.to(device)
+
     def on_frames(self, model: str, function: FrameFunction) -> Tensor:
         """``function`` of the named model, or its stand-ins, and of its features and lengths."""
         models = self.stand_ins.get(model, [self.models[model]])
@@ -76,20 +94,27 @@ class Evidence:
             self._emissions[model] = relative_emissions(models, features, self.space.lengths)
         return self._emissions[model]
 
-    def state_sums(self, model: str, values: Tensor, columns: Tensor) -> Tensor:
-        """Each segment's expected sum of ``values[b, t, columns[state]]`` along its state paths."""
+    def state_sums(
+        self, model: str, values: Tensor, columns: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """Each segment's expected sum of ``values[b, t, column]`` along its state paths.
+
+        ``columns`` gives that from a state's place in ``hmms``, and from its pdf in the context.
+        """
 
         def compact() -> Tensor:
             emissions = self.emissions(model).detach().clamp(min=_LOWEST_KEPT)
             return emissions if emissions.dtype == torch.float64 else emissions.half()
 
         emissions = self.remember(model, "emissions", compact).to(values.dtype)
-        return self.space.state_sums(values, columns, emissions, self.hmms(model))
+        space, hmms, states = self._in_context(model)
+        return space.state_sums(values, columns(states, hmms.pdfs), emissions, hmms)
 
     def likelihoods(self, model: str) -> Tensor:
         """Each segment's log-likelihood under its own unit; -inf where no state path fits."""
-        return self.remember(
-            model,
-            "likelihoods",
-            lambda: self.space.likelihoods(self.emissions(model), self.hmms(model)),
-        )
+
+        def compute() -> Tensor:
+            space, hmms, _ = self._in_context(model)
+            return space.likelihoods(self.emissions(model), hmms)
+
+        return self.remember(model, "likelihoods", compute)

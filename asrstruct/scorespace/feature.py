@@ -5,14 +5,19 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import AcousticModel
+from asrstruct.acoustic.triphones import TriphoneInventory
+from asrstruct.lattice.assembly import distinct_rows
 from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.ties import Ties
@@ -46,6 +51,16 @@ class Basis:
     @property
     def num_units(self) -> int:
         return len(self.words) + 1
+
+    @cached_property
+    def edges(self) -> NDArray | None:
+        """For ``with_contexts``: what the cross-word models, if any, can tell of a neighbour."""
+        inventories = (model.inventory for model in self.models.values())
+        edges = [own.edges for own in inventories if isinstance(own, TriphoneInventory)]
+        if not edges:
+            return None
+        sides = (distinct_rows(*side) for side in zip(*edges, strict=True))
+        return np.stack([chosen[ranks] for chosen, ranks in sides])
 
     @property
     def word_weights(self) -> int:

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.errors import InputError
 from asrstruct.formats.word_lattice import Lattice
-from asrstruct.lattice.pruning import prune
+from asrstruct.lattice.contexts import with_contexts
+from asrstruct.lattice.pruning import as_lattice, prune
 from asrstruct.scorespace.evidence import SEARCH, Evidence, StandIns, relative_emissions
 from asrstruct.scorespace.feature import Basis
 from asrstruct.scorespace.lattice_posteriors import segment_posteriors
@@ -21,6 +23,20 @@ from asrstruct.segmental.dense_space import DenseSpace
 
 _MOST_SEGMENTS = 1 << 29
 Transcripts = Sequence[Sequence[int]]
+
+
+def _across_words(evidence: Evidence, basis: Basis, pruning: Pruning) -> Evidence:
+    """The evidence with each segment split by its neighbours, if any model cares for those."""
+    if basis.edges is None:
+        return evidence
+    with torch.no_grad():
+        likelihoods = evidence.likelihoods(basis.base)
+    weighted = apply_rule(evidence.space, likelihoods, basis.rules[basis.base])
+    lattice, origins = with_contexts(as_lattice(weighted), basis.edges, pruning.beam)
+    evidence = replace(evidence, space=replace(lattice, pair_scores=0.0), known={})
+    if not isinstance(basis.models[basis.base].inventory, TriphoneInventory):
+        evidence.remember(basis.base, "likelihoods", lambda: likelihoods[origins])
+    return evidence
 
 
 @dataclass(frozen=True)
@@ -57,7 +73,7 @@ class AllSegmentations:
         lattice = prune(weighted, **vars(self.pruning))
         evidence = replace(evidence, space=lattice, known={})
         evidence.remember(basis.base, "likelihoods", lambda: likelihoods[tuple(lattice.segments)])
-        return evidence
+        return _across_words(evidence, basis, self.pruning)
 
 
 @dataclass(frozen=True)
@@ -83,9 +99,10 @@ class FirstPassLattices:
             self.grammars, emissions, lengths, basis.rules[base], transcripts, self.given
         )
         evidence = Evidence(lattice, features, basis.models, stand_ins, {}, {base: emissions})
+        evidence = _across_words(evidence, basis, self.first_pass.pruning)
         evidence.remember(SEARCH, "troubles", lambda: lengths.new_tensor(troubles))
         if self.given is not None and not lattice.phone_arcs:
-            posteriors = segment_posteriors(lattice, self.given, self.first_pass)
+            posteriors = segment_posteriors(as_lattice(evidence.space), self.given, self.first_pass)
             evidence.remember(SEARCH, "posteriors", lambda: posteriors)
         return evidence
 

@@ -61,4 +61,4 @@ class Statistics(Feature):
             torch.cat([first - 2 * curvature * means, curvature], 1),
             constant + weights[f"{name}_occupancies"],
         )
-        return evidence.state_sums(name, values, evidence.hmms(name).pdfs)
+        return evidence.state_sums(name, values, lambda _, pdfs: pdfs)

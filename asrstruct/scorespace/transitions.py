@@ -51,7 +51,7 @@ class Transitions(Feature):
 
         def summed(values: Tensor) -> Tensor:
             frames = values.expand(*evidence.features[model].shape[:2], -1)
-            return evidence.state_sums(model, frames, torch.arange(len(ways), device=ways.device))
+            return evidence.state_sums(model, frames, lambda states, _: states)
 
         return summed((1 - stays) * weights) - per_duration(summed(leaving), evidence, 1.0)
 

@@ -4,9 +4,8 @@
 HMMs in place of the phones. Input labels name a pdf, and say whether the frame starts a word or a
 silence. Output label ``w + 1`` is word ``w``, and lies somewhere within the word's frames.
 
-Phonetic context goes between the two: apply ``kaldifst.compose_context`` to LG, and give
-``expand_hmms`` the unit and role of each window's central phone. A word's label then comes up to
-one phone before its frames, which ``raw_lattice`` allows.
+For triphones, windows of three phones take the place of LG's labels in between. A word's label then
+comes up to one phone before its frames, which ``raw_lattice`` allows.
 """
 
 from __future__ import annotations
@@ -15,23 +14,26 @@ import json
 import math
 import tempfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import kaldifst
 import numpy as np
+from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
 from asrstruct.formats.arpa_writer import write_arpa
 from asrstruct.formats.atomic import atomic_file, write_text
 from asrstruct.search.graph_arrays import map_transducer, write_transducer
 from asrstruct.search.graph_hmms import INSIDE, NUM_ROLES, SILENCE, WORD, Labels, expand_hmms
-from asrstruct.search.graph_stages import ARPA, RESULT, Lexicon, run_stages, word_symbols
+from asrstruct.search.graph_stages import ARPA, RESULT, WINDOWS, Lexicon, run_stages, word_symbols
 
 if TYPE_CHECKING:
     from asrstruct.formats.ngram_model import NgramModel
     from asrstruct.kernels.structures import Topology
 
+InContext = Callable[[NDArray, NDArray], tuple["Topology", NDArray]]
 _VERSION = 1
 _FST, _DESCRIPTION = "graph.fst", "graph.json"
 
@@ -51,7 +53,14 @@ class DecodingGraph:
             raise InputError(f"{path}: OpenFst cannot read it")
 
     @classmethod
-    def build(cls, hmms: Topology, lexicon: Lexicon, lm: NgramModel, scale: float) -> DecodingGraph:
+    def build(
+        cls,
+        hmms: Topology,
+        lexicon: Lexicon,
+        lm: NgramModel,
+        scale: float,
+        in_context: InContext | None = None,
+    ) -> DecodingGraph:
         """Compile a graph, in the system's temporary folder.
 
         Args:
@@ -61,6 +70,8 @@ class DecodingGraph:
                 none is left out.
             lm: a model of any order.
             scale: the factor on the HMMs' transition weights.
+            in_context: from (n, 3) units and whether each opens a word, gives HMMs to use in place
+                of ``hmms``, and the one for each window's middle.
         """
         num_units = len(hmms.offsets) - 1
         _check(lexicon, len(lm.words), num_units, scale)
@@ -72,12 +83,16 @@ class DecodingGraph:
         with tempfile.TemporaryDirectory(prefix="asrstruct-", ignore_cleanup_errors=True) as name:
             folder = Path(name)
             write_arpa(folder / ARPA, lm, word_symbols(len(lexicon)))
-            run_stages(folder, spellings, _label(num_units - 1, SILENCE), backoff)
+            run_stages(folder, spellings, _label(num_units - 1, SILENCE), backoff, bool(in_context))
             phones = map_transducer(folder / RESULT)
             if not len(phones.states):
                 raise InputError(f"{lm.path}: allows no sentence of the words in the lexicon")
-            units, roles = np.divmod(np.arange(-1, phones.arcs["input"].max()), NUM_ROLES)
-            units[backoff:] = -1
+            if in_context is None:
+                units, roles = np.divmod(np.arange(-1, phones.arcs["input"].max()), NUM_ROLES)
+                units[backoff:] = -1
+            else:
+                windows = json.loads((folder / WINDOWS).read_text(encoding="ascii"))
+                hmms, units, roles = _of_windows(windows, num_units - 1, in_context)
             expanded, labels = expand_hmms(phones, units, roles, hmms, scale)
             write_transducer(folder / _FST, expanded)
             del phones, expanded
@@ -123,6 +138,19 @@ class DecodingGraph:
 def _label(unit: int, role: int) -> int:
     """A phone's label in L."""
     return 1 + NUM_ROLES * int(unit) + role
+
+
+def _of_windows(
+    windows: list[list[int]], silence: int, in_context: InContext
+) -> tuple[Topology, NDArray, NDArray]:
+    """The HMMs, and the unit and the role of each label."""
+    real = [label for label, window in enumerate(windows) if len(window) == 3]
+    labels = np.array([windows[label] for label in real], np.int64).reshape(-1, 3)
+    around, parts = np.divmod(np.where(labels, labels, _label(silence, SILENCE)) - 1, NUM_ROLES)
+    units, roles = np.full(len(windows), -1), np.zeros(len(windows), np.int64)
+    hmms, units[real] = in_context(around, parts == WORD)
+    roles[real] = parts[:, 1]
+    return hmms, units, roles
 
 
 def _check(lexicon: Lexicon, num_words: int, num_units: int, scale: float) -> None:

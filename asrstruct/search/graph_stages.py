@@ -23,7 +23,7 @@ from asrstruct.errors import InputError
 
 Lexicon = Sequence[Sequence[Sequence[int]]]
 
-ARPA, RESULT = "G.arpa", "LG.fst"
+ARPA, RESULT, WINDOWS = "G.arpa", "LG.fst", "windows.json"
 _REQUEST = "request.json"
 
 
@@ -73,9 +73,16 @@ def optimize(fst: Any) -> None:
         kaldifst.minimize_encoded(fst)
 
 
-def run_stages(folder: Path, spellings: Lexicon, silence: int, backoff: int) -> None:
-    """Make ``folder / RESULT`` from ``folder / ARPA``, in a child process."""
-    (folder / _REQUEST).write_text(json.dumps([spellings, silence, backoff]), encoding="ascii")
+def run_stages(
+    folder: Path, spellings: Lexicon, silence: int, backoff: int, triphones: bool = False
+) -> None:
+    """Make ``folder / RESULT`` from ``folder / ARPA``, in a child process.
+
+    With ``triphones``, input label i stands for entry i of ``folder / WINDOWS``, which is three
+    phone labels or else no phone at all. Label 0 in a window lies beyond the utterance.
+    """
+    request = json.dumps([spellings, silence, backoff, triphones])
+    (folder / _REQUEST).write_text(request, encoding="ascii")
     search_path = os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
     child = subprocess.run(
         [sys.executable, "-m", __name__],
@@ -101,11 +108,15 @@ def _cause(child: subprocess.CompletedProcess[str]) -> str:
 
 
 def _main() -> None:
-    spellings, silence, backoff = json.loads(Path(_REQUEST).read_text(encoding="ascii"))
+    spellings, silence, backoff, triphones = json.loads(Path(_REQUEST).read_text(encoding="ascii"))
     fst = kaldifst.compose(
         lexicon_fst(spellings, silence, backoff), grammar_fst(Path(ARPA), len(spellings))
     )
     optimize(fst)
+    if triphones and fst.num_states:
+        disambiguating = list(range(backoff, backoff + sum(map(len, spellings)) + 1))
+        fst, windows = kaldifst.compose_context(disambiguating, 3, 1, fst)
+        Path(WINDOWS).write_text(json.dumps(windows), encoding="ascii")
     if not kaldifst.StdConstFst(fst).write(RESULT):
         raise OSError(f"cannot write {Path(RESULT).resolve()}")
 

@@ -2,6 +2,8 @@ gmm:
   _target_: asrstruct.experiment.gmm_stage.GmmStage
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   scale: 0.1  # on log-likelihoods; the LM weight and the penalty are tuned against it
+  heads: null  # the criteria that train heads on this model; null is all of the run's
+  tested: true  # false if it only serves later stages
   folds: 32  # for cross-fitting, by subtracting each fold's statistics
   model:
     gaussians: 8  # the most for a pdf

@@ -10,6 +10,8 @@ acoustic:
     revision: null  # a branch or commit of it
     hidden: false  # keep the last hidden layer, for the hidden and derivatives score-spaces
     scale: 1.0  # on log-posteriors; the LM weight and the penalty are tuned against it
+    heads: null
+    tested: true
 
 cross_validation:
   below_words: 2000

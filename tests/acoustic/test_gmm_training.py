@@ -39,7 +39,7 @@ def store(tmp_path_factory):
         utterances.append(
             Utterance(str(index), AudioSource(f"{folder}/{index}.wav"), words, "", "")
         )
-    return FeatureStore(folder / "features", FEATURES, utterances)
+    return FeatureStore.of_audio(folder / "features", FEATURES, utterances)
 
 
 def train(store, transcripts=TRANSCRIPTS, from_lexicon=True, **changes):

@@ -44,7 +44,7 @@ def test_a_change_of_tempo_keeps_targets_with_their_frames():
     targets, seen = torch.arange(40).expand(2, -1), set()
     for _ in range(5):
         features, lengths, moved = Augmentation(tempo=0.3)(
-            targets[..., None].expand(-1, -1, 4).float(), torch.tensor([40, 20]), targets, 4
+            targets[..., None].expand(-1, -1, 4).float(), torch.tensor([40, 20]), targets, 4, 4
         )
         assert torch.equal(features[..., 0].long(), moved)
         assert lengths.tolist() == [moved.shape[1], int((moved[1] < 20).sum())]

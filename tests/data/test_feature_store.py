@@ -34,7 +34,7 @@ def utterances(tmp_path):
 
 def test_items_and_batches_equal_direct_computation(tmp_path, utterances):
     ticks = []
-    store = FeatureStore(tmp_path / "cache", CONFIG, utterances, lambda: ticks.append(1))
+    store = FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances, lambda: ticks.append(1))
     store = pickle.loads(pickle.dumps(store))
     assert (len(store), len(ticks), store.lengths) == (3, 3, [48, 0, 23])
     for index, utterance in enumerate(utterances):
@@ -45,12 +45,12 @@ def test_items_and_batches_equal_direct_computation(tmp_path, utterances):
     assert torch.equal(features[0, :23], store[2])
     assert not features[0, 23:].any()
     assert store.batch([1])[0].shape == (1, 1, 39)
-    assert len(FeatureStore(tmp_path / "cache", CONFIG, [])) == 0
+    assert len(FeatureStore.of_audio(tmp_path / "cache", CONFIG, [])) == 0
 
 
 def test_the_key_follows_audio_and_config_but_not_transcripts(tmp_path, utterances):
     def key(items, config=CONFIG):
-        return FeatureStore(tmp_path / "cache", config, items).key
+        return FeatureStore.of_audio(tmp_path / "cache", config, items).key
 
     first = utterances[0]
     keys = [key([first])]
@@ -64,11 +64,11 @@ def test_the_key_follows_audio_and_config_but_not_transcripts(tmp_path, utteranc
 
 @pytest.mark.parametrize("kept", [0, 1000, -1])
 def test_a_truncated_cache_is_recomputed(tmp_path, utterances, kept):
-    FeatureStore(tmp_path / "cache", CONFIG, utterances)
+    FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
     (path,) = (tmp_path / "cache").iterdir()
     whole = path.read_bytes()
     path.write_bytes(whole[:kept])
-    FeatureStore(tmp_path / "cache", CONFIG, utterances)
+    FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
     assert path.read_bytes() == whole
 
 
@@ -78,16 +78,16 @@ def test_a_pipe_runs_once_and_again_only_when_its_input_changes(tmp_path):
     (tmp_path / "runs").mkdir()
     segments = utterances_of(replace(pipe, end=0.5), replace(pipe, start=0.5))
     for _ in range(2):
-        assert FeatureStore(tmp_path / "cache", CONFIG, segments).lengths == [48, 48]
+        assert FeatureStore.of_audio(tmp_path / "cache", CONFIG, segments).lengths == [48, 48]
     assert len(list((tmp_path / "runs").iterdir())) == 1
     record(tmp_path / "a.wav", 12000)
-    assert FeatureStore(tmp_path / "cache", CONFIG, segments).lengths == [48, 23]
+    assert FeatureStore.of_audio(tmp_path / "cache", CONFIG, segments).lengths == [48, 23]
 
 
 def test_all_bad_audio_is_listed_and_nothing_is_cached(tmp_path, utterances):
     (tmp_path / "10.wav").unlink()
     (tmp_path / "4000.wav").write_text("not audio")
     with pytest.raises(InputError) as caught:
-        FeatureStore(tmp_path / "cache", CONFIG, utterances)
+        FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
     assert [problem[:10] for problem in caught.value.problems] == ["wav.scp:2:", "wav.scp:3:"]
     assert not list((tmp_path / "cache").iterdir())

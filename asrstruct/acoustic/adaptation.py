@@ -1,0 +1,109 @@
+"""Speaker-adaptive training, and the front end that adapts to new speakers without transcripts."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult
+from asrstruct.acoustic.cmllr import CmllrSettings, Statistics, accumulate, expected
+from asrstruct.acoustic.gmm import Gmm
+from asrstruct.acoustic.state_bigram import TwoPass, occupied
+from asrstruct.data.derived import DerivedFrontEnd, Projection
+from asrstruct.data.feature_store import FeatureStore
+
+_logger = logging.getLogger(__name__)
+# A transform gains nothing from more than some minutes of speech.
+_MOST_FRAMES = 60_000
+
+
+def _mapped(frames: Tensor, matrices: Tensor) -> Tensor:
+    return frames @ matrices[..., :-1].mT + matrices[..., None, :, -1]
+
+
+@dataclass(frozen=True)
+class Adapted(TwoPass):
+    """The source's frames under their speaker's CMLLR transform; ``transform`` has its settings."""
+
+    transform: tuple[float, ...]
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "transform", tuple(self.transform))
+
+    @property
+    def label(self) -> str:
+        return "adapted"
+
+    def _of(self, model: Gmm, steps: Tensor) -> dict[str, Any]:
+        parts = super()._of(model, steps)
+        return parts | {"prior": expected(model, parts["bigram"].initial.exp())}
+
+    def fitted(self, utterances: Iterable[Tensor]) -> DerivedFrontEnd:
+        model, prior, settings = self.part("model"), self.part("prior"), self.transform
+        heard: list[Tensor] = []
+        for frames in filter(len, utterances):
+            heard.append(frames)
+            if sum(map(len, heard)) > _MOST_FRAMES:
+                break
+        matrix, backoff, rules = torch.eye(self.size, self.size + 1), "", CmllrSettings(*settings)
+        for _ in range(self.iterations):
+            total = prior.plus(prior, -1.0)
+            for frames in heard:
+                mapped = _mapped(frames, matrix)
+                emissions = self.scale * model(mapped[None], None)[0]
+                _, times, pdfs, sizes = occupied(self.part("bigram"), emissions)
+                weights = sizes * rules.weights(model, pdfs)
+                total = total.plus(accumulate(model, frames, mapped, times, pdfs, weights))
+            matrix, backoff = rules.estimate(model, total, prior)
+        return Projection.of(self.sources[0], 0, matrix, self.key).holding(backoff=backoff)
+
+
+class _Transformed:
+    """A store's frames, each utterance under its own matrix."""
+
+    def __init__(self, store: FeatureStore, matrices: Sequence[Tensor]) -> None:
+        self.lengths, self._store, self._matrices = store.lengths, store, matrices
+
+    def batch(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
+        features, lengths = self._store.batch(indices)
+        return _mapped(features, torch.stack([self._matrices[i] for i in indices])), lengths
+
+
+def train_adaptively(
+    passes: BaumWelch,
+    model: Gmm,
+    settings: CmllrSettings,
+    alignments: Mapping[int, Tensor],
+    speakers: Sequence[str],
+    rounds: int,
+    folds: Sequence[int],
+) -> GmmResult:
+    """Estimate each speaker's transform from its alignments, then the model on those; and again."""
+    store, rows, dim = passes.store, defaultdict(list), len(model.centre)
+    for row in alignments:
+        rows[speakers[row]].append(row)
+    counts = torch.bincount(torch.cat([*alignments.values()]), minlength=model.inventory.num_pdfs)
+    matrices, backoffs = dict.fromkeys(speakers, torch.eye(dim, dim + 1)), {}
+    for _ in range(rounds):
+        on_cpu = model.on_cpu()
+        prior = expected(on_cpu, counts / counts.sum())
+        for speaker, own in rows.items():
+            total: Statistics = prior.plus(prior, -1.0)
+            for row in own:
+                frames, pdfs = store[row], alignments[row]
+                found = (torch.arange(len(pdfs)), pdfs, settings.weights(on_cpu, pdfs))
+                mapped = _mapped(frames, matrices[speaker])
+                total = total.plus(accumulate(on_cpu, frames, mapped, *found))
+            matrices[speaker], backoffs[speaker] = settings.estimate(on_cpu, total, prior)
+        passes.frames = _Transformed(store, [matrices[speaker] for speaker in speakers])
+        for _ in range(passes.settings.passes):
+            model = passes.improve(model)[0]
+    for backoff, count in Counter(filter(None, backoffs.values())).items():
+        _logger.info("%d training speakers have little speech, and get %s", count, backoff)
+    return passes.summarise(model, folds)

@@ -1,0 +1,160 @@
+"""Tying the states of triphones, by a tree of questions about their neighbours.
+
+A context is a symbol: ``PAUSE``, a phone within the word, or a phone across a word boundary. A
+root is one state of one phone, numbered as its monophone pdf is.
+"""
+
+from __future__ import annotations
+
+import heapq
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+UNKNOWN, PAUSE = -1, 0
+_VARIANCE_FLOOR = 0.01
+
+
+def symbol(phone: int | NDArray, across: bool | NDArray) -> int | NDArray:
+    return 1 + 2 * phone + across
+
+
+class ContextStatistics(NamedTuple):
+    """For each seen (root, left, right): its frames, their sums and their sums of squares."""
+
+    contexts: NDArray
+    statistics: NDArray
+
+
+@dataclass(frozen=True)
+class ContextTree:
+    """A node is (side, question, yes, no), and a question lists the symbols that answer yes.
+
+    ``entries`` holds the top of each root's tree. There and in nodes, ``~n`` stands for pdf n.
+    """
+
+    entries: list[int]
+    nodes: list[list[int]]
+    questions: list[list[int]]
+
+    @classmethod
+    def untied(cls, roots: int) -> ContextTree:
+        return cls([~root for root in range(roots)], [], [])
+
+    @cached_property
+    def _arrays(self) -> tuple[NDArray, NDArray, NDArray]:
+        symbols = max((max(question) for question in self.questions), default=0) + 2
+        answers = np.zeros((len(self.questions), symbols), bool)
+        for row, question in zip(answers, self.questions, strict=True):
+            row[question] = True
+        return np.array(self.entries), np.array(self.nodes, np.int64).reshape(-1, 4), answers
+
+    def pdfs(self, contexts: NDArray) -> NDArray:
+        """For (n, 3) of root, left and right; the root's own where an ``UNKNOWN`` side matters."""
+        entries, nodes, answers = self._arrays
+        at = entries[contexts[:, 0]]
+        for _ in range(len(nodes)):
+            if not len(rows := np.flatnonzero(at >= 0)):
+                break
+            side, question, yes, no = nodes[at[rows]].T
+            symbols = contexts[rows, 1 + side]
+            answer = answers[question, symbols.clip(max=answers.shape[1] - 1)]
+            at[rows] = np.where(symbols == UNKNOWN, ~contexts[rows, 0], np.where(answer, yes, no))
+        return ~at
+
+
+def log_likelihood(statistics: NDArray) -> NDArray:
+    """That of the frames under their own diagonal Gaussian, up to a constant for each frame."""
+    counts = statistics[..., :1]
+    means, squares = np.split(statistics[..., 1:] / counts.clip(min=1e-10), 2, -1)
+    variances = (squares - means**2).clip(min=0.0)
+    floored = variances.clip(min=_VARIANCE_FLOOR)
+    return -0.5 * (counts * (np.log(floored) + variances / floored)).sum(-1)
+
+
+def _clusters(statistics: NDArray) -> list[frozenset[int]]:
+    """Every set that arises in merging, again and again, the two phones that lose least by it."""
+    seen = np.flatnonzero(statistics[:, 0] > 0)
+    members, statistics = [frozenset([int(phone)]) for phone in seen], statistics[seen]
+    found, alive = list(members), np.ones(len(seen), bool)
+
+    def losses_of(row: int) -> NDArray:
+        apart = log_likelihood(statistics) + log_likelihood(statistics[row])
+        others = alive & (np.arange(len(seen)) != row)
+        return np.where(others, apart - log_likelihood(statistics + statistics[row]), np.inf)
+
+    losses = np.array([losses_of(row) for row in range(len(seen))])
+    for _ in range(len(seen) - 1):
+        kept, gone = divmod(int(losses.argmin()), len(seen))
+        statistics[kept] += statistics[gone]
+        members[kept] |= members[gone]
+        alive[gone], losses[gone], losses[:, gone] = False, np.inf, np.inf
+        losses[kept] = losses[:, kept] = losses_of(kept)
+        found.append(members[kept])
+    return found
+
+
+def find_questions(by_state: NDArray) -> list[list[int]]:
+    """Questions from statistics (phones, states, size): which phones sound alike in some state.
+
+    Two more ask whether the neighbour is a pause, and whether it lies outside the word.
+    """
+    phones = range(len(by_state))
+    sets = {found for own in by_state.transpose(1, 0, 2) for found in _clusters(own)}
+    ordered = sorted(map(sorted, sets), key=lambda own: (len(own), own))
+    alike = [[int(symbol(p, across)) for p in own for across in (False, True)] for own in ordered]
+    return [[PAUSE], [PAUSE, *(int(symbol(p, True)) for p in phones)], *alike]
+
+
+def grow_tree(
+    seen: ContextStatistics,
+    questions: list[list[int]],
+    roots: int,
+    leaves: int,
+    min_frames: float,
+) -> tuple[ContextTree, list[int]]:
+    """Make the splits that gain most likelihood, until there are ``leaves`` or none is left.
+
+    Also returns each pdf's parent. The ``roots`` keep their pdfs, and new ones follow.
+    """
+    size = max(int(seen.contexts[:, 1:].max()), *map(max, questions)) + 1
+    answers = np.array([np.isin(np.arange(size), question) for question in questions])
+    entries, nodes = ContextTree.untied(roots).entries, list[list[int]]()
+    queue: list[tuple[float, int, int, int, NDArray, list[int], int]] = []
+    order, places = count(), {}
+
+    def consider(rows: NDArray, holder: list[int], slot: int) -> None:
+        by_symbol = np.zeros((2, size, seen.statistics.shape[1]))
+        for side in range(2):
+            np.add.at(by_symbol[side], seen.contexts[rows, 1 + side], seen.statistics[rows])
+        total, yes = by_symbol[0].sum(0), answers @ by_symbol
+        gains = log_likelihood(yes) + log_likelihood(total - yes) - log_likelihood(total)
+        gains[np.minimum(yes[..., 0], total[0] - yes[..., 0]) < min_frames] = 0.0
+        side, question = divmod(int(gains.argmax()), len(questions))
+        if gains[side, question] > 0:
+            entry = (-gains[side, question], next(order), side, question, rows, holder, slot)
+            heapq.heappush(queue, entry)
+
+    by_root = np.argsort(seen.contexts[:, 0], kind="stable")
+    edges = np.searchsorted(seen.contexts[by_root, 0], np.arange(1, roots))
+    for root, rows in enumerate(np.split(by_root, edges)):
+        consider(rows, entries, root)
+    while queue and roots + len(nodes) < leaves:
+        _, _, side, question, rows, holder, slot = heapq.heappop(queue)
+        holder[slot], places[len(nodes)] = len(nodes), int(seen.contexts[rows[0], 0])
+        nodes.append([side, question, -1, -1])
+        is_yes = answers[question, seen.contexts[rows, 1 + side]]
+        consider(rows[is_yes], nodes[-1], 2)
+        consider(rows[~is_yes], nodes[-1], 3)
+
+    parents = list(range(roots))
+    for number, node in enumerate(nodes):
+        for slot in (2, 3):
+            if node[slot] < 0:
+                node[slot] = ~len(parents)
+                parents.append(places[number])
+    return ContextTree(entries, nodes, questions), parents

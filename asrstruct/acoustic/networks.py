@@ -1,0 +1,104 @@
+"""Networks that give each frame's logits over the pdfs."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import torch
+from torch import Tensor, nn
+
+
+def _splice(values: Tensor, taps: int, stride: int = 1) -> Tensor:
+    """Join each run of ``taps`` frames of (batch, frames, dim) into one vector."""
+    return values.unfold(1, taps, stride).transpose(2, 3).flatten(2)
+
+
+def with_edges(features: Tensor, lengths: Tensor, before: int, after: int) -> Tensor:
+    """(batch, before + frames + after, dim), in which edge frames stand in beyond the ends."""
+    _, frames, dim = features.shape
+    times = torch.arange(-before, frames + after, device=features.device)
+    times = torch.minimum(times, lengths[:, None] - 1).clamp(min=0)
+    return features.gather(1, times[..., None].expand(-1, -1, dim))
+
+
+class FrameNetwork(nn.Module, ABC):
+    """A body, a layer norm, dropout, and an output layer that predicts ``stride`` frames a step.
+
+    A ``bottleneck`` is a linear layer of that many values for each frame, before the output layer.
+    """
+
+    stride: ClassVar[int] = 1
+    norms: nn.ModuleList
+
+    def add_output(self, width: int, pdfs: int, dropout: float, bottleneck: int | None) -> None:
+        self.width, self.dropout = width, nn.Dropout(dropout)
+        self.norms.append(nn.LayerNorm(width))
+        self.narrow = nn.Linear(width, self.stride * bottleneck) if bottleneck else None
+        self.last = nn.Linear(bottleneck or width, pdfs if bottleneck else self.stride * pdfs)
+
+    @abstractmethod
+    def body(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, steps, width), from standardised features (batch, frames, dim)."""
+
+    def last_hidden(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, steps, width): what the output layer reads."""
+        return self.dropout(self.norms[-1](self.body(features, lengths)))
+
+    def by_frame(self, values: Tensor, frames: int) -> Tensor:
+        """(batch, steps, stride * size) as (batch, frames, size)."""
+        return values.unflatten(2, (self.stride, -1)).flatten(1, 2)[:, :frames]
+
+    def bottleneck(self, features: Tensor, lengths: Tensor) -> Tensor:
+        """(batch, frames, size)."""
+        assert self.narrow is not None
+        return self.by_frame(self.narrow(self.last_hidden(features, lengths)), features.shape[1])
+
+    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        if self.narrow is not None:
+            return self.last(self.bottleneck(features, lengths))
+        return self.by_frame(self.last(self.last_hidden(features, lengths)), features.shape[1])
+
+
+class TimeDelay(FrameNetwork):
+    """A residual time-delay network at half the frame rate.
+
+    Layer n, from 1, joins steps that are n apart, up to ``dilation``.
+    """
+
+    stride = 2
+
+    def __init__(self, dim: int, width: int, layers: int, dilation: int) -> None:
+        super().__init__()
+        self.gaps = [min(n + 1, dilation) for n in range(layers)]
+        self.first = nn.Linear(6 * dim, width)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(layers))
+        self.hidden = nn.ModuleList(nn.Linear(3 * width, width) for _ in range(layers))
+
+    def body(self, features: Tensor, lengths: Tensor) -> Tensor:
+        reach = 2 * sum(self.gaps) + 2
+        extended = with_edges(features, lengths, reach, reach + features.shape[1] % 2)
+        values = self.first(_splice(extended, 6, 2)).relu()
+        for norm, layer, gap in zip(self.norms, self.hidden, self.gaps, strict=False):
+            inputs = norm(values)
+            taps = [inputs[:, : -2 * gap], inputs[:, gap:-gap], inputs[:, 2 * gap :]]
+            values = values[:, gap:-gap] + layer(torch.cat(taps, 2)).relu()
+        return values
+
+
+class FeedForward(FrameNetwork):
+    """Fully connected layers on each frame and the ``context`` frames on either side of it."""
+
+    def __init__(self, dim: int, width: int, layers: int, context: int) -> None:
+        super().__init__()
+        self.context = context
+        self.first = nn.Linear((2 * context + 1) * dim, width)
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(layers - 1))
+        self.hidden = nn.ModuleList(nn.Linear(width, width) for _ in range(layers - 1))
+
+    def body(self, features: Tensor, lengths: Tensor) -> Tensor:
+        extended = with_edges(features, lengths, self.context, self.context)
+        values = self.first(_splice(extended, 2 * self.context + 1)).relu()
+        for norm, layer in zip(self.norms, self.hidden, strict=False):
+            values = layer(norm(values)).relu()
+        return values

@@ -1,0 +1,70 @@
+"""Linear discriminant analysis, and the semi-tied covariance transform (Gales 1999)."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+_logger = logging.getLogger(__name__)
+_FLOOR = 1e-6  # for eigenvalues, as a share of the largest
+_PRIOR_FRAMES = 20.0  # of the shared covariance, in each class's
+_ITERATIONS = 30
+
+Labelled = Callable[[], Iterable[tuple[Tensor, Tensor]]]
+"""Yields frames (n, dim) with their classes (n,), the same each time that it is called."""
+
+
+def whitening(covariance: Tensor) -> Tensor:
+    """W with W C W' = I, except that directions with next to no variance are not blown up."""
+    values, vectors = torch.linalg.eigh(covariance)
+    floor = _FLOOR * max(float(values[-1]), _FLOOR)
+    if singular := int((values < floor).sum()):
+        _logger.info("%d directions of the features have no variance, and are floored", singular)
+    return (vectors / values.clamp(min=floor).sqrt()).T
+
+
+def lda(data: Labelled, classes: int, size: int) -> Tensor:
+    """(size, dim): the most telling directions first, with unit variance within the classes."""
+    counts, sums, scatter = torch.zeros(classes).double(), torch.empty(0), torch.zeros(()).double()
+    for frames, labels in data():
+        frames = frames.double()
+        sums = sums if len(sums) else frames.new_zeros(classes, frames.shape[1])
+        counts += torch.bincount(labels, minlength=classes)
+        sums.index_add_(0, labels, frames)
+        scatter = scatter + frames.T @ frames
+    of_means = (sums / counts.clamp(min=1)[:, None]).T @ sums / counts.sum()
+    mean = sums.sum(0) / counts.sum()
+    white = whitening(scatter / counts.sum() - of_means)
+    directions = torch.linalg.eigh(white @ (of_means - mean.outer(mean)) @ white.T)[1]
+    return directions.flip(1)[:, :size].T @ white
+
+
+def class_covariances(data: Labelled, classes: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """The counts and covariances of the classes under ``matrix``, leaning on the shared one."""
+    size = len(matrix)
+    moments = matrix.new_zeros(classes, size + 1, size + 1)
+    for frames, labels in data():
+        values = torch.nn.functional.pad(frames.double() @ matrix.T, (1, 0), value=1.0)
+        present, places = labels.unique(return_inverse=True)
+        members = torch.nn.functional.one_hot(places).T.double()
+        moments[present] += (members[:, :, None] * values).mT @ values
+    counts, sums = moments[:, 0, 0], moments[:, 1:, :1]
+    scatter = moments[:, 1:, 1:] - sums @ sums.mT / counts.clamp(min=1)[:, None, None]
+    shared = scatter.sum(0) / counts.sum() + _FLOOR * torch.eye(size)
+    return counts, (scatter + _PRIOR_FRAMES * shared) / (counts + _PRIOR_FRAMES)[:, None, None]
+
+
+def semi_tied(counts: Tensor, covariances: Tensor, iterations: int = _ITERATIONS) -> Tensor:
+    """The square matrix under which diagonal Gaussians fit the classes best, row by row."""
+    matrix = torch.eye(covariances.shape[1], dtype=covariances.dtype)
+    for _ in range(iterations):
+        variances = ((matrix @ covariances) * matrix).sum(2)
+        weighted = torch.einsum("cr,cij->rij", counts[:, None] / variances, covariances)
+        for row, inverse in enumerate(torch.linalg.inv(weighted / counts.sum())):
+            cofactors = torch.linalg.inv(matrix)[:, row]
+            direction = inverse @ cofactors
+            matrix[row] = direction / (cofactors @ direction).sqrt()
+    return matrix

@@ -1,0 +1,109 @@
+"""The stage that trains an earlier model's states anew, on projected or tandem features."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor
+
+from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
+from asrstruct.acoustic.bottleneck import Tandem, shared_space
+from asrstruct.acoustic.hybrid import Hybrid
+from asrstruct.acoustic.projections import class_covariances, lda, semi_tied
+from asrstruct.data.derived import Projection, splice
+from asrstruct.data.front_end import FrontEnd
+from asrstruct.errors import InputError
+from asrstruct.experiment.acoustic_stage import AcousticStage, FollowingStage, TrainedModel
+from asrstruct.experiment.gmm_stage import GmmJob
+from asrstruct.experiment.stages import digest
+from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.model_folder import write_tensors
+
+
+def _learned(work: Workspace, name: str, key: str, learn: Callable[[], Tensor]) -> Tensor:
+    file = "matrix.safetensors"
+    folder = work.stages.run(name, key, lambda own: write_tensors(own / file, {"matrix": learn()}))
+    return load_file(folder / file)["matrix"]
+
+
+@dataclass(frozen=True)
+class ProjectionSettings:
+    """The keys of ``projection`` in ``conf/acoustic/lda.yaml``, which explains them."""
+
+    context: int
+    size: int | None
+    semi_tied: bool
+
+    def __post_init__(self) -> None:
+        if self.context < 0 or (self.size is not None and self.size < 1):
+            raise InputError("projection: context cannot be negative, and size must be positive")
+
+    def learn(self, name: str, work: Workspace, source: FrontEnd, start: TrainedModel) -> FrontEnd:
+        classes, dim = start.model.inventory.num_pdfs, (2 * self.context + 1) * source.dim
+        key = digest(start.key, work.key("train", source), self)
+
+        def matrix() -> Tensor:
+            store, targets = work.features("train", source), start.pdfs(work.sets["train"])
+
+            def data() -> Iterator[tuple[Tensor, Tensor]]:
+                return ((splice(store[row], self.context), pdfs) for row, pdfs in targets.items())
+
+            found = lda(data, classes, self.size) if self.size else torch.eye(dim).double()
+            if self.semi_tied:
+                found = semi_tied(*class_covariances(data, classes, found)) @ found
+            return torch.nn.functional.pad(found, (0, 1))
+
+        return Projection.of(
+            source, self.context, _learned(work, f"{name}-matrix", key, matrix), key
+        )
+
+
+@dataclass(frozen=True)
+class ProjectedStage(FollowingStage):
+    """The keys of ``conf/acoustic/lda.yaml`` and ``tandem.yaml``, which explain them."""
+
+    network: str | None
+    projection: ProjectionSettings | None
+    model: MixtureSettings
+
+    @property
+    def needs(self) -> dict[str, str]:
+        return super().needs | ({"network": self.network} if self.network else {})
+
+    def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
+        super().check(name, stages)
+        if self.network and not getattr(stages[self.network], "bottleneck", None):
+            raise InputError(f"acoustic.{name}.network: {self.network} has no bottleneck")
+
+    def _tandem(self, name: str, work: Workspace, plain: FrontEnd, of: TrainedModel) -> FrontEnd:
+        hybrid = of.model
+        assert isinstance(hybrid, Hybrid)
+
+        def maps() -> Tensor:
+            store = work.features("train", hybrid.features)
+            return shared_space(hybrid, (store[row] for row in range(len(store))))
+
+        found = _learned(work, f"{name}-bottleneck", of.key, maps)
+        return Tandem.of(plain, hybrid, found, of.folds, digest(of.key, plain))
+
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel:
+        start = earlier[self.alignments]
+        features: FrontEnd = self.features.at(work.corpus.sample_rate)
+        if self.network:
+            features = self._tandem(name, work, features, earlier[self.network])
+        if self.projection:
+            features = self.projection.learn(name, work, features, start)
+
+        def train(passes: BaumWelch, folds: Sequence[int]) -> GmmResult:
+            targets = start.pdfs(work.sets["train"])
+            return passes.mix_up(
+                passes.from_alignments(start.model.inventory, features, targets), folds
+            )
+
+        job = GmmJob(name, work, "train", features, self.model, self.folds, self.scale)
+        return replace(job.run(start.key, train), spellings=start.spellings)

@@ -1,0 +1,197 @@
+"""The stages that go on training an acoustic model under a criterion on whole utterances."""
+
+from __future__ import annotations
+
+import copy
+import json
+import random
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+import torch
+from lightning.pytorch import LightningModule
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from asrstruct.acoustic.gmm import Gmm
+from asrstruct.acoustic.gmm_shift import GmmShift, Shifted, shifted
+from asrstruct.acoustic.hybrid import Hybrid
+from asrstruct.acoustic.model import AcousticModel
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.errors import InputError
+from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, require_positive
+from asrstruct.experiment.evidence_set import EvidenceSet
+from asrstruct.experiment.fitting import Epochs, fit, with_decay
+from asrstruct.experiment.hybrid_stage import HybridStage
+from asrstruct.experiment.stages import digest
+from asrstruct.experiment.tuning import tuned_search
+from asrstruct.experiment.two_pass_stages import PlainGmm, SatStage
+from asrstruct.experiment.typed_settings import bound
+from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.model_folder import write_tensors
+from asrstruct.heads.log_linear import LogLinear
+
+
+class _Module(LightningModule):
+    """Each utterance trains one of the ``members``, in turn, but never that of its own fold."""
+
+    def __init__(
+        self, stage: SequenceStage, start: TrainedModel, members: nn.ModuleList, train: EvidenceSet
+    ) -> None:
+        super().__init__()
+        self.members, self.head = members, LogLinear(train.search.basis, {}).requires_grad_(False)
+        self._stage, self._start, self._train, self._loss = stage, start, train, stage.loss
+        self._models: dict[tuple[int, int], AcousticModel] = {}
+        self.losses = [0.0] * stage.epochs
+
+    def _model(self, fold: int, turn: int) -> AcousticModel:
+        count = len(self.members)
+        key = (fold, (fold + 1 + turn % max(count - 1, 1)) % count)
+        if key not in self._models:
+            self._models[key] = self._stage.learner(self._start, self.members, *key)
+        return self._models[key]
+
+    def training_step(self, batch: int) -> Tensor:
+        evidence, turn = self._train[batch], batch + self.current_epoch
+        folds = [self._start.folds[u.group] for u in self._train.utterances(batch)]
+        evidence.stand_ins = {self.head.basis.base: [self._model(fold, turn) for fold in folds]}
+        loss = self._loss(self.head(evidence)).sum()
+        self.losses[self.current_epoch] += float(loss.detach())
+        return loss + self._stage.penalty(self.members) / len(self._train)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.members.parameters(), self._stage.learning_rate)
+        return with_decay(optimizer, self._stage.epochs * len(self._train))
+
+    def epoch(self, number: int) -> Iterator[int]:
+        steps = len(self._train)
+        return iter(random.Random(self._train.work.seed + number).sample(range(steps), steps))
+
+
+@dataclass(frozen=True)
+class SequenceStage(AcousticStage):
+    """The lattices are those that heads on ``start`` are trained on, and are not drawn again."""
+
+    start: str
+    criterion: dict[str, Any]
+    epochs: int
+    batch_frames: int
+    learning_rate: float
+
+    @property
+    def needs(self) -> dict[str, str]:
+        return {"start": self.start}
+
+    @property
+    def loss(self) -> Criterion:
+        return bound("criterion", self.criterion, complete=True)()
+
+    def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
+        super().check(name, stages)
+        require_positive(f"acoustic.{name}", self, "epochs", "batch_frames", "learning_rate")
+        if not isinstance(bound(f"acoustic.{name}.criterion", self.criterion, True)(), Criterion):
+            raise InputError(f"acoustic.{name}.criterion._target_ is not a criterion")
+
+    @abstractmethod
+    def members(self, start: TrainedModel) -> nn.ModuleList:
+        """What is trained, as it starts. Member k never sees the folds that are k modulo them."""
+
+    @abstractmethod
+    def learner(
+        self, start: TrainedModel, members: nn.ModuleList, fold: int, member: int
+    ) -> AcousticModel:
+        """The model through which an utterance of this fold trains this member."""
+
+    @abstractmethod
+    def trained(self, start: TrainedModel, members: nn.ModuleList) -> list[AcousticModel]:
+        """The new model, and then its held-out ones."""
+
+    def penalty(self, members: nn.ModuleList) -> Tensor | float:
+        return 0.0
+
+    def train(
+        self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
+    ) -> TrainedModel:
+        start = earlier[self.start]
+        search = tuned_search(work, self.start, start)
+        train = EvidenceSet.of(work, "train", search, self.batch_frames)
+        members, key = self.members(start), digest(train.key, self.recipe, work.seed)
+
+        def build(folder: Path) -> None:
+            stored = train.stored(LogLinear(search.basis, {}).to(work.device), self.loss)
+            torch.manual_seed(work.seed)
+            module = _Module(self, start, members.train(), replace(stored, changing=[self.start]))
+            fit(name, module, Epochs(module.epoch, len(train)), self.epochs, work.device)
+            write_tensors(folder / "members.safetensors", members.state_dict())
+            (folder / "losses.json").write_text(json.dumps(module.losses))
+
+        members.load_state_dict(
+            load_file(work.stages.run(name, key, build) / "members.safetensors")
+        )
+        model, *held_out = self.trained(start, members.eval().requires_grad_(False))
+        return replace(start, key=key, model=model, held_out=held_out, scale=self.scale)
+
+
+@dataclass(frozen=True)
+class GmmSequenceStage(SequenceStage):
+    """The keys of ``conf/acoustic/gmm_mpe.yaml``, which explains them.
+
+    Changes are learned on top of the held-out GMMs, whose errors are like those on new speech.
+    """
+
+    folds: int
+    means_spread: float
+    variances_spread: float
+
+    def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
+        super().check(name, stages)
+        if not isinstance(stages[self.start], PlainGmm | SatStage):
+            raise InputError(f"acoustic.{name}.start: {self.start} is not a GMM")
+
+    def members(self, start: TrainedModel) -> nn.ModuleList:
+        model, spreads = start.model, (self.means_spread, self.variances_spread)
+        assert isinstance(model, Gmm)
+        count = min(self.folds, len(start.held_out))
+        return nn.ModuleList(GmmShift(model, *spreads) for _ in range(count))
+
+    def learner(
+        self, start: TrainedModel, members: nn.ModuleList, fold: int, member: int
+    ) -> AcousticModel:
+        return Shifted(start.held_out[fold], members[member])
+
+    def trained(self, start: TrainedModel, members: nn.ModuleList) -> list[AcousticModel]:
+        own = [shifted(m, [members[k % len(members)]]) for k, m in enumerate(start.held_out)]
+        return [shifted(start.model, members), *own]
+
+    def penalty(self, members: nn.ModuleList) -> Tensor:
+        squares = torch.stack([offset.square().sum() for offset in members.parameters()]).sum()
+        return squares / (2 * max(len(members) - 1, 1))
+
+
+@dataclass(frozen=True)
+class NetworkSequenceStage(SequenceStage):
+    """The keys of ``conf/acoustic/hybrid_mpe.yaml``. Dropout stays on."""
+
+    has_network: ClassVar[bool] = True
+
+    def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
+        super().check(name, stages)
+        if not isinstance(stages[self.start], HybridStage | NetworkSequenceStage):
+            raise InputError(f"acoustic.{name}.start: {self.start} is not a hybrid")
+
+    def members(self, start: TrainedModel) -> nn.ModuleList:
+        assert isinstance(start.model, Hybrid)
+        return copy.deepcopy(start.model.networks).requires_grad_(True)
+
+    def learner(
+        self, start: TrainedModel, members: nn.ModuleList, fold: int, member: int
+    ) -> AcousticModel:
+        return self.trained(start, members)[1 + member]
+
+    def trained(self, start: TrainedModel, members: nn.ModuleList) -> list[AcousticModel]:
+        assert isinstance(start.model, Hybrid)
+        model = start.model.of(members, range(len(members)))
+        return [model, *map(model.alone, range(len(members)))]

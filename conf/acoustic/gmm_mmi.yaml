@@ -1,0 +1,17 @@
+defaults:
+  - gmm
+
+# The keys are those of gmm_mpe.
+gmm_mmi:
+  _target_: asrstruct.experiment.sequence_stage.GmmSequenceStage
+  start: gmm
+  criterion: {_target_: asrstruct.criteria.cml.Cml, boost: 2.0, outlier_loss: 5.0}
+  epochs: 2
+  batch_frames: 4000
+  learning_rate: 0.1
+  folds: 3
+  means_spread: 0.05
+  variances_spread: 0.05
+  scale: ${acoustic.gmm.scale}
+  heads: null
+  tested: true

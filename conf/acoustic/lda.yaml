@@ -1,0 +1,18 @@
+defaults:
+  - gmm
+
+# Keys without a comment are those of gmm.
+lda:
+  _target_: asrstruct.experiment.projected_stage.ProjectedStage
+  alignments: gmm  # the stage whose alignments and states it starts from
+  features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 0, normalize: mean}
+  network: null  # a stage whose bottleneck is appended to the features
+  projection:  # or null
+    context: 4  # the frames that are spliced on at either side
+    size: 40  # what LDA keeps of them; null for no LDA
+    semi_tied: true  # then rotate the features to suit diagonal Gaussians
+  scale: 0.1
+  heads: null
+  tested: true
+  folds: 32
+  model: {gaussians: 8, passes: 2, min_frames: 20, variance_floor: 0.01, smoothing: 20}
