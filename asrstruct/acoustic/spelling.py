@@ -10,6 +10,20 @@ from asrstruct.formats.lexicon import Lexicon
 _UNSPOKEN = "'-._"
 
 
+def graphemes(word: str) -> tuple[str, ...]:
+    """A word's letters in any script, without case, punctuation or invisible characters.
+
+    An accent stays with its letter where Unicode has the pair. Hangul syllables come apart.
+    """
+    letters = [
+        part
+        for letter in unicodedata.normalize("NFC", word.casefold())
+        for part in (unicodedata.normalize("NFD", letter) if "가" <= letter <= "힣" else letter)
+    ]
+    spoken = (x for x in letters if not unicodedata.category(x).startswith(("P", "Cf")))
+    return tuple(spoken) or tuple(letters)
+
+
 class Speller:
     """Spells by the lexicon or, with none, by letters. A word with no spelling gets an empty list.
 
@@ -30,8 +44,7 @@ class Speller:
             return ways or self._in_alphabet(word)
         if self.lexicon is not None:
             return listed
-        folded = word.casefold()
-        return [tuple(letter for letter in folded if letter not in _UNSPOKEN) or tuple(folded)]
+        return [graphemes(word)]
 
     def _in_alphabet(self, word: str) -> list[tuple[str, ...]]:
         letters = []

@@ -13,8 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from asrstruct.corpora import digit_sets, synthetic_noise
-from asrstruct.corpora.digit_sets import TEST_CHANNEL, Design, Noises, conditions, random_stream
+from asrstruct.corpora.digit_sets import TEST_CHANNEL, Design, Noises, conditions
 from asrstruct.corpora.digit_strings import Take
+from asrstruct.corpora.generated import folder_key, random_stream
 from asrstruct.corpora.layout import entries
 from asrstruct.corpora.mixing import NoiseClip, Samples
 from asrstruct.data.manifest import Corpus
@@ -43,7 +44,7 @@ def prepare(
     strings = {"train": train_strings, "dev": dev_strings, "test": test_strings}
     if problems := digit_sets.setting_problems(strings, seed):
         raise InputError(problems)
-    key = digit_sets.folder_key([strings, seed, TEST_SNRS], entries(SPEECH))
+    key = folder_key([strings, seed, TEST_SNRS], entries(SPEECH))
     return digit_sets.load_or_generate(
         cache / f"demo-{key}", lambda: _design(strings, seed), [_NOTE]
     )

@@ -6,10 +6,6 @@ say what each utterance is made of: its takes, noise clip, SNR and channel.
 
 from __future__ import annotations
 
-import hashlib
-import json
-import logging
-import zlib
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,26 +13,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import soundfile
-from filelock import FileLock
 
 from asrstruct.corpora.digit_strings import DigitString, Take, build_strings, deal
-from asrstruct.corpora.mixing import SAMPLE_RATE, NoiseClip, Samples, add_noise
+from asrstruct.corpora.generated import INDEX, random_stream, records_of, write_audio
+from asrstruct.corpora.mixing import SAMPLE_RATE, NoiseClip, add_noise
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.data.validation import check_count
-from asrstruct.formats.atomic import atomic_folder
 from asrstruct.formats.audio import AudioSource
-
-log = logging.getLogger(__name__)
 
 COLUMN_WEIGHTS = {"clean": 0.0, "A": 0.4, "B": 0.4, "C": 0.2}
 TEST_CHANNEL = "telephone"
 DEV_CHANNEL = "muffled"
-INDEX = "index.jsonl"
-
-_VERSION = 1
-"""Part of each folder's key. Raise it with any change to the audio that given settings yield."""
-_PEAK = 0.99
 
 Noises = Mapping[str, Sequence[NoiseClip]]
 """The clips of each type of noise."""
@@ -79,52 +66,15 @@ def setting_problems(strings: Mapping[str, int], seed: int) -> list[str]:
     return problems
 
 
-def random_stream(seed: int, purpose: str) -> np.random.Generator:
-    """Random numbers for one purpose, so that resizing one set leaves the others as they were."""
-    return np.random.default_rng([seed, zlib.crc32(purpose.encode())])
-
-
 def conditions(noises: Noises, snrs: Iterable[int], channel: str | None = None) -> list[Condition]:
     """Every type of noise at every SNR."""
     return [Condition(clips, snr, channel) for snr in snrs for clips in noises.values()]
 
 
-def folder_key(settings: object, inputs: Iterable[Path]) -> str:
-    """A digest of JSON-like settings and of the names and contents of the input files."""
-    digest = hashlib.sha256(json.dumps([_VERSION, settings], sort_keys=True).encode())
-    for path in inputs:
-        digest.update(path.name.encode())
-        try:
-            digest.update(hashlib.sha256(path.read_bytes()).digest())
-        except OSError:
-            digest.update(b"unreadable")
-    return digest.hexdigest()[:16]
-
-
 def load_or_generate(folder: Path, design: Callable[[], Design], notes: list[str]) -> Corpus:
     """The corpus in ``folder``. ``design`` is called only if that is missing or incomplete."""
     folder = folder.absolute()
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
-        records = _read_index(folder)
-        if records is None:
-            plan = design()
-            log.info("Generating digit strings in %s", folder)
-            with atomic_folder(folder) as partial:
-                records = list(_generate(plan, partial))
-                lines = "".join(json.dumps(record) + "\n" for record in records)
-                (partial / INDEX).write_text(lines, encoding="utf-8")
-    return _corpus(folder, records, notes)
-
-
-def _read_index(folder: Path) -> list[dict[str, Any]] | None:
-    try:
-        lines = (folder / INDEX).read_text(encoding="utf-8").splitlines()
-        records = [json.loads(line) for line in lines]
-        whole = all((folder / r["file"]).stat().st_size == r["bytes"] for r in records)
-    except (OSError, ValueError, KeyError):
-        return None
-    return records if records and whole else None
+    return _corpus(folder, records_of(folder, lambda own: _generate(design(), own)), notes)
 
 
 def _dev_conditions(design: Design) -> list[Condition]:
@@ -170,27 +120,16 @@ def _generate_set(
             noise = clip.excerpt(len(samples), rng)
             samples = add_noise(samples, noise, condition.snr, condition.channel)
             mixture = {"noise": clip.name, "snr": condition.snr, "channel": condition.channel}
-        file = f"{name}/{name}-{string.id}.wav"
-        gain = _write_wav(folder / file, samples)
         yield {
             "set": name,
             "string": string.id,
-            "file": file,
-            "bytes": (folder / file).stat().st_size,
+            **write_audio(folder, f"{name}/{name}-{string.id}.wav", samples, SAMPLE_RATE),
             "words": [take.word for take in string.takes],
             "takes": [take.name for take in string.takes],
             "speaker": string.takes[0].speaker,
             "group": string.takes[0].group,
-            "gain": gain,
             **mixture,
         }
-
-
-def _write_wav(path: Path, samples: Samples) -> float:
-    """Write 16-bit audio, turned down if it would clip, and return the gain."""
-    gain = min(1.0, _PEAK / float(np.abs(samples).max()))
-    soundfile.write(path, np.rint(samples * (gain * 32768)).astype(np.int16), SAMPLE_RATE)
-    return gain
 
 
 def _corpus(folder: Path, records: Sequence[dict[str, Any]], notes: list[str]) -> Corpus:

@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -16,15 +16,14 @@ from asrstruct.corpora import digit_sets
 from asrstruct.corpora.digit_sets import TEST_CHANNEL, Condition, Design
 from asrstruct.corpora.digit_strings import DIGITS, Take
 from asrstruct.corpora.download import Archive, fetch
+from asrstruct.corpora.esc10 import ESC10, read_all, split_clips
+from asrstruct.corpora.generated import folder_key
 from asrstruct.corpora.layout import entries, find, not_found, user_path
 from asrstruct.corpora.mixing import SAMPLE_RATE, NoiseClip, Samples, remove_rumble
 from asrstruct.data.manifest import Corpus
-from asrstruct.data.splits import choose_by_count
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioSource, read_audio
 
 FSDD = Archive("Jakobovski/free-spoken-digit-dataset", "26eb9aaf76e81b692f806f9140c2d2777410d7a1")
-ESC10 = Archive("karolpiczak/ESC-10", "553c8f1743b9dba6b282e1323c3ca8fa76923448")
 
 # Sets A and B each have two steady noises and two that come in bursts. Each name is a word in
 # the name of its ESC-10 folder.
@@ -38,14 +37,12 @@ TEST_SNRS = (20, 15, 10, 5, 0)
 _TEST_TAKES = 5
 _DEV_TAKES = 5
 _BLOCKS = 8
-_DEV_SOURCE_SHARE = 1 / 3
 _FULL_TAKES = {"train": 2400, "dev": 300, "test": 300}
 _MAX_STRINGS_PER_TAKE = {"train": 1.0, "dev": 3.0, "test": 0.25}
 """On a tree with fewer takes than the whole of FSDD, more strings would only repeat them."""
 
 _ROOT_HOLDS = "fsdd/ (the Free Spoken Digit Dataset) and esc10/ (ESC-10)"
 _TAKE_NAME = re.compile(r"(?P<digit>\d)_(?P<speaker>\S+)_(?P<take>\d+)\.(wav|flac)", re.IGNORECASE)
-_CLIP_NAME = re.compile(r"(?P<fold>[12])-(?P<source>\d+)-\S+\.(ogg|wav|flac)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -54,15 +51,6 @@ class _TakeFile:
     word: str
     speaker: str
     number: int
-
-
-@dataclass(frozen=True)
-class _ClipFile:
-    """``source`` is the field recording that the clip was cut from."""
-
-    path: Path
-    fold: int
-    source: str
 
 
 def prepare(
@@ -83,11 +71,11 @@ def prepare(
         raise InputError(problems)
     fsdd, esc10 = _locate(root)
     takes = _split_takes(fsdd, problems)
-    clips = _split_clips(esc10, seed, problems)
+    clips = split_clips(esc10, SEEN, UNSEEN, DEV_ONLY, seed, problems)
     paths = [take.path for split in takes.values() for take in split]
     paths += [path for split in clips.values() for files in split.values() for path in files]
     if problems:
-        _read_all(paths, problems)
+        read_all(paths, SAMPLE_RATE, problems)
         raise InputError(problems)
 
     notes = []
@@ -100,12 +88,12 @@ def prepare(
         notes.append(f"ESC-10 has no clips to spare for development data of: {', '.join(absent)}.")
 
     def design() -> Design:
-        audio = _read_all(paths, problems)
+        audio = read_all(paths, SAMPLE_RATE, problems)
         if problems:
             raise InputError(problems)
         return _design(takes, clips, audio, strings, seed)
 
-    key = digit_sets.folder_key([strings, seed, TRAIN_SNRS], paths)
+    key = folder_key([strings, seed, TRAIN_SNRS], paths)
     return digit_sets.load_or_generate(cache / f"noisy_digits-{key}", design, notes)
 
 
@@ -147,57 +135,6 @@ def _split_takes(fsdd: Path, problems: list[str]) -> dict[str, list[_TakeFile]]:
     elif absent := {t.word for t in takes.values()} - {t.word for t in split["train"]}:
         problems.append(f"{folder}: no training take of {', '.join(sorted(absent))}")
     return split
-
-
-def _split_clips(esc10: Path, seed: int, problems: list[str]) -> dict[str, dict[str, list[Path]]]:
-    """Clips by split and type: fold 2 for testing, and fold 1 divided by source recording."""
-    found: dict[str, list[_ClipFile]] = defaultdict(list)
-    for folder in entries(esc10):
-        for kind in SEEN + UNSEEN + DEV_ONLY:
-            if kind in re.findall("[a-z]+", folder.name.lower()):
-                found[kind] += [
-                    _ClipFile(path, int(match["fold"]), match["source"])
-                    for path in entries(folder)
-                    if (match := _CLIP_NAME.fullmatch(path.name))
-                ]
-
-    test = {kind: [clip for clip in found[kind] if clip.fold == 2] for kind in SEEN + UNSEEN}
-    test_sources = {clip.source for clips in test.values() for clip in clips}
-    train, dev = {}, {}
-    for kind in SEEN + DEV_ONLY:
-        clips = [c for c in found[kind] if c.fold == 1 and c.source not in test_sources]
-        held_out = sources = {clip.source for clip in clips}
-        if kind in SEEN:
-            held_out = choose_by_count(sources, round(len(sources) * _DEV_SOURCE_SHARE), seed)
-            train[kind] = [clip for clip in clips if clip.source not in held_out]
-        if held_out:
-            dev[kind] = [clip for clip in clips if clip.source in held_out]
-
-    missing = [f"{kind} in fold 1" for kind, clips in train.items() if not clips]
-    missing += [f"{kind} in fold 2" for kind, clips in test.items() if not clips]
-    if not dev:
-        missing.append(f"{' or '.join(DEV_ONLY)} in fold 1")
-    if missing:
-        expected = f"clips named like '002 - Rain/1-17367-A.ogg' of {', '.join(missing)}"
-        problems.append(not_found(esc10, expected))
-    return {
-        name: {kind: [clip.path for clip in clips] for kind, clips in split.items()}
-        for name, split in (("train", train), ("dev", dev), ("test", test))
-    }
-
-
-def _read_all(paths: Iterable[Path], problems: list[str]) -> dict[Path, Samples]:
-    audio: dict[Path, Samples] = {}
-    for path in paths:
-        try:
-            samples, _ = read_audio(AudioSource(str(path)), SAMPLE_RATE)
-        except InputError as error:
-            problems.extend(error.problems)
-            continue
-        if len(samples) == 0 or samples.min() == samples.max():
-            problems.append(f"{path}: the audio is empty or silent")
-        audio[path] = samples
-    return audio
 
 
 def _design(

@@ -132,6 +132,19 @@ def side_by_side(*sources: FrontEnd) -> DerivedFrontEnd:
     return DerivedFrontEnd(sources[0].sample_rate, size, repr(sources)).holding(sources=sources)
 
 
+@dataclass(frozen=True)
+class Retimed(DerivedFrontEnd):
+    """The frames of the second source, at the times of the first's."""
+
+    @classmethod
+    def to(cls, clock: FrontEnd, source: FrontEnd) -> Retimed:
+        sources = (clock, source)
+        return cls(clock.sample_rate, source.dim, repr(sources)).holding(sources=sources)
+
+    def convert(self, frames: Tensor) -> Tensor:
+        return frames[:, -self.size :]
+
+
 def splice(frames: Tensor, context: int) -> Tensor:
     """Each of (frames, dim) joined with ``context`` on either side; the edge frames repeat."""
     times = torch.arange(len(frames), device=frames.device)

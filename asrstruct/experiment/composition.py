@@ -17,6 +17,7 @@ from asrstruct.errors import InputError
 
 _PATH_OVERRIDE = re.compile(
     r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm)|grammar\.rescore|space\.given\.words"
+    r"|acoustic\.\w+\.(?:copies\.noise|tied_list|config|lexicon)"
     r"|acoustic\.pretrained\.model|space\.given\.paths(?!=\[))=(?!null$|['\"]|.*\$\{)(.+)",
     re.DOTALL,
 )

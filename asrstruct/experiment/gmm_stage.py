@@ -19,7 +19,7 @@ from asrstruct.acoustic.gmm_training import (
     train_word_states,
 )
 from asrstruct.acoustic.model import AcousticModel, describe, restore
-from asrstruct.acoustic.spelling import Speller
+from asrstruct.acoustic.spelling import graphemes
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, TrainedStage
 from asrstruct.experiment.progress import progress
@@ -113,7 +113,7 @@ class TriphoneStage(TrainedStage):
     ) -> TrainedModel:
         features, spellings = self.features.at(work.corpus.sample_rate), work.vocabulary.spellings
         if self.letters:
-            spellings = {word: Speller(None)(word) for word in spellings}
+            spellings = {word: [graphemes(word)] for word in spellings}
         job = GmmJob(name, work, work.cleanest, features, self.model, self.folds, self.scale)
         found = job.run(
             spellings, lambda own, folds: train_triphones(own, spellings, features, folds)

@@ -106,8 +106,7 @@ class LatticeSource(HypothesisSource):
             DecodingGraph.build(hmms, lexicon, lm, base.scale, in_context).save(folder)
             _logger.info("graph: done in %.0f s", time.monotonic() - started)
 
-        scale = base.scale if phones.self_loops else None
-        key = digest(phones, lexicon, lm.digest, scale)
+        key = digest(phones, lexicon, lm.digest, base.scale)
         return DecodingGraph.load(self._stages.run("graph", key, build))
 
     def _grammar(self, base: TrainedModel, fold: int | None) -> Grammar:

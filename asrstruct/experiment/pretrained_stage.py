@@ -2,40 +2,31 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
 
 import torch
 
 from asrstruct.acoustic.ctc import Ctc, CtcInventory
-from asrstruct.acoustic.durations import Durations
-from asrstruct.acoustic.forced_alignment import word_durations
 from asrstruct.acoustic.spelling import Speller
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Corpus
 from asrstruct.data.pretrained import Network, PretrainedFeatures
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, require_positive
-from asrstruct.experiment.stages import digest
+from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.imported_stage import ImportedStage
 from asrstruct.experiment.workspace import Workspace
 
 
 @dataclass(frozen=True)
-class PretrainedStage(AcousticStage):
+class PretrainedStage(ImportedStage):
     """The keys of ``conf/acoustic/pretrained.yaml``, which explains them."""
 
-    stands_alone: ClassVar[bool] = True
-    aligns: ClassVar[bool] = False
     model: str | Path
     revision: str | None
     hidden: bool
-
-    def __post_init__(self) -> None:
-        require_positive("acoustic.pretrained", self, "scale")
 
     @cached_property
     def _network(self) -> Network:
@@ -66,34 +57,9 @@ class PretrainedStage(AcousticStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        """Nothing is learned but how long the words last."""
-        (tokens, blank, delimiter), vocabulary = self._tokens, work.vocabulary
-        letters = sorted(tokens)
-        inventory = CtcInventory.of_letters(vocabulary.spellings, letters, delimiter is not None)
-        columns = [
-            blank,
-            *([] if delimiter is None else [delimiter]),
-            *(tokens[x] for x in letters),
-        ]
-        model = Ctc(inventory, self._features, columns, self._features.hidden)
-
-        def align() -> dict[str, Any]:
-            store, seen, too_short = work.features("train", self._features), defaultdict(list), []
-            for row, utterance in enumerate(work.sets["train"]):
-                words = vocabulary.encode(utterance.words)
-                frames = word_durations(
-                    inventory, words, model(*store.batch([row]))[0, : store.lengths[row]]
-                )
-                if frames is None:
-                    too_short.append(utterance.id)
-                for word, duration in zip(words, frames or (), strict=False):
-                    seen[word].append(duration)
-            return {"durations": asdict(Durations.estimate(inventory, seen)), "short": too_short}
-
-        key = digest(work.key("train", self._features), vocabulary.spellings, columns)
-        found = work.stages.value("pretrained", key, align)
-        model.to(work.device)
-        durations = Durations(**found["durations"])
-        return TrainedModel(
-            key, model, [model], work.folds(1), durations, None, found["short"], self.scale
-        )
+        (tokens, blank, delimiter), letters = self._tokens, sorted(self._tokens[0])
+        spellings, features = self.fitting(name, work, earlier)
+        inventory = CtcInventory.of_letters(spellings, letters, delimiter is not None)
+        columns = [blank, *([] if delimiter is None else [delimiter]), *map(tokens.get, letters)]
+        model = Ctc(inventory, features, columns, self._features.hidden)  # type: ignore[arg-type]
+        return self.timed(name, work, model, spellings, columns)

@@ -6,7 +6,13 @@ import soundfile
 import torch
 from toys import RATE, TONES, speak
 
-from asrstruct.acoustic.gmm_training import GmmSettings, GmmTrainer, leave_out
+from asrstruct.acoustic.baum_welch import BaumWelch, leave_out
+from asrstruct.acoustic.gmm_training import (
+    GmmSettings,
+    TriphoneSettings,
+    train_triphones,
+    train_word_states,
+)
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.data.features import FeatureConfig
 from asrstruct.data.manifest import Utterance
@@ -44,8 +50,8 @@ def store(tmp_path_factory):
 
 def train(store, transcripts=TRANSCRIPTS, from_lexicon=True, **changes):
     history, settings = [], replace(SETTINGS, **changes)
-    trainer = GmmTrainer(settings, store, transcripts, torch.device("cpu"), history.append)
-    result = trainer.train(SPELLINGS, from_lexicon, FEATURES, [0] * 9 + [1] * 9)
+    passes = BaumWelch(settings, store, transcripts, torch.device("cpu"), history.append)
+    result = train_word_states(passes, SPELLINGS, from_lexicon, FEATURES, [0] * 9 + [1] * 9)
     assert len(history) == settings.total_passes
     return result, history
 
@@ -56,6 +62,16 @@ def test_the_likelihood_never_falls_and_the_words_are_found(store):
     assert history[-1] > history[0] + 3
     for durations in result.durations.values():
         assert np.mean(durations) == pytest.approx(21, abs=3)
+
+
+def test_tied_triphones_fit_better_and_the_likelihood_never_falls(store):
+    history, settings = [], TriphoneSettings(1, 3, 5, 1e-3, 1e-3, 2, 1, 12, 5)
+    passes = BaumWelch(settings, store, TRANSCRIPTS, torch.device("cpu"), history.append)
+    inventory = train_triphones(passes, SPELLINGS, FEATURES, [0] * 18).model.inventory
+    assert len(history) == settings.total_passes
+    assert np.diff(history).min() > -1e-3
+    assert history[-1] > history[10] + 0.3
+    assert inventory.num_roots + len(inventory.tree["nodes"]) == 12
 
 
 def test_more_gaussians_fit_better(store):

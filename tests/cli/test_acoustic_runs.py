@@ -38,7 +38,12 @@ TANDEM = [
 CASES = {
     "triphone": ["acoustic=triphone", *TRIPHONE],
     "graphemic": ["acoustic=graphemic", *small("graphemic"), "space=lattice"],
-    "lda": ["acoustic=[triphone,lda]", "acoustic.lda.alignments=triphone", *TRIPHONE, *small("lda")],
+    "lda": [
+        "acoustic=[triphone,lda]",
+        "acoustic.lda.alignments=triphone",
+        *TRIPHONE,
+        *small("lda"),
+    ],
     "sat": ["acoustic=sat"],
     "tandem_sat": ["acoustic=tandem_sat", *TANDEM],
     "tandem_mpe": ["acoustic=tandem_mpe", *TANDEM],
@@ -53,7 +58,9 @@ def data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
     write_tone_folder(folder / "train", 48, seed=0)
     write_tone_folder(folder / "test", 8, seed=1, speakers=2)
-    lines = [f"{word} {' '.join(f'f{hertz}' for hertz in tones)}\n" for word, tones in TONES.items()]
+    lines = [
+        f"{word} {' '.join(f'f{hertz}' for hertz in tones)}\n" for word, tones in TONES.items()
+    ]
     (folder / "lexicon").write_text("".join(lines))
     return folder
 
