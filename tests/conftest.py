@@ -33,3 +33,14 @@ def ever_better(monkeypatch):
         "asrstruct.experiment.head_training.dev_errors",
         lambda *_: {"words": 1, "wer": 0.0, "smoothed_wer": next(rates) - 200.0},
     )
+
+
+@pytest.fixture
+def choose(monkeypatch):
+    """Make the named system the best."""
+
+    def chosen(name):
+        merit = property(lambda system: float(system.name != name))
+        monkeypatch.setattr("asrstruct.experiment.systems.System.merit", merit)
+
+    return chosen

@@ -17,10 +17,10 @@ _SWEEPS = 10
 
 
 class Statistics(NamedTuple):
-    """For a map W of standardised frames, the auxiliary function is ``count`` log |det| plus,
+    """For a map W of standardised frames, the auxiliary function is ``frames`` log |det| plus,
     for each row w, w . ``linear`` - w ``quadratic`` w / 2. A frame ends in a one."""
 
-    count: Tensor
+    frames: Tensor
     linear: Tensor
     quadratic: Tensor
 
@@ -102,7 +102,7 @@ class CmllrSettings:
 
     def estimate(self, model: Gmm, statistics: Statistics, prior: Statistics) -> tuple[Tensor, str]:
         """The map (dim, dim + 1) of the front end's frames, and how it backed off, if it did."""
-        count, dim = float(statistics.count), len(model.centre)
+        count, dim = float(statistics.frames), len(model.centre)
         if count < self.diagonal_frames:
             return torch.eye(dim, dim + 1), "no transform"
         diagonal = count < self.full_frames

@@ -17,6 +17,17 @@ from asrstruct.formats.mmf import HtkHmm, HtkModels, State
 from asrstruct.segmental.hmm_set import Hmm
 
 
+def _weighted_starts(
+    hmm: Hmm, entries: dict[int, float], exits: dict[int, float]
+) -> dict[int, float]:
+    """Words are entered at no cost, so a copy of each entry state charges it on being left."""
+    copies = {state: len(hmm.pdfs) + number for number, state in enumerate(entries)}
+    hmm.pdfs += [hmm.pdfs[state] for state in entries]
+    hmm.arcs += [(copies[a], b, x + entries[a]) for a, b, x in hmm.arcs if a in entries]
+    exits |= {copies[a]: x + entries[a] for a, x in exits.items() if a in entries}
+    return dict.fromkeys(copies.values(), 0.0)
+
+
 @dataclass(frozen=True)
 class HtkInventory(Inventory):
     """``phone_matrices`` names one of ``matrices`` for each phone of each chain.
@@ -44,6 +55,8 @@ class HtkInventory(Inventory):
                 hmm.arcs += [(first + a, b, x) for a in states for b, x in steps[a + 1].items()]
                 exits = {first + a: math.log(p) for a in states if (p := matrix[a + 1][-1]) > 0}
                 first += len(states)
+            if len(entries) > 1:
+                entries = _weighted_starts(hmm, entries, exits)
             ways += [(entry, last, leave) for entry in entries for last, leave in exits.items()]
         return ways
 

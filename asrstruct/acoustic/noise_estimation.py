@@ -65,7 +65,8 @@ class _Counts:
         sums = ((shares[:, None] * members) @ moments).unflatten(0, (-1, len(model.weights)))
         gaussian, place = (sums[..., 0].sum(0) > _LEAST_COUNT).nonzero().T
         sums, rows = sums[:, gaussian, place], gaussian * model.weights.shape[1] + present[place]
-        self.clean = tuple(x[rows] for x in clean_gaussians(model, statics))
+        clean_means, clean_variances = clean_gaussians(model, statics)
+        self.clean = clean_means[rows], clean_variances[rows]
         self.counts = sums[..., :1, None]
         means, squares = (sums[..., 1:] / sums[..., :1].clamp(min=1e-10)).chunk(2, -1)
         self.means = (means + model.centre).unflatten(2, (-1, statics))

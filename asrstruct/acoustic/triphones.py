@@ -92,7 +92,7 @@ class TriphoneInventory(Inventory):
     def edges(self) -> NDArray:
         """(2, units): the symbols of each unit's first and last phone, as its neighbours see it."""
         ends = np.array([(ways[0][0], ways[0][-1]) for ways in self.spelled])
-        return np.append(symbol(ends, True), [[PAUSE, PAUSE]], 0).T
+        return np.append(np.asarray(symbol(ends, True)), [[PAUSE, PAUSE]], 0).T
 
     def between(self, units: NDArray, left: NDArray, right: NDArray) -> tuple[Topology, Tensor]:
         """The units' HMMs between these symbols, and where in ``topology`` each state is from."""

@@ -82,7 +82,7 @@ def _generate(
                 samples = samples * np.sqrt(level / active_power(samples, _RATE))
             if kind and len(samples):
                 clips = noises[split].get(kind) or noises["train"][kind]
-                clip, snr = clips[rng.integers(len(clips))], rng.uniform(*_SNRS[split])
+                clip, snr = clips[int(rng.integers(len(clips)))], rng.uniform(*_SNRS[split])
                 samples = add_noise(samples, clip.excerpt(len(samples), rng), snr, rate=_RATE)
                 mixture = {"noise": clip.name, "snr": snr}
             audio = write_audio(folder, f"{name}/{name}-{utterance.id}.wav", samples, _RATE)

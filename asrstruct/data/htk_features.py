@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -58,8 +59,8 @@ class HtkFeatures(FrontEnd):
     @classmethod
     def read(cls, config: str | Path | None, sample_rate: int, kind: str) -> HtkFeatures:
         """From an HCopy configuration. Settings that change no feature are ignored."""
-        defaults = {field.name: field.default for field in fields(cls)[2:]}
-        settings: dict[str, object] = {}
+        defaults: dict[str, Any] = {field.name: field.default for field in fields(cls)[2:]}
+        settings: dict[str, Any] = {}
         for number, line in read_lines(config) if config else ():
             name, _, value = (part.strip() for part in line.partition("#")[0].partition("="))
             name, value = name.rpartition(":")[2].strip().upper(), value.strip("'\"").upper()
@@ -71,11 +72,11 @@ class HtkFeatures(FrontEnd):
                 if isinstance(default, bool):
                     settings[name.lower()] = {"T": 1, "TRUE": 1, "F": 0, "FALSE": 0}[value] == 1
                 else:
-                    settings[name.lower()] = type(default)(float(value))  # type: ignore[call-arg]
+                    settings[name.lower()] = type(default)(float(value))
                     int(float(value))  # refuses NaN and infinity
             except (KeyError, ValueError, OverflowError):
                 raise InputError(f"{config}:{number}: {name} cannot be '{value}'") from None
-        return cls(sample_rate, kind, **settings)  # type: ignore[arg-type]
+        return cls(sample_rate, kind, **settings)
 
     def _has(self, qualifier: str) -> bool:
         return qualifier in self.kind.split("_")[1:]

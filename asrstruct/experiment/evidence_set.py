@@ -56,7 +56,7 @@ class Search:
 
     def serves(self, other: Search) -> bool:
         """Whether the other has the first of these models, and these very lattices."""
-        edges = (np.asarray(search.basis.edges) for search in (self, other))
+        edges = np.asarray(self.basis.edges), np.asarray(other.basis.edges)
         return self.first(len(other.trained)).key == other.key and np.array_equal(*edges)
 
     @property

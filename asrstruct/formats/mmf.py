@@ -168,7 +168,7 @@ class _Parser:
         self._expect("<BEGINHMM>")
         self._options()
         self._expect("<NUMSTATES>")
-        size, states = self._count(3, 1000), {}
+        size, states = self._count(3, 1000), dict[int, State]()
         self._options()
         while len(states) < size - 2:
             self._expect("<STATE>")

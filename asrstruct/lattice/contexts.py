@@ -136,8 +136,8 @@ def with_contexts(
         )
         level = np.searchsorted(old.dag.levels.cpu().numpy(), own.origins, "right")
         levels = np.append(0, np.unique(level, return_counts=True)[1].cumsum())
-        ends = (own.sources, own.targets, levels, own.starts, own.finals)
-        return Graph(Dag(*map(tensor, ends), nodes), tensor(items))  # type: ignore[call-arg]
+        arcs = (tensor(own.sources), tensor(own.targets), tensor(levels))
+        return Graph(Dag(*arcs, tensor(own.starts), tensor(own.finals), nodes), tensor(items))
 
     origins = tensor(codes // width**2)
     own_reference = (

@@ -75,17 +75,6 @@ def transcribed(data, out, *flags):
     return sorted(text.splitlines())
 
 
-@pytest.fixture
-def choose(monkeypatch):
-    """Make the named system the best."""
-
-    def chosen(name):
-        merit = property(lambda system: float(system.name != name))
-        monkeypatch.setattr("asrstruct.experiment.systems.System.merit", merit)
-
-    return chosen
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_each_model_takes_a_head_and_is_saved(data, tmp_path, choose, ever_better, name):
     choose(f"{name}+margin")

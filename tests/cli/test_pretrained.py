@@ -69,6 +69,14 @@ def test_the_saved_model_needs_the_original_no_more(tiny, tones, tmp_path, ever_
     assert_transcribes_as_the_run_did(tmp_path / "run", (tones / "test").glob("*.wav"))
 
 
+def test_a_head_combines_it_with_a_gmm(tiny, tones, tmp_path, choose, ever_better):
+    choose("gmm+pretrained+cml")
+    chosen = ["acoustic=[gmm,pretrained]", f"acoustic.pretrained.model={tiny}"]
+    status, _, err = train(tones, tmp_path / "run", *chosen, "acoustic.gmm.model.gaussians=1")
+    assert status == 0, err
+    assert_transcribes_as_the_run_did(tmp_path / "run", (tones / "test").glob("*.wav"))
+
+
 def test_long_audio_goes_through_in_windows_that_keep_every_frame(tiny):
     features = PretrainedFeatures.of(Network(tiny), hidden=False)
     samples = np.random.default_rng(0).standard_normal(8000 * 50).astype(np.float32)

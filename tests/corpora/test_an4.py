@@ -1,31 +1,11 @@
 import numpy as np
 import pytest
 import soundfile
+from corpus_trees import TONE, make_an4
 
 from asrstruct.corpora import an4
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import read_audio
-
-TONE = (3000 * np.sin(np.arange(3200) * 0.11)).astype(np.int16)
-
-
-def make_tree(root, speakers=6, suffix="wav"):
-    (root / "etc").mkdir(parents=True)
-    (root / "etc/an4.dic").write_text("YES Y EH S\nNO N OW\nNO(2) N AH\n")
-    for name, talkers in (("train", [f"m{n:03d}" for n in range(speakers)]), ("test", ["ftst"])):
-        entries = [f"{name}/{talker}/an{n}-{talker}-b" for talker in talkers for n in range(3)]
-        for entry in entries:
-            path = root / "wav" / entry
-            path.parent.mkdir(parents=True, exist_ok=True)
-            if suffix in ("<i2", ">i2"):
-                path.with_suffix(".raw").write_bytes(TONE.astype(suffix).tobytes())
-            else:
-                kind = "NIST" if suffix == "sph" else None
-                soundfile.write(f"{path}.{suffix}", TONE, 16000, format=kind)
-        lines = [f"<s> YES NO </s> ({entry.split('/')[-1]})\n" for entry in entries]
-        (root / f"etc/an4_{name}.transcription").write_text("".join(lines))
-        (root / f"etc/an4_{name}.fileids").write_text("\n".join(entries) + "\n")
-    return root
 
 
 def append(path, text):
@@ -34,7 +14,7 @@ def append(path, text):
 
 @pytest.mark.parametrize("suffix", ["wav", "flac", "sph", "<i2", ">i2"])
 def test_every_audio_format_gives_the_same_samples(tmp_path, suffix):
-    corpus = an4.prepare(tmp_path, root=make_tree(tmp_path / "an4", suffix=suffix))
+    corpus = an4.prepare(tmp_path, root=make_an4(tmp_path / "an4", suffix=suffix))
     first = corpus.test["test"][0]
     assert (first.id, first.group, first.speaker) == ("an0-ftst-b", "an0-ftst-b", "ftst")
     assert first.words == ("YES", "NO")
@@ -45,19 +25,19 @@ def test_every_audio_format_gives_the_same_samples(tmp_path, suffix):
 
 @pytest.mark.parametrize(("speakers", "asked", "held"), [(3, 12, 1), (12, 12, 2), (12, 1, 1)])
 def test_at_most_a_sixth_of_the_speakers_are_held_out(tmp_path, speakers, asked, held):
-    corpus = an4.prepare(tmp_path, root=make_tree(tmp_path / "an4", speakers), dev_speakers=asked)
+    corpus = an4.prepare(tmp_path, root=make_an4(tmp_path / "an4", speakers), dev_speakers=asked)
     dev, train = {u.speaker for u in corpus.dev}, {u.group for u in corpus.train}
     assert (len(dev), len(train)) == (held, speakers - held) and not dev & train
 
 
 def test_with_one_speaker_utterances_are_held_out(tmp_path):
-    corpus = an4.prepare(tmp_path, root=make_tree(tmp_path / "an4", speakers=1))
+    corpus = an4.prepare(tmp_path, root=make_an4(tmp_path / "an4", speakers=1))
     assert (len({u.group for u in corpus.train}), len(corpus.dev)) == (2, 1)
     assert "held-out utterances" in corpus.notes[0]
 
 
 def test_upper_case_names_and_no_fileids(tmp_path):
-    root = make_tree(tmp_path / "an4")
+    root = make_an4(tmp_path / "an4")
     for path in list((root / "etc").glob("*.fileids")):
         path.unlink()
     for path in sorted(root.rglob("*"), reverse=True):
@@ -66,7 +46,7 @@ def test_upper_case_names_and_no_fileids(tmp_path):
 
 
 def test_all_problems_are_listed_with_their_lines(tmp_path):
-    root = make_tree(tmp_path / "an4")
+    root = make_an4(tmp_path / "an4")
     (root / "wav/train/m000/an1-m000-b.wav").unlink()
     (root / "wav/test/ftst/an2-ftst-b.wav").write_text("not audio")
     soundfile.write(root / "wav/test/ftst/extra.wav", TONE, 16000)
@@ -89,7 +69,7 @@ def test_all_problems_are_listed_with_their_lines(tmp_path):
 
 
 def test_a_wrong_root_says_what_it_holds(tmp_path):
-    make_tree(tmp_path / "an4", speakers=1)
+    make_an4(tmp_path / "an4", speakers=1)
     with pytest.raises(InputError, match=r"looked for an AN4 tree.*found an4/"):
         an4.prepare(tmp_path, root=tmp_path)
     with pytest.raises(InputError, match="found no such folder"):
@@ -105,7 +85,7 @@ def test_the_real_corpus(tmp_path, shared_data):
 
 
 def test_the_byte_order_of_real_speech_is_detected(tmp_path, shared_data):
-    root = make_tree(tmp_path / "an4", suffix="<i2")
+    root = make_an4(tmp_path / "an4", suffix="<i2")
     sources = sorted((shared_data / "an4/wav").rglob("an*-b.*"))[::20]
     expected = {}
     for number, (path, source) in enumerate(zip(root.rglob("*.raw"), sources, strict=False)):

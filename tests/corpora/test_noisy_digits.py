@@ -6,42 +6,25 @@ from pathlib import Path
 import numpy as np
 import pytest
 import soundfile
+from corpus_trees import make_esc10
 
 from asrstruct.corpora import noisy_digits
 from asrstruct.corpora.mixing import active_power
 from asrstruct.errors import InputError
 
-FOLDERS = (
-    "001 - Dog bark",
-    "002 - Rain",
-    "003 - Sea waves",
-    "004 - Baby cry",
-    "005 - Clock tick",
-    "006 - Person sneeze",
-    "007 - Helicopter",
-    "008 - Chainsaw",
-    "009 - Rooster",
-    "010 - Fire crackling",
-)
 SIZES = {"train_strings": 40, "dev_strings": 30, "test_strings": 2}
 
 
 @pytest.fixture(scope="module")
 def root(tmp_path_factory):
-    root, rng = tmp_path_factory.mktemp("digits"), np.random.default_rng(0)
+    root = tmp_path_factory.mktemp("digits")
     (root / "fsdd/recordings").mkdir(parents=True)
     for speaker in ("ann", "bob"):
         for digit in range(10):
             for take in (0, 4, 5, 6, 7, 8):
                 sound = 0.1 * np.sin(np.arange(1600) * (0.3 + 0.1 * digit))
                 soundfile.write(root / f"fsdd/recordings/{digit}_{speaker}_{take}.wav", sound, 8000)
-    for number, name in enumerate(FOLDERS, 1):
-        (root / "esc10" / name).mkdir(parents=True)
-        for clip in ("1-{}1-A", "1-{}1-B", "1-{}2-A", "1-{}2-B", "2-{}3-A", "3-{}4-A"):
-            noise = rng.uniform(-0.3, 0.3, 8000)
-            if "Dog" in name:
-                noise[800:] = 0
-            soundfile.write(root / "esc10" / name / f"{clip.format(number)}.wav", noise, 8000)
+    make_esc10(root / "esc10")
     return root
 
 

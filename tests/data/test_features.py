@@ -113,3 +113,13 @@ def test_frame_count(rate, length, frames):
 def test_bad_settings_are_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         FeatureConfig(RATE, **setting)
+
+
+def test_level_normalisation_takes_out_the_gain_and_keeps_the_spectrum():
+    level, plain = (FeatureConfig(RATE, normalize=name) for name in ("level", "none"))
+    features = compute_features(utterance(), level)
+    torch.testing.assert_close(
+        compute_features(utterance() / 30, level), features, atol=1e-2, rtol=0
+    )
+    expected = compute_features(utterance(), plain)[:, 1:]
+    torch.testing.assert_close(features[:, 1:], expected, atol=1e-2, rtol=0)
