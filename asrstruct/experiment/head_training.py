@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import random
-from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -71,7 +70,10 @@ def pooled(histories: Sequence[History]) -> History:
     """The errors of several sets together."""
     words = sum(history[0]["words"] for history in histories)
     return [
-        {"words": words, "by_group": dict(ChainMap(*(e.get("by_group", {}) for e in entries)))}
+        {
+            "words": words,
+            "by_group": dict(x for e in entries for x in e.get("by_group", {}).items()),
+        }
         | {
             rate: sum(entry[rate] * entry["words"] for entry in entries) / max(words, 1)
             for rate in ("wer", "smoothed_wer")

@@ -1,3 +1,5 @@
+from collections import Counter
+
 import pytest
 
 from asrstruct.experiment.head_training import best_epoch, pooled
@@ -12,6 +14,8 @@ def test_the_best_epoch_is_kept_if_it_gains_enough(rates, chosen):
 
 
 def test_folds_count_by_their_words():
-    small = [{"words": 10, "wer": 20.0, "smoothed_wer": 40.0}]
-    large = [{"words": 30, "wer": 0.0, "smoothed_wer": 20.0}]
-    assert pooled([small, large]) == [{"words": 40, "wer": 5.0, "smoothed_wer": 25.0}]
+    small = [{"words": 10, "wer": 20.0, "smoothed_wer": 40.0, "by_group": Counter(ann=2)}]
+    large = [{"words": 30, "wer": 10.0, "smoothed_wer": 20.0, "by_group": Counter(bob=3)}]
+    assert pooled([small, large]) == [
+        {"words": 40, "wer": 12.5, "smoothed_wer": 25.0, "by_group": {"ann": 2, "bob": 3}}
+    ]
