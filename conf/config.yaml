@@ -18,7 +18,7 @@ votes: []  # sets of models whose confusion networks are combined
 
 grammar:
   kind: bigram  # or ngram, both from the training text, or loop; corpus.lm takes their place
-  order: 3  # of ngram, which needs space=lattice
+  order: 3  # of ngram, with space=lattice; other spaces take a bigram
   rescore: null  # an ARPA model that scores the lattices in place of the first pass's
   max_words: 1000  # without a first pass, every word is scored on every segment
 

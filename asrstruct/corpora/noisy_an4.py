@@ -96,7 +96,7 @@ def prepare(
     root: str | Path | None = None,
     lm: str | Path | None = None,
     train_copies: int = 1,
-    dev_copies: int = 3,
+    dev_copies: int = 2,
     dev_speakers: int = 12,
     seed: int = 0,
 ) -> Corpus:

@@ -81,6 +81,10 @@ class DenseSource(HypothesisSource):
         elif grammar.kind == "loop":
             self._lm = word_loop(len(words))
         else:
+            if grammar.kind == "ngram":
+                self.notes.append(
+                    "The grammar is a bigram, since grammar.order needs space=lattice."
+                )
             sentences = ((u.group, vocabulary.encode(u.words)) for u in corpus.train)
             self._counts = BigramCounts(len(words), sentences)
             self._lm = self._counts.log_probs()

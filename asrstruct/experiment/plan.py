@@ -73,6 +73,13 @@ def _sets(
     return [names for names in dict.fromkeys(ordered) if len(names) > 1]
 
 
+def _first_pass(section: Any) -> FirstPassSettings | None:
+    """A recipe's beams alone, which have no ``arcs`` beside them, do not ask for a first pass."""
+    if isinstance(section, dict) and "arcs" not in section:
+        return None
+    return checked("space.first_pass", FirstPassSettings | None, section)
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -139,9 +146,7 @@ class Plan:
             _sets("combinations", [*config["combinations"], *every], tested, known),
             _sets("votes", config["votes"], tested, known),
             checked("space.pruning", Pruning | None, config["space"]["pruning"]),
-            checked(
-                "space.first_pass", FirstPassSettings | None, config["space"].get("first_pass")
-            ),
+            _first_pass(config["space"].get("first_pass")),
             checked("space.given", GivenSettings | None, config["space"].get("given")),
             _chosen(config, "scorespace"),
             bound("head", config["head"]),
@@ -165,8 +170,8 @@ class Plan:
                 raise InputError(f"space.first_pass.arcs=phones does not work with {name}")
         if self.training.through_network and not any(a.has_network for a in self.acoustic.values()):
             raise InputError("training.through_network needs a network; choose acoustic=hybrid")
-        if self.first_pass is None and (self.grammar.kind == "ngram" or self.grammar.rescore):
-            raise InputError("grammar.kind=ngram and grammar.rescore need space=lattice")
+        if self.first_pass is None and self.grammar.rescore:
+            raise InputError("grammar.rescore needs space=lattice")
         if self.first_pass is not None and self.pruning is None:
             raise InputError("space.pruning cannot be null with a first pass")
         if self.cross_validation.below_words and not self.cross_fit:

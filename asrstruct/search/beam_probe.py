@@ -1,4 +1,4 @@
-"""A rehearsal of the beam search that keeps no paths, and so tells cheaply what a beam would do.
+"""A rehearsal of the beam search that keeps no arcs, and so tells cheaply what a beam would do.
 
 Kaldi's lattice decoder has no limit on its active states and cannot be interrupted, so it is only
 given beams that are known to be affordable.
@@ -14,27 +14,51 @@ from numpy.typing import NDArray
 
 from asrstruct.search.graph_arrays import Transducer
 
-_MOST_IN_A_FRAME = 1 << 20
+_MOST_IN_A_FRAME, _MOST_KEPT = 1 << 20, 1 << 25
+
+
+class Tokens(NamedTuple):
+    """The active states and their least costs; ``offsets[t]:offsets[t + 1]`` after t frames."""
+
+    offsets: NDArray
+    states: NDArray
+    costs: NDArray
 
 
 class Rehearsal(NamedTuple):
-    """``best_costs`` has the least cost after each frame, until the paths or the budget ran out."""
+    """``best_costs`` has the least cost after each frame, until the paths or the budget ran out.
+
+    There are ``tokens`` if a final state was reached, unless they were too many to keep.
+    """
 
     best_costs: NDArray
     affordable: bool
     reached_final: bool
+    tokens: Tokens | None
 
 
 def rehearse(graph: Transducer, scores: NDArray, beam: float, budget: int) -> Rehearsal:
     """Search ``scores`` (frames, labels), giving up after ``budget`` active states in all."""
     slots = np.zeros(len(graph.states), np.int32)  # only the pages that are touched cost anything
     capacity = min(len(graph.states), _MOST_IN_A_FRAME)
-    return Rehearsal(*_rehearse(graph, scores, float(beam), budget, slots, capacity))
+    room = min(budget, _MOST_KEPT)
+    tokens = Tokens(np.zeros(len(scores) + 2, np.int64), np.empty(room, np.int32), np.empty(room))
+    best_costs, affordable, reached_final = _rehearse(
+        graph, scores, float(beam), budget, slots, capacity, tokens
+    )
+    whole = reached_final and tokens.offsets[-1] <= room
+    return Rehearsal(best_costs, affordable, reached_final, tokens if whole else None)
 
 
 @njit(nogil=True, cache=True)
 def _rehearse(
-    graph: Transducer, scores: NDArray, beam: float, budget: int, slots: NDArray, capacity: int
+    graph: Transducer,
+    scores: NDArray,
+    beam: float,
+    budget: int,
+    slots: NDArray,
+    capacity: int,
+    tokens: Tokens,
 ) -> tuple[NDArray, bool, bool]:
     """State ``s`` is active if ``active[slots[s]] == s``, so ``slots`` is never cleared."""
     start, states, arcs = graph
@@ -78,6 +102,11 @@ def _rehearse(
         budget -= count
         if budget < 0:
             return best_costs[:frame], False, False
+        held = tokens.offsets[frame]
+        tokens.offsets[frame + 1] = held + count
+        if held + count <= len(tokens.states):
+            for slot in range(count):
+                tokens.states[held + slot], tokens.costs[held + slot] = active[slot], costs[slot]
         if frame == len(scores):
             break
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.search.beam_probe import Rehearsal, rehearse
+from asrstruct.search.corridor import corridor
 from asrstruct.search.graph import DecodingGraph
 from asrstruct.search.graph_hmms import WORD
 from asrstruct.search.raw_lattice import (
@@ -150,6 +151,8 @@ def _decode(
     """
     shifts = np.diff(rehearsal.best_costs, prepend=0.0).astype(np.float32)
     shifted = scores[: len(shifts)] + shifts[:, None]
+    if rehearsal.tokens is not None:
+        shifted[~corridor(graph.arrays, scores, rehearsal.tokens, lattice_beam + 0.01)] = -np.inf
     config = kaldi_decoder.LatticeSimpleDecoderConfig(beam + 0.01, lattice_beam + 0.01)
     while len(shifted):
         decoder = kaldi_decoder.LatticeSimpleDecoder(graph.fst, config)

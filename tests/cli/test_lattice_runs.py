@@ -151,7 +151,7 @@ def test_an_utterance_without_a_lattice_is_named(data, run, lattices, tmp_path):
 @pytest.mark.parametrize(
     ("overrides", "cause"),
     [
-        (["grammar.kind=ngram"], "need space=lattice"),
+        (["grammar.rescore=large.arpa"], "needs space=lattice"),
         (["space=imported"], "space.given.paths"),
         (["scorespace=lattice_posteriors"], "needs space=imported"),
         (["scorespace=training_text", "space=dense"], "needs a lattice"),
