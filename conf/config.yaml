@@ -9,7 +9,7 @@ defaults:
 
 out: runs/${name}  # the run folder
 cache: null  # where stages are kept; null means the run folder's cache/
-seed: 0
+seed: 0  # of the networks' weights, their augmentation, and the order of training
 device: cpu  # or cuda, cuda:1, ...
 cross_fit: true  # heads learn from scores by models that have not seen the utterance's group
 combine: true  # also train heads on all the acoustic models together, if they have heads

@@ -13,6 +13,7 @@ _VARIANCE_FLOOR = 1e-3  # a share of the clean speech's
 _PRIOR_FRAMES = 2.0  # keeps what the utterance says nothing about where it is
 _LEAST_COUNT = 0.01
 _STEPS = (1.0, 0.5, 0.2)
+_EXPANSIONS = 3  # of the series, for each set of occupancies
 
 
 def clean_gaussians(model: Gmm, statics: int) -> tuple[Tensor, Tensor]:
@@ -113,13 +114,18 @@ def improve(
     counts = _Counts(model, noisy, frames, occupied, statics)
     spread = model.deviation.square().view(-1, statics)
     now = mismatch.compensate(*counts.clean, noise)
-    of_means, (of_channel,), factors = _steps(counts, now, noise, spread[0])
+    best = counts.auxiliary(now)
     weights = counts.counts.sum((1, 2, 3)) + _PRIOR_FRAMES * noise.weights
-    before = counts.auxiliary(now)
-    for size in _STEPS:
-        variances = (noise.variances * factors**size).clamp(min=_VARIANCE_FLOOR * spread)
-        means, channel = noise.means + size * of_means, noise.channel + size * of_channel
-        tried = Noise(weights / weights.sum(), means, variances, channel)
-        if counts.auxiliary(mismatch.compensate(*counts.clean, tried)) >= before:
-            return tried
+    for _ in range(_EXPANSIONS):
+        of_means, (of_channel,), factors = _steps(counts, now, noise, spread[0])
+        for size in _STEPS:
+            variances = (noise.variances * factors**size).clamp(min=_VARIANCE_FLOOR * spread)
+            means, channel = noise.means + size * of_means, noise.channel + size * of_channel
+            tried = Noise(weights / weights.sum(), means, variances, channel)
+            now = mismatch.compensate(*counts.clean, tried)
+            if (found := counts.auxiliary(now)) >= best:
+                noise, best = tried, found
+                break
+        else:
+            break
     return noise

@@ -17,7 +17,7 @@ from asrstruct.data.manifest import Utterance
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
-from asrstruct.experiment.workspace import Workspace
+from asrstruct.experiment.workspace import FIXED_SEED, Workspace
 from asrstruct.formats.model_folder import write_tensors
 from asrstruct.heads.head import Head
 from asrstruct.lattice.exact_costs import error_marks
@@ -93,7 +93,7 @@ class EvidenceSet:
         batches = [
             [rows[index] for index in batch]
             for rows in parts.values()
-            for batch in length_batches([lengths[row] for row in rows], most, work.seed)
+            for batch in length_batches([lengths[row] for row in rows], most, FIXED_SEED)
         ]
         return cls(work, name, search, list(enumerate(batches)))
 

@@ -14,7 +14,7 @@ from asrstruct.experiment.lattice_source import LatticeSource
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.stages import Stages
 from asrstruct.experiment.vocabulary import Vocabulary
-from asrstruct.experiment.workspace import Workspace
+from asrstruct.experiment.workspace import FIXED_SEED, Workspace
 
 _logger = logging.getLogger(__name__)
 _LM_FOLDS = 4
@@ -26,7 +26,7 @@ def _cross_validated(corpus: Corpus, plan: Plan) -> tuple[Corpus, dict[str, int]
     if not corpus.dev_is_held_out or words >= settings.below_words:
         return corpus, None
     pooled = [*corpus.train, *corpus.dev]
-    folds = deal_folds(pooled, settings.folds, plan.seed)
+    folds = deal_folds(pooled, settings.folds, FIXED_SEED)
     note = (
         f"The held-out data has only {words} words, so it is trained on too, and development "
         f"figures are from {max(folds.values()) + 1}-fold cross-validation."
@@ -51,7 +51,7 @@ def prepare(plan: Plan) -> Workspace:
         given = None if plan.given is None else GivenLattices(plan.given, corpus, stages)
         also = given.words if given else ()
         vocabulary = Vocabulary(corpus, first.speller(corpus), None, most, also)
-        folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, plan.seed)
+        folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, FIXED_SEED)
         search = (plan.grammar, plan.first_pass, plan.pruning, given)
         source = LatticeSource(corpus, vocabulary, *search, stages, folds)
         source.notes += [given.note] if given else []

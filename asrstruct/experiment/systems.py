@@ -79,8 +79,8 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
         m for m in search.trained if plan.training.through_network and plan.acoustic[m].has_network
     ]
     settings = replace(plan.training, through_network=bool(learning))
-    key = digest(train.key, dev.key, plan.scorespace, plan.head, plan.criteria[criterion], settings)
     loss = plan.criteria[criterion]
+    key = digest(train.key, dev.key, plan.scorespace, plan.head, loss, settings, work.seed)
 
     def untrained() -> tuple[Search, Head, nn.ModuleDict]:
         own = _with_own_networks(search, learning, key)

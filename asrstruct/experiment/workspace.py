@@ -22,6 +22,9 @@ from asrstruct.scorespace.word_counts import WordCounts
 if TYPE_CHECKING:
     from asrstruct.experiment.hypothesis_source import HypothesisSource
 
+FIXED_SEED = 0
+"""Of folds and stored batches, so that runs with other seeds share GMMs and their lattices."""
+
 
 class Workspace:
     """The corpus as named ``sets``: ``train``, ``dev``, all of ``test``, maybe ``clean``.
@@ -105,4 +108,4 @@ class Workspace:
     def folds(self, count: int) -> dict[str, int]:
         """Deal the training groups into at most ``count`` folds; one without cross-fitting."""
         utterances = [*self.sets["train"], *self.sets.get("clean", ())]
-        return deal_folds(utterances, count if self.cross_fit else 1, self.seed)
+        return deal_folds(utterances, count if self.cross_fit else 1, FIXED_SEED)

@@ -1,4 +1,5 @@
 defaults:
+  - override /acoustic: [hybrid, vts]
   - override /scorespace: [likelihood, phone_likelihood, bias, duration, derivatives]
 
 name: noisy_digits
@@ -11,6 +12,9 @@ corpus:
   test_strings: 75  # in each condition
   seed: 0
 
+combine: false
+combinations: [[gmm, hybrid]]
+
 grammar:
   kind: loop
 
@@ -21,6 +25,10 @@ acoustic:
   hybrid:
     features: {normalize: mean_variance}
     epochs: 6
+  clean:
+    model: {min_word_count: 1}
+  vts:
+    heads: [cml]
 
 scorespace:
   derivatives: {variances_spread: 0.02, weights_spread: 0.03}
