@@ -24,6 +24,7 @@ from asrstruct.errors import InputError
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.scorespace.ties import Ties
 from asrstruct.search.first_pass import FirstPass
+from asrstruct.search.settings import DecisionRule
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class TrainedModel:
     ``alignments`` is a tensor file of each frame's pdf, by the id of the utterance that was
     aligned; it lacks the ``too_short`` ones. ``scale`` weighs the HMMs' transitions in a decoding
     graph. ``mixtures`` trained a GMM. ``spellings`` are the model's, where they are not the
-    vocabulary's. ``first_pass`` and ``ties`` are added for a first pass's lattices.
+    vocabulary's. Tuning starts at ``rule``. ``first_pass`` and ``ties`` are added for a first
+    pass's lattices.
     """
 
     key: str
@@ -46,6 +48,7 @@ class TrainedModel:
     scale: float
     mixtures: MixtureSettings | None = None
     spellings: Spellings | None = None
+    rule: DecisionRule | None = None
     first_pass: FirstPass | None = None
     ties: Ties | None = None
 

@@ -132,7 +132,8 @@ class SequenceStage(AcousticStage):
             load_file(work.stages.run(name, key, build) / "members.safetensors")
         )
         model, *held_out = self.trained(start, members.eval().requires_grad_(False))
-        return replace(start, key=key, model=model, held_out=held_out, scale=self.scale)
+        rule = search.rules[self.start]
+        return replace(start, key=key, model=model, held_out=held_out, scale=self.scale, rule=rule)
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,6 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
 
 def tuned_search(work: Workspace, name: str, trained: TrainedModel) -> Search:
     """One model's search, under the rule that suits it."""
-    start = DecisionRule(trained.scale)
+    start = replace(trained.rule or DecisionRule(trained.scale), scale=trained.scale)
     search = Search({name: work.source.adapted(trained)}, {name: start}, work.text)
     return replace(search, rules={name: tune_rule(EvidenceSet.of(work, "dev", search))})

@@ -8,10 +8,10 @@ tandem_mpe:
   criterion: {_target_: asrstruct.criteria.mbr.Mbr, cost: exact_phones, boost: 0.5, temperature: 2.0}
   epochs: 2
   batch_frames: 4000
-  learning_rate: 0.1
+  learning_rate: 0.04
   folds: 3
-  means_spread: 0.05
-  variances_spread: 0.05
+  means_spread: 1.5
+  variances_spread: 0.7
   scale: ${acoustic.tandem.scale}
   heads: null
   tested: true

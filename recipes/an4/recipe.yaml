@@ -1,4 +1,5 @@
 defaults:
+  - override /acoustic: [hybrid, sat]
   - override /space: lattice
 
 name: an4
@@ -9,6 +10,8 @@ corpus:
   lm: null  # an ARPA file; null estimates an n-gram model from the training text
   dev_speakers: 12  # used only without cross-validation
   seed: 0  # chooses the development speakers
+
+combinations: [[gmm, hybrid]]
 
 grammar:
   kind: ngram
