@@ -4,10 +4,10 @@ defaults:
 hybrid_mpe:
   _target_: asrstruct.experiment.sequence_stage.NetworkSequenceStage
   start: hybrid
-  criterion: {_target_: asrstruct.criteria.mbr.Mbr, cost: exact_phones, boost: 0.5, temperature: 2.0}
+  criterion: {_target_: asrstruct.criteria.mbr.Mbr, cost: exact_phones, boost: 0.0, temperature: 1.0}
   epochs: 2
   batch_frames: 4000
-  learning_rate: 3e-4
+  learning_rate: 1e-4
   scale: ${acoustic.hybrid.scale}
   heads: null
   tested: true
