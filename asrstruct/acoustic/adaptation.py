@@ -12,7 +12,14 @@ import torch
 from torch import Tensor
 
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult
-from asrstruct.acoustic.cmllr import CmllrSettings, Statistics, accumulate, expected
+from asrstruct.acoustic.cmllr import (
+    CmllrSettings,
+    Statistics,
+    accumulate,
+    expected,
+    on_frames,
+    speaker_space,
+)
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.state_bigram import TwoPass, occupied
 from asrstruct.data.derived import DerivedFrontEnd, Projection
@@ -21,6 +28,7 @@ from asrstruct.data.feature_store import FeatureStore
 _logger = logging.getLogger(__name__)
 # A transform gains nothing from more than some minutes of speech.
 _MOST_FRAMES = 60_000
+_FEWEST_SPEAKERS = 20  # for their transforms to span those of new speakers
 
 
 def _mapped(frames: Tensor, matrices: Tensor) -> Tensor:
@@ -29,7 +37,10 @@ def _mapped(frames: Tensor, matrices: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Adapted(TwoPass):
-    """The source's frames under their speaker's CMLLR transform; ``transform`` has its settings."""
+    """The source's frames under their speaker's CMLLR transform; ``transform`` has its settings.
+
+    Its part ``space`` is from ``training_space``.
+    """
 
     transform: tuple[float, ...]
 
@@ -43,6 +54,15 @@ class Adapted(TwoPass):
     def _of(self, model: Gmm, steps: Tensor) -> dict[str, Any]:
         parts = super()._of(model, steps)
         return parts | {"prior": expected(model, parts["bigram"].initial.exp())}
+
+    def _stored(self) -> tuple[dict[str, Any], Mapping[str, Tensor]]:
+        values, tensors = super()._stored()
+        return values, {**tensors, "space": self.part("space")}
+
+    def _restored(self, values: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> dict[str, Any]:
+        rest = dict(tensors)
+        space = rest.pop("space").view(-1, self.size, self.size + 1)
+        return super()._restored(values, rest) | {"space": space}
 
     def fitted(self, utterances: Iterable[Tensor]) -> DerivedFrontEnd:
         model, prior, settings = self.part("model"), self.part("prior"), self.transform
@@ -60,7 +80,8 @@ class Adapted(TwoPass):
                 _, times, pdfs, sizes = occupied(self.part("bigram"), emissions)
                 weights = sizes * rules.weights(model, pdfs)
                 total = total.plus(accumulate(model, frames, mapped, times, pdfs, weights))
-            matrix, backoff = rules.estimate(model, total, prior)
+            found, backoff = rules.estimate(total, prior, self.part("space"))
+            matrix = on_frames(model, found)
         return Projection.of(self.sources[0], 0, matrix, self.key).holding(backoff=backoff)
 
 
@@ -75,6 +96,53 @@ class _Transformed:
         return _mapped(features, torch.stack([self._matrices[i] for i in indices])), lengths
 
 
+def _supervised(
+    model: Gmm,
+    settings: CmllrSettings,
+    store: FeatureStore,
+    alignments: Mapping[int, Tensor],
+    speakers: Sequence[str],
+    before: Mapping[str, tuple[Tensor, str]],
+) -> dict[str, tuple[Tensor, str]]:
+    """``estimate`` for each speaker, with the Gaussians' shares under the maps ``before``."""
+    rows, found = defaultdict(list), dict(before)
+    for row in alignments:
+        rows[speakers[row]].append(row)
+    counts = torch.bincount(torch.cat([*alignments.values()]), minlength=model.inventory.num_pdfs)
+    prior = expected(model, counts / counts.sum())
+    for speaker, own in rows.items():
+        total: Statistics = prior.plus(prior, -1.0)
+        matrix = on_frames(model, before[speaker][0])
+        for row in own:
+            frames, pdfs = store[row], alignments[row]
+            places = (torch.arange(len(pdfs)), pdfs, settings.weights(model, pdfs))
+            total = total.plus(accumulate(model, frames, _mapped(frames, matrix), *places))
+        found[speaker] = settings.estimate(total, prior)
+    return found
+
+
+def _unadapted(model: Gmm, speakers: Sequence[str]) -> dict[str, tuple[Tensor, str]]:
+    dim = len(model.centre)
+    return dict.fromkeys(speakers, (torch.eye(dim, dim + 1), "no transform"))
+
+
+def training_space(
+    model: Gmm,
+    settings: CmllrSettings,
+    store: FeatureStore,
+    alignments: Mapping[int, Tensor],
+    speakers: Sequence[str],
+) -> Tensor:
+    """The ``speaker_space`` of the speakers with full transforms; empty if they are too few."""
+    found, dim = _unadapted(model, speakers), len(model.centre)
+    for _ in range(2 * (len(found) >= _FEWEST_SPEAKERS)):
+        found = _supervised(model, settings, store, alignments, speakers, found)
+    full = [matrix for matrix, backoff in found.values() if not backoff]
+    if len(full) < _FEWEST_SPEAKERS:
+        return torch.zeros(0, dim, dim + 1)
+    return speaker_space(torch.stack(full)).float()
+
+
 def train_adaptively(
     passes: BaumWelch,
     model: Gmm,
@@ -85,25 +153,14 @@ def train_adaptively(
     folds: Sequence[int],
 ) -> GmmResult:
     """Estimate each speaker's transform from its alignments, then the model on those; and again."""
-    store, rows, dim = passes.store, defaultdict(list), len(model.centre)
-    for row in alignments:
-        rows[speakers[row]].append(row)
-    counts = torch.bincount(torch.cat([*alignments.values()]), minlength=model.inventory.num_pdfs)
-    matrices, backoffs = dict.fromkeys(speakers, torch.eye(dim, dim + 1)), {}
+    store, found = passes.store, _unadapted(model, speakers)
     for _ in range(rounds):
         on_cpu = model.on_cpu()
-        prior = expected(on_cpu, counts / counts.sum())
-        for speaker, own in rows.items():
-            total: Statistics = prior.plus(prior, -1.0)
-            for row in own:
-                frames, pdfs = store[row], alignments[row]
-                found = (torch.arange(len(pdfs)), pdfs, settings.weights(on_cpu, pdfs))
-                mapped = _mapped(frames, matrices[speaker])
-                total = total.plus(accumulate(on_cpu, frames, mapped, *found))
-            matrices[speaker], backoffs[speaker] = settings.estimate(on_cpu, total, prior)
+        found = _supervised(on_cpu, settings, store, alignments, speakers, found)
+        matrices = {speaker: on_frames(on_cpu, own) for speaker, (own, _) in found.items()}
         passes.frames = _Transformed(store, [matrices[speaker] for speaker in speakers])
         for _ in range(passes.settings.passes):
             model = passes.improve(model)[0]
-    for backoff, count in Counter(filter(None, backoffs.values())).items():
+    for backoff, count in Counter(backoff for _, backoff in found.values() if backoff).items():
         _logger.info("%d training speakers have little speech, and get %s", count, backoff)
     return passes.summarise(model, folds)

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.errors import InputError
 
-_SWEEPS = 10
+_SWEEPS, _MOST_AXES = 10, 100
 
 
 class Statistics(NamedTuple):
@@ -84,6 +84,40 @@ def solve(statistics: Statistics, diagonal: bool) -> Tensor:
     return torch.from_numpy(matrix)
 
 
+def speaker_space(matrices: Tensor) -> Tensor:
+    """The mean of maps (speakers, dim, dim + 1), then their principal axes, a deviation long."""
+    mean = matrices.mean(0, keepdim=True)
+    _, sizes, axes = torch.linalg.svd((matrices - mean).flatten(1), full_matrices=False)
+    axes = (axes * sizes[:, None] / len(matrices) ** 0.5)[: min(len(matrices) - 1, _MOST_AXES)]
+    return torch.cat([mean, axes.view(-1, *mean.shape[1:])])
+
+
+def solve_within(statistics: Statistics, space: Tensor, stiffness: float = 3.0) -> Tensor:
+    """The best map in a ``speaker_space``, under a Gaussian prior of precision ``stiffness``.
+
+    That is above one because neighbouring frames are not independent.
+    """
+    (count, linear, quadratic), matrix, axes = statistics, space[0].double(), space[1:].double()
+    flat, place = axes.flatten(1), axes.new_zeros(len(axes))
+    # Near the identity, count times the identity bounds the curvature of the log-determinant.
+    bent = torch.einsum("kri,rij->krj", axes, quadratic) + count * axes
+    curvature = bent.flatten(1) @ flat.T + stiffness * torch.eye(len(axes))
+    for _ in range(_SWEEPS):
+        slope = linear - (matrix[:, None] @ quadratic)[:, 0]
+        slope += count * pad(torch.linalg.inv(matrix[:, :-1]).T, (0, 1))
+        step = torch.linalg.solve(curvature, flat @ slope.flatten() - stiffness * place)
+        place, matrix = place + step, matrix + (step @ flat).view_as(matrix)
+    return matrix
+
+
+def on_frames(model: Gmm, matrix: Tensor) -> Tensor:
+    """A map of standardised frames as one of the front end's frames."""
+    matrix = matrix.float()
+    square = model.deviation[:, None] * matrix[:, :-1] / model.deviation
+    offset = model.centre + model.deviation * matrix[:, -1] - square @ model.centre
+    return torch.cat([square, offset[:, None]], 1)
+
+
 @dataclass(frozen=True)
 class CmllrSettings:
     """The keys of ``transform`` in ``conf/acoustic/sat.yaml``, which explains them."""
@@ -100,13 +134,15 @@ class CmllrSettings:
     def weights(self, model: Gmm, pdfs: Tensor) -> Tensor:
         return torch.where(pdfs < model.inventory.silence_pdfs, self.silence_weight, 1.0)
 
-    def estimate(self, model: Gmm, statistics: Statistics, prior: Statistics) -> tuple[Tensor, str]:
-        """The map (dim, dim + 1) of the front end's frames, and how it backed off, if it did."""
-        count, dim = float(statistics.frames), len(model.centre)
+    def estimate(
+        self, statistics: Statistics, prior: Statistics, space: Tensor | None = None
+    ) -> tuple[Tensor, str]:
+        """The map (dim, dim + 1) of standardised frames, and how it backed off, if it did."""
+        count, dim = float(statistics.frames), len(statistics.linear)
         if count < self.diagonal_frames:
             return torch.eye(dim, dim + 1), "no transform"
         diagonal = count < self.full_frames
-        matrix = solve(statistics.plus(prior, self.prior_frames), diagonal).float()
-        square = model.deviation[:, None] * matrix[:, :-1] / model.deviation
-        offset = model.centre + model.deviation * matrix[:, -1] - square @ model.centre
-        return torch.cat([square, offset[:, None]], 1), "a diagonal transform" * diagonal
+        if diagonal and space is not None and len(space):
+            return solve_within(statistics, space), "a blend of the training speakers' transforms"
+        matrix = solve(statistics.plus(prior, self.prior_frames), diagonal)
+        return matrix, "a diagonal transform" * diagonal

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import torch
-from safetensors.torch import load_file
 from torch import Tensor
 
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
@@ -20,13 +19,6 @@ from asrstruct.experiment.acoustic_stage import AcousticStage, FollowingStage, T
 from asrstruct.experiment.gmm_stage import GmmJob
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.model_folder import write_tensors
-
-
-def _learned(work: Workspace, name: str, key: str, learn: Callable[[], Tensor]) -> Tensor:
-    file = "matrix.safetensors"
-    folder = work.stages.run(name, key, lambda own: write_tensors(own / file, {"matrix": learn()}))
-    return load_file(folder / file)["matrix"]
 
 
 @dataclass(frozen=True)
@@ -57,7 +49,7 @@ class ProjectionSettings:
             return torch.nn.functional.pad(found, (0, 1))
 
         return Projection.of(
-            source, self.context, _learned(work, f"{name}-matrix", key, matrix), key
+            source, self.context, work.stages.matrix(f"{name}-matrix", key, matrix), key
         )
 
 
@@ -86,7 +78,7 @@ class ProjectedStage(FollowingStage):
             store = work.features("train", hybrid.features)
             return shared_space(hybrid, (store[row] for row in range(len(store))))
 
-        found = _learned(work, f"{name}-bottleneck", of.key, maps)
+        found = work.stages.matrix(f"{name}-bottleneck", of.key, maps)
         return Tandem.of(plain, hybrid, found, of.folds, digest(of.key, plain))
 
     def train(

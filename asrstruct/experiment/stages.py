@@ -12,8 +12,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from safetensors.torch import load_file
+from torch import Tensor
+
 from asrstruct.formats.atomic import atomic_folder
 from asrstruct.formats.class_names import class_name
+from asrstruct.formats.model_folder import write_tensors
 
 _logger = logging.getLogger(__name__)
 # Raise this when a stage's files, or what it computes from the same inputs, change.
@@ -70,3 +74,9 @@ class Stages:
         """A stage whose whole result is a JSON value."""
         folder = self.run(name, key, lambda f: (f / "value.json").write_text(json.dumps(compute())))
         return json.loads((folder / "value.json").read_text())
+
+    def matrix(self, name: str, key: str, compute: Callable[[], Tensor]) -> Tensor:
+        """A stage whose whole result is a tensor."""
+        file = "matrix.safetensors"
+        folder = self.run(name, key, lambda own: write_tensors(own / file, {"matrix": compute()}))
+        return load_file(folder / file)["matrix"]

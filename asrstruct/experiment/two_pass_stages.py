@@ -6,7 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
 from typing import TypeVar
 
-from asrstruct.acoustic.adaptation import Adapted, train_adaptively
+from torch import Tensor
+
+from asrstruct.acoustic.adaptation import Adapted, train_adaptively, training_space
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
 from asrstruct.acoustic.cmllr import CmllrSettings
 from asrstruct.acoustic.gmm import Gmm
@@ -87,6 +89,13 @@ class SatStage(_TwoPassStage):
         source, key = found.model.features, digest(found.key, self.recipe)
         passes = (self.first_pass_scale, self.iterations)
         bare = Adapted(source.sample_rate, source.dim, key, *passes, astuple(self.transform))
+
+        def space() -> Tensor:
+            store, utterances = work.features("train", source), work.sets["train"]
+            known = (found.pdfs(utterances), [u.speaker for u in utterances])
+            return training_space(_gmm(found.model).on_cpu(), self.transform, store, *known)
+
+        bare = bare.holding(space=work.stages.matrix(f"{name}-speakers", key, space))
         features = _listening(bare, found, work)
         model, *held_out = (m.with_features(features) for m in (found.model, *found.held_out))
         return replace(found, key=key, model=model, held_out=held_out, scale=self.scale)

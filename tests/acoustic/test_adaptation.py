@@ -7,7 +7,7 @@ import pytest
 import torch
 from hmmlearn.hmm import GaussianHMM
 
-from asrstruct.acoustic.adaptation import Adapted
+from asrstruct.acoustic.adaptation import Adapted, training_space
 from asrstruct.acoustic.cmllr import CmllrSettings, accumulate, expected, solve
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.inventory import Inventory
@@ -40,9 +40,11 @@ def drawn(model, pdfs):
     return model.centre + model.deviation * (means + deviations * torch.randn_like(means))
 
 
-def adapting(model, **changes):
+def adapting(model, space=None, **changes):
     settings = replace(CmllrSettings(500, 20, 1.0, 1.0), **changes)
-    return Adapted(8000, 8, "", 1.0, 4, astuple(settings)).using(model, STEPS, {})
+    return (
+        Adapted(8000, 8, "", 1.0, 4, astuple(settings)).holding(space=space).using(model, STEPS, {})
+    )
 
 
 def test_the_first_pass_agrees_with_hmmlearn():
@@ -99,6 +101,24 @@ def test_little_speech_backs_off(frames, backoff):
     fitted = adapting(model).fitted([heard])
     assert fitted.backoff == backoff
     assert torch.equal(fitted.convert(heard), heard) == (backoff == "no transform")
+
+
+def test_one_short_recording_finds_its_place_among_the_training_speakers():
+    model, pdfs, axes = gmm(), CYCLE.repeat(12), 0.05 * torch.randn(2, 8, 8)
+
+    def spoken(frames, place):
+        planted = torch.eye(8) + (place[:, None, None] * axes).sum(0)
+        return model.centre + model.deviation * (model.standardise(frames) @ planted.T)
+
+    store = [spoken(drawn(model, pdfs), torch.randn(2)) for _ in range(20)]
+    known = (CmllrSettings(500, 20, 1.0, 1.0), store, dict.fromkeys(range(20), pdfs))
+    space = training_space(model, *known, [*map(str, range(20))])
+    assert len(space) == 20 and not len(training_space(model, *known, ["one"] * 20))
+    frames = drawn(model, CYCLE)
+    heard = spoken(frames, torch.tensor([1.0, -1.0]))
+    within, diagonal = (adapting(model, own).fitted([heard]) for own in (space, None))
+    errors = [((x.convert(heard) - frames) / model.deviation).std() for x in (within, diagonal)]
+    assert "training speakers" in within.backoff and errors[0] < errors[1] / 4
 
 
 def test_constant_frames_give_a_finite_transform():
