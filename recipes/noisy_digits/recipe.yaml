@@ -1,5 +1,4 @@
 defaults:
-  - override /acoustic: [hybrid, vts]
   - override /scorespace: [likelihood, phone_likelihood, bias, duration, derivatives]
 
 name: noisy_digits
@@ -11,9 +10,6 @@ corpus:
   dev_strings: 900
   test_strings: 75  # in each condition
   seed: 0
-
-combine: false
-combinations: [[gmm, hybrid]]
 
 grammar:
   kind: loop
@@ -27,8 +23,6 @@ acoustic:
     epochs: 6
   clean:
     model: {min_word_count: 1}
-  vts:
-    heads: [cml]
 
 scorespace:
   derivatives: {variances_spread: 0.02, weights_spread: 0.03}
