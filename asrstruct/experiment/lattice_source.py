@@ -33,6 +33,15 @@ from asrstruct.search.settings import FirstPassSettings, Pruning
 _logger = logging.getLogger(__name__)
 # A reference must be found even where it is slower than the training alignments were.
 _REFERENCE_MARGIN = 1.5
+_MOST_FLAT_WORDS = 2000
+
+
+def _is_flat(lm: NgramModel, words: Sequence[str]) -> bool:
+    """Whether all words cost the same, so that the model's weight would only act as a penalty."""
+    if lm.order > 2 or len(words) > _MOST_FLAT_WORDS:
+        return False
+    steps = lm.bigram_matrix(words)[:, :-1]
+    return bool(steps.min() == steps.max())
 
 
 class LatticeSource(HypothesisSource):
@@ -62,11 +71,15 @@ class LatticeSource(HypothesisSource):
             self._larger = read_arpa(Path(grammar.rescore).expanduser())
         listed = [lm for lm in (corpus.lm, self._larger) if lm is not None]
         self.notes = [note for lm in listed for note in missing_words_note(lm, vocabulary.words)]
-        self.is_flat, self.is_dense = not listed and not self._from_text, False
+        self.is_flat = not self._from_text and all(_is_flat(lm, vocabulary.words) for lm in listed)
+        self.is_dense = False
+        if self.is_flat:
+            # A word then pays its whole cost as it starts, long before its frames can repay it.
+            self._settings = replace(settings, beam=settings.beam + math.log(len(vocabulary.words)))
         text = [(u.group, u.words) for u in corpus.train]
         lms = [lm and lm.digest for lm in (corpus.lm, self._larger)]
         origins = (lms, self._order, text, folds, vocabulary.spellings)
-        self.key = digest(*origins, settings, pruning, given and given.key)
+        self.key = digest(*origins, self._settings, pruning, given and given.key)
         self._models: dict[int | None, tuple[NgramModel, NgramAutomaton]] = {}
         self._grammars: dict[tuple[str, int | None], Grammar] = {}
 

@@ -94,13 +94,15 @@ class FirstPass:
     ) -> tuple[NDArray, Trouble]:
         from asrstruct.search.beam_search import search
 
+        # Beams are in the language model's units, but a low weight on it must not narrow them.
+        widening = max(1 / rule.lm_weight, 1.0)
         found = search(
             graph,
             emissions.float().numpy(),
             scale=rule.scale / rule.lm_weight,
             penalty=rule.penalty / rule.lm_weight,
-            beam=self.settings.beam,
-            lattice_beam=self.settings.lattice_beam,
+            beam=self.settings.beam * widening,
+            lattice_beam=self.settings.lattice_beam * widening,
         )
         trouble = Trouble.WIDENED * bool(found.widened) | Trouble.NARROWED * found.narrowed
         trouble |= Trouble.FAILED * (not found.reached_final)

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import soundfile
 from runs import GMM_ONLY, SMALL_NETWORK, call, kinds, results, stages, train
@@ -162,3 +163,13 @@ def test_an_utterance_without_a_lattice_is_named(data, run, lattices, tmp_path):
 def test_choices_that_cannot_work_are_refused(data, tmp_path, overrides, cause):
     status, _, err = train(data, tmp_path / "run", *overrides)
     assert status == 1 and cause in err
+
+
+def test_a_flat_model_keeps_its_weight(data, tmp_path, monkeypatch):
+    unigrams = "".join(f"-0.6 {word}\n" for word in ["<s>", "</s>", *TONES])
+    header = f"\\data\\\nngram 1={len(TONES) + 2}\n\\1-grams:\n"
+    (tmp_path / "flat.arpa").write_text(f"{header}{unigrams}\\end\\\n")
+    monkeypatch.setattr("asrstruct.experiment.tuning._LM_FACTORS", np.array([0.01]))
+    options = ["space=lattice", f"corpus.lm={tmp_path}/flat.arpa", "acoustic.gmm.heads=[]"]
+    found = results(data, tmp_path / "run", *GMM_ONLY, *options)
+    assert found["systems"]["gmm"]["rule"]["lm_weight"] == 1
