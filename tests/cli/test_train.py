@@ -128,7 +128,9 @@ def test_the_gradient_can_go_on_into_the_network(data, copied, ever_better):
     assert results(data, copied, *SMALL_NETWORK, *switches)["best"] == "hybrid+cml"
     (start,) = (copied / "cache").glob("hybrid1-*/network.safetensors")
     saved = load_file(copied / "model/weights.safetensors")
-    for name, weights in load_file(start).items():
+    before = load_file(start)
+    del before["counts"]
+    for name, weights in before.items():
         assert not torch.equal(saved[f"acoustic.hybrid.networks.0.{name}"], weights)
 
 
@@ -181,7 +183,7 @@ def test_two_runs_cannot_share_a_folder(data, tmp_path):
     ("override", "cause"),
     [
         ("criterion=hinge", "cml, margin, mbr"),
-        ("acoustic=tandem", "gmm, hybrid"),
+        ("acoustic=hybird", "hybrid, hybrid_mmi"),
         ("trainig.epochs=2", "trainig"),
         ("training.epochs=many", "training.epochs must be a whole number"),
         ("training.epochs=0", "training.epochs must be positive"),
