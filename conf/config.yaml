@@ -3,6 +3,7 @@ defaults:
   - scorespace: [likelihood, phone_likelihood, bias, duration]
   - head: log_linear
   - criterion: [cml, margin, mbr]
+  - mixture: []
   - space: pruned
   - acoustic: hybrid
   - recipe: demo

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from asrstruct.corpora.digit_strings import DigitString, Take, build_strings, deal
-from asrstruct.corpora.generated import INDEX, random_stream, records_of, write_audio
+from asrstruct.corpora.generated import INDEX, condition_of, random_stream, records_of, write_audio
 from asrstruct.corpora.mixing import SAMPLE_RATE, NoiseClip, add_noise
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.data.validation import check_count
@@ -146,6 +146,7 @@ def _corpus(folder: Path, records: Sequence[dict[str, Any]], notes: list[str]) -
                 origin=origin,
                 audio_origin=origin,
                 clean=f"clean_train-{string}" if name == "train" else None,
+                condition=condition_of(record),
             )
         )
     clean_train, train, dev = sets.pop("clean_train"), sets.pop("train"), sets.pop("dev")

@@ -6,7 +6,7 @@ import hashlib
 import json
 import logging
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -73,3 +73,10 @@ def records_of(folder: Path, generate: Callable[[Path], Iterable[Record]]) -> li
                 lines = "".join(json.dumps(record) + "\n" for record in records)
                 (partial / INDEX).write_text(lines, encoding="utf-8")
     return records
+
+
+def condition_of(record: Mapping[str, Any]) -> str:
+    """A record's type of noise and its level, to the nearest 5 dB."""
+    if not record.get("noise"):
+        return "clean"
+    return f"{record['noise'].partition('/')[0]} {5 * round(record['snr'] / 5)} dB"

@@ -19,7 +19,14 @@ from asrstruct.corpora import an4
 from asrstruct.corpora.digit_strings import deal
 from asrstruct.corpora.download import fetch
 from asrstruct.corpora.esc10 import ESC10, read_all, split_clips
-from asrstruct.corpora.generated import Record, folder_key, random_stream, records_of, write_audio
+from asrstruct.corpora.generated import (
+    Record,
+    condition_of,
+    folder_key,
+    random_stream,
+    records_of,
+    write_audio,
+)
 from asrstruct.corpora.layout import find, not_found, user_path
 from asrstruct.corpora.mixing import NoiseClip, Samples, active_power, add_noise, butterworth
 from asrstruct.data.manifest import Corpus, Utterance
@@ -145,6 +152,7 @@ def prepare(
                 audio=AudioSource(str(folder / record["file"])),
                 speaker=f"{original.speaker}-{1 + record['microphone']}",
                 clean=original.id if split == "train" else None,
+                condition=condition_of(record),
             )
         )
     train, dev, columns = sets.pop("train"), sets.pop("dev"), defaultdict(list)

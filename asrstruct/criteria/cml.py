@@ -27,6 +27,10 @@ class Cml(Criterion):
         if self.reference not in ("sum", "max"):
             raise InputError(f"criterion.cml.reference must be sum or max, not {self.reference}")
 
+    @property
+    def per_error(self) -> float:
+        return self.boost
+
     def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         reference = space.reference().total(maximum=self.reference == "max")
         competitors = space.plus(self.boost * space.costs()) if self.boost else space

@@ -64,6 +64,17 @@ class Criterion(ABC):
     def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         """Each utterance's loss, and a total of its reference, both (batch,)."""
 
+    @property
+    def per_error(self) -> float:
+        """What a competitor is raised by for each of its errors."""
+        return 0.0
+
+    def softened(self, losses: Tensor) -> Tensor:
+        """The losses as they count under ``outlier_loss``."""
+        if self.outlier_loss is None:
+            return losses
+        return self.outlier_loss * (losses / self.outlier_loss).log1p()
+
     def __call__(self, space: HypothesisSpace) -> Tensor:
         """(batch,) losses; zero, with no gradient, where the reference has no path."""
         return self.assess(space).losses
@@ -71,8 +82,6 @@ class Criterion(ABC):
     def assess(self, space: HypothesisSpace) -> Assessment:
         paths = self.with_costs(space)
         losses, reference = self.losses(paths)
-        losses = losses.masked_fill(skipped := reference == -torch.inf, 0.0)
-        if self.outlier_loss is not None:
-            losses = self.outlier_loss * (losses / self.outlier_loss).log1p()
+        losses = self.softened(losses.masked_fill(skipped := reference == -torch.inf, 0.0))
         over = paths.over_budget if isinstance(paths, MarkedLattice) else torch.zeros_like(skipped)
         return Assessment(losses, skipped, over)

@@ -19,6 +19,10 @@ class Margin(Criterion):
 
     margin: float = 1.0
 
+    @property
+    def per_error(self) -> float:
+        return self.margin
+
     def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         reference = space.reference().total(maximum=True)
         return space.plus(self.margin * space.costs()).total(maximum=True) - reference, reference

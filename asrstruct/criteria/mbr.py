@@ -28,6 +28,10 @@ class Mbr(Criterion):
         if self.temperature <= 0:
             raise InputError(f"criterion.mbr.temperature must be positive, not {self.temperature}")
 
+    @property
+    def per_error(self) -> float:
+        return self.boost
+
     def losses(self, space: WeightedPaths) -> tuple[Tensor, Tensor]:
         costs = space.costs()
         with torch.no_grad():

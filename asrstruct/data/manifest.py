@@ -16,6 +16,7 @@ class Utterance:
     ``group`` names what cross-fitting leaves out together: usually the speaker. ``origin`` and
     ``audio_origin`` are the ``file:line`` of the transcript and of the audio entry, for messages.
     ``clean`` is the id of the same speech, sample for sample, in ``Corpus.clean_train``.
+    ``condition`` names the noise and its level, where those are known.
     """
 
     id: str
@@ -26,6 +27,7 @@ class Utterance:
     origin: str = ""
     audio_origin: str = ""
     clean: str | None = None
+    condition: str = ""
 
 
 @dataclass(frozen=True)

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from typing import Any
 
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.decoding import decode_tests
+from asrstruct.experiment.mixtures import mixture_systems
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
 from asrstruct.experiment.results import score_systems, trouble_notes
@@ -24,13 +26,18 @@ def train_systems(plan: Plan, work: Workspace) -> list[System]:
     """Every system, each after its base. None of this reads the test sets' results."""
     trained: dict[str, TrainedModel] = {}
     hmms, systems = {}, []
+
+    def heads_on(names: Sequence[str]) -> list[System]:
+        heads = [*head_systems(plan, work, {name: hmms[name] for name in names})]
+        return [*heads, *mixture_systems(plan, work, heads)]
+
     for name, stage in plan.acoustic.items():
         trained[name] = stage.train(name, work, trained)
         if stage.tested:
             hmms[name] = hmm_system(work, name, trained[name])
-            systems += [hmms[name], *head_systems(plan, work, {name: hmms[name]})]
+            systems += [hmms[name], *heads_on([name])]
     for names in plan.combinations:
-        systems += head_systems(plan, work, {name: hmms[name] for name in names})
+        systems += heads_on(names)
     for names in plan.votes:
         systems.append(voting_system(work, [hmms[name] for name in names]))
     return systems

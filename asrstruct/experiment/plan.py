@@ -15,6 +15,7 @@ from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage
 from asrstruct.experiment.given_lattices import GivenSettings
 from asrstruct.experiment.head_training import CrossValidation, HeadTraining
+from asrstruct.experiment.mixture_settings import MixtureSettings
 from asrstruct.experiment.typed_settings import bound, checked
 from asrstruct.experiment.vocabulary import GrammarSettings
 from asrstruct.heads.head import Head
@@ -111,6 +112,7 @@ class Plan:
     head: Callable[..., Head]
     criteria: dict[str, Criterion]
     training: HeadTraining
+    mixtures: dict[str, MixtureSettings]
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> Plan:
@@ -152,6 +154,7 @@ class Plan:
             bound("head", config["head"]),
             _chosen(config, "criterion"),
             checked("training", HeadTraining, config["training"]),
+            _chosen(config, "mixture"),
         )
         plan._check_pairings()
         return plan

@@ -70,6 +70,10 @@ class Stages:
             (partial_folder / _SIZES).write_text(_sizes(partial_folder))
         return folder
 
+    def checkpoint(self, name: str, key: str) -> Path:
+        """A file in which a long stage may keep its progress, and which it then removes."""
+        return self._cache / f"{name}-{key}.checkpoint"
+
     def value(self, name: str, key: str, compute: Callable[[], Any]) -> Any:
         """A stage whose whole result is a JSON value."""
         folder = self.run(name, key, lambda f: (f / "value.json").write_text(json.dumps(compute())))

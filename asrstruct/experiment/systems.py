@@ -5,8 +5,9 @@ from __future__ import annotations
 import copy
 import json
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,7 @@ class System:
     """``details`` go into ``results.json``, and hold the ``dev`` errors.
 
     A system with ``members`` combines their confusion networks. The rest is then the first's.
+    ``without_fold`` trains the same head without a fold of cross-validation.
     """
 
     name: str
@@ -41,6 +43,7 @@ class System:
     head: Head
     details: dict[str, Any]
     members: tuple[System, ...] = ()
+    without_fold: Callable[[int], Head] | None = None
 
     def __post_init__(self) -> None:
         _logger.info("%s: %.2f%% WER on development data", self.name, self.details["dev"]["wer"])
@@ -127,7 +130,13 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
     weights = load_file(folder / "weights.safetensors")
     nn.ModuleDict({"head": head, "networks": networks}).load_state_dict(weights)
     details = json.loads((folder / "details.json").read_text())
-    return System(name, search.basis.base, key, own, head, details)
+
+    @cache
+    def without_fold(fold: int) -> Head:
+        learn = train.stored(head, loss).fold(fold, False)
+        return fit(f"{name}, fold {fold + 1}", learn, details["epoch"]).head
+
+    return System(name, search.basis.base, key, own, head, details, without_fold=without_fold)
 
 
 def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Iterator[System]:

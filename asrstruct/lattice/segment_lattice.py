@@ -75,6 +75,10 @@ class SegmentLattice(HypothesisSpace):
     def plus_pairs(self, values: Tensor) -> SegmentLattice:
         return replace(self, pair_scores=self.pair_scores + values)
 
+    def detached(self) -> SegmentLattice:
+        weighted = self.weighted(self.scores.detach(), self.lm_weight.detach())
+        return replace(weighted, pair_scores=torch.as_tensor(self.pair_scores).detach())
+
     def tempered(self, temperature: float) -> SegmentLattice:
         return replace(super().tempered(temperature), pair_scores=self.pair_scores / temperature)
 

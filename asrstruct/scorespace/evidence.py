@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
 from asrstruct.acoustic.triphones import TriphoneInventory
@@ -34,6 +36,14 @@ def relative_emissions(
     return emissions - emissions.amax(2, keepdim=True)
 
 
+class Tap(NamedTuple):
+    """Values on frames, cut from their past: a leaf for the ``batch``, and where each of its
+    ``utterances`` (frames, columns) came from."""
+
+    batch: Tensor
+    utterances: list[Tensor]
+
+
 @dataclass
 class Evidence:
     """A batch's hypotheses, with its features and acoustic models by name.
@@ -41,6 +51,8 @@ class Evidence:
     ``stand_ins`` replace a model with one for each utterance, as cross-fitting does. ``known``
     holds whatever does not depend on the head's weights; training keeps it on disk between epochs.
     ``unseen_text`` is the part of the training text that each utterance must be scored without.
+    With ``taps``, work on frames is done for each utterance apart, and recorded there. ``shared``
+    is for heads that would otherwise repeat each other's work on this batch.
     """
 
     space: HypothesisSpace
@@ -50,6 +62,8 @@ class Evidence:
     known: dict[str, Tensor] = field(default_factory=dict)
     _emissions: dict[str, Tensor] = field(default_factory=dict)
     unseen_text: Sequence[WordCounts] = ()
+    taps: list[Tap] | None = None
+    shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:
         """``compute()``, once. It may depend on the named acoustic model alone."""
@@ -85,7 +99,18 @@ class Evidence:
     def on_frames(self, model: str, function: FrameFunction) -> Tensor:
         """``function`` of the named model, or its stand-ins, and of its features and lengths."""
         models = self.stand_ins.get(model, [self.models[model]])
-        return by_own_model(function, models, self.features[model], self.space.lengths)
+        features, lengths = self.features[model], self.space.lengths
+        if self.taps is None:
+            return by_own_model(function, models, features, lengths)
+        parts = [
+            function(
+                models[row % len(models)], features[row, None, : max(length, 1)], lengths[row, None]
+            )[0]
+            for row, length in enumerate(lengths.tolist())
+        ]
+        batch = [pad(part.detach(), (0, 0, 0, features.shape[1] - len(part))) for part in parts]
+        self.taps.append(Tap(torch.stack(batch).requires_grad_(), parts))
+        return self.taps[-1].batch
 
     def emissions(self, model: str) -> Tensor:
         """The named model's ``relative_emissions``."""

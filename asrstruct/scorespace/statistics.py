@@ -55,10 +55,13 @@ class Statistics(Feature):
         first, second = weights[f"{name}_sums"] / deviations, weights[f"{name}_squares"] / 2
         curvature = second / deviations.square()
         constant = (curvature * means.square() - first * means - second).sum(1)
-        frames = evidence.models[name].standardise(evidence.features[name])
-        values = torch.nn.functional.linear(
-            torch.cat([frames, frames.square()], 2),
-            torch.cat([first - 2 * curvature * means, curvature], 1),
-            constant + weights[f"{name}_occupancies"],
-        )
-        return evidence.state_sums(name, values, lambda _, pdfs: pdfs)
+        matrix = torch.cat([first - 2 * curvature * means, curvature], 1)
+        constant = constant + weights[f"{name}_occupancies"]
+
+        def values(_: object, features: Tensor, __: Tensor) -> Tensor:
+            frames = evidence.models[name].standardise(features)
+            return torch.nn.functional.linear(
+                torch.cat([frames, frames.square()], 2), matrix, constant
+            )
+
+        return evidence.state_sums(name, evidence.on_frames(name, values), lambda _, pdfs: pdfs)

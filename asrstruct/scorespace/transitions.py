@@ -50,7 +50,7 @@ class Transitions(Feature):
         leaving = torch.zeros_like(weights).index_add(0, ways, weights)[ways]
 
         def summed(values: Tensor) -> Tensor:
-            frames = values.expand(*evidence.features[model].shape[:2], -1)
+            frames = evidence.on_frames(model, lambda _, own, __: values.expand(*own.shape[:2], -1))
             return evidence.state_sums(model, frames, lambda states, _: states)
 
         return summed((1 - stays) * weights) - per_duration(summed(leaving), evidence, 1.0)

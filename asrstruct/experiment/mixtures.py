@@ -1,0 +1,130 @@
+"""The systems that mix experts around a trained head."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from safetensors.torch import load_file
+
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.data.manifest import Utterance
+from asrstruct.errors import InputError
+from asrstruct.experiment.chain import Chain
+from asrstruct.experiment.evidence_set import EvidenceSet
+from asrstruct.experiment.head_training import pooled
+from asrstruct.experiment.mixture_settings import MixtureSettings
+from asrstruct.experiment.plan import Plan
+from asrstruct.experiment.progress import progress
+from asrstruct.experiment.stages import digest
+from asrstruct.experiment.systems import System
+from asrstruct.experiment.tuning import dev_errors
+from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.model_folder import write_tensors
+from asrstruct.heads.head import Head
+from asrstruct.heads.lists import Lists, ListSettings, draw_lists
+from asrstruct.heads.mixture import Mixture
+from asrstruct.learning.gibbs import Sampler
+from asrstruct.scorespace.gating import input_sizes
+
+
+def stored_lists(
+    name: str,
+    key: str,
+    expert: Head,
+    batches: EvidenceSet,
+    settings: ListSettings,
+    boost: float | None,
+) -> Lists:
+    """The lists of all the batches, whose owners are rows of their set."""
+
+    def build(folder: Path) -> None:
+        parts = []
+        with progress(f"{name} N-best lists", len(batches)) as advance:
+            for batch, evidence in enumerate(batches):
+                own = draw_lists(expert, evidence, settings, boost).lists
+                parts.append(replace(own, owners=np.array(batches.rows(batch))[own.owners]))
+                advance()
+        write_tensors(folder / "lists.safetensors", Lists.join(parts).to_tensors())
+
+    folder = batches.work.stages.run(f"{name}-lists", digest(key, settings, boost), build)
+    return Lists.from_tensors(load_file(folder / "lists.safetensors"))
+
+
+def _takings(assignments: NDArray, utterances: Sequence[Utterance]) -> list[dict[str, int]]:
+    """What each expert took, the largest first: by condition where known, or else by speaker."""
+    taken = [Counter[str]() for _ in range(assignments.max() + 1)]
+    for expert, utterance in zip(assignments, utterances, strict=True):
+        taken[expert][utterance.condition or utterance.speaker] += 1
+    return [dict(own.most_common()) for own in sorted(taken, key=Counter.total, reverse=True)]
+
+
+def _mixture_system(
+    work: Workspace,
+    name: str,
+    single: System,
+    settings: MixtureSettings,
+    criterion: Criterion,
+    batch_frames: int,
+) -> System:
+    key = digest(single.key, replace(settings, models=None), work.seed)
+    checkpoints = []
+
+    def fit(label: str, expert: Head, learn: EvidenceSet, fold: int | None) -> tuple[Mixture, dict]:
+        own = digest(single.key, fold)
+        lists = stored_lists(single.name, own, expert, learn, settings.lists, criterion.per_error)
+        if not len(lists):
+            raise InputError(f"{name}: no training utterance has a word and a path that spells it")
+        projection = settings.gate.projection(lists.inputs, input_sizes(expert.basis))
+        points = lists.inputs @ projection[:-1] + projection[-1]
+        checkpoints.append(work.stages.checkpoint(name, digest(key, fold)))
+        sampler = Sampler(lists, points, settings.gate, criterion, settings)
+        chain = Chain(sampler, settings, work.seed, checkpoints[-1])
+        chain.run(label)
+        utterances = [work.sets["train"][row] for row in lists.owners]
+        details = {"sweeps": chain.trace, "experts": _takings(chain.state.assignments, utterances)}
+        return Mixture.of(expert, settings.lists, settings.gate, projection, chain.samples), details
+
+    def build(folder: Path) -> None:
+        train = EvidenceSet.of(work, "train", single.search, batch_frames).stored(single.head)
+        dev = EvidenceSet.of(work, "dev", single.search).stored(single.head)
+        head, details = fit(name, single.head, train, None)
+        if work.validation_folds is None:
+            errors = dev_errors(dev, head)
+        else:
+            assert single.without_fold is not None
+            histories = []
+            for fold in sorted(set(work.validation_folds.values())):
+                label, expert = f"{name}, fold {fold + 1}", single.without_fold(fold)
+                own, _ = fit(label, expert, train.fold(fold, False), fold)
+                histories.append([dev_errors(dev.fold(fold, True), own)])
+            (errors,) = pooled(histories)
+        details = {"dev": errors, "expert": single.name, **details}
+        if settings.infinite:
+            details["max_experts"] = settings.max_experts
+        (folder / "mixture.json").write_text(json.dumps([head.options, details]))
+        write_tensors(folder / "weights.safetensors", head.state_dict())
+
+    folder = work.stages.run(name, key, build)
+    for checkpoint in checkpoints:
+        checkpoint.unlink()
+    options, details = json.loads((folder / "mixture.json").read_text())
+    head = Mixture(single.head.basis, single.head.features, **options)
+    head.load_state_dict(load_file(folder / "weights.safetensors"))
+    return System(name, single.base, key, single.search, head.to(work.device), details)
+
+
+def mixture_systems(plan: Plan, work: Workspace, heads: Sequence[System]) -> Iterator[System]:
+    """Each mixture around each of these heads that it is meant for."""
+    for option, settings in plan.mixtures.items():
+        for single in heads:
+            model, _, criterion = single.name.rpartition("+")
+            if settings.builds_on(model, criterion):
+                inputs: Any = (settings, plan.criteria[criterion], plan.training.batch_frames)
+                yield _mixture_system(work, f"{model}+{option}", single, *inputs)

@@ -1,0 +1,8 @@
+# Experts are sampled from their posterior.
+defaults:
+  - shared/settings@infinite_bayesian
+  - _self_
+
+infinite_bayesian:
+  criterion: cml
+  update: sample
