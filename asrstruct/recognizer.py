@@ -17,7 +17,6 @@ from asrstruct.acoustic.own_network import trusting
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import read_audio, resample
-from asrstruct.formats.model_folder import DESCRIPTION
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks, network_lattice
@@ -25,7 +24,7 @@ from asrstruct.lattice.confusion import confusion_network
 from asrstruct.lattice.export import empty_lattice, word_lattice
 from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.pruning import as_lattice
-from asrstruct.saved_system import load_system, save_system, voters
+from asrstruct.saved_system import load_system, model_folder, save_system, voters
 from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.gathering import FirstPassLattices, Hypotheses, troubles_of
 from asrstruct.segmental.gradients import SegmentGradients
@@ -191,9 +190,7 @@ class Recognizer:
 
         A model with a network class of your own opens only if ``trust`` names that class.
         """
-        folder = Path(folder).expanduser()
-        if not (folder / DESCRIPTION).exists() and (folder / "model").is_dir():
-            folder /= "model"
+        folder = model_folder(Path(folder).expanduser())
         with trusting(trust):
             head, hypotheses = load_system(folder)
         head.to(device)

@@ -34,6 +34,12 @@ def _network_folder(folder: Path, model: str) -> Path:
     return folder / f"network-{model}"
 
 
+def model_folder(folder: Path) -> Path:
+    """The folder itself, or its model if it is a run's."""
+    is_run = not (folder / DESCRIPTION).exists() and (folder / "model").is_dir()
+    return folder / "model" if is_run else folder
+
+
 def voters(folder: Path) -> list[Path]:
     """The model folders of the systems whose confusion networks join this one's."""
     count = read_description(folder).get("voters", 0)

@@ -3,6 +3,7 @@ defaults:
   - scorespace: [likelihood, phone_likelihood, bias, duration]
   - head: log_linear
   - criterion: [cml, margin, mbr]
+  - trainer: adam
   - mixture: []
   - space: pruned
   - acoustic: hybrid
@@ -32,6 +33,7 @@ training:  # of heads
   batch_frames: 4000
   learning_rate: 0.1  # Adam's peak step, in units of each weight's spread
   l2: 1.0  # the weight of the prior against the criterion's sum over the training set
+  l1: 0.0  # the weight of the sum of absolute weights, each in units of its spread
   min_gain: 0.03  # the share of development errors that a head must remove, or it keeps its start
   through_network: false  # let the gradient go on into the acoustic network
   network_learning_rate: 2e-5

@@ -9,12 +9,13 @@ import os
 import sys
 from collections.abc import Sequence
 
-from asrstruct.cli import estimate_lm, mark_errors, score, train, transcribe
+from asrstruct.cli import adapt, estimate_lm, mark_errors, score, train, transcribe
 from asrstruct.errors import InputError
 
 _COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
     "transcribe": (transcribe, "print the words of audio files"),
+    "adapt": (adapt, "adapt a model's head to a speaker or a condition"),
     "score": (score, "count the word errors of a hypothesis file"),
     "estimate-lm": (estimate_lm, "estimate an n-gram language model from text"),
     "mark-errors": (mark_errors, "give every path of a lattice its exact word or phone errors"),

@@ -117,6 +117,15 @@ def prepare(
     )
 
 
+def read_utterances(folder: Path, allow_pipes: bool = False) -> list[Utterance]:
+    """One data folder by itself, with all its problems raised together."""
+    problems: list[str] = []
+    utterances = _read_folder(folder, allow_pipes, problems).utterances
+    if problems:
+        raise InputError(list(dict.fromkeys(problems)))
+    return utterances
+
+
 def _setting_problems(
     sample_rate: object, allow_pipes: object, dev_fraction: object, seed: object
 ) -> list[str]:

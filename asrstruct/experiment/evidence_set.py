@@ -192,9 +192,11 @@ class EvidenceSet:
             name: {k: bool(v) if k.endswith("spread") else v for k, v in vars(feature).items()}
             for name, feature in head.features.items()
         }
+        if head.history > 1 or head.stored_settings is not None:
+            settings["head"] = {"history": head.history, "own": head.stored_settings}
         scored = replace(self, folders=base.folders)
         scored = scored._with_stage("scores", digest(self.key, settings), scores)
-        if criterion is None or (level := criterion.exact_level) is None:
+        if criterion is None or (level := criterion.exact_level) is None or head.history > 1:
             return scored
 
         def marks(evidence: Evidence) -> _Tensors:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import copy
-import random
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,13 +12,15 @@ import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from asrstruct.criteria.criterion import Criterion
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import require_positive
 from asrstruct.experiment.evidence_set import EvidenceSet
 from asrstruct.experiment.fitting import Epochs, fit, with_decay
 from asrstruct.experiment.tuning import dev_errors
-from asrstruct.heads.head import Head
+from asrstruct.learning.adam import CumulativeL1
+from asrstruct.learning.objective import Objective, Record, Solver
+
+_logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class HeadTraining:
     batch_frames: int
     learning_rate: float
     l2: float
+    l1: float
     min_gain: float
     through_network: bool
     network_learning_rate: float
@@ -36,7 +39,7 @@ class HeadTraining:
     def __post_init__(self) -> None:
         positive = ("epochs", "batch_frames", "learning_rate", "network_learning_rate")
         require_positive("training", self, *positive)
-        for name in ("l2", "min_gain"):
+        for name in ("l2", "l1", "min_gain"):
             if not (value := getattr(self, name)) >= 0:
                 raise InputError(f"training.{name} cannot be negative, as {value} is")
 
@@ -83,46 +86,37 @@ def pooled(histories: Sequence[History]) -> History:
 
 
 class HeadModule(LightningModule):
-    """Minimises the criterion's sum over the training set plus ``l2`` times the head's penalty.
+    """Minimises an objective. ``networks`` are the acoustic models that learn along with the head.
 
-    ``networks`` are the acoustic models that learn along with the head. ``dev`` is the set that
-    chooses the epoch to keep, or that epoch itself.
+    ``dev`` is the set that chooses the epoch to keep, or that epoch itself. ``records`` are what a
+    solver has to say of each epoch.
     """
 
     def __init__(
         self,
-        head: Head,
+        objective: Objective,
         networks: nn.ModuleDict,
-        criterion: Criterion,
         settings: HeadTraining,
-        train: EvidenceSet,
         dev: EvidenceSet | int,
     ) -> None:
         super().__init__()
-        self.head, self.networks = head, networks
-        self._criterion, self._settings, self._train, self._dev = criterion, settings, train, dev
+        self.head, self.networks = objective.head, networks
+        self._objective, self._settings, self._dev = objective, settings, dev
         self.history: History = []
+        self.records: list[Record] = []
         self._epochs_done = 0
         self._best: dict[str, Tensor] = {}
-        self._counts: dict[int, dict[str, int]] = {}
 
     @property
-    def counts(self) -> dict[str, int]:
-        """The training utterances that the last epoch skipped, and that it marked inexactly."""
-        return {name: sum(own[name] for own in self._counts.values()) for name in self._counts[0]}
-
-    def training_step(self, batch: int) -> Tensor:
-        flags = self._criterion.assess(self.head(self._train[batch]))._asdict()
-        losses = flags.pop("losses")
-        self._counts[batch] = {name: int(own.sum()) for name, own in flags.items()}
-        return losses.sum() + self._settings.l2 * self.head.penalty() / len(self._train)
-
-    def configure_optimizers(self) -> Any:
-        groups = [
-            {"params": self.head.parameters(), "lr": self._settings.learning_rate},
-            {"params": self.networks.parameters(), "lr": self._settings.network_learning_rate},
-        ]
-        return with_decay(torch.optim.Adam(groups), self._settings.epochs * len(self._train))
+    def details(self) -> dict[str, Any]:
+        """For ``results.json``."""
+        details: dict[str, Any] = {**self._objective.counts}
+        if self.records:
+            details["solver"] = self.records
+        if self._settings.l1:
+            offsets = self._objective.offsets
+            details["weights"] = {"all": len(offsets), "nonzero": int((offsets != 0).sum())}
+        return details
 
     def _evaluate(self) -> None:
         if isinstance(chosen := self._dev, EvidenceSet):
@@ -134,12 +128,59 @@ class HeadModule(LightningModule):
 
     on_train_start = on_train_epoch_end = _evaluate
 
-    def run(self, label: str) -> None:
+    def _steps(self, epoch: int) -> list[int]:
+        raise NotImplementedError
+
+    def run(self, label: str, device: torch.device) -> None:
         """Train, and leave the best weights in place."""
-        work, steps = self._train.work, len(self._train)
-
-        def epoch(number: int) -> Iterator[int]:
-            return iter(random.Random(work.seed + number).sample(range(steps), steps))
-
-        fit(label, self, Epochs(epoch, steps), self._settings.epochs, work.device)
+        epochs = Epochs(lambda number: iter(self._steps(number)), len(self._steps(0)))
+        fit(label, self, epochs, self._settings.epochs, device)
         self.load_state_dict(self._best)
+
+
+class _ByAdam(HeadModule):
+    def _steps(self, epoch: int) -> list[int]:
+        return self._objective.order(epoch)
+
+    def training_step(self, batch: int) -> Tensor:
+        objective = self._objective
+        return objective.losses(batch).sum() + objective.penalty() / len(objective.batches)
+
+    def configure_optimizers(self) -> Any:
+        settings, steps = self._settings, len(self._objective.batches)
+        groups = [
+            {"params": self.head.parameters(), "lr": settings.learning_rate},
+            {"params": self.networks.parameters(), "lr": settings.network_learning_rate},
+        ]
+        optimizer = torch.optim.Adam(groups)
+        if settings.l1:
+            CumulativeL1(optimizer, self._objective.centres, settings.l1 / steps)
+        return with_decay(optimizer, settings.epochs * steps)
+
+
+class _BySolver(HeadModule):
+    def __init__(self, solver: Solver, objective: Objective, *arguments: Any) -> None:
+        super().__init__(objective, *arguments)
+        self.automatic_optimization, self._epochs = False, solver.epochs(objective)
+
+    def _steps(self, epoch: int) -> list[int]:
+        return [epoch]
+
+    def training_step(self, epoch: int) -> None:
+        self.records.append(record := next(self._epochs))
+        _logger.info("epoch %d: %s", epoch, ", ".join(f"{k} {v:.5g}" for k, v in record.items()))
+
+    def configure_optimizers(self) -> None:
+        return None
+
+
+def head_module(
+    solver: Solver | None,
+    objective: Objective,
+    networks: nn.ModuleDict,
+    settings: HeadTraining,
+    dev: EvidenceSet | int,
+) -> HeadModule:
+    """With no solver, Adam trains the head."""
+    arguments = (objective, networks, settings, dev)
+    return _ByAdam(*arguments) if solver is None else _BySolver(solver, *arguments)

@@ -62,7 +62,7 @@ def _takings(assignments: NDArray, utterances: Sequence[Utterance]) -> list[dict
     taken = [Counter[str]() for _ in range(assignments.max() + 1)]
     for expert, utterance in zip(assignments, utterances, strict=True):
         taken[expert][utterance.condition or utterance.speaker] += 1
-    return [dict(own.most_common()) for own in sorted(taken, key=Counter.total, reverse=True)]
+    return [dict(x.most_common()) for x in sorted(taken, key=Counter.total, reverse=True) if x]
 
 
 def _mixture_system(
@@ -106,8 +106,6 @@ def _mixture_system(
                 histories.append([dev_errors(dev.fold(fold, True), own)])
             (errors,) = pooled(histories)
         details = {"dev": errors, "expert": single.name, **details}
-        if settings.infinite:
-            details["max_experts"] = settings.max_experts
         (folder / "mixture.json").write_text(json.dumps([head.options, details]))
         write_tensors(folder / "weights.safetensors", head.state_dict())
 
@@ -118,6 +116,26 @@ def _mixture_system(
     head = Mixture(single.head.basis, single.head.features, **options)
     head.load_state_dict(load_file(folder / "weights.safetensors"))
     return System(name, single.base, key, single.search, head.to(work.device), details)
+
+
+def mixture_notes(plan: Plan, systems: Sequence[System]) -> Iterator[str]:
+    """A sentence for each mixture that found no head, and for each chain that could not move."""
+    for option, settings in plan.mixtures.items():
+        own = [system for system in systems if system.name.endswith(f"+{option}")]
+        if not own:
+            yield (
+                f"Mixture {option} was not trained: none of its models has a "
+                f"{settings.criterion} head."
+            )
+        for system in own if settings.infinite else ():
+            counts = {sweep["experts"] for sweep in system.details["sweeps"][settings.burn_in :]}
+            if counts == {1}:
+                yield (
+                    f"{system.name}: the chain never left one expert after its burn-in. Give the "
+                    "gate more to see, or raise the concentration."
+                )
+            elif settings.max_experts in counts:
+                yield f"{system.name}: the chain reached max_experts, and was held there."
 
 
 def mixture_systems(plan: Plan, work: Workspace, heads: Sequence[System]) -> Iterator[System]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.decoding import decode_tests
-from asrstruct.experiment.mixtures import mixture_systems
+from asrstruct.experiment.mixtures import mixture_notes, mixture_systems
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
 from asrstruct.experiment.results import score_systems, trouble_notes
@@ -72,6 +72,7 @@ def run_recipe(config: dict[str, Any]) -> dict[str, Any]:
                 *work.vocabulary.notes,
                 *work.source.notes,
                 *trouble_notes(entries, too_short),
+                *mixture_notes(plan, systems),
             ],
         }
         references = {name: {u.id: u.words for u in part} for name, part in corpus.test.items()}

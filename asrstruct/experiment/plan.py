@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,11 @@ from asrstruct.experiment.mixture_settings import MixtureSettings
 from asrstruct.experiment.typed_settings import bound, checked
 from asrstruct.experiment.vocabulary import GrammarSettings
 from asrstruct.heads.head import Head
+from asrstruct.heads.kernel import Kernel
+from asrstruct.learning.objective import Solver
 from asrstruct.scorespace.feature import Feature, PairFeature
 from asrstruct.scorespace.lattice_posteriors import LatticePosteriors
+from asrstruct.scorespace.pronunciations import Pronunciations
 from asrstruct.search.settings import FirstPassSettings, Pruning
 
 _TOP_LEVEL = {
@@ -35,7 +39,7 @@ _TOP_LEVEL = {
 }
 
 
-def _chosen(config: Mapping[str, Any], group: str) -> dict[str, Any]:
+def chosen(config: Mapping[str, Any], group: str) -> dict[str, Any]:
     """A group's chosen options. A recipe's settings for the others have no ``_target_``."""
     sections = config.get(group) or {}
     return {
@@ -43,6 +47,12 @@ def _chosen(config: Mapping[str, Any], group: str) -> dict[str, Any]:
         for name, section in sections.items()
         if isinstance(section, dict) and "_target_" in section
     }
+
+
+def chosen_solver(config: Mapping[str, Any]) -> Solver | None:
+    """None stands for Adam."""
+    section = config["trainer"]
+    return bound("trainer", section, complete=True)() if section["_target_"] else None
 
 
 def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
@@ -109,9 +119,10 @@ class Plan:
     first_pass: FirstPassSettings | None
     given: GivenSettings | None
     scorespace: dict[str, Feature]
-    head: Callable[..., Head]
+    head: partial[Head]
     criteria: dict[str, Criterion]
     training: HeadTraining
+    solver: Solver | None
     mixtures: dict[str, MixtureSettings]
 
     @classmethod
@@ -120,7 +131,7 @@ class Plan:
             config = {**config, key: checked(key, kind, config.get(key))}
         if not config["out"] or not 0 <= config["seed"] < 2**31:
             raise InputError("out must name a folder, and seed must lie between 0 and 2^31")
-        acoustic = _in_order(_chosen(config, "acoustic"))
+        acoustic = _in_order(chosen(config, "acoustic"))
         for name, stage in acoustic.items():
             stage.check(name, acoustic)
         first, *others = acoustic.values() or [None]
@@ -150,19 +161,39 @@ class Plan:
             checked("space.pruning", Pruning | None, config["space"]["pruning"]),
             _first_pass(config["space"].get("first_pass")),
             checked("space.given", GivenSettings | None, config["space"].get("given")),
-            _chosen(config, "scorespace"),
+            chosen(config, "scorespace"),
             bound("head", config["head"]),
-            _chosen(config, "criterion"),
+            chosen(config, "criterion"),
             checked("training", HeadTraining, config["training"]),
-            _chosen(config, "mixture"),
+            chosen_solver(config),
+            chosen(config, "mixture"),
         )
         plan._check_pairings()
+        plan._check_heads()
         return plan
 
     def heads_on(self, model: str) -> list[str]:
         """The criteria of the heads on one model."""
-        chosen = self.acoustic[model].heads
-        return [name for name in self.criteria if chosen is None or name in chosen]
+        wanted = self.acoustic[model].heads
+        return [name for name in self.criteria if wanted is None or name in wanted]
+
+    def _check_heads(self) -> None:
+        if isinstance(kind := self.head.func, type) and issubclass(kind, Head):
+            kind.check(self.scorespace, **self.head.keywords)
+        for name, mixture in self.mixtures.items():
+            if mixture.criterion not in {"cml", "margin", "mbr", *self.criteria}:
+                raise InputError(f"mixture.{name}.criterion: there is no {mixture.criterion}")
+        for criterion in self.criteria.values() if self.solver else ():
+            assert self.solver is not None
+            if needed := self.solver.objection(criterion, self.training, self.pruning is None):
+                raise InputError(f"this trainer needs {needed}")
+        if self.training.through_network and (self.solver or self.mixtures or kind is Kernel):
+            raise InputError(
+                "training.through_network needs trainer=adam, head=log_linear and mixture=[]"
+            )
+        on_phones = self.first_pass and self.first_pass.arcs == "phones"
+        if on_phones and any(isinstance(f, Pronunciations) for f in self.scorespace.values()):
+            raise InputError("scorespace pronunciations needs space.first_pass.arcs=words")
 
     def _check_pairings(self) -> None:
         for name, stage in self.acoustic.items():

@@ -52,6 +52,8 @@ def score_systems(
             entry["gain"] = _gain(shares[system.base], shares[system.name], clusters)
             base, own = (on_dev[name] for name in (system.base, system.name))
             entry["dev_gain"] = _gain([base[group] for group in own], [*own.values()], [*own])
+        if expert := system.details.get("expert"):
+            entry["expert_gain"] = _gain(shares[expert], shares[system.name], clusters)
         dev = {key: value for key, value in system.details["dev"].items() if key != "by_group"}
         entries[system.name] = entry | system.details | {"dev": dev}
     return entries

@@ -16,7 +16,7 @@ from torch import nn
 
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
-from asrstruct.experiment.head_training import HeadModule, best_epoch, pooled
+from asrstruct.experiment.head_training import HeadModule, best_epoch, head_module, pooled
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.tuning import dev_errors, tuned_search
@@ -24,6 +24,7 @@ from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.model_folder import write_tensors
 from asrstruct.heads.head import Head
 from asrstruct.heads.log_linear import LogLinear
+from asrstruct.learning.objective import Objective
 
 _logger = logging.getLogger(__name__)
 
@@ -83,7 +84,8 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
     ]
     settings = replace(plan.training, through_network=bool(learning))
     loss = plan.criteria[criterion]
-    key = digest(train.key, dev.key, plan.scorespace, plan.head, loss, settings, work.seed)
+    inputs = (plan.scorespace, plan.head, loss, settings, plan.solver, work.seed)
+    key = digest(train.key, dev.key, *inputs)
 
     def untrained() -> tuple[Search, Head, nn.ModuleDict]:
         own = _with_own_networks(search, learning, key)
@@ -95,8 +97,10 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
         learn = replace(learn, search=own, changing=learning)
         if isinstance(choose, EvidenceSet):
             choose = replace(choose, search=own, changing=learning)
-        module = HeadModule(head, networks, loss, settings, learn, choose)
-        module.run(label)
+        head.prepare(learn, work.seed)
+        objective = Objective(head, loss, learn, settings, work.seed)
+        module = head_module(plan.solver, objective, networks, settings, choose)
+        module.run(label, work.device)
         return module
 
     own, head, networks = untrained()
@@ -121,7 +125,7 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
             "dev": history[epoch],
             "epoch": epoch,
             "dev_wer_by_epoch": [entry["wer"] for entry in history],
-            **module.counts,
+            **module.details,
         }
         (folder / "details.json").write_text(json.dumps(details))
         write_tensors(folder / "weights.safetensors", module.state_dict())

@@ -30,6 +30,13 @@ def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
     path.write_bytes(save({name: x.detach().cpu().contiguous() for name, x in tensors.items()}))
 
 
+def require_replaceable(folder: Path) -> None:
+    if folder.exists() and not (
+        folder.is_dir() and all(_OWN.fullmatch(path.name) for path in folder.iterdir())
+    ):
+        raise InputError(f"{folder}: holds something other than a model, so it is left alone")
+
+
 def write_model(
     folder: Path,
     description: Mapping[str, Any],
@@ -37,10 +44,7 @@ def write_model(
     write_files: Callable[[Path], None],
 ) -> None:
     """Write the folder atomically, replacing nothing but an earlier model."""
-    if folder.exists() and not (
-        folder.is_dir() and all(_OWN.fullmatch(path.name) for path in folder.iterdir())
-    ):
-        raise InputError(f"{folder}: holds something other than a model, so it is left alone")
+    require_replaceable(folder)
     with atomic_folder(folder) as partial:
         text = json.dumps({"format": _FORMAT, "version": VERSION, **description})
         (partial / DESCRIPTION).write_text(text, encoding="utf-8")

@@ -40,7 +40,7 @@ class Gates:
             or not min(self.variance, self.strength) > 0
         ):
             raise InputError(
-                "a mixture's gate needs a positive variance and strength, and no negative dimensions"
+                "a mixture's gate needs a positive variance and strength, and no negative sizes"
             )
 
     def projection(self, inputs: NDArray, sizes: Mapping[str, int]) -> NDArray:
@@ -71,7 +71,7 @@ class Gates:
         return means, counts + self.variance, scatter, counts + self.strength
 
     def log_predictive(self, sums: NDArray, points: NDArray) -> NDArray:
-        """(..., gates): Student's t densities of (..., dim), for gates with these ``statistics``."""
+        """(..., gates): Student's t densities of (..., dim), given each gate's statistics."""
         means, counts, scatter, freedom = self._posterior(sums)
         widths = scatter * (1 + 1 / counts)
         constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2) - np.log(np.pi * widths) / 2

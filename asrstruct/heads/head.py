@@ -4,13 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Protocol
 
 from torch import Tensor, nn
 
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature
 from asrstruct.segmental.space import HypothesisSpace
+
+
+class Batches(Protocol):
+    def __len__(self) -> int: ...
+    def __getitem__(self, batch: int, /) -> Evidence: ...
 
 
 class Head(nn.Module, ABC):
@@ -22,6 +27,19 @@ class Head(nn.Module, ABC):
     def __init__(self, basis: Basis, features: Mapping[str, Feature], **options: Any) -> None:
         super().__init__()
         self.basis, self.features, self.options = basis, dict(features), options
+        self.history = max((feature.history for feature in features.values()), default=0)
+
+    @classmethod
+    def check(cls, features: Mapping[str, Feature], **options: object) -> None:
+        """Raise an ``InputError`` if a head cannot be built with these, whatever its basis."""
+
+    @property
+    def stored_settings(self) -> object:
+        """What the values that it keeps in ``Evidence.known`` depend on, beyond its features."""
+        return None
+
+    def prepare(self, batches: Batches, seed: int) -> None:
+        """Take from the training data whatever is fixed before the weights are trained."""
 
     @abstractmethod
     def forward(self, evidence: Evidence) -> HypothesisSpace:

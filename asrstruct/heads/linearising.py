@@ -30,6 +30,13 @@ def set_weights(head: Head, weights: NDArray) -> None:
         parameter.copy_(part.view_as(parameter))
 
 
+def flat_gradient(value: Tensor, head: Head, keep: bool = False) -> NDArray:
+    """Shaped as ``flat_weights``. ``keep`` leaves the graph for another use."""
+    parameters = list(head.parameters())
+    parts = torch.autograd.grad(value, parameters, retain_graph=keep, materialize_grads=True)
+    return torch.cat([part.flatten() for part in parts]).double().cpu().numpy()
+
+
 def _gradients(output: Tensor, inputs: Sequence[Tensor], seed: Tensor | None = None) -> Sequence:
     if not inputs or not output.requires_grad:
         return [None] * len(inputs)

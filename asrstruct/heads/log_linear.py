@@ -49,6 +49,7 @@ class LogLinear(Head):
 
     def forward(self, evidence: Evidence) -> HypothesisSpace:
         base = self.basis.base
+        evidence = evidence.with_history(self.history)
         space = apply_rule(evidence.space, evidence.likelihoods(base), self.basis.rules[base])
         for name, feature in self.features.items():
             space = feature.added(space, feature.scores(self.weights(name), self.basis, evidence))

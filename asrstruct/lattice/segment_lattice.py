@@ -60,6 +60,7 @@ class SegmentLattice(HypothesisSpace):
     ``graph`` contains every path of ``reference_graph``. ``marks`` keeps what does not depend on
     the weights in counting errors exactly, and ``method`` is that of ``listed_segment_scores``.
     ``contexts`` (2, segments) holds units like those before and after each segment, on every path.
+    ``histories`` (length, pairs) holds the words before each pair's, the latest first.
     """
 
     lm: Tensor
@@ -71,6 +72,7 @@ class SegmentLattice(HypothesisSpace):
     method: Method = "recursion"
     pair_scores: Tensor | float = 0.0
     contexts: Tensor | None = None
+    histories: Tensor | None = None
 
     def plus_pairs(self, values: Tensor) -> SegmentLattice:
         return replace(self, pair_scores=self.pair_scores + values)

@@ -15,6 +15,8 @@ from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
 from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.kernels.structures import Topology
 from asrstruct.lattice.assembly import distinct_rows
+from asrstruct.lattice.histories import with_histories
+from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.segmental.space import HypothesisSpace
 
@@ -71,6 +73,13 @@ class Evidence:
         if key not in self.known:
             self.known[key] = compute()
         return self.known[key]
+
+    def with_history(self, length: int) -> Evidence:
+        """The same segments, in a lattice whose steps each know ``length`` words before them."""
+        if length < 2 or getattr(self.space, "histories", None) is not None:
+            return self
+        assert isinstance(self.space, SegmentLattice)
+        return replace(self, space=with_histories(self.space, length))
 
     @cached_property
     def used_units(self) -> tuple[Tensor, Tensor]:

@@ -81,6 +81,11 @@ class Feature(ABC):
     A feature holds no weights and need not build phi: it gives the product alpha . phi.
     """
 
+    @property
+    def history(self) -> int:
+        """How many of the words before each word it looks at."""
+        return 0
+
     @abstractmethod
     def priors(self, basis: Basis) -> dict[str, Prior]:
         """This feature's blocks of weights, by name. They add to the base's rule."""

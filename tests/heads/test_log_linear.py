@@ -1,57 +1,14 @@
-import math
-
 import pytest
 import torch
 from torch.func import functional_call
-from toys import random_basis
+from toy_heads import FEATURES, NOTHING_PRUNED, setting
 
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.margin import Margin
 from asrstruct.criteria.mbr import Mbr
-from asrstruct.heads.log_linear import LogLinear
-from asrstruct.scorespace.all_likelihoods import AllLikelihoods
-from asrstruct.scorespace.baseline import Baseline
-from asrstruct.scorespace.bias import Bias
-from asrstruct.scorespace.derivatives import Derivatives
-from asrstruct.scorespace.duration import Duration
-from asrstruct.scorespace.duration_table import DurationTable
-from asrstruct.scorespace.gathering import AllSegmentations
-from asrstruct.scorespace.layer_sums import LayerSums
-from asrstruct.scorespace.likelihood import Likelihood
-from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
-from asrstruct.scorespace.statistics import Statistics
-from asrstruct.scorespace.transitions import Transitions
 from asrstruct.search.settings import Pruning
 
-FEATURES = {
-    "likelihood": Likelihood(0.2, 0.1),
-    "phone_likelihood": PhoneLikelihood(0.2, 0.1),
-    "all_likelihoods": AllLikelihoods(0.3, True, 2.0),
-    "bias": Bias(1.0, 0.5, 0.1),
-    "duration": Duration(0.3, 0.2),
-    "statistics": Statistics(0.1, 0.1, 0.1),
-    "derivatives": Derivatives(0.1, 0.1, 0.1, 0.1, True, True, True, 0.5),
-    "transitions": Transitions(0.1, True, 0.0),
-    "hidden": LayerSums("hidden", 0.1, 2, 1.0),
-    "posteriors": LayerSums("posteriors", 0.1, 1, 0.0),
-    "baseline": Baseline(0.3, 0.1),
-    "duration_table": DurationTable(0.2, 2),
-}
-NOTHING_PRUNED = Pruning(math.inf, math.inf, 1000)
 CRITERIA = [Cml(boost=1.0), Margin(1.0), Mbr(boost=0.5, temperature=2.0)]
-
-
-def setting(pruning, features=FEATURES, trained=True):
-    basis = random_basis(torch.float64)
-    frames = dict.fromkeys(basis.models, torch.randn(2, 9, 3, dtype=torch.float64))
-    lm = torch.randn(4, 4, dtype=torch.float64).log_softmax(1)
-    head = LogLinear(basis, features, lm_spread=0.2).double()
-    for offset in head.parameters() if trained else ():
-        offset.data.normal_()
-    transcripts = [[0, 2], [1]]
-    return head, lambda: AllSegmentations(lm, pruning).gather(
-        basis, frames, torch.tensor([9, 6]), transcripts
-    )
 
 
 @pytest.mark.parametrize("pruning", [None, NOTHING_PRUNED])

@@ -1,0 +1,42 @@
+"""``asrstruct adapt``."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+
+_EXAMPLES = """\
+The keys are those of train under criterion, trainer, training and seed. A model without a head
+also takes scorespace and head.
+
+examples:
+  asrstruct adapt runs/an4 data/ann models/ann
+  asrstruct adapt runs/an4 data/ann models/ann criterion=margin training.l2=3
+"""
+_DEFAULTS = ["criterion=cml", "training.epochs=8", "training.batch_frames=1000"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog, parser.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
+    add("data", type=Path, metavar="DATA", help="a Kaldi data folder of transcribed speech")
+    add("out", type=Path, metavar="OUT", help="the model folder to write")
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add("--trust", action="append", default=[], metavar="CLASS", help="your own network's class")
+
+
+def run(args: argparse.Namespace) -> int:
+    from asrstruct.errors import InputError
+    from asrstruct.experiment.composition import compose_config
+    from asrstruct.experiment.head_adaptation import adapt_model
+
+    groups = ("criterion", "trainer", "training", "seed", "scorespace", "head")
+    for override in args.overrides:
+        if not override.lstrip("+~").startswith(groups):
+            raise InputError(f"{override}: adapt takes only keys under {', '.join(groups)}")
+    needs_margin = {"trainer=perceptron", "trainer=cutting_plane"} & {*args.overrides}
+    config = compose_config([*_DEFAULTS[bool(needs_margin) :], *args.overrides])
+    before, after = adapt_model(args.model, args.data, args.out, config, args.trust)
+    print(f"An utterance's mean loss went from {before:.3f} to {after:.3f}. Wrote {args.out}")
+    return 0

@@ -1,0 +1,92 @@
+"""The structured SVM with latent segmentations (Gales et al. 2012, section V-C)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.criteria.margin import Margin
+from asrstruct.heads.linearising import flat_gradient
+from asrstruct.learning.objective import Objective, Penalties, Record, Solver
+from asrstruct.learning.one_slack import OneSlack, Plane
+from asrstruct.search.rule_scores import apply_rule
+from asrstruct.segmental.space import WeightedPaths
+
+
+def _paths(objective: Objective, batch: int) -> tuple[WeightedPaths, Tensor]:
+    """A batch under the head's weights, and each utterance's best weight once errors raise it.
+
+    Errors are counted against the base HMM's alignment, so that they do not move with the weights.
+    """
+    head, criterion, evidence = objective.head, objective.criterion, objective.batches[batch]
+    base, evidence = head.basis.base, evidence.with_history(head.history)
+    start = apply_rule(evidence.space, evidence.likelihoods(base), head.basis.rules[base])
+    paths, costs = criterion.with_costs(head(evidence)), criterion.with_costs(start).costs()
+    return paths, paths.plus(criterion.per_error * costs).total(maximum=True)
+
+
+def _plane(objective: Objective, point: NDArray, totals: Tensor, shares: Tensor) -> Plane:
+    total = (totals * shares)[shares > 0].sum()
+    return Plane.through(point, total.item(), flat_gradient(total, objective.head, keep=True))
+
+
+@torch.enable_grad()
+def _search(objective: Objective, shares: list[Tensor], point: NDArray) -> list[Plane]:
+    objective.move_to(point)
+    point = objective.offsets
+    return [_plane(objective, point, _paths(objective, b)[1], own) for b, own in enumerate(shares)]
+
+
+@torch.enable_grad()
+def _bound(objective: Objective) -> tuple[list[Tensor], list[Plane], list[Plane]]:
+    """For each batch: its utterances' shares, and the planes of its references and its rivals.
+
+    Under ``outlier_loss`` the loss is concave in the hinge, so a share is its slope there.
+    """
+    point, shares, references, rivals = objective.offsets, [], [], []
+    for batch in range(len(objective.batches)):
+        paths, raised = _paths(objective, batch)
+        reference = paths.reference().total(maximum=True)
+        spelled = reference > -torch.inf
+        hinges = (raised - reference).detach().where(spelled, 0.0).requires_grad_()
+        (slopes,) = torch.autograd.grad(objective.criterion.softened(hinges).sum(), hinges)
+        shares.append(slopes * spelled)
+        references.append(_plane(objective, point, reference, shares[-1]))
+        rivals.append(_plane(objective, point, raised, shares[-1]))
+    return shares, references, rivals
+
+
+@dataclass(frozen=True)
+class CuttingPlane(Solver):
+    """Each epoch is a round of the concave-convex procedure: it fixes the references' best
+    segmentations, and solves the convex problem that is left by the 1-slack method."""
+
+    passes: int
+    tolerance: float
+    cache: int
+
+    def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
+        if not isinstance(criterion, Margin):
+            return "criterion=margin"
+        if dense and criterion.exact_level:
+            return "a lattice for exact costs, such as space=pruned"
+        return (
+            None if penalties.l2 and not penalties.l1 else "training.l1=0 and training.l2 above 0"
+        )
+
+    def epochs(self, objective: Objective) -> Iterator[Record]:
+        solver = None
+        while True:
+            if solver is None or objective.criterion.outlier_loss is not None:
+                solver = OneSlack(objective.l2, len(objective.batches), self.cache)
+            shares, *planes = _bound(objective)
+            search, limits = partial(_search, objective, shares), (self.tolerance, self.passes)
+            point, primal, dual, passes = solver.solve(objective.offsets, *planes, search, *limits)
+            objective.move_to(point)
+            yield {"objective": primal, "duality_gap": primal - dual, "passes": passes}

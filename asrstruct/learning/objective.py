@@ -1,0 +1,112 @@
+"""What a head's trainer minimises, and the interface of trainers."""
+
+from __future__ import annotations
+
+import random
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.errors import InputError
+from asrstruct.heads.head import Batches, Head
+from asrstruct.heads.linearising import flat_gradient, flat_weights, set_weights
+
+Record = dict[str, float]
+
+
+class Penalties(Protocol):
+    @property
+    def l1(self) -> float: ...
+    @property
+    def l2(self) -> float: ...
+
+
+class Objective:
+    """The criterion's sum over the batches, plus ``l2`` times the head's penalty, plus ``l1``
+    times the sum of its absolute offsets. Those are measured from the weights that it has now.
+
+    With ``recentre``, the penalty is a standard Gaussian's about those weights.
+    """
+
+    def __init__(
+        self,
+        head: Head,
+        criterion: Criterion,
+        batches: Batches,
+        penalties: Penalties,
+        seed: int = 0,
+        recentre: bool = False,
+    ) -> None:
+        self.head, self.criterion, self.batches = head, criterion, batches
+        self.l1, self.l2, self._seed, self._recentre = penalties.l1, penalties.l2, seed, recentre
+        self.centres = [parameter.detach().clone() for parameter in head.parameters()]
+        self._origin = flat_weights(head)
+        self._counts: dict[int, dict[str, int]] = {}
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """The utterances that the last pass skipped, and that it marked inexactly."""
+        names = next(iter(self._counts.values()), {})
+        return {name: sum(own[name] for own in self._counts.values()) for name in names}
+
+    @property
+    def offsets(self) -> NDArray:
+        return flat_weights(self.head) - self._origin
+
+    def move_to(self, offsets: NDArray) -> None:
+        set_weights(self.head, self._origin + offsets)
+
+    def order(self, epoch: int) -> list[int]:
+        count = len(self.batches)
+        return random.Random(self._seed + epoch).sample(range(count), count)
+
+    def losses(self, batch: int, criterion: Criterion | None = None) -> Tensor:
+        """(utterances,), under the objective's criterion or another."""
+        flags = (criterion or self.criterion).assess(self.head(self.batches[batch]))._asdict()
+        losses = flags.pop("losses")
+        self._counts[batch] = {name: int(own.sum()) for name, own in flags.items()}
+        return losses
+
+    def penalty(self) -> Tensor:
+        if not self._recentre:
+            return self.l2 * self.head.penalty()
+        pairs = zip(self.head.parameters(), self.centres, strict=True)
+        return self.l2 * torch.stack([(x - centre).square().sum() for x, centre in pairs]).sum() / 2
+
+    @torch.enable_grad()
+    def without_l1(self, offsets: NDArray) -> tuple[float, NDArray]:
+        """The value and the gradient at these offsets, by one pass over the batches."""
+        self.move_to(offsets)
+        penalty = self.penalty()
+        value, gradient = penalty.item(), flat_gradient(penalty, self.head)
+        for batch in range(len(self.batches)):
+            loss = self.losses(batch).sum()
+            value += loss.item()
+            gradient += flat_gradient(loss, self.head)
+        return value, gradient
+
+    def with_l1(self, value: float, offsets: NDArray) -> float:
+        return float(value + self.l1 * np.abs(offsets).sum())
+
+
+class Solver(ABC):
+    """A way to fit a head other than Adam. Subclasses are dataclasses of plain settings."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, bool) and not value > 0:
+                raise InputError(f"trainer.{name} must be positive, not {value}")
+
+    def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
+        """What this solver needs and does not have, if anything."""
+        return None
+
+    @abstractmethod
+    def epochs(self, objective: Objective) -> Iterator[Record]:
+        """Endless. At each record, the head has the weights that are to be tested."""

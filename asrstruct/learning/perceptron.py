@@ -1,0 +1,50 @@
+"""The averaged structured perceptron (Gales et al. 2012, section III-C)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+import torch
+
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.criteria.margin import Margin
+from asrstruct.heads.linearising import flat_gradient
+from asrstruct.learning.objective import Objective, Penalties, Record, Solver
+
+
+@dataclass(frozen=True)
+class Perceptron(Solver):
+    """After each batch, adds ``rate`` times the references' features less the best paths'.
+
+    The mean of all the weights so far is what is tested. It takes the place of a prior.
+    """
+
+    rate: float
+    loss_augmented: bool
+
+    def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
+        if not isinstance(criterion, Margin):
+            return "criterion=margin"
+        return "training.l1=0" if penalties.l1 else None
+
+    def epochs(self, objective: Objective) -> Iterator[Record]:
+        own = objective.criterion
+        assert isinstance(own, Margin)
+        criterion = replace(own, margin=own.margin * self.loss_augmented, outlier_loss=None)
+        offsets = objective.offsets
+        total = np.zeros_like(offsets)
+        for epoch in count(1):
+            mistakes = 0
+            for batch in objective.order(epoch):
+                objective.move_to(offsets)
+                with torch.enable_grad():
+                    losses = objective.losses(batch, criterion)
+                    wrong = losses[losses > 0]
+                    offsets -= self.rate * flat_gradient(wrong.sum(), objective.head)
+                mistakes += len(wrong)
+                total += offsets
+            objective.move_to(total / (epoch * len(objective.batches)))
+            yield {"mistakes": mistakes}

@@ -1,0 +1,3 @@
+pronunciations:
+  _target_: asrstruct.scorespace.pronunciations.Pronunciations
+  spread: 1.0

@@ -1,0 +1,2 @@
+# Stochastic gradients, at training.learning_rate.
+_target_: null
