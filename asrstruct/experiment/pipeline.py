@@ -25,7 +25,7 @@ _logger = logging.getLogger(__name__)
 def train_systems(plan: Plan, work: Workspace) -> list[System]:
     """Every system, each after its base. None of this reads the test sets' results."""
     trained: dict[str, TrainedModel] = {}
-    hmms, systems = {}, []
+    hmms, systems = dict[str, System](), list[System]()
 
     def heads_on(names: Sequence[str]) -> list[System]:
         heads = [*head_systems(plan, work, {name: hmms[name] for name in names})]

@@ -70,7 +70,7 @@ def with_histories(lattice: SegmentLattice, length: int) -> SegmentLattice:
         rows = rows[:, np.argsort(rows[1], kind="stable")]
         levels = np.unique(np.searchsorted(np.sort(rows[2]), levels))
         arrays = (rows[0], rows[1], levels, firsts[starts], firsts[finals])
-        dags.append(Dag(*map(tensor, arrays), int(firsts[-1])))  # type: ignore[call-arg]
+        dags.append(Dag(*map(tensor, arrays), int(firsts[-1])))  # type: ignore[call-arg, arg-type]
         parts.append(np.stack([items[rows[2]], rows[3]]))
 
     items, codes = np.concatenate(parts, 1)

@@ -64,9 +64,9 @@ def best_paths(
     out. The result is exact.
     """
     dag, reader = lattice.graph.dag, _Reader(lattice)
-    owners = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance)
-    labels = lattice.on_arcs(torch.zeros_like(lattice.segments.unit), lattice.pairs.word - BOUNDARY)
-    on_arcs = (*dag[:2], lattice.graph.items, owners, labels, lattice.arc_weights().double())
+    of_arcs = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance)
+    words = lattice.on_arcs(torch.zeros_like(lattice.segments.unit), lattice.pairs.word - BOUNDARY)
+    on_arcs = (*dag[:2], lattice.graph.items, of_arcs, words, lattice.arc_weights().double())
     sources, targets, items, owners, labels, weights = (x.cpu().numpy() for x in on_arcs)
     before, after = np.full((2, dag.num_nodes), -np.inf)
     before[dag.starts.cpu().numpy()] = after[dag.finals.cpu().numpy()] = 0.0

@@ -85,8 +85,10 @@ class CuttingPlane(Solver):
         while True:
             if solver is None or objective.criterion.outlier_loss is not None:
                 solver = OneSlack(objective.l2, len(objective.batches), self.cache)
-            shares, *planes = _bound(objective)
-            search, limits = partial(_search, objective, shares), (self.tolerance, self.passes)
-            point, primal, dual, passes = solver.solve(objective.offsets, *planes, search, *limits)
+            shares, references, rivals = _bound(objective)
+            search = partial(_search, objective, shares)
+            point, primal, dual, passes = solver.solve(
+                objective.offsets, references, rivals, search, self.tolerance, self.passes
+            )
             objective.move_to(point)
             yield {"objective": primal, "duality_gap": primal - dual, "passes": passes}

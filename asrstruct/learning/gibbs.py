@@ -132,7 +132,7 @@ class Sampler:
         for row in random.permutation(len(seats)):
             sums[old := seats[row]] -= self._statistics[row]
             if spare and not sums[old, 0]:
-                place = random.integers(spare)
+                place = int(random.integers(spare))
                 offsets[place], losses[place], sums[old] = offsets[old], losses[old], 0.0
             priors[:] = sums[:, 0] + (0.0 if spare else state.concentration)
             priors[:spare] = 0.0 if priors[spare:].all() else state.concentration
@@ -141,9 +141,9 @@ class Sampler:
             weights += (
                 self._gates.log_predictive(sums[open_], self._points[row]) - losses[open_, row]
             )
-            new = open_[(weights + random.gumbel(size=len(open_))).argmax()]
+            new = int(open_[(weights + random.gumbel(size=len(open_))).argmax()])
             if new < spare:
-                place, new = new, spare + priors[spare:].argmin()
+                place, new = new, spare + int(priors[spare:].argmin())
                 offsets[new], losses[new] = offsets[place], losses[place]
                 offsets[place], losses[place] = next(fresh)
             seats[row] = new

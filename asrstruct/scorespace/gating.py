@@ -37,8 +37,8 @@ def utterance_inputs(basis: Basis, evidence: Evidence, lattice: SegmentLattice) 
     items = first.graph.items[best > 0]
     items = items[items < len(first.scores)]
     owners, starts, extents, units = (axis[items].cpu().numpy() for axis in first.segments)
-    scores = torch.stack([own[items] for own in likelihoods.values()], 1).nan_to_num(neginf=0.0)
-    scores, doubts = scores.cpu().numpy(), (first.total() - first.total(True)).nan_to_num()
+    on_path = torch.stack([own[items] for own in likelihoods.values()], 1).nan_to_num(neginf=0.0)
+    scores, doubts = on_path.cpu().numpy(), (first.total() - first.total(True)).nan_to_num()
 
     rows, features = [], evidence.features[basis.base].double().cpu().numpy()
     for utterance, length in enumerate(lattice.lengths.tolist()):
