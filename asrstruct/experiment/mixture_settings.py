@@ -15,6 +15,7 @@ class MixtureSettings(Sampling):
 
     criterion: str
     models: list[str] | None
+    recentre: bool | None
     lists: ListSettings
     gate: Gates
 

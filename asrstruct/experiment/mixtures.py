@@ -6,6 +6,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.systems import System
-from asrstruct.experiment.tuning import dev_errors
+from asrstruct.experiment.tuning import dev_errors_of_each
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.model_folder import write_tensors
 from asrstruct.heads.head import Head
@@ -75,8 +76,11 @@ def _mixture_system(
 ) -> System:
     key = digest(single.key, replace(settings, models=None), work.seed)
     checkpoints = []
+    recentrings = [False, True] if settings.recentre is None else [settings.recentre]
 
-    def fit(label: str, expert: Head, learn: EvidenceSet, fold: int | None) -> tuple[Mixture, dict]:
+    def fit(
+        label: str, expert: Head, learn: EvidenceSet, fold: int | None
+    ) -> tuple[list[Mixture], dict]:
         own = digest(single.key, fold)
         lists = stored_lists(single.name, own, expert, learn, settings.lists, criterion.per_error)
         if not len(lists):
@@ -89,23 +93,27 @@ def _mixture_system(
         chain.run(label)
         utterances = [work.sets["train"][row] for row in lists.owners]
         details = {"sweeps": chain.trace, "experts": _takings(chain.state.assignments, utterances)}
-        return Mixture.of(expert, settings.lists, settings.gate, projection, chain.samples), details
+        make = partial(Mixture.of, expert, settings.lists, settings.gate, projection)
+        samples = ([s.recentred() if own else s for s in chain.samples] for own in recentrings)
+        return [*map(make, samples)], details
 
     def build(folder: Path) -> None:
         train = EvidenceSet.of(work, "train", single.search, batch_frames).stored(single.head)
         dev = EvidenceSet.of(work, "dev", single.search).stored(single.head)
-        head, details = fit(name, single.head, train, None)
+        heads, details = fit(name, single.head, train, None)
         if work.validation_folds is None:
-            errors = dev_errors(dev, head)
+            errors = dev_errors_of_each(dev, heads)
         else:
             assert single.without_fold is not None
             histories = []
             for fold in sorted(set(work.validation_folds.values())):
                 label, expert = f"{name}, fold {fold + 1}", single.without_fold(fold)
                 own, _ = fit(label, expert, train.fold(fold, False), fold)
-                histories.append([dev_errors(dev.fold(fold, True), own)])
-            (errors,) = pooled(histories)
-        details = {"dev": errors, "expert": single.name, **details}
+                histories.append(dev_errors_of_each(dev.fold(fold, True), own))
+            errors = pooled(histories)
+        best = int(np.argmin([own["smoothed_wer"] for own in errors]))
+        head, chosen = heads[best], {"dev": errors[best], "recentred": recentrings[best]}
+        details = {**chosen, "expert": single.name, **details}
         (folder / "mixture.json").write_text(json.dumps([head.options, details]))
         write_tensors(folder / "weights.safetensors", head.state_dict())
 

@@ -61,20 +61,34 @@ def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, Any]:
 
     Systems are compared by that ``smoothed_wer``, since a near tie counts for less in it.
     """
+    return dev_errors_of_each(dev, [head])[0]
+
+
+def dev_errors_of_each(dev: EvidenceSet, heads: Sequence[Head]) -> list[dict[str, Any]]:
+    """``dev_errors`` in one pass, so that the heads can share their work on a batch."""
 
     def weigh(evidence: Evidence) -> Iterable[HypothesisSpace]:
-        space = head(evidence)
-        for factor, penalty, _ in _NEIGHBOURS:
-            rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
-            yield apply_rule(space, space.scores, rule)
+        for space in (head(evidence) for head in heads):
+            for factor, penalty, _ in _NEIGHBOURS:
+                rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
+                yield apply_rule(space, space.scores, rule)
 
     utterances = [utterance for batch in range(len(dev)) for utterance in dev.utterances(batch)]
-    words, errors = sum(len(utterance.words) for utterance in utterances), _count(dev, weigh)
-    rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
-    for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
-        by_group[utterance.group] += own
-    smoothed = float(np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS]))
-    return {"words": words, "wer": float(rates[0]), "smoothed_wer": smoothed, "by_group": by_group}
+    words = sum(len(utterance.words) for utterance in utterances)
+
+    def summary(errors: NDArray) -> dict[str, Any]:
+        rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
+        for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
+            by_group[utterance.group] += own
+        smoothed = float(np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS]))
+        return {
+            "words": words,
+            "wer": float(rates[0]),
+            "smoothed_wer": smoothed,
+            "by_group": by_group,
+        }
+
+    return [*map(summary, np.split(_count(dev, weigh), len(heads)))]
 
 
 def _under_rules(

@@ -32,6 +32,12 @@ class Sample(NamedTuple):
     sums: NDArray
     offsets: NDArray
 
+    def recentred(self) -> Sample:
+        """With the mean offset of the training lists' experts taken from each of those experts."""
+        counts = self.sums[:, :1]
+        mean = (counts * self.offsets).sum(0) / counts.sum()
+        return self._replace(offsets=(self.offsets - mean * (counts > 0)).astype(np.float32))
+
 
 class Mixture(Head):
     """Experts that differ from one trained ``expert`` by their offsets, and share its N-best lists.

@@ -6,3 +6,4 @@ defaults:
 infinite_bayesian:
   criterion: cml
   update: sample
+  l2: 3.0

@@ -5,3 +5,4 @@ defaults:
 
 infinite_cml:
   criterion: cml
+  l2: 0.3

@@ -1,7 +1,12 @@
 defaults:
   - override /scorespace: [likelihood, phone_likelihood, bias, duration, derivatives]
+  - override /acoustic: [hybrid, vts]
+  - override /mixture: [infinite_bayesian, infinite_cml, infinite_margin]
 
 name: noisy_digits
+
+combine: false
+combinations: [[gmm, hybrid]]
 
 corpus:
   _target_: asrstruct.corpora.noisy_digits.prepare
@@ -23,9 +28,16 @@ acoustic:
     epochs: 6
   clean:
     model: {min_word_count: 1}
+  vts:
+    heads: [cml]
 
 scorespace:
   derivatives: {variances_spread: 0.02, weights_spread: 0.03}
+
+mixture:
+  infinite_bayesian: {models: [gmm]}
+  infinite_cml: {models: [gmm, vts]}
+  infinite_margin: {models: [gmm]}
 
 criterion:
   cml: {boost: 1.5}

@@ -88,6 +88,11 @@ def test_an_expert_at_the_centre_decides_as_the_single_one(unit):
     assert space.total().tolist() == pytest.approx([0, 0], abs=1e-6)
 
 
+def test_recentring_keeps_the_differences_of_experts_and_leaves_the_single_one():
+    own = sample([3.0, 1.0, 0.0], [0.0] * 3, np.array([[1.0], [5.0], [0.0]]))
+    assert own.recentred().offsets[:, 0].tolist() == [-1, 3, 0]
+
+
 def test_segments_are_classified_one_by_one():
     head, gather = setting(NOTHING_PRUNED)
     _, problems, lists = draw_lists(head, gather(), ListSettings("segment", 5, 50.0), 1.0)

@@ -18,14 +18,15 @@ steps: 10  # gradients for each expert in a sweep
 sweeps: 20
 burn_in: 5
 thinning: 2  # of the later sweeps, one in this many is kept
+recentre: null  # remove what the experts' offsets have in common; null lets development data choose
 
 gate:
   # How many principal components it sees of each kind of input.
   noise: 4  # the frames in the first pass's pauses and words, with any noise estimate
   scores: 0  # the first pass's log-likelihoods for a frame
   segment: 0  # the mean frame of the segment, where those are the unit
-  variance: 0.3  # that a gate is expected to have, as a share of the data's
-  strength: 100.0  # of that expectation, in utterances
+  variance: 0.6  # that a gate is expected to have, as a share of the data's
+  strength: 1000.0  # of that expectation, in utterances
 
 lists:
   unit: utterance  # or segment: each word of the best path is classified by itself
