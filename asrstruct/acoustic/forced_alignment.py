@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 from torch.nn.utils.rnn import pad_sequence
 
 from asrstruct.acoustic.gmm import Gmm, mixture_sum
@@ -54,6 +55,25 @@ class Aligned(NamedTuple):
     occupancies: Tensor
     statistics: Tensor
     transitions: Tensor
+
+
+def _gathered(frames: Tensor, components: Tensor, occupancies: Tensor) -> Tensor:
+    """(batch, gaussians, pdfs, size): each Gaussian's share of ``frames`` (batch, frames, size).
+
+    Few of the ``occupancies`` (batch, frames, pdfs) are above zero, and only those are visited.
+    """
+    batch, length, gaussians, pdfs = components.shape
+    rows, places, times = occupancies.mT.nonzero().T
+    shares = components[rows, times, :, places].softmax(1) * occupancies[rows, times, places, None]
+    counts = torch.bincount(rows * pdfs + places, minlength=batch * pdfs).repeat(gaussians)
+    sums = embedding_bag(
+        (rows * length + times).repeat(gaussians),
+        frames.flatten(0, 1),
+        counts.cumsum(0) - counts,
+        mode="sum",
+        per_sample_weights=shares.T.flatten(),
+    )
+    return sums.unflatten(0, (gaussians, batch, pdfs)).transpose(0, 1)
 
 
 class TranscriptBatch:
@@ -114,9 +134,7 @@ class TranscriptBatch:
         on_pdfs.scatter_add_(2, self._own[:, None].expand_as(occupancies), occupancies)
         shared = occupancies * (self._parents != self._own)[:, None]
         on_pdfs.scatter_add_(2, self._parents[:, None].expand_as(occupancies), shared)
-        posteriors = components.sub_(emissions[:, :, None]).clamp_(min=-40.0).exp_()
-        posteriors *= on_pdfs[:, :, None]
-        statistics = (posteriors.flatten(2).mT @ frames).unflatten(1, shape)
+        statistics = _gathered(frames, components, on_pdfs)
 
         transitions = self_loops.new_zeros(2, len(self_loops))
         stays = arcs * (hmms.sources == hmms.targets)
