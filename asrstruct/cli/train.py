@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 _EXAMPLES = """\
-recipes: demo (the default), an4, noisy_digits, custom
+recipes: demo (the default), an4, noisy_digits, noisy_an4, custom
 
 examples:
   asrstruct train

@@ -187,9 +187,15 @@ class Plan:
             assert self.solver is not None
             if needed := self.solver.objection(criterion, self.training, self.pruning is None):
                 raise InputError(f"this trainer needs {needed}")
-        if self.training.through_network and (self.solver or self.mixtures or kind is Kernel):
+        networks = {name for name, stage in self.acoustic.items() if stage.has_network}
+        mixes_networks = any(
+            mixture.models is None or networks & {*"+".join(mixture.models).split("+")}
+            for mixture in self.mixtures.values()
+        )
+        if self.training.through_network and (self.solver or mixes_networks or kind is Kernel):
             raise InputError(
-                "training.through_network needs trainer=adam, head=log_linear and mixture=[]"
+                "training.through_network needs trainer=adam, head=log_linear, "
+                "and no mixture on a network"
             )
         on_phones = self.first_pass and self.first_pass.arcs == "phones"
         if on_phones and any(isinstance(f, Pronunciations) for f in self.scorespace.values()):

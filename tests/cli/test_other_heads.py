@@ -115,6 +115,7 @@ def test_each_trainer_moves_the_saved_weights(
         ("trainer=cutting_plane space=dense criterion.margin.cost=exact_words", "needs a lattice"),
         ("trainer=lbfgs trainer.passes=0", "trainer.passes must be positive"),
         ("trainer=lbfgs training.through_network=true", "needs trainer=adam"),
+        ("mixture=finite training.through_network=true", "no mixture on a network"),
         ("head=kernel head.kind=linear", "head.kind must be"),
         ("head=kernel scorespace=word_ngrams", "needs a feature of segments"),
         ("scorespace=word_ngrams scorespace.word_ngrams.order=5", "order from 1 to 4"),
