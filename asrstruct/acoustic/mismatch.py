@@ -48,6 +48,10 @@ class Mismatch:
         self._inverse = (transform / transform.square().sum(0)).T
         self._products = (transform[:, :, None] * self._inverse.T[:, None]).flatten(1)
 
+    def attenuation(self, cepstra: Tensor) -> Tensor:
+        """The cepstra of a channel (statics,), without its gains above one."""
+        return (cepstra @ self._inverse).clamp(max=0) @ self._transform
+
     def compensate(self, means: Tensor, variances: Tensor, noise: Noise) -> Compensated:
         """Expand around the means of each clean Gaussian (gaussians, orders, statics) and noise.
 

@@ -35,8 +35,16 @@ def compensated(model: Gmm, mismatch: Mismatch, noise: Noise) -> Gmm:
     return model.with_mixtures(weights, means, variances)
 
 
-def first_guess(model: Gmm, frames: Tensor, statics: int, components: int) -> Noise:
-    """The quietest frames are the first noise, and ever louder ones the others."""
+def first_guess(
+    model: Gmm, mismatch: Mismatch, frames: Tensor, statics: int, components: int
+) -> Noise:
+    """The quietest frames are the first noise, and ever louder ones the others.
+
+    Noise only adds, so a band in which the louder frames fall short of clean speech has been
+    attenuated. From a flat channel, EM would take such speech for noise.
+    """
+    speech = model.state_moments()[0][model.inventory.silence_pdfs :]
+    speech = (model.centre + model.deviation * speech)[:, :statics].mean(0)
     by_level = frames[frames[:, 0].argsort()].unflatten(1, (-1, statics))
     quiet = max(int(_QUIET_SHARE * len(frames)), _FEWEST_QUIET)
     starts = [k * max(len(frames) - 2 * quiet, 0) // components for k in range(components)]
@@ -47,7 +55,7 @@ def first_guess(model: Gmm, frames: Tensor, statics: int, components: int) -> No
         weights / weights.sum(),
         torch.stack([part[:, 0].mean(0) for part in parts]),
         torch.stack([part.var(0, correction=0) + floor for part in parts]),
-        frames.new_zeros(statics),
+        mismatch.attenuation(by_level[len(frames) // 2 :, 0].mean(0) - speech),
     )
 
 

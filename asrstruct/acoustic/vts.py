@@ -43,7 +43,8 @@ class WithNoise(TwoPass):
     def estimates(self, frames: Tensor) -> list[tuple[Noise, float]]:
         """The noise at the start and after each pass, with the log-likelihood before each."""
         model, mismatch = self.part("model"), Mismatch(self.cepstra.cosines, self.phase)
-        found = [(first_guess(model, frames, self.cepstra.num_ceps, self.components), -torch.inf)]
+        start = first_guess(model, mismatch, frames, self.cepstra.num_ceps, self.components)
+        found = [(start, -torch.inf)]
         for _ in range(self.iterations):
             noisy = compensated(model, mismatch, noise := found[-1][0])
             total, *places = occupied(

@@ -16,7 +16,7 @@ from asrstruct.errors import InputError
 from asrstruct.formats.audio import import_torchaudio
 
 FRAME_RATE = 100
-FEATURE_VERSION = 2  # part of every cache key: raise it when the values computed here change
+FEATURE_VERSION = 3  # part of every cache key: raise it when the values computed here change
 
 _WINDOW_MS = 25
 _PRE_EMPHASIS = 0.97

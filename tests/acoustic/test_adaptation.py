@@ -181,6 +181,17 @@ def test_a_planted_noise_and_channel_are_found_and_the_likelihood_never_falls(co
     torch.testing.assert_close(found.weights @ found.means, noise.means[0], atol=0.2, rtol=0)
 
 
+def test_the_channel_starts_by_attenuating_the_bands_that_speech_lacks():
+    model, bands = gmm(), CEPSTRA.cosines.pinverse()
+    channel = torch.linspace(-12, 0, bands.shape[1]) @ CEPSTRA.cosines
+    frames = drawn(model, CYCLE.repeat(10))
+    filtered = frames + torch.cat([channel, torch.zeros(4)])
+    louder = frames + torch.eye(8)[0] * 100
+    start, flat = (listening(model, 1, 0).estimates(x)[0][0].channel for x in (filtered, louder))
+    assert (start - channel).norm() < 0.3 * channel.norm()
+    assert not flat.any()
+
+
 @pytest.mark.parametrize(
     "frames", [torch.zeros(0, 8), torch.randn(1, 8), torch.full((40, 8), -90.0)]
 )
