@@ -142,8 +142,8 @@ def adapt_model(
     require_replaceable(out)
     with trusting(trust):
         saved, hypotheses = _opened(model, config)
-    if solver and (needed := solver.objection(criterion, settings, _is_dense(hypotheses))):
-        raise InputError(f"this trainer needs {needed}")
+    if solver:
+        solver.check(criterion, settings, _is_dense(hypotheses))
     head = saved.expert if isinstance(saved, Mixture) else saved
     utterances = read_utterances(data)
     batches = _Batches(head.basis, hypotheses, utterances, settings.batch_frames)

@@ -8,7 +8,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -152,5 +151,5 @@ def mixture_systems(plan: Plan, work: Workspace, heads: Sequence[System]) -> Ite
         for single in heads:
             model, _, criterion = single.name.rpartition("+")
             if settings.builds_on(model, criterion):
-                inputs: Any = (settings, plan.criteria[criterion], plan.training.batch_frames)
+                inputs = (settings, plan.criteria[criterion], plan.training.batch_frames)
                 yield _mixture_system(work, f"{model}+{option}", single, *inputs)

@@ -183,10 +183,9 @@ class Plan:
         for name, mixture in self.mixtures.items():
             if mixture.criterion not in {"cml", "margin", "mbr", *self.criteria}:
                 raise InputError(f"mixture.{name}.criterion: there is no {mixture.criterion}")
-        for criterion in self.criteria.values() if self.solver else ():
-            assert self.solver is not None
-            if needed := self.solver.objection(criterion, self.training, self.pruning is None):
-                raise InputError(f"this trainer needs {needed}")
+        if self.solver:
+            for criterion in self.criteria.values():
+                self.solver.check(criterion, self.training, self.pruning is None)
         networks = {name for name, stage in self.acoustic.items() if stage.has_network}
         mixes_networks = any(
             mixture.models is None or networks & {*"+".join(mixture.models).split("+")}

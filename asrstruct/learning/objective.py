@@ -107,6 +107,10 @@ class Solver(ABC):
         """What this solver needs and does not have, if anything."""
         return None
 
+    def check(self, criterion: Criterion, penalties: Penalties, dense: bool) -> None:
+        if needed := self.objection(criterion, penalties, dense):
+            raise InputError(f"this trainer needs {needed}")
+
     @abstractmethod
     def epochs(self, objective: Objective) -> Iterator[Record]:
         """Endless. At each record, the head has the weights that are to be tested."""
