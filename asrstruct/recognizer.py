@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,14 +14,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.acoustic.own_network import trusting
+from asrstruct.data import cutting
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import read_audio, resample
+from asrstruct.formats.audio import AudioReader, read_audio, resample
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks, network_lattice
 from asrstruct.lattice.confusion import confusion_network
-from asrstruct.lattice.export import empty_lattice, word_lattice
+from asrstruct.lattice.export import empty_lattice, in_sequence, word_lattice
 from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.pruning import as_lattice
 from asrstruct.saved_system import load_system, model_folder, save_system, voters
@@ -33,6 +34,7 @@ from asrstruct.segmental.space import HypothesisSpace
 __all__ = ["Recognizer"]
 
 _logger = logging.getLogger(__name__)
+_ADAPTATION_SECONDS = 600  # a transform gains nothing from more
 _Audio = str | Path | NDArray | Tensor
 
 
@@ -64,29 +66,32 @@ class Recognizer:
 
         Without this, a speaker-adaptive model adapts to each utterance alone. Others do not change.
         """
-        other, heard = copy.copy(self), [self._samples(audio, sample_rate) for audio in recordings]
+        other, heard = copy.copy(self), self._enough_of(recordings, sample_rate)
         other._front_ends = {
             name: model.features.for_speaker(heard, self.sample_rate)
             for name, model in self._basis.models.items()
         }
-        other._voters = [voter.adapted(recordings, sample_rate) for voter in self._voters]
+        other._voters = [voter.adapted(heard, self.sample_rate) for voter in self._voters]
         return other
 
     def transcribe(
         self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> str:
-        """The words of one utterance, separated by spaces; none for silent or very short audio.
+        """The words of a recording, separated by spaces; none for silent or very short audio.
 
-        ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``. ``given`` is another
-        recogniser's lattice, whose words and times take the place of the first pass.
+        ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``. If it is longer than
+        30 s, it is cut at silences and non-speech. ``given`` is another recogniser's lattice,
+        whose words and times take the place of the first pass, and of any cutting.
         """
         if self._voters:
-            return " ".join(best_path(self.lattice(audio, sample_rate, given=given)).words)
-        space = self._recognise(audio, sample_rate, given)
-        path = space and space.best_words()[0]
-        return " ".join(self._words[word] for word, _, _ in path or ())
+            lattices = self.lattices(audio, sample_rate, given=given)
+            return " ".join(word for lattice in lattices for word in best_path(lattice).words)
+        words: list[str] = []
+        for _, samples in self._pieces(audio, sample_rate, given):
+            space = self._recognise(samples, given, audio)
+            words += [self._words[word] for word, _, _ in (space and space.best_words()[0]) or ()]
+        return " ".join(words)
 
-    @torch.no_grad()
     def lattice(
         self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> Lattice:
@@ -95,14 +100,31 @@ class Recognizer:
         The head's scores are in ``acoustic``. Posteriors are the head's at ``scale=1``. A system
         that combines confusion networks gives the combined one, with its log-posteriors.
         """
-        space = self._recognise(audio, sample_rate, given)
+        name = Path(audio).stem if isinstance(audio, str | Path) else ""
+        return replace(in_sequence([*self.lattices(audio, sample_rate, given=given)]), name=name)
+
+    def lattices(
+        self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
+    ) -> Iterator[Lattice]:
+        """``lattice`` for each piece of a long recording in turn, timed from the recording's start."""
+        for start, samples in self._pieces(audio, sample_rate, given):
+            found = self._lattice(samples, given, audio)
+            yield found if found.times is None else replace(found, times=found.times + start)
+
+    @torch.no_grad()
+    def _lattice(self, samples: NDArray, given: Lattice | None, origin: _Audio) -> Lattice:
+        space = self._recognise(samples, given, origin)
         found = space and word_lattice(as_lattice(space), 0, self._words, self.frame_rate)
         if found and self._voters:
-            others = (voter.lattice(audio, sample_rate, given=given) for voter in self._voters)
+            others = (
+                voter._lattice(
+                    resample(samples, self.sample_rate, voter.sample_rate), given, origin
+                )
+                for voter in self._voters
+            )
             networks = [confusion_network(lattice, 1.0) for lattice in (found, *others)]
             found = network_lattice(combine_networks(networks))
-        name = Path(audio).stem if isinstance(audio, str | Path) else ""
-        return replace(found or empty_lattice(), name=name)
+        return found or empty_lattice()
 
     def segment_gradients(
         self,
@@ -142,6 +164,31 @@ class Recognizer:
             raise InputError(f"samples must be finite and mono; their shape is {samples.shape}")
         return resample(samples, sample_rate, self.sample_rate)
 
+    def _pieces(
+        self, audio: _Audio, sample_rate: int | None, given: Lattice | None = None
+    ) -> Iterator[tuple[float, NDArray]]:
+        """Each piece's start in seconds, and its samples. A short recording is one piece."""
+        whole = None if isinstance(audio, str | Path) else self._samples(audio, sample_rate)
+
+        def blocks() -> cutting.Blocks:
+            if whole is None:
+                return AudioReader().blocks(str(audio))
+            return ((x, self.sample_rate) for x in np.array_split(whole, len(whole) // 2**18 + 1))
+
+        if given is not None or not cutting.is_long(blocks()):
+            yield 0.0, self._samples(audio, sample_rate) if whole is None else whole
+            return
+        for start, samples, rate in cutting.pieces(blocks):
+            yield start, resample(samples, rate, self.sample_rate)
+
+    def _enough_of(self, recordings: Sequence[_Audio], sample_rate: int | None) -> list[NDArray]:
+        heard, left = [], _ADAPTATION_SECONDS * self.sample_rate
+        for _, samples in (piece for x in recordings for piece in self._pieces(x, sample_rate)):
+            heard.append(samples)
+            if (left := left - len(samples)) < 0:
+                break
+        return heard
+
     def _with_given(self, given: Lattice | None) -> Hypotheses:
         hypotheses = self._hypotheses
         if not isinstance(hypotheses, FirstPassLattices):
@@ -154,11 +201,11 @@ class Recognizer:
 
     @torch.no_grad()
     def _recognise(
-        self, audio: _Audio, sample_rate: int | None, given: Lattice | None
+        self, samples: NDArray, given: Lattice | None, origin: _Audio
     ) -> HypothesisSpace | None:
         """The weighted hypotheses; None for silent audio."""
-        samples, device = self._samples(audio, sample_rate), self._base.centre.device
-        place = f"{audio}: " if isinstance(audio, str | Path) else ""
+        device = self._base.centre.device
+        place = f"{origin}: " if isinstance(origin, str | Path) else ""
         try:
             hypotheses = self._with_given(given)
             if is_silent(samples, self.sample_rate):

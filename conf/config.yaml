@@ -7,12 +7,16 @@ defaults:
   - mixture: []
   - space: pruned
   - acoustic: hybrid
+  - cluster: local
   - recipe: demo
+  - size: paper
+  - optional sized: ${recipe}_${size}  # the recipe's small.yaml
 
 out: runs/${name}  # the run folder
+size: paper
 cache: null  # where stages are kept; null means the run folder's cache/
 seed: 0  # of the networks' weights, their augmentation, and the order of training
-device: cpu  # or cuda, cuda:1, ...
+device: cpu  # or cuda, cuda:1, ...; with several ranks, cuda
 cross_fit: true  # heads learn from scores by models that have not seen the utterance's group
 combine: true  # also train heads on all the acoustic models together, if they have heads
 combinations: []  # further sets of models to train heads on, such as [[gmm, hybrid]]
@@ -21,6 +25,7 @@ votes: []  # sets of models whose confusion networks are combined
 grammar:
   kind: bigram  # or ngram, both from the training text, or loop; corpus.lm takes their place
   order: 3  # of ngram, with space=lattice; other spaces take a bigram
+  first_pass_order: null  # a lower order for the decoding graph; lattices still get the whole model
   rescore: null  # an ARPA model that scores the lattices in place of the first pass's
   max_words: 1000  # without a first pass, every word is scored on every segment
 

@@ -11,6 +11,7 @@ SMALL = [
     "acoustic.gmm.model.passes=1",
     "acoustic.gmm.model.min_word_count=5",
     "training.epochs=1",
+    "cluster.workers=1",
 ]
 SMALL_NETWORK = [
     "acoustic.hybrid.width=32",

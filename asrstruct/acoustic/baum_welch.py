@@ -7,30 +7,21 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from asrstruct.acoustic.forced_alignment import Aligned, TranscriptBatch
+from asrstruct.acoustic.alignment_passes import AlignedBatch, AlignmentPasses, Collect, Frames
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.gmm_estimation import reestimate, split
 from asrstruct.acoustic.inventory import Inventory
-from asrstruct.data.batching import length_batches
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.data.front_end import FrontEnd
+from asrstruct.data.sharding import SumShards, Tensors, sum_in_turn
 from asrstruct.errors import InputError
 
 _logger = logging.getLogger(__name__)
-_BATCH_FRAMES = 2000
-
-
-class Frames(Protocol):
-    """What is read of a ``FeatureStore``."""
-
-    lengths: list[int]
-
-    def batch(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]: ...
 
 
 @dataclass(frozen=True)
@@ -85,8 +76,39 @@ def feature_moments(store: FeatureStore) -> tuple[Tensor, Tensor]:
     return mean.float(), (square - mean.square()).clamp(min=1e-6).sqrt().float()
 
 
+def _empty_statistics(model: Gmm) -> Tensor:
+    shape = (*model.weights.shape, 1 + 2 * model.features.dim)
+    return torch.zeros(shape, dtype=torch.float64, device=model.centre.device)
+
+
+def _counts(model: Gmm, batches: Iterator[AlignedBatch]) -> Tensors:
+    statistics = _empty_statistics(model)
+    transitions = statistics.new_zeros(2, model.inventory.num_pdfs)
+    for _, hmms, _, _, aligned in batches:
+        found = aligned.statistics.transpose(0, 1).flatten(1, 2).double()
+        statistics.index_add_(1, hmms.pdfs.flatten(), found)
+        transitions += aligned.transitions
+    return {"statistics": statistics, "transitions": transitions}
+
+
+def _summary(model: Gmm, folds: Sequence[int], batches: Iterator[AlignedBatch]) -> Tensors:
+    found: Tensors = defaultdict(lambda: _empty_statistics(model))
+    for rows, hmms, _, lengths, aligned in batches:
+        pdfs = hmms.best_pdfs(aligned).int().cpu()
+        for place, row in enumerate(rows):
+            if aligned.totals[place] > -math.inf:
+                found[f"pdfs/{row}"] = pdfs[place, : lengths[place]].clone()
+                own = aligned.statistics[place].double()
+                found[f"fold/{folds[row]}"].index_add_(1, hmms.pdfs[place], own)
+        found[f"durations/{rows[0]}"] = torch.tensor(hmms.durations(aligned), dtype=torch.float64)
+    return dict(found)
+
+
 class BaumWelch:
-    """``on_pass`` hears the log-likelihood per frame of each pass over the data."""
+    """``on_pass`` hears the log-likelihood per frame of each pass over the data.
+
+    ``folds`` holds each utterance's, and ``total`` sums a pass's shards.
+    """
 
     def __init__(
         self,
@@ -95,12 +117,15 @@ class BaumWelch:
         transcripts: Sequence[Sequence[int]],
         device: torch.device,
         on_pass: Callable[[float], None] = lambda _: None,
+        folds: Sequence[int] = (),
+        total: SumShards = sum_in_turn,
     ) -> None:
         self.settings, self.store, self.transcripts = settings, store, transcripts
         self.frames: Frames = store
         self._device, self._on_pass = device, on_pass
-        self._batches: list[tuple[list[int], TranscriptBatch]] = []
-        self._chains: object = None
+        self._passes = AlignmentPasses(
+            store.lengths, transcripts, folds or [0] * len(transcripts), total
+        )
 
     def flat(self, inventory: Inventory, features: FrontEnd) -> Gmm:
         """A model whose Gaussians are all that of the whole set."""
@@ -108,48 +133,23 @@ class BaumWelch:
         model.centre, model.deviation = feature_moments(self.store)
         return model.to(self._device)
 
-    def align(self, model: Gmm) -> Iterator[tuple[list[int], TranscriptBatch, Aligned]]:
-        """One pass: each batch's rows, HMMs and statistics."""
-        if self._chains is not (inventory := model.inventory).chains:
-            self._chains = inventory.chains
-            self._batches = [
-                (
-                    rows,
-                    TranscriptBatch(inventory, [self.transcripts[i] for i in rows], self._device),
-                )
-                for rows in length_batches(self.frames.lengths, _BATCH_FRAMES)
-            ]
-        coefficients, total, frames = model.coefficients(), 0.0, 0
-        for rows, batch in self._batches:
-            features, lengths = (tensor.to(self._device) for tensor in self.frames.batch(rows))
-            aligned = batch.align(model, coefficients, features, lengths)
-            fits = aligned.totals.isfinite()
-            total += float(aligned.totals[fits].sum())
-            frames += int(lengths[fits].sum())
-            yield rows, batch, aligned
-        if not frames:
-            raise InputError("every training utterance is too short for its transcript")
-        self._on_pass(total / frames)
-
-    def _empty_statistics(self, model: Gmm, *leading: int) -> Tensor:
-        shape = (*leading, *model.weights.shape, 1 + 2 * model.features.dim)
-        return torch.zeros(shape, dtype=torch.float64, device=self._device)
+    def gather(self, model: Gmm, collect: Collect) -> Tensors:
+        """One pass, with its sums on the CPU."""
+        found, likelihood = self._passes(model, self.frames, collect)
+        self._on_pass(likelihood)
+        return found
 
     def improve(self, model: Gmm) -> tuple[Gmm, Tensor]:
         """One step of EM; also returns the pdfs' occupancies."""
-        statistics = self._empty_statistics(model)
-        transitions = statistics.new_zeros(2, model.inventory.num_pdfs)
-        for _, batch, aligned in self.align(model):
-            found = aligned.statistics.transpose(0, 1).flatten(1, 2).double()
-            statistics.index_add_(1, batch.pdfs.flatten(), found)
-            transitions += aligned.transitions
+        found = self.gather(model, partial(_counts, model))
+        statistics = found["statistics"].to(self._device)
         model = self.settings.estimate(model, statistics)
-        model.inventory = model.inventory.with_transitions(*transitions)
+        model.inventory = model.inventory.with_transitions(*found["transitions"])
         return model, statistics[..., 0].sum(0)
 
     def from_statistics(self, model: Gmm, pdfs: Tensor, statistics: Tensor) -> Gmm:
         """Single Gaussians, from statistics (n, 1 + 2 * dim) that these pdfs (n,) have gathered."""
-        total, parents = self._empty_statistics(model), torch.tensor(model.inventory.parents)
+        total, parents = _empty_statistics(model), torch.tensor(model.inventory.parents)
         has_parent = parents[pdfs] != pdfs
         pdfs = torch.cat([pdfs, parents[pdfs[has_parent]]])
         statistics = torch.cat([statistics, statistics[has_parent]])
@@ -161,23 +161,21 @@ class BaumWelch:
     ) -> Gmm:
         """Single Gaussians, from each row's pdfs."""
         model = self.flat(inventory, features)
-        sums = self._empty_statistics(model)[0].cpu()
+        sums = _empty_statistics(model)[0].cpu()
         for row, pdfs in alignments.items():
             sums.index_add_(0, pdfs, model.statistics(self.store[row].to(self._device)).to(sums))
         return self.from_statistics(model, torch.arange(len(sums)), sums)
 
     def summarise(self, model: Gmm, folds: Sequence[int]) -> GmmResult:
         """A last step of EM, which keeps each fold's statistics apart."""
-        result = GmmResult(model, self._empty_statistics(model, max(folds) + 1))
-        for rows, batch, aligned in self.align(model):
-            pdfs = batch.best_pdfs(aligned).int().cpu()
-            for row, index in enumerate(rows):
-                if aligned.totals[row] > -math.inf:
-                    result.alignments[index] = pdfs[row, : self.frames.lengths[index]]
-                    found = aligned.statistics[row].double()
-                    result.fold_statistics[folds[index]].index_add_(1, batch.pdfs[row], found)
-            for word, frames in batch.durations(aligned):
-                result.durations[word].append(frames)
+        found, none = self.gather(model, partial(_summary, model, folds)), _empty_statistics(model)
+        by_fold = [found.pop(f"fold/{n}", none).to(self._device) for n in range(max(folds) + 1)]
+        result = GmmResult(model, torch.stack(by_fold))
+        for row in range(len(folds)):
+            if f"pdfs/{row}" in found:
+                result.alignments[row] = found[f"pdfs/{row}"]
+            for word, frames in found.get(f"durations/{row}", none[:0]).tolist():
+                result.durations[int(word)].append(frames)
         result.model = self.settings.estimate(model, result.fold_statistics.sum(0))
         return result
 

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 
+from asrstruct.acoustic.alignment_passes import AlignedBatch
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
 from asrstruct.acoustic.decision_tree import ContextStatistics, find_questions, grow_tree
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.inventory import Inventory, Spellings
 from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.data.front_end import FrontEnd
+from asrstruct.data.sharding import Tensors
 
 _FLAT_START_PASSES = 10
 _MOST_WORD_STATES = 24
@@ -99,19 +102,24 @@ def train_word_states(
     )
 
 
-def _context_statistics(passes: BaumWelch, model: Gmm) -> ContextStatistics:
+def _by_context(model: Gmm, batches: Iterator[AlignedBatch]) -> Tensors:
     inventory = model.inventory
     assert isinstance(inventory, TriphoneInventory)
-    sums: dict[tuple[int, ...], np.ndarray] = {}
-    for rows, batch, aligned in passes.align(model):
-        frames = model.statistics(passes.frames.batch(rows)[0].to(model.centre.device))
-        by_state = (aligned.occupancies.mT @ frames).double().cpu().numpy()
-        for words, own in zip(batch.transcripts, by_state, strict=True):
+    sums: dict[str, np.ndarray] = {}
+    for _, hmms, features, _, aligned in batches:
+        by_state = (aligned.occupancies.mT @ model.statistics(features)).double().cpu().numpy()
+        for words, own in zip(hmms.transcripts, by_state, strict=True):
             contexts = inventory.transcript_contexts(words)[2]
             for state in np.flatnonzero(own[:, 0] > 1e-3):
-                key = tuple(contexts[state].tolist())
+                key = " ".join(map(str, contexts[state].tolist()))
                 sums[key] = own[state] + sums.get(key, 0.0)
-    return ContextStatistics(np.array(list(sums)), np.array(list(sums.values())))
+    return {key: torch.from_numpy(value) for key, value in sums.items()}
+
+
+def _context_statistics(passes: BaumWelch, model: Gmm) -> ContextStatistics:
+    sums = sorted(passes.gather(model, partial(_by_context, model)).items())
+    contexts = np.array([[*map(int, key.split())] for key, _ in sums])
+    return ContextStatistics(contexts, torch.stack([value for _, value in sums]).numpy())
 
 
 def _tied(passes: BaumWelch, settings: TriphoneSettings, model: Gmm) -> Gmm:

@@ -22,6 +22,24 @@ def with_edges(features: Tensor, lengths: Tensor, before: int, after: int) -> Te
     return features.gather(1, times[..., None].expand(-1, -1, dim))
 
 
+class StepDropout(nn.Module):
+    """Dropout on (batch, steps, width), whose mask follows from the seed of the training step.
+
+    The utterances share it, so it is the same however their batch is padded or split among ranks.
+    """
+
+    def __init__(self, share: float) -> None:
+        super().__init__()
+        self.share = share
+
+    def forward(self, values: Tensor) -> Tensor:
+        if not (self.training and self.share):
+            return values
+        stream = torch.Generator(values.device).manual_seed(torch.initial_seed() + 1)
+        draws = torch.rand(values.shape[1:], generator=stream, device=values.device)
+        return values * ((draws >= self.share) / (1 - self.share)).to(values.dtype)
+
+
 class FrameNetwork(nn.Module, ABC):
     """A body, a layer norm, dropout, and an output layer that predicts ``stride`` frames a step.
 
@@ -32,7 +50,7 @@ class FrameNetwork(nn.Module, ABC):
     norms: nn.ModuleList
 
     def add_output(self, width: int, pdfs: int, dropout: float, bottleneck: int | None) -> None:
-        self.width, self.dropout = width, nn.Dropout(dropout)
+        self.width, self.dropout = width, StepDropout(dropout)
         self.norms.append(nn.LayerNorm(width))
         self.narrow = nn.Linear(width, self.stride * bottleneck) if bottleneck else None
         self.last = nn.Linear(bottleneck or width, pdfs if bottleneck else self.stride * pdfs)

@@ -6,20 +6,38 @@ import argparse
 import io
 import logging
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
-from asrstruct.cli import adapt, estimate_lm, mark_errors, score, train, transcribe
+from asrstruct.cli import adapt, check, estimate_lm, mark_errors, score, train, transcribe
 from asrstruct.errors import InputError
+from asrstruct.formats.atomic import is_full
 
 _COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
+    "check": (check, "show what a corpus holds, against what is expected"),
     "transcribe": (transcribe, "print the words of audio files"),
     "adapt": (adapt, "adapt a model's head to a speaker or a condition"),
     "score": (score, "count the word errors of a hypothesis file"),
     "estimate-lm": (estimate_lm, "estimate an n-gram language model from text"),
     "mark-errors": (mark_errors, "give every path of a lattice its exact word or phone errors"),
 }
+
+
+@contextmanager
+def _stopping_tidily() -> Iterator[None]:
+    """SIGTERM unwinds the stack, which cancels submitted jobs and removes partial files."""
+    is_ours = threading.current_thread() is threading.main_thread()
+    if is_ours := is_ours and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,23 +48,34 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (module, summary) in _COMMANDS.items():
         module.add_arguments(commands.add_parser(name, help=summary, description=summary))
-    args = parser.parse_args(argv)
+    args, rest = parser.parse_known_args(argv)
+    if hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
+        args.overrides += rest  # those after a flag
+    elif rest:
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     logger, handler = logging.getLogger("asrstruct"), logging.StreamHandler()
-    logger.setLevel(logging.INFO)
+    logger.setLevel(logger.level or logging.INFO)
     logger.addHandler(handler)
+    hint = "; the same command resumes it" if args.command == "train" else ""
     try:
-        return _COMMANDS[args.command][0].run(args)
+        with _stopping_tidily():
+            return _COMMANDS[args.command][0].run(args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (InputError, OSError, MemoryError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        cause = str(error)
+        if isinstance(error, OSError) and is_full(error):
+            cause = (
+                f"{error.filename or 'the disk'}: {error.strerror}. Nothing earlier is lost{hint}"
+            )
+            cause += " once there is room" * bool(hint)
+        print(f"error: {cause}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        hint = "; the same command resumes it" if args.command == "train" else ""
         print(f"interrupted{hint}", file=sys.stderr)
         return 130
     finally:

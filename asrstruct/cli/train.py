@@ -3,35 +3,53 @@
 from __future__ import annotations
 
 import argparse
+import sys
+from typing import Any
 
 _EXAMPLES = """\
-recipes: demo (the default), an4, noisy_digits, noisy_an4, custom
+recipes: demo (the default), an4, noisy_digits, noisy_an4, custom,
+  and for licensed corpora aurora2, aurora4, hub4, timit
 
 examples:
   asrstruct train
   asrstruct train recipe=an4 corpus.root=DIR out=runs/an4
   asrstruct train recipe=custom corpus.train=DIR corpus.test=DIR acoustic=gmm criterion=margin
+  asrstruct train recipe=aurora2 corpus.root=DIR size=small
+  asrstruct train --multirun seed=1,2,3
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog, parser.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    parser.add_argument("-m", "--multirun", action="store_true", help="sweep, as in seed=1,2")
     parser.add_argument(
         "--show-config", action="store_true", help="print the whole configuration, and stop"
     )
 
 
-def run(args: argparse.Namespace) -> int:
-    from asrstruct.experiment.composition import as_yaml, compose_config
-
-    config = compose_config(args.overrides)
-    if args.show_config:
-        print(as_yaml(config), end="")
-        return 0
-
+def _table(config: dict[str, Any]) -> str:
     from asrstruct.experiment.pipeline import run_recipe
     from asrstruct.experiment.table import format_table
 
-    print(format_table(run_recipe(config)))
-    return 0
+    results = run_recipe(config)
+    return "" if results is None else format_table(results) + "\n"
+
+
+def run(args: argparse.Namespace) -> int:
+    from asrstruct.experiment.composition import as_yaml, compose_config
+
+    if args.show_config or not args.multirun:
+        config = compose_config(args.overrides)
+        print(as_yaml(config) if args.show_config else _table(config), end="")
+        return 0
+
+    from asrstruct.experiment.sweeps import sweep
+
+    jobs = sweep(args.overrides, _table)
+    for folder, failed, text in jobs:
+        if failed:
+            print(f"error: {folder}: {text}", file=sys.stderr)
+        elif text:
+            print(f"{folder}:\n\n{text}")
+    return int(any(failed for _, failed, _ in jobs))

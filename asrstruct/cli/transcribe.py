@@ -5,9 +5,10 @@ from __future__ import annotations
 import argparse
 import math
 import sys
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
-    add("audio", type=Path, nargs="+", metavar="AUDIO", help="one utterance each")
+    add("audio", type=Path, nargs="+", metavar="AUDIO", help="utterances, or long recordings")
     add("--ctm", action="store_true", help="print each word's start, duration and confidence")
     add("--consensus", action="store_true", help="decode the confusion network, not the best path")
     add("--write-lattices", type=Path, metavar="DIR", help="write DIR/<file stem>.slf.gz")
@@ -48,7 +49,7 @@ def _given(args: argparse.Namespace) -> dict[str, Lattice] | None:
 
 def _by_speaker(recognizer: Recognizer, args: argparse.Namespace) -> Callable[[Path], Recognizer]:
     """What gives each file's recogniser. A file that has no speaker is adapted to alone."""
-    from asrstruct.formats.audio import read_audio
+    from asrstruct.formats.audio import AudioReader
     from asrstruct.formats.transcripts import read_transcripts
 
     problems: list[str] = []
@@ -69,8 +70,9 @@ def _by_speaker(recognizer: Recognizer, args: argparse.Namespace) -> Callable[[P
         heard = []
         for path in (path for path in speakers if speakers[path] == speaker):
             with suppress(InputError):  # it is reported in its turn
-                heard.append(read_audio(path, recognizer.sample_rate)[0])
-        return recognizer.adapted(heard, recognizer.sample_rate)
+                deque(AudioReader().blocks(path), maxlen=0)
+                heard.append(path)
+        return recognizer.adapted(heard)
 
     return lambda path: adapted(speakers[path]) if path in speakers else recognizer
 
@@ -81,15 +83,19 @@ def _lines(
     given: Mapping[str, Lattice] | None,
     args: argparse.Namespace,
 ) -> list[str]:
+    from asrstruct.lattice.export import in_sequence
+
     if given is not None and path.stem not in given:
         raise InputError(f"{path}: none of --lattices is named '{path.stem}'")
     own = None if given is None else given[path.stem]
     if not (args.ctm or args.consensus or args.write_lattices):
         return [f"{path.stem} {recognizer.transcribe(path, given=own)}".rstrip()]
-    lattice = recognizer.lattice(path, given=own)
+    found: Iterable[Lattice] = recognizer.lattices(path, given=own)
     if args.write_lattices:
-        lattices.write_slf(args.write_lattices / f"{path.stem}.slf.gz", lattice)
-    words = lattices.timed_words(lattice, args.consensus, scale=1.0)
+        found = [*found]
+        whole = replace(in_sequence(found), name=path.stem)
+        lattices.write_slf(args.write_lattices / f"{path.stem}.slf.gz", whole)
+    words = [word for one in found for word in lattices.timed_words(one, args.consensus, scale=1.0)]
     if not args.ctm:
         return [" ".join([path.stem, *(word.word for word in words)])]
     name = "_".join(path.stem.split())

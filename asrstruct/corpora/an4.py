@@ -8,8 +8,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-import numpy as np
-
+from asrstruct.corpora import headerless
 from asrstruct.corpora.download import Archive, fetch
 from asrstruct.corpora.layout import files_under, find, not_found, optional_path, user_path
 from asrstruct.data import splits, validation
@@ -204,19 +203,6 @@ def _speaker(path: Path) -> str:
 
 
 def _source(path: Path) -> AudioSource:
-    if path.suffix.lower() != ".raw":
-        return AudioSource(str(path))
-    return AudioSource(str(path), raw_rate=SAMPLE_RATE, raw_big_endian=_is_big_endian(path))
-
-
-def _is_big_endian(path: Path) -> bool:
-    """AN4 was released in both byte orders. In the wrong one, speech looks like white noise."""
-    try:
-        data = path.read_bytes()
-    except OSError:
-        return False
-    big, little = (
-        np.abs(np.diff(np.frombuffer(data, order, len(data) // 2).astype(np.int64))).sum()
-        for order in (">i2", "<i2")
-    )
-    return bool(big < little)
+    """AN4's raw files were released in both byte orders."""
+    is_raw = path.suffix.lower() == ".raw"
+    return headerless.sources([path], SAMPLE_RATE)[path] if is_raw else AudioSource(str(path))

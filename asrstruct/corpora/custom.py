@@ -11,6 +11,7 @@ from pathlib import Path
 
 from asrstruct.corpora.layout import entries, not_found, optional_path, user_path
 from asrstruct.data import splits, validation
+from asrstruct.data.cutting import LONG_SECONDS
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.errors import InputError
 from asrstruct.formats.arpa import read_arpa
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 _MAX_DEFAULT_RATE = 16000
 _MIN_RATE = 4000
 _MANY_RECORDINGS = 10
+_LONGEST_TRAINED = 300.0  # seconds; aligning takes memory in proportion to the square
 _MAX_OVERSHOOT_SECONDS = 0.5
 """As in Kaldi, a segment that ends this little after its recording is cut short, not refused."""
 
@@ -79,6 +81,13 @@ def prepare(
     if pronunciations is not None:
         validation.check_vocabulary(text + folders["dev"].transcripts, pronunciations, problems)
     model = validation.read_or_report(read_arpa, optional_path(lm), problems)
+    for folder in (folders["train"], folders["dev"]):
+        problems += [
+            f"{u.audio_origin}: '{u.id}' lasts {folder.seconds[u.id]:.0f} s, but a training or "
+            f"development utterance may last {_LONGEST_TRAINED:.0f} s; divide it in a segments file"
+            for u in folder.utterances
+            if folder.seconds[u.id] > _LONGEST_TRAINED
+        ]
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
 
@@ -95,7 +104,10 @@ def prepare(
             )
     else:
         development, _ = _grouped(folders["dev"])
-    testing = splits.group_by_utterance(folders["test"].utterances)
+    testing = [
+        replace(u, group=u.id, is_uncut=folders["test"].seconds[u.id] > LONG_SECONDS)
+        for u in folders["test"].utterances
+    ]
     if pronunciations is not None:
         notes += validation.vocabulary_notes(testing, pronunciations)
     if sample_rate is None:

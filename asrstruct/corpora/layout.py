@@ -46,11 +46,13 @@ def files_under(folder: Path) -> Iterator[Path]:
         current = pending.pop()
         if current.resolve() not in seen:
             seen.add(current.resolve())
-            for path in entries(current):
-                if path.is_dir():
-                    pending.append(path)
-                else:
-                    yield path
+            try:
+                with os.scandir(current) as listing:
+                    names = sorted((e.name, e.is_dir()) for e in listing if e.name[0] != ".")
+            except OSError:
+                continue
+            pending += [current / name for name, is_folder in names if is_folder]
+            yield from (current / name for name, is_folder in names if not is_folder)
 
 
 def not_found(folder: Path, expected: str) -> str:

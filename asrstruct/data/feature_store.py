@@ -10,6 +10,7 @@ import shlex
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,37 +21,64 @@ from asrstruct.data.derived import DerivedFrontEnd
 from asrstruct.data.features import FEATURE_VERSION
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Utterance
+from asrstruct.data.sharding import MakeFiles, cut, in_turn
 from asrstruct.errors import InputError
-from asrstruct.formats.atomic import atomic_file
+from asrstruct.formats.atomic import remove_leftovers, write_text
 from asrstruct.formats.audio import AudioReader, AudioSource
 
 _logger = logging.getLogger(__name__)
 _VALUE, _LENGTH = np.dtype("<f4"), np.dtype("<i8")
+_SHARD_UTTERANCES, _MOST_SHARDS = 100, 1000
 Change = Callable[[np.ndarray, int, int], np.ndarray]
 """New samples from samples, their rate and the utterance's position. Its ``repr`` is its key."""
+_Frames = Callable[[Sequence[int], list[str]], Iterable[Tensor]]
 
 
 class FeatureStore:
-    """The frames of a list of utterances, by position, in one file under ``cache``.
+    """The frames of a list of utterances, by position, in one folder under ``cache``.
 
-    ``key`` identifies the front end and the audio, but not ids or transcripts. The file holds all
-    frames as float32, then each utterance's frame count as int64, then the key, which shows that
-    it is whole. A store holds no open file, so it can be pickled and shared with worker processes.
+    ``key`` identifies the front end and the audio, but not ids or transcripts. A shard's file
+    holds its frames as float32, then each utterance's frame count as int64, then the key, which
+    shows that it is whole. A store holds no open file, so it can be sent to other processes.
     """
 
     def __init__(
-        self, cache: Path, config: FrontEnd, inputs: Iterable[object], frames: Iterable[Tensor]
+        self,
+        cache: Path,
+        config: FrontEnd,
+        inputs: Iterable[object],
+        shards: Sequence[Sequence[int]],
+        frames: _Frames,
+        make: MakeFiles,
     ) -> None:
-        """``inputs`` says what each utterance's ``frames`` come from, which are read if needed."""
-        digest, count = hashlib.sha256(repr((FEATURE_VERSION, astuple(config))).encode()), 0
+        """``inputs`` says what each utterance's frames come from. ``frames(rows, backoffs)``
+        computes those of one of the ``shards``, and lists what speakers with little speech got."""
+        digest = hashlib.sha256(repr((FEATURE_VERSION, astuple(config), shards)).encode())
         for one in inputs:
             digest.update(repr(one).encode())
-            count += 1
         self.config, self.key = config, digest.hexdigest()[:24]
-        self._path = Path(cache).absolute() / f"{self.key}.features"
-        lengths = self._stored_lengths(count)
-        self.lengths: list[int] = self._write(frames) if lengths is None else lengths
-        self._starts = [0, *itertools.accumulate(self.lengths)][:-1]
+        folder = Path(cache).absolute() / self.key
+        self._files = [folder / f"{number}.features" for number in range(len(shards))]
+        tables = [self._lengths_in(*pair) for pair in zip(self._files, shards, strict=True)]
+        if None in tables:
+            for file, rows in zip(self._files, shards, strict=True):
+                if file.exists() and self._lengths_in(file, rows) is None:
+                    file.unlink(missing_ok=True)
+            make(self._files, partial(_write, self.key, shards, frames))
+            remove_leftovers(folder)
+            texts = (path.read_text() for path in folder.glob("*.backoffs"))
+            for backoff, count in Counter(x for text in texts for x in text.splitlines()).items():
+                _logger.info("%d speakers have little speech, and get %s", count, backoff)
+            tables = [self._lengths_in(*pair) for pair in zip(self._files, shards, strict=True)]
+        places = np.zeros((sum(map(len, shards)), 3), np.int64)
+        for number, (rows, table) in enumerate(zip(shards, tables, strict=True)):
+            if table is None:
+                raise InputError(f"{self._files[number]}: the cache was cut short while in use")
+            places[rows] = np.stack(
+                [np.full(len(rows), number), np.cumsum(table) - table, table], 1
+            )
+        self._places = places
+        self.lengths: list[int] = places[:, 2].tolist()
 
     @classmethod
     def of_audio(
@@ -58,26 +86,24 @@ class FeatureStore:
         cache: Path,
         config: FrontEnd,
         utterances: Sequence[Utterance],
-        on_progress: Callable[[], None] = lambda: None,
+        make: MakeFiles = in_turn,
         change: Change | None = None,
     ) -> FeatureStore:
-        """``on_progress`` hears of each utterance that is computed."""
+        """All the audio that cannot be read is reported together."""
 
-        def frames() -> Iterator[Tensor]:
-            reader, problems = AudioReader(), []
-            for number, utterance in enumerate(utterances):
-                try:
-                    samples, rate = reader.read(utterance.audio, config.sample_rate)
-                except InputError as error:
-                    problems.append(f"{utterance.audio_origin or utterance.id}: {error}")
-                if not problems:
-                    yield config.compute(change(samples, rate, number) if change else samples)
-                on_progress()
-            if problems:
-                raise InputError(list(dict.fromkeys(problems)))
+        def frames(rows: Sequence[int], _: list[str]) -> Iterator[Tensor]:
+            reader = AudioReader()
+            for row in rows:
+                samples, rate = reader.read(utterances[row].audio, config.sample_rate)
+                yield config.compute(change(samples, rate, row) if change else samples)
 
-        salt = hashlib.sha256(repr(change).encode()).hexdigest()
-        return cls(cache, config, ((_fingerprint(u.audio), salt) for u in utterances), frames())
+        salt, count = hashlib.sha256(repr(change).encode()).hexdigest(), len(utterances)
+        inputs = ((fingerprint(u.audio), salt) for u in utterances)
+        shards = cut(range(count), [1] * count, _SHARD_UTTERANCES, _MOST_SHARDS)
+        try:
+            return cls(cache, config, inputs, shards, frames, make)
+        except InputError as error:
+            raise InputError(_unreadable(utterances) or error.problems) from None
 
     @classmethod
     def of_stores(
@@ -86,29 +112,27 @@ class FeatureStore:
         config: DerivedFrontEnd,
         sources: Sequence[FeatureStore],
         speakers: Sequence[tuple[str, str | None]],
-        on_progress: Callable[[], None] = lambda: None,
+        make: MakeFiles = in_turn,
     ) -> FeatureStore:
         """``speakers`` holds each utterance's speaker, and any training group to do without."""
+        rows_of = defaultdict(list)
+        for row, speaker in enumerate(speakers):
+            rows_of[speaker].append(row)
 
         def joined(row: int) -> Tensor:
             return config.joined([source[row] for source in sources])
 
-        def frames() -> Iterator[Tensor]:
-            rows, fitted = defaultdict(list), {}
-            for row, speaker in enumerate(speakers):
-                rows[speaker].append(row)
-            for row, speaker in enumerate(speakers):
-                if speaker not in fitted:
-                    own = config if speaker[1] is None else config.without(speaker[1])
-                    fitted[speaker] = own.fitted(map(joined, rows[speaker]))
-                yield fitted[speaker].convert(joined(row))
-                on_progress()
-            for backoff, count in Counter(one.backoff for one in fitted.values()).items():
-                if backoff:
-                    _logger.info("%d speakers have little speech, and get %s", count, backoff)
+        def frames(rows: Sequence[int], backoffs: list[str]) -> Iterator[Tensor]:
+            for speaker, own in itertools.groupby(rows, speakers.__getitem__):
+                unseen = config if speaker[1] is None else config.without(speaker[1])
+                fitted = unseen.fitted(map(joined, rows_of[speaker]))
+                backoffs += [fitted.backoff] if fitted.backoff else []
+                yield from (fitted.convert(joined(row)) for row in own)
 
-        keys = [source.key for source in sources]
-        return cls(cache, config, ((keys, speaker) for speaker in speakers), frames())
+        keys, groups = [source.key for source in sources], [*rows_of.values()]
+        shards = cut(groups, [*map(len, groups)], _SHARD_UTTERANCES, _MOST_SHARDS)
+        inputs = ((keys, speaker) for speaker in speakers)
+        return cls(cache, config, inputs, [[*itertools.chain(*s)] for s in shards], frames, make)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -120,41 +144,57 @@ class FeatureStore:
 
     def batch(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
         """Zero-padded features (batch, frames, dim) with at least one frame; lengths (batch,)."""
-        lengths = [self.lengths[index] for index in indices]
-        features = np.zeros((len(lengths), max([1, *lengths]), self.config.dim), _VALUE)
-        with self._path.open("rb") as file:
-            for row, index, length in zip(features, indices, lengths, strict=True):
-                file.seek(self._starts[index] * self.config.dim * _VALUE.itemsize)
+        lengths, dim = [self.lengths[index] for index in indices], self.config.dim
+        features = np.zeros((len(lengths), max([1, *lengths]), dim), _VALUE)
+        for row, (shard, start, length) in zip(
+            features, self._places[[*indices]].tolist(), strict=True
+        ):
+            with self._files[shard].open("rb") as file:
+                file.seek(start * dim * _VALUE.itemsize)
                 if file.readinto(row[:length].data) != row[:length].nbytes:
-                    raise InputError(f"{self._path}: the cache was cut short while in use")
+                    raise InputError(f"{file.name}: the cache was cut short while in use")
         return torch.from_numpy(features), torch.tensor(lengths, dtype=torch.long)
 
-    def _stored_lengths(self, count: int) -> list[int] | None:
-        """The frame counts in the cache file, or None if it is missing or not whole."""
-        if not self._path.is_file():
+    def _lengths_in(self, path: Path, rows: Sequence[int]) -> list[int] | None:
+        """The frame counts in a shard's file, or None if it is missing or not whole."""
+        if not path.is_file():
             return None
-        table_size = count * _LENGTH.itemsize
-        frames_size = self._path.stat().st_size - table_size - len(self.key)
+        table_size = len(rows) * _LENGTH.itemsize
+        frames_size = path.stat().st_size - table_size - len(self.key)
         if frames_size < 0:
             return None
-        with self._path.open("rb") as file:
+        with path.open("rb") as file:
             file.seek(frames_size)
             lengths: list[int] = np.frombuffer(file.read(table_size), _LENGTH).tolist()
             whole = file.read() == self.key.encode()
         fits = sum(lengths) * self.config.dim * _VALUE.itemsize == frames_size
         return lengths if whole and fits else None
 
-    def _write(self, frames: Iterable[Tensor]) -> list[int]:
-        lengths = []
-        with atomic_file(self._path) as partial, partial.open("wb") as file:
-            for features in frames:
-                file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
-                lengths.append(len(features))
-            file.write(np.array(lengths, _LENGTH).tobytes() + self.key.encode())
-        return lengths
+
+def _write(
+    key: str, shards: Sequence[Sequence[int]], frames: _Frames, number: int, path: Path
+) -> None:
+    lengths, backoffs = [], list[str]()
+    with path.open("wb") as file:
+        for features in frames(shards[number], backoffs):
+            file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
+            lengths.append(len(features))
+        file.write(np.array(lengths, _LENGTH).tobytes() + key.encode())
+    if backoffs:
+        write_text(path.with_name(f"{number}.backoffs"), "\n".join(backoffs))
 
 
-def _fingerprint(source: AudioSource) -> tuple[object, ...]:
+def _unreadable(utterances: Sequence[Utterance]) -> list[str]:
+    reader, problems = AudioReader(), []
+    for utterance in utterances:
+        try:
+            reader.read(utterance.audio)
+        except InputError as error:
+            problems.append(f"{utterance.audio_origin or utterance.id}: {error}")
+    return list(dict.fromkeys(problems))
+
+
+def fingerprint(source: AudioSource) -> tuple[object, ...]:
     """The source, with the size and time of its file or of the files that its command names."""
     if not source.pipe:
         path = Path(source.path).absolute()

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from asrstruct.data.extra_text import ExtraText
+from asrstruct.evaluation.scoring import Scoring
 from asrstruct.formats.arpa import NgramModel
 from asrstruct.formats.audio import AudioSource
 from asrstruct.formats.lexicon import Lexicon
@@ -17,6 +20,9 @@ class Utterance:
     ``audio_origin`` are the ``file:line`` of the transcript and of the audio entry, for messages.
     ``clean`` is the id of the same speech, sample for sample, in ``Corpus.clean_train``.
     ``condition`` names the noise and its level, where those are known.
+
+    A test utterance that ``is_uncut`` is cut at silences before it is recognised. Each part is then
+    a ``piece_of`` it, and the first has all its words.
     """
 
     id: str
@@ -28,6 +34,22 @@ class Utterance:
     audio_origin: str = ""
     clean: str | None = None
     condition: str = ""
+    piece_of: str | None = None
+    is_uncut: bool = False
+
+
+@dataclass(frozen=True)
+class Expected:
+    """What was ``found`` of a part of a corpus, and what a whole copy has, where that is known.
+
+    A speaker's name counts up to any slash, after which it may name a microphone or a condition.
+    """
+
+    name: str
+    found: Sequence[Utterance]
+    utterances: int | None = None
+    speakers: int | None = None
+    hours: float | None = None
 
 
 @dataclass(frozen=True)
@@ -37,7 +59,9 @@ class Corpus:
     ``clean_train``, where given, trains the GMM in place of ``train``. The official average is the
     mean of the test sets' error rates under ``weights``, which sum to one. ``columns`` groups the
     test sets for the printed table. ``notes`` are printed with the results. ``dev_is_held_out``
-    says that ``dev`` was split from the training data, and could be put back.
+    says that ``dev`` was split from the training data, and could be put back. With a
+    ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` adds to the training
+    text, where there is no ``lm``.
     """
 
     train: list[Utterance]
@@ -51,3 +75,7 @@ class Corpus:
     lm: NgramModel | None = None
     notes: list[str] = field(default_factory=list)
     dev_is_held_out: bool = False
+    scoring: Scoring = field(default_factory=Scoring)
+    closed_vocabulary: bool = False
+    text: ExtraText | None = None
+    expected: Sequence[Expected] = ()

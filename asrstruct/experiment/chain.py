@@ -1,45 +1,37 @@
-"""Running a mixture's chain under Lightning, with a checkpoint after each sweep."""
+"""Running a mixture's chain under Lightning."""
 
 from __future__ import annotations
 
-import json
-import logging
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch import LightningModule
-from safetensors import SafetensorError, safe_open
-from safetensors.numpy import load_file, save
 
-from asrstruct.experiment.fitting import Epochs, fit
-from asrstruct.formats.atomic import atomic_file
+from asrstruct.data.sharding import Tensors
+from asrstruct.experiment.fitting import Steps
 from asrstruct.heads.mixture import Sample
 from asrstruct.learning.gibbs import Sampler, Sampling, State
 
-_logger = logging.getLogger(__name__)
 
-
-class Chain(LightningModule):
+class Chain(Steps):
     """``trace`` has an entry for each sweep, and ``samples`` those that are kept.
 
     Each sweep has its own random stream, so a resumed chain ends as an unbroken one does.
     """
 
-    def __init__(self, sampler: Sampler, settings: Sampling, seed: int, checkpoint: Path) -> None:
-        super().__init__()
-        self.automatic_optimization = False
-        self._sampler, self._settings = sampler, settings
-        self._seed, self._checkpoint = seed, checkpoint
+    def __init__(self, sampler: Sampler, settings: Sampling, seed: int) -> None:
+        super().__init__(settings.sweeps, 1)
+        self._sampler, self._settings, self._seed = sampler, settings, seed
         self.state = sampler.start(np.random.default_rng([seed, 0]))
-        self.trace: list[dict[str, Any]] = []
+        self.notes["trace"] = []
         self.samples: list[Sample] = []
 
-    def configure_optimizers(self) -> None:
-        return None
+    @property
+    def trace(self) -> list[dict[str, Any]]:
+        return self.notes["trace"]
 
-    def training_step(self, sweep: int) -> None:
+    def training_step(self, step: int) -> None:
+        sweep = step + 1
         random = np.random.default_rng([self._seed, sweep])
         self.state = self._sampler.sweep(self.state, random, sweep <= self._settings.burn_in)
         self.trace.append(
@@ -52,34 +44,18 @@ class Chain(LightningModule):
         )
         if self._settings.keeps(sweep):
             self.samples.append(self._sampler.sample(self.state))
-        self._save()
 
-    def _save(self) -> None:
-        arrays = {name: np.asarray(value) for name, value in self.state._asdict().items()}
+    def kept(self) -> Tensors:
+        arrays = self.state._asdict()
         for number, sample in enumerate(self.samples):
             arrays |= {f"{number}.{name}": value for name, value in sample._asdict().items()}
-        with atomic_file(self._checkpoint) as partial:
-            partial.write_bytes(save(arrays, {"trace": json.dumps(self.trace)}))
+        return {name: torch.from_numpy(np.array(value)) for name, value in arrays.items()}
 
-    def _resume(self, label: str) -> None:
-        try:
-            arrays = load_file(self._checkpoint)
-            with safe_open(self._checkpoint, "numpy") as file:
-                self.trace = json.loads(file.metadata()["trace"])
-        except SafetensorError:
-            _logger.warning("%s: damaged, so the chain starts again", self._checkpoint)
-            return
+    def take_up(self, kept: Tensors) -> None:
+        arrays = {name: tensor.numpy().copy() for name, tensor in kept.items()}
         assignments, offsets, *numbers = (arrays[name] for name in State._fields)
         self.state = State(assignments, offsets, *(number.item() for number in numbers))
         self.samples = [
             Sample(*(arrays[f"{number}.{name}"] for name in Sample._fields))
             for number in range(sum(name.endswith(".sizes") for name in arrays))
         ]
-        _logger.info("%s: resuming after sweep %d", label, len(self.trace))
-
-    def run(self, label: str) -> None:
-        """The sampler is sequential, and runs on the CPU whatever the run's device."""
-        if self._checkpoint.exists():
-            self._resume(label)
-        if left := range(len(self.trace) + 1, self._settings.sweeps + 1):
-            fit(label, self, Epochs(lambda _: iter(left), len(left)), 1, torch.device("cpu"))

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from asrstruct.errors import InputError
 
 _PATH_OVERRIDE = re.compile(
-    r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm)|grammar\.rescore|space\.given\.words"
+    r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm|wsj|text(?!=\[))|grammar\.rescore|space\.given\.words"
     r"|acoustic\.\w+\.(?:copies\.noise|tied_list|config|lexicon)"
     r"|acoustic\.pretrained\.model|space\.given\.paths(?!=\[))=(?!null$|['\"]|.*\$\{)(.+)",
     re.DOTALL,
@@ -29,7 +31,7 @@ def _shipped(name: str) -> Path:
     return package / name if (package / name).is_dir() else package.parent / name
 
 
-def _quote_path(override: str) -> str:
+def quote_path(override: str) -> str:
     """Let paths hold what Hydra's grammar reserves: brackets, commas, accents, a leading tilde."""
     match = _PATH_OVERRIDE.fullmatch(override)
     if match is None:
@@ -38,21 +40,41 @@ def _quote_path(override: str) -> str:
     return f"{match[1]}='{escaped}'"
 
 
-def compose_config(overrides: Sequence[str]) -> dict[str, Any]:
-    """The resolved configuration, as plain values."""
-    for path in _shipped("recipes").glob("*/recipe.yaml"):
-        ConfigStore.instance().store(
-            path.parent.name, OmegaConf.load(path), group="recipe", package="_global_"
-        )
+@contextmanager
+def composing() -> Iterator[None]:
+    """Hydra, set up with our groups. Its errors become ``InputError``."""
+    store = ConfigStore.instance()
+    for path in _shipped("recipes").glob("*/*.yaml"):
+        name, node = path.parent.name, OmegaConf.load(path)
+        if path.stem == "recipe":
+            store.store(name, node, group="recipe", package="_global_")
+        else:
+            store.store(f"{name}_{path.stem}", node, group="sized", package="_global_")
     try:
         with initialize_config_dir(str(_shipped("conf")), version_base="1.3"):
-            config = compose("config", [_quote_path(override) for override in overrides])
-        return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+            yield
     except MissingConfigException as error:
         choices = f"; the choices are {', '.join(error.options)}" if error.options else ""
         raise InputError(f"there is no {error.missing_cfg_file}{choices}") from None
     except (HydraException, OmegaConfBaseException) as error:
         raise InputError(f"bad configuration: {str(error).strip() or error.__cause__}") from None
+
+
+def plain_config(config: DictConfig) -> dict[str, Any]:
+    plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
+    if plain.pop("wanted_size") != plain["size"]:
+        sized = sorted(path.parent.name for path in _shipped("recipes").glob("*/small.yaml"))
+        raise InputError(f"size=small is for the recipes {', '.join(sized)}; this one has one size")
+    return plain
+
+
+def compose_config(overrides: Sequence[str]) -> dict[str, Any]:
+    """The resolved configuration, as plain values."""
+    with composing():
+        quoted = [quote_path(override) for override in overrides]
+        if any(one.is_sweep_override() for one in OverridesParser.create().parse_overrides(quoted)):
+            raise InputError("several values of a key make a sweep, which needs --multirun")
+        return plain_config(compose("config", quoted))
 
 
 def as_yaml(config: dict[str, Any]) -> str:

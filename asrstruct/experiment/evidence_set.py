@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import torch
 from safetensors.torch import load_file
 
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.batching import length_batches
 from asrstruct.data.manifest import Utterance
+from asrstruct.data.sharding import Tensors
+from asrstruct.evaluation.scoring import Heard
 from asrstruct.experiment.acoustic_stage import TrainedModel
-from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import FIXED_SEED, Workspace
-from asrstruct.formats.model_folder import write_tensors
+from asrstruct.formats.tensor_file import under
 from asrstruct.heads.head import Head
 from asrstruct.lattice.exact_costs import error_marks
 from asrstruct.lattice.pruning import as_lattice
@@ -27,9 +28,9 @@ from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
+from asrstruct.segmental.space import HypothesisSpace
 
 _KNOWN = "known/"
-_Tensors = dict[str, torch.Tensor]
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class EvidenceSet:
     """Batches that were trained on are cross-fitted, and the ``train`` set's know their references.
 
     ``batches`` holds each one's rows of the set, by the number that it is stored under. Nothing
-    stored is used for the ``changing`` models, whose networks are being trained.
+    stored is used for the ``changing`` models, whose networks are being trained. In a set
+    that is ``split``, batch number n is part n % ``parts`` of a step of training.
     """
 
     work: Workspace
@@ -78,6 +80,7 @@ class EvidenceSet:
     batches: list[tuple[int, list[int]]]
     folders: Sequence[Path] = ()
     changing: Sequence[str] = ()
+    parts: int = 1
 
     @classmethod
     def of(
@@ -96,6 +99,23 @@ class EvidenceSet:
             for batch in length_batches([lengths[row] for row in rows], most, FIXED_SEED)
         ]
         return cls(work, name, search, list(enumerate(batches)))
+
+    def split(self, parts: int) -> EvidenceSet:
+        """Each batch dealt out among so many ranks, of which some may get nothing."""
+        batches = [
+            (number * parts + part, rows[part::parts])
+            for number, rows in self.batches
+            for part in range(min(parts, len(rows)))
+        ]
+        return replace(self, batches=batches, parts=parts)
+
+    @cached_property
+    def steps(self) -> list[list[int]]:
+        """For each batch as it was before any ``split``, the positions of its parts."""
+        steps: dict[int, list[int]] = {}
+        for position, (number, _) in enumerate(self.batches):
+            steps.setdefault(number // self.parts, []).append(position)
+        return [*steps.values()]
 
     def fold(self, fold: int, inside: bool) -> EvidenceSet:
         """The batches in a fold of cross-validation, or those outside it."""
@@ -134,10 +154,10 @@ class EvidenceSet:
 
         held_out = is_trained_on and work.cross_fit
         if self.folders:
-            tensors: _Tensors = {}
+            tensors: Tensors = {}
             for folder in self.folders:
-                tensors |= load_file(folder / self._file(batch), str(work.device))
-            known = {k.removeprefix(_KNOWN): v for k, v in tensors.items() if k.startswith(_KNOWN)}
+                tensors |= load_file(folder / self.file(batch), str(work.device))
+            known = under(_KNOWN, tensors)
             known = {k: v for k, v in known.items() if k.partition("/")[0] not in self.changing}
             lattice = SegmentLattice.from_tensors(tensors, basis.num_units)
             evidence = Evidence(lattice, features, basis.models, stand_ins, known)
@@ -152,22 +172,45 @@ class EvidenceSet:
         evidence.unseen_text = [work.text_by_group[u.group] for u in utterances if held_out]
         return evidence
 
-    def _file(self, batch: int) -> str:
+    def heard(self, space: HypothesisSpace) -> list[list[Heard]]:
+        """The best words of each utterance of a batch."""
+        words, rate = self.work.vocabulary.words, self.search.base.model.features.frame_rate
+        return [
+            [Heard(words[word], start / rate, end / rate) for word, start, end in path or ()]
+            for path in space.best_words()
+        ]
+
+    def file(self, batch: int) -> str:
         return f"{self.batches[batch][0]}.safetensors"
 
-    def _with_stage(self, name: str, key: str, keep: Callable[[Evidence], _Tensors]) -> EvidenceSet:
+    def _get_ready(self) -> None:
+        """Build once, in this process, what every shard will need."""
+        for trained in self.search.trained.values():
+            self.work.features(self.name, trained.model.features)
+        if not self.folders:
+            held_out = self.work.is_trained_on(self.name) and self.work.cross_fit
+            self.work.source.get_ready(self.search.base, held_out)
+
+    def fill(self, label: str, compute: Callable[[int], Tensors], folder: Path) -> None:
+        """Write ``compute(batch)`` to each batch's ``file``. Each is a shard."""
+        self._get_ready()
+        self.work.stages.fill(label, [folder / self.file(b) for b in range(len(self))], compute)
+
+    def map(self, label: str, compute: Callable[[int], Tensors]) -> Iterator[Tensors]:
+        """As ``Stages.map``, with a shard for each batch."""
+        self._get_ready()
+        return self.work.stages.map(label, len(self), compute)
+
+    def _with_stage(self, name: str, key: str, keep: Callable[[Evidence], Tensors]) -> EvidenceSet:
         label = f"{'+'.join(self.search.trained)} {name} of {self.name}"
 
-        @torch.no_grad()
-        def build(folder: Path) -> None:
-            with progress(label, len(self)) as advance:
-                for batch, evidence in enumerate(self):
-                    earlier = set(evidence.known) if self.folders else set()
-                    tensors = keep(evidence)
-                    new = {_KNOWN + k: v for k, v in evidence.known.items() if k not in earlier}
-                    write_tensors(folder / self._file(batch), tensors | new)
-                    advance()
+        def compute(batch: int) -> Tensors:
+            evidence = self[batch]
+            earlier = set(evidence.known) if self.folders else set()
+            tensors = keep(evidence)
+            return tensors | {_KNOWN + k: v for k, v in evidence.known.items() if k not in earlier}
 
+        build = partial(self.fill, label, compute)
         folder = self.work.stages.run(label.replace(" ", "-"), key, build)
         return replace(self, folders=(*self.folders, folder))
 
@@ -183,7 +226,7 @@ class EvidenceSet:
         base = replace(self, search=first) if self.search.serves(first) else self
         base = base._with_stage("lattices", base.key, lambda e: as_lattice(e.space).to_tensors())
 
-        def scores(evidence: Evidence) -> _Tensors:
+        def scores(evidence: Evidence) -> Tensors:
             head(evidence)
             return {}
 
@@ -199,7 +242,7 @@ class EvidenceSet:
         if criterion is None or (level := criterion.exact_level) is None or head.history > 1:
             return scored
 
-        def marks(evidence: Evidence) -> _Tensors:
+        def marks(evidence: Evidence) -> Tensors:
             error_marks(lattice := as_lattice(evidence.space), level, criterion.marking_budget)
             return lattice.marks
 

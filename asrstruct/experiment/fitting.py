@@ -1,87 +1,157 @@
-"""Running a Lightning module quietly, with our own progress display."""
+"""Lightning modules that count their own steps, and go on from a checkpoint after a kill."""
 
 from __future__ import annotations
 
 import logging
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+from safetensors.torch import load_file
 
+from asrstruct.cluster.team import own_team
+from asrstruct.data.sharding import Tensors
 from asrstruct.experiment.progress import progress
+from asrstruct.formats.atomic import atomic_file
+from asrstruct.formats.tensor_file import is_whole, json_tensor, json_value, under, write_tensors
+
+_logger = logging.getLogger(__name__)
 
 
-class Epochs:
-    """Batches for Lightning, made by ``epoch(number)``, ``steps`` of them each time."""
-
-    def __init__(self, epoch: Callable[[int], Iterator[Any]], steps: int) -> None:
-        self._epoch, self._steps, self._started = epoch, steps, 0
+class _Numbers:
+    def __init__(self, numbers: range) -> None:
+        self._numbers = numbers
 
     def __len__(self) -> int:
-        return self._steps
+        return len(self._numbers)
 
-    def __iter__(self) -> Iterator[Any]:
-        self._started += 1
-        yield from self._epoch(self._started)
+    def __iter__(self) -> Iterator[int]:
+        yield from self._numbers
 
 
-class _Advance(Callback):
-    def __init__(self, advance: Callable[[], None]) -> None:
-        self._advance = advance
+class _AfterStep(Callback):
+    def __init__(self, call: Callable[[], None]) -> None:
+        self._call = call
 
     def on_train_batch_end(self, *_: Any) -> None:
-        self._advance()
+        self._call()
 
 
-def with_decay(optimizer: torch.optim.Optimizer, steps: int) -> Any:
-    """For ``configure_optimizers``: a short warm-up, then a straight line down to zero."""
-    schedule = torch.optim.lr_scheduler.LambdaLR(
-        optimizer, lambda step: min((step + 1) / (0.05 * steps + 1), 1 - step / steps)
-    )
-    return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+class Steps(LightningModule):
+    """``epochs`` of ``steps`` each. A step must depend only on its number and on the state.
+
+    The state is ``state_dict``, the JSON values of ``notes``, and what ``kept`` gives. A
+    checkpoint is a safetensors file of those.
+    """
+
+    def __init__(self, epochs: int, steps: int) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.epochs, self.steps, self.done = epochs, steps, 0
+        self.notes: dict[str, Any] = {}
+
+    def configure_optimizers(self) -> Any:
+        return None
+
+    def after_epoch(self, epoch: int) -> None:
+        """Called with 0 before the first step."""
+
+    def kept(self) -> Tensors:
+        return {}
+
+    def take_up(self, kept: Tensors) -> None:
+        """Restore what ``kept`` gave."""
+
+    def _placement(self) -> dict[str, Any]:
+        """One process, even inside a cluster job, which Lightning would otherwise detect."""
+        return {"plugins": [LightningEnvironment()]}
+
+    def _save(self, checkpoint: Path) -> None:
+        tensors = {f"weights/{name}": x.clone() for name, x in self.state_dict().items()}
+        tensors |= {f"kept/{name}": x for name, x in self.kept().items()}
+        with atomic_file(checkpoint) as partial:
+            write_tensors(partial, tensors | {"notes": json_tensor([self.done, self.notes])})
+
+    def _resume(self, label: str, checkpoint: Path) -> None:
+        if not is_whole(checkpoint):
+            _logger.warning("%s: damaged, so %s starts again", checkpoint, label)
+            return
+        tensors = load_file(checkpoint)
+        self.done, self.notes = json_value(tensors["notes"])
+        self.load_state_dict(under("weights/", tensors))
+        self.take_up(under("kept/", tensors))
+        _logger.info("%s: resuming after step %d of %d", label, self.done, self.epochs * self.steps)
+
+    def run(
+        self, label: str, device: torch.device, checkpoint: Path | None, precision: Any = "32-true"
+    ) -> None:
+        """Take the steps that the checkpoint has not."""
+        if checkpoint is not None and checkpoint.exists():
+            self._resume(label, checkpoint)
+        if self.done < self.epochs * self.steps:
+            self._spread(lambda: self._fit(label, device, checkpoint, precision), checkpoint)
+        self.to(device)
+
+    def _spread(self, fit: Callable[[], None], checkpoint: Path | None) -> None:
+        fit()
+
+    def _fit(
+        self, label: str, device: torch.device, checkpoint: Path | None, precision: Any
+    ) -> None:
+        team, left, saved = own_team(), range(self.done, self.epochs * self.steps), time.monotonic()
+        if not self.done:
+            self.to(device).after_epoch(0)
+
+        def after_step() -> None:
+            nonlocal saved
+            self.done += 1
+            _logger.debug("step %d of %s", self.done, label)
+            if self.done % self.steps == 0:
+                self.after_epoch(self.done // self.steps)
+            due = time.monotonic() >= saved + team.settings.checkpoint_seconds
+            if checkpoint is not None and not team.place.rank and (due or self.done == left.stop):
+                self._save(checkpoint)
+                saved = time.monotonic()
+            advance()
+
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        with progress(label, len(left)) as advance, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            trainer = Trainer(
+                accelerator=device.type,
+                devices=[torch.cuda.current_device()] if device.type == "cuda" else 1,
+                max_epochs=1,
+                precision=precision,
+                callbacks=[_AfterStep(after_step)],
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                **self._placement(),
+            )
+            _fit_or_stop(trainer, self, _Numbers(left))
 
 
-def fit(
-    label: str,
-    module: LightningModule,
-    batches: Epochs,
-    epochs: int,
-    device: torch.device,
-    precision: Any = "32-true",
-) -> None:
-    for name in ("lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.ERROR)
+def _fit_or_stop(trainer: Trainer, module: LightningModule, batches: _Numbers) -> None:
+    """Lightning would exit with status 0 on SIGTERM, and with 1 on Ctrl-C."""
     interrupt = signal.getsignal(signal.SIGINT)
-    with progress(label, epochs * len(batches)) as advance, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning")
-        trainer = Trainer(
-            accelerator=device.type,
-            devices=1 if device.index is None or device.type == "cpu" else [device.index],
-            max_epochs=epochs,
-            precision=precision,
-            callbacks=[_Advance(advance)],
-            # One process, even inside a cluster job, which Lightning would otherwise detect.
-            plugins=[LightningEnvironment()],
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-        )
-        try:
-            trainer.fit(module, batches)
-        except SIGTERMException:
-            # Lightning would exit with status 0, as if the run had finished.
-            raise SystemExit(128 + signal.SIGTERM) from None
-        except SystemExit:
-            if not trainer.interrupted:
-                raise
-            if threading.current_thread() is threading.main_thread():
-                signal.signal(signal.SIGINT, interrupt)
-            raise KeyboardInterrupt from None
-    module.to(device)
+    try:
+        trainer.fit(module, batches)
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not trainer.interrupted or stop.code == 128 + signal.SIGTERM:
+            raise
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, interrupt)
+        raise KeyboardInterrupt from None

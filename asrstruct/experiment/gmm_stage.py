@@ -25,7 +25,7 @@ from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, Tra
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.model_folder import write_tensors
+from asrstruct.formats.tensor_file import write_tensors
 
 
 @dataclass(frozen=True)
@@ -53,10 +53,11 @@ class GmmJob:
             store = work.features(self.data, self.features)
             transcripts = [work.vocabulary.encode(u.words) for u in utterances]
             with progress(self.name, total_passes or self.settings.total_passes) as advance:
-                passes = BaumWelch(
-                    self.settings, store, transcripts, work.device, lambda _: advance()
+                data, own = (store, transcripts, work.device), [folds[u.group] for u in utterances]
+                total = work.stages.sums(self.name)
+                result = train(
+                    BaumWelch(self.settings, *data, lambda _: advance(), own, total), own
                 )
-                result = train(passes, [folds[u.group] for u in utterances])
             summary = {
                 "model": describe(result.model),
                 "durations": asdict(Durations.estimate(result.model.inventory, result.durations)),
@@ -104,6 +105,7 @@ class TriphoneStage(TrainedStage):
 
     letters: bool
     model: TriphoneSettings
+    clean: bool = True
 
     def is_cross_word(self, stages: Mapping[str, AcousticStage]) -> bool:
         return True
@@ -114,7 +116,8 @@ class TriphoneStage(TrainedStage):
         features, spellings = self.features.at(work.corpus.sample_rate), work.vocabulary.spellings
         if self.letters:
             spellings = {word: [graphemes(word)] for word in spellings}
-        job = GmmJob(name, work, work.cleanest, features, self.model, self.folds, self.scale)
+        data = work.cleanest if self.clean else "train"
+        job = GmmJob(name, work, data, features, self.model, self.folds, self.scale)
         found = job.run(
             spellings, lambda own, folds: train_triphones(own, spellings, features, folds)
         )

@@ -160,7 +160,9 @@ def adapt_model(
         raise InputError(f"{data}: every utterance is too short for its transcript")
     if skipped:
         _logger.warning("%s: %d utterances are skipped, as no path spells them", data, skipped)
-    module = head_module(solver, objective, nn.ModuleDict(), settings, settings.epochs)
-    module.run("adaptation", torch.device("cpu"))
+    module = head_module(
+        "adaptation", solver, objective, nn.ModuleDict(), settings, settings.epochs
+    )
+    module.fit(torch.device("cpu"))
     save_system(out, saved, hypotheses)
     return before, mean_loss()

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-import copy
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
+from asrstruct.cluster.ranks import Place
+from asrstruct.data.sharding import Tensors
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import require_positive
+from asrstruct.experiment.descent import Descent
 from asrstruct.experiment.evidence_set import EvidenceSet
-from asrstruct.experiment.fitting import Epochs, fit, with_decay
+from asrstruct.experiment.fitting import Steps
+from asrstruct.experiment.stages import Stages
 from asrstruct.experiment.tuning import dev_errors
+from asrstruct.formats.tensor_file import under
 from asrstruct.learning.adam import CumulativeL1
-from asrstruct.learning.objective import Objective, Record, Solver
+from asrstruct.learning.objective import Objective, Solver
 
 _logger = logging.getLogger(__name__)
 
@@ -85,96 +89,127 @@ def pooled(histories: Sequence[History]) -> History:
     ]
 
 
-class HeadModule(LightningModule):
+class HeadModule(Steps):
     """Minimises an objective. ``networks`` are the acoustic models that learn along with the head.
 
-    ``dev`` is the set that chooses the epoch to keep, or that epoch itself. ``records`` are what a
-    solver has to say of each epoch.
+    ``dev`` is the set that chooses the epoch to keep, or that epoch itself.
     """
 
     def __init__(
         self,
+        label: str,
         objective: Objective,
         networks: nn.ModuleDict,
         settings: HeadTraining,
         dev: EvidenceSet | int,
+        *steps: int,
     ) -> None:
-        super().__init__()
+        super().__init__(settings.epochs, *steps)
         self.head, self.networks = objective.head, networks
-        self._objective, self._settings, self._dev = objective, settings, dev
-        self.history: History = []
-        self.records: list[Record] = []
-        self._epochs_done = 0
-        self._best: dict[str, Tensor] = {}
+        self._label, self._objective, self._settings, self._dev = label, objective, settings, dev
+        self.notes["history"] = []
+        self._best: Tensors = {}
+
+    @property
+    def history(self) -> History:
+        return self.notes["history"]
 
     @property
     def details(self) -> dict[str, Any]:
         """For ``results.json``."""
-        details: dict[str, Any] = {**self._objective.counts}
-        if self.records:
-            details["solver"] = self.records
-        if self._settings.l1:
-            offsets = self._objective.offsets
-            details["weights"] = {"all": len(offsets), "nonzero": int((offsets != 0).sum())}
-        return details
+        if not self._settings.l1:
+            return {}
+        offsets = self._objective.offsets
+        return {"weights": {"all": len(offsets), "nonzero": int((offsets != 0).sum())}}
 
-    def _evaluate(self) -> None:
+    def after_epoch(self, epoch: int) -> None:
         if isinstance(chosen := self._dev, EvidenceSet):
-            self.history.append(dev_errors(chosen, self.head))
+            self.history.append(dev_errors(f"{self._label}, epoch {epoch}", chosen, self.head))
             chosen = best_epoch(self.history, self._settings.min_gain)
-        if chosen == self._epochs_done:
-            self._best = copy.deepcopy(self.state_dict())
-        self._epochs_done += 1
+        if chosen == epoch:
+            self._best = {name: value.clone() for name, value in self.state_dict().items()}
 
-    on_train_start = on_train_epoch_end = _evaluate
+    def kept(self) -> Tensors:
+        return super().kept() | {f"best/{name}": value for name, value in self._best.items()}
 
-    def _steps(self, epoch: int) -> list[int]:
-        raise NotImplementedError
+    def take_up(self, kept: Tensors) -> None:
+        super().take_up(kept)
+        self._best = under("best/", kept)
 
-    def run(self, label: str, device: torch.device) -> None:
+    def fit(self, device: torch.device, stages: Stages | None = None) -> None:
         """Train, and leave the best weights in place."""
-        epochs = Epochs(lambda number: iter(self._steps(number)), len(self._steps(0)))
-        fit(label, self, epochs, self._settings.epochs, device)
+        self.run(self._label, device, self._checkpoint(stages))
         self.load_state_dict(self._best)
 
+    def _checkpoint(self, stages: Stages | None) -> Path | None:
+        return None if stages is None else stages.scratch(f"{self._label}.checkpoint")
 
-class _ByAdam(HeadModule):
-    def _steps(self, epoch: int) -> list[int]:
-        return self._objective.order(epoch)
 
-    def training_step(self, batch: int) -> Tensor:
-        objective = self._objective
-        return objective.losses(batch).sum() + objective.penalty() / len(objective.batches)
+class _ByAdam(HeadModule, Descent):
+    def __init__(self, label: str, objective: Objective, *arguments: Any) -> None:
+        batches = objective.batches
+        self._parts = getattr(batches, "steps", None) or [[b] for b in range(len(batches))]
+        super().__init__(label, objective, *arguments, len(self._parts), objective.seed)
 
-    def configure_optimizers(self) -> Any:
-        settings, steps = self._settings, len(self._objective.batches)
+    @property
+    def details(self) -> dict[str, Any]:
+        counts = {name: count for name, count in self.totals[-1].items() if name != "loss"}
+        return counts | {"loss_by_epoch": [own["loss"] for own in self.totals]} | super().details
+
+    def loss(self, epoch: int, batch: int, place: Place) -> tuple[Tensor, dict[str, int]]:
+        loss, counts = self._objective.penalty() / (self.steps * place.size), dict[str, int]()
+        for part in self._parts[batch][place.rank : place.rank + 1]:
+            losses, counts = self._objective.assess(part)
+            loss = losses.sum() + loss
+        return loss, counts
+
+    def optimizer(self) -> torch.optim.Optimizer:
+        settings = self._settings
         groups = [
             {"params": self.head.parameters(), "lr": settings.learning_rate},
             {"params": self.networks.parameters(), "lr": settings.network_learning_rate},
         ]
         optimizer = torch.optim.Adam(groups)
         if settings.l1:
-            CumulativeL1(optimizer, self._objective.centres, settings.l1 / steps)
-        return with_decay(optimizer, settings.epochs * steps)
+            CumulativeL1(optimizer, self._objective.centres, settings.l1 / self.steps)
+        return optimizer
 
 
 class _BySolver(HeadModule):
-    def __init__(self, solver: Solver, objective: Objective, *arguments: Any) -> None:
-        super().__init__(objective, *arguments)
-        self.automatic_optimization, self._epochs = False, solver.epochs(objective)
+    """A sequential solver has a checkpoint between epochs. Any other is replayed from its passes."""
 
-    def _steps(self, epoch: int) -> list[int]:
-        return [epoch]
+    def __init__(self, solver: Solver, label: str, objective: Objective, *arguments: Any) -> None:
+        super().__init__(label, objective, *arguments, 1)
+        self._solver, self._records = solver, solver.epochs(objective)
+        self.notes |= {"solver": [], "counts": {}}
 
-    def training_step(self, epoch: int) -> None:
-        self.records.append(record := next(self._epochs))
-        _logger.info("epoch %d: %s", epoch, ", ".join(f"{k} {v:.5g}" for k, v in record.items()))
+    @property
+    def details(self) -> dict[str, Any]:
+        return self.notes["counts"] | {"solver": self.notes["solver"]} | super().details
 
-    def configure_optimizers(self) -> None:
+    def training_step(self, step: int) -> None:
+        self.notes["solver"].append(record := next(self._records))
+        self.notes["counts"] = self._objective.counts
+        _logger.info("epoch %d: %s", step + 1, ", ".join(f"{k} {v:.5g}" for k, v in record.items()))
+
+    def kept(self) -> Tensors:
+        memory = self._objective.memory
+        return super().kept() | {f"memory/{k}": torch.from_numpy(v) for k, v in memory.items()}
+
+    def take_up(self, kept: Tensors) -> None:
+        super().take_up(kept)
+        self._objective.memory |= {k: v.numpy().copy() for k, v in under("memory/", kept).items()}
+
+    def _checkpoint(self, stages: Stages | None) -> Path | None:
+        if self._solver.is_sequential:
+            return super()._checkpoint(stages)
+        if stages is not None:
+            self._objective.total = stages.sums(self._label)
         return None
 
 
 def head_module(
+    label: str,
     solver: Solver | None,
     objective: Objective,
     networks: nn.ModuleDict,
@@ -182,5 +217,5 @@ def head_module(
     dev: EvidenceSet | int,
 ) -> HeadModule:
     """With no solver, Adam trains the head."""
-    arguments = (objective, networks, settings, dev)
+    arguments = (label, objective, networks, settings, dev)
     return _ByAdam(*arguments) if solver is None else _BySolver(solver, *arguments)

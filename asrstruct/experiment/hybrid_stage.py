@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,7 +30,7 @@ from asrstruct.experiment.acoustic_stage import (
 from asrstruct.experiment.network_training import FrameClassifier, log_priors
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.model_folder import write_tensors
+from asrstruct.formats.tensor_file import write_tensors
 
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 _SHAPE = ("network", "dilation", "context", "bottleneck", "network_options")
@@ -137,9 +138,13 @@ class HybridStage(FollowingStage):
             seen = {
                 i: t for i, t in targets.items() if count == 1 or folds[utterances[i].group] != fold
             }
-            torch.manual_seed(work.seed + fold)
-            module = FrameClassifier(model.alone(fold), self, work, copies, seen)
-            module.run(f"{name} network {fold + 1} of {count}")
+            module = FrameClassifier(model.to(work.device).alone(fold), self, work, copies, seen)
+            label, checkpoint = (
+                f"{name} network {fold + 1} of {count}",
+                work.stages.scratch("checkpoint"),
+            )
+            module.train().run(label, work.device, checkpoint, self.precision)
+            (folder / "losses.json").write_text(json.dumps([t["loss"] for t in module.totals]))
             tensors = {**module.network.state_dict(), "counts": module.counts}
             write_tensors(folder / "network.safetensors", tensors)
 

@@ -46,6 +46,9 @@ class HypothesisSource(ABC):
         """As many of ``wanted`` frames as a batch can hold."""
         return wanted
 
+    def get_ready(self, base: TrainedModel, held_out: bool) -> None:  # noqa: B027
+        """Build ahead whatever ``hypotheses`` will need."""
+
     @abstractmethod
     def hypotheses(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import math
 import time
@@ -18,6 +19,7 @@ from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.given_lattices import GivenLattices
+from asrstruct.experiment.given_segments import GivenSegments
 from asrstruct.experiment.hypothesis_source import HypothesisSource, missing_words_note
 from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import GrammarSettings, Vocabulary
@@ -34,6 +36,7 @@ _logger = logging.getLogger(__name__)
 # A reference must be found even where it is slower than the training alignments were.
 _REFERENCE_MARGIN = 1.5
 _MOST_FLAT_WORDS = 2000
+_MOST_GRAPH_TEXT = 3e6  # words of the extra text, beyond which a graph would grow too large
 
 
 def _is_flat(lm: NgramModel, words: Sequence[str]) -> bool:
@@ -58,13 +61,14 @@ class LatticeSource(HypothesisSource):
         grammar: GrammarSettings,
         settings: FirstPassSettings,
         pruning: Pruning,
-        given: GivenLattices | None,
+        given: GivenLattices | GivenSegments | None,
         stages: Stages,
         folds: Mapping[str, int],
     ) -> None:
         self._corpus, self._vocabulary, self._settings = corpus, vocabulary, settings
         self._pruning, self._given, self._stages, self._folds = pruning, given, stages, folds
         self._order = {"loop": 1, "bigram": 2, "ngram": grammar.order}[grammar.kind]
+        self._graph_order = min(grammar.first_pass_order or self._order, self._order)
         self._from_text = corpus.lm is None and grammar.kind != "loop"
         self._larger = None
         if grammar.rescore is not None:
@@ -79,23 +83,38 @@ class LatticeSource(HypothesisSource):
         text = [(u.group, u.words) for u in corpus.train]
         lms = [lm and lm.digest for lm in (corpus.lm, self._larger)]
         origins = (lms, self._order, text, folds, vocabulary.spellings)
-        self.key = digest(*origins, self._settings, pruning, given and given.key)
+        more = (self._graph_order, corpus.text and corpus.text.stamps, corpus.closed_vocabulary)
+        self.key = digest(*origins, *more, self._settings, pruning, given and given.key)
         self._models: dict[int | None, tuple[NgramModel, NgramAutomaton]] = {}
         self._grammars: dict[tuple[str, int | None], Grammar] = {}
+
+    def _estimated(self, fold: int | None, order: int, most_extra: float) -> NgramModel:
+        words, extra = self._vocabulary.words, self._corpus.text
+        seen = (u for u in self._corpus.train if self._from_text and self._folds[u.group] != fold)
+        text = ([words[w] for w in self._vocabulary.encode(u.words)] for u in seen)
+        more = extra.sentences(most_extra) if extra and self._from_text else ()
+        return estimate_ngram(itertools.chain(text, more), order, words).for_words(words)
 
     def _model(self, fold: int | None) -> tuple[NgramModel, NgramAutomaton]:
         """The first pass's model, and the one that scores its lattices."""
         fold, words = fold if self._from_text else None, self._vocabulary.words
         if fold not in self._models:
             if self._corpus.lm is not None:
-                lm = self._corpus.lm.for_words(words)
+                lm = final = self._corpus.lm.for_words(words)
             else:
-                seen = [u for u in self._corpus.train if self._folds[u.group] != fold]
-                text = [[words[w] for w in self._vocabulary.encode(u.words)] for u in seen]
-                lm = estimate_ngram(text * self._from_text, self._order, words).for_words(words)
-            final = lm if self._larger is None else self._larger.for_words(words)
+                lm = final = self._estimated(fold, self._graph_order, _MOST_GRAPH_TEXT)
+                if self._larger is None and (self._graph_order < self._order or self._corpus.text):
+                    final = self._estimated(fold, self._order, math.inf)
+            final = final if self._larger is None else self._larger.for_words(words)
             self._models[fold] = lm, final.automaton()
         return self._models[fold]
+
+    @cached_property
+    def _outside_words(self) -> frozenset[int]:
+        """The training words that a closed vocabulary leaves out of recognition."""
+        lm = self._corpus.lm if self._corpus.closed_vocabulary else None
+        words = enumerate(self._vocabulary.words)
+        return frozenset(number for number, word in words if lm is not None and word not in lm)
 
     @cached_property
     def _lone_words(self) -> frozenset[int]:
@@ -124,10 +143,12 @@ class LatticeSource(HypothesisSource):
 
     def _grammar(self, base: TrainedModel, fold: int | None) -> Grammar:
         if fold is not None and not self._from_text:
-            fold = 0 if self._lone_words else None
+            fold = 0 if self._lone_words or self._outside_words else None
         if (base.key, fold) not in self._grammars:
+            # One model's graphs at a time, since a large vocabulary's fill the memory.
+            self._grammars = {k: v for k, v in self._grammars.items() if k[0] == base.key}
             lm, automaton = self._model(fold)
-            without = frozenset() if fold is None else self._lone_words
+            without = self._outside_words if fold is None else self._lone_words
             graph = None if self._given else self._graph(base, lm, without)
             self._grammars[base.key, fold] = Grammar(automaton, graph)
         return self._grammars[base.key, fold]
@@ -166,6 +187,10 @@ class LatticeSource(HypothesisSource):
             for phone in spoken.intersection(ways[0]):
                 shares[phone].append(math.exp(log_mean) / len(ways[0]))
         return replace(Durations.estimate(phones, shares), longest=words.longest)
+
+    def get_ready(self, base: TrainedModel, held_out: bool) -> None:
+        for fold in sorted({*self._folds.values()}) if held_out else [None]:
+            self._grammar(base, fold)
 
     def hypotheses(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool

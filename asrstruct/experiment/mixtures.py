@@ -10,23 +10,24 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from safetensors.torch import load_file
 
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.manifest import Utterance
+from asrstruct.data.sharding import Tensors
 from asrstruct.errors import InputError
 from asrstruct.experiment.chain import Chain
 from asrstruct.experiment.evidence_set import EvidenceSet
 from asrstruct.experiment.head_training import pooled
 from asrstruct.experiment.mixture_settings import MixtureSettings
 from asrstruct.experiment.plan import Plan
-from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.systems import System
 from asrstruct.experiment.tuning import dev_errors_of_each
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.model_folder import write_tensors
+from asrstruct.formats.tensor_file import write_tensors
 from asrstruct.heads.head import Head
 from asrstruct.heads.lists import Lists, ListSettings, draw_lists
 from asrstruct.heads.mixture import Mixture
@@ -44,13 +45,12 @@ def stored_lists(
 ) -> Lists:
     """The lists of all the batches, whose owners are rows of their set."""
 
+    def draw(batch: int) -> Tensors:
+        own = draw_lists(expert, batches[batch], settings, boost).lists
+        return replace(own, owners=np.array(batches.rows(batch))[own.owners]).to_tensors()
+
     def build(folder: Path) -> None:
-        parts = []
-        with progress(f"{name} N-best lists", len(batches)) as advance:
-            for batch, evidence in enumerate(batches):
-                own = draw_lists(expert, evidence, settings, boost).lists
-                parts.append(replace(own, owners=np.array(batches.rows(batch))[own.owners]))
-                advance()
+        parts = [*map(Lists.from_tensors, batches.map(f"{name} N-best lists", draw))]
         write_tensors(folder / "lists.safetensors", Lists.join(parts).to_tensors())
 
     folder = batches.work.stages.run(f"{name}-lists", digest(key, settings, boost), build)
@@ -74,7 +74,6 @@ def _mixture_system(
     batch_frames: int,
 ) -> System:
     key = digest(single.key, replace(settings, models=None), work.seed)
-    checkpoints = []
     recentrings = [False, True] if settings.recentre is None else [settings.recentre]
 
     def fit(
@@ -86,10 +85,9 @@ def _mixture_system(
             raise InputError(f"{name}: no training utterance has a word and a path that spells it")
         projection = settings.gate.projection(lists.inputs, input_sizes(expert.basis))
         points = lists.inputs @ projection[:-1] + projection[-1]
-        checkpoints.append(work.stages.checkpoint(name, digest(key, fold)))
         sampler = Sampler(lists, points, settings.gate, criterion, settings)
-        chain = Chain(sampler, settings, work.seed, checkpoints[-1])
-        chain.run(label)
+        chain = Chain(sampler, settings, work.seed)
+        chain.run(label, torch.device("cpu"), work.stages.scratch(f"{label}.checkpoint"))
         utterances = [work.sets["train"][row] for row in lists.owners]
         details = {"sweeps": chain.trace, "experts": _takings(chain.state.assignments, utterances)}
         make = partial(Mixture.of, expert, settings.lists, settings.gate, projection)
@@ -101,14 +99,14 @@ def _mixture_system(
         dev = EvidenceSet.of(work, "dev", single.search).stored(single.head)
         heads, details = fit(name, single.head, train, None)
         if work.validation_folds is None:
-            errors = dev_errors_of_each(dev, heads)
+            errors = dev_errors_of_each(name, dev, heads)
         else:
             assert single.without_fold is not None
             histories = []
             for fold in sorted(set(work.validation_folds.values())):
                 label, expert = f"{name}, fold {fold + 1}", single.without_fold(fold)
                 own, _ = fit(label, expert, train.fold(fold, False), fold)
-                histories.append(dev_errors_of_each(dev.fold(fold, True), own))
+                histories.append(dev_errors_of_each(label, dev.fold(fold, True), own))
             errors = pooled(histories)
         best = int(np.argmin([own["smoothed_wer"] for own in errors]))
         head, chosen = heads[best], {"dev": errors[best], "recentred": recentrings[best]}
@@ -117,8 +115,6 @@ def _mixture_system(
         write_tensors(folder / "weights.safetensors", head.state_dict())
 
     folder = work.stages.run(name, key, build)
-    for checkpoint in checkpoints:
-        checkpoint.unlink()
     options, details = json.loads((folder / "mixture.json").read_text())
     head = Mixture(single.head.basis, single.head.features, **options)
     head.load_state_dict(load_file(folder / "weights.safetensors"))

@@ -2,26 +2,27 @@
 
 from __future__ import annotations
 
-import random
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import torch
-from lightning.pytorch import LightningModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from asrstruct.acoustic.forced_alignment import likeliest_pdfs
 from asrstruct.acoustic.hybrid import Hybrid
+from asrstruct.cluster.ranks import Place
 from asrstruct.data.batching import length_batches
 from asrstruct.data.feature_store import FeatureStore
-from asrstruct.experiment.fitting import Epochs, fit, with_decay
+from asrstruct.data.sharding import Tensors, cut
+from asrstruct.experiment.descent import Descent
 from asrstruct.experiment.workspace import Workspace
 
 if TYPE_CHECKING:
     from asrstruct.experiment.hybrid_stage import HybridStage
 
-_Batch = tuple[Tensor, Tensor, Tensor]
+_SHARD_BATCHES, _MOST_SHARDS = 20, 1000
 
 
 def log_priors(counts: Tensor, parents: Sequence[int], parent_share: float) -> Tensor:
@@ -32,7 +33,17 @@ def log_priors(counts: Tensor, parents: Sequence[int], parent_share: float) -> T
     return (counts / counts.sum()).log()
 
 
-class FrameClassifier(LightningModule):
+def _aligned(model: Hybrid, work: Workspace, shards: list[list[list[int]]], shard: int) -> Tensors:
+    store, found = work.features("train", model.features), Tensors()
+    for rows in shards[shard]:
+        features, lengths = (x.to(work.device) for x in store.batch(rows))
+        words = [work.vocabulary.encode(work.sets["train"][row].words) for row in rows]
+        pdfs = likeliest_pdfs(model.inventory, words, model(features, lengths), lengths)
+        found |= {str(r): p.int() for r, p in zip(rows, pdfs, strict=True) if p is not None}
+    return found
+
+
+class FrameClassifier(Descent):
     """Cross-entropy on frames. A share of each target goes to the pdf's parent.
 
     ``copies`` are the training set and then its changed copies, of which each batch takes one.
@@ -47,12 +58,13 @@ class FrameClassifier(LightningModule):
         copies: Sequence[FeatureStore],
         targets: Mapping[int, Tensor],
     ) -> None:
-        super().__init__()
-        self.model, self.network = model, model.network(model.members[0])
-        self._stage, self._work, self._copies, self._targets = stage, work, copies, dict(targets)
         rows = list(targets)
-        lengths = [copies[0].lengths[row] for row in rows]
-        groups = length_batches(lengths, stage.batch_frames, work.seed)
+        groups = length_batches([copies[0].lengths[r] for r in rows], stage.batch_frames, work.seed)
+        member = model.members[0]
+        super().__init__(stage.epochs, len(groups), work.seed + member)
+        self.network = model.network(member)
+        self._model = (model,)  # not a submodule, since its other networks do not learn here
+        self._stage, self._work, self._copies, self._targets = stage, work, copies, dict(targets)
         self._batches = [[rows[index] for index in group] for group in groups]
         self._spectral_dim = stage.features.at(work.corpus.sample_rate).dim
         self.parents: Tensor
@@ -63,55 +75,55 @@ class FrameClassifier(LightningModule):
         """The frames that are aligned to each pdf."""
         return torch.bincount(torch.cat([*self._targets.values()]), minlength=len(self.parents))
 
-    def training_step(self, batch: _Batch) -> Tensor:
-        stage = self._stage
-        features, lengths, targets = stage.augmentation(
-            self.model.standardise(batch[0]),
-            *batch[1:],
-            stage.features.num_filters,
+    def _augmented(self, rows: list[int]) -> tuple[Tensor, Tensor, Tensor]:
+        """Features, lengths and targets. Every rank draws the same, and then takes its share."""
+        features, lengths = self._copies[int(torch.randint(len(self._copies), ()))].batch(rows)
+        stretched = []
+        for row, length in zip(rows, lengths.clamp(min=1).tolist(), strict=True):
+            pdfs = self._targets[row]
+            stretched.append(pdfs[(2 * torch.arange(length) + 1) * len(pdfs) // (2 * length)])
+        return self._stage.augmentation(
+            self._model[0].standardise(features.to(self.device)),
+            lengths.to(self.device),
+            pad_sequence(stretched, True).long().to(self.device),
+            self._stage.features.num_filters,
             self._spectral_dim,
         )
+
+    def loss(self, epoch: int, batch: int, place: Place) -> tuple[Tensor, dict[str, int]]:
+        share, whole = self._stage.parent_share, self._augmented(self._batches[batch])
+        features, lengths, targets = (x[place.share(len(x))] for x in whole)
+        if not len(lengths):
+            return features.new_zeros(()), {}
         log_posteriors = self.network(features, lengths).float().log_softmax(2)
         picked = log_posteriors.gather(2, torch.stack([targets, self.parents[targets]], 2))
-        losses = -(1 - stage.parent_share) * picked[..., 0] - stage.parent_share * picked[..., 1]
+        losses = -(1 - share) * picked[..., 0] - share * picked[..., 1]
         inside = torch.arange(targets.shape[1], device=self.device) < lengths[:, None]
-        return (losses * inside).sum() / inside.sum().clamp(min=1)
+        return (losses * inside).sum() / whole[1].sum().clamp(min=1), {}
 
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(
+    def optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.AdamW(
             self.network.parameters(),
             self._stage.learning_rate,
             betas=(0.9, 0.98),
             weight_decay=self._stage.weight_decay,
             fused=True,
         )
-        return with_decay(optimizer, self._stage.epochs * len(self._batches))
 
-    @torch.no_grad()
-    def _realign(self) -> None:
-        model, work = self.model.eval(), self._work
+    def after_epoch(self, epoch: int) -> None:
+        parts, model = self._stage.realignments + 1, self._model[0]
+        if not epoch or epoch not in {self.epochs * k // parts for k in range(1, parts)}:
+            return
         priors = log_priors(self.counts, model.inventory.parents, self._stage.parent_share)
         model.log_priors = priors.to(self.device)
-        for rows in self._batches:
-            features, lengths = (x.to(self.device) for x in self._copies[0].batch(rows))
-            words = [work.vocabulary.encode(work.sets["train"][row].words) for row in rows]
-            found = likeliest_pdfs(model.inventory, words, model(features, lengths), lengths)
-            self._targets |= {r: p for r, p in zip(rows, found, strict=True) if p is not None}
+        shards = cut(self._batches, [1] * self.steps, _SHARD_BATCHES, _MOST_SHARDS)
+        align = partial(_aligned, model.eval(), self._work, shards)
+        for found in self._work.stages.map(f"alignment {epoch}", len(shards), align):
+            self._targets |= {int(row): pdfs for row, pdfs in found.items()}
         model.train()
 
-    def _epoch(self, number: int) -> Iterator[_Batch]:
-        stage, draw = self._stage, random.Random(self._work.seed + number)
-        parts = stage.realignments + 1
-        if number > 1 and number - 1 in {stage.epochs * k // parts for k in range(1, parts)}:
-            self._realign()
-        for rows in draw.sample(self._batches, len(self._batches)):
-            features, lengths = draw.choice(self._copies).batch(rows)
-            targets = []
-            for row, length in zip(rows, lengths.clamp(min=1).tolist(), strict=True):
-                pdfs = self._targets[row]
-                targets.append(pdfs[(2 * torch.arange(length) + 1) * len(pdfs) // (2 * length)])
-            yield features, lengths, pad_sequence(targets, True)
-
-    def run(self, label: str) -> None:
-        batches, stage = Epochs(self._epoch, len(self._batches)), self._stage
-        fit(label, self.train(), batches, stage.epochs, self._work.device, stage.precision)
+    def take_up(self, kept: Tensors) -> None:
+        """The alignments so far are still among the stage's shards."""
+        super().take_up(kept)
+        for epoch in range(self.done // self.steps + 1):
+            self.to(self._work.device).after_epoch(epoch)

@@ -6,6 +6,12 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
+from safetensors import SafetensorError
+
+from asrstruct.cluster.ranks import Place
+from asrstruct.cluster.team import check_devices, lead, serve
+from asrstruct.errors import InputError
+from asrstruct.evaluation.scoring import Scored
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.decoding import decode_tests
 from asrstruct.experiment.mixtures import mixture_notes, mixture_systems
@@ -43,44 +49,80 @@ def train_systems(plan: Plan, work: Workspace) -> list[System]:
     return systems
 
 
-def run_recipe(config: dict[str, Any]) -> dict[str, Any]:
-    """Train, test, write the run folder, and return the content of its ``results.json``."""
-    plan = Plan.read(config)
-    import_torchaudio()
-    with claim(plan.out):
-        work = prepare(plan)
-        corpus, systems = work.corpus, train_systems(plan, work)
-        best = min(systems, key=lambda system: system.merit)
+def _test_and_write(
+    config: dict[str, Any], plan: Plan, work: Workspace, systems: Sequence[System]
+) -> dict[str, Any]:
+    corpus, decoded = work.corpus, decode_tests(work, systems)
+    scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in decoded}
+    ctms = {}
+    for system, found in decoded.items():
+        words = iter(found["words"])
+        for name, part in corpus.test.items():
+            heard = [next(words) for _ in part]
+            scored[system][name] = corpus.scoring.test_set(name, part, heard)
+            if (ctm := corpus.scoring.ctm(name, part, heard)) is not None:
+                ctms[f"{system}/{name}.ctm"] = ctm
+    entries, best = score_systems(corpus, systems, scored), min(systems, key=lambda s: s.merit)
+    for system, found in decoded.items():
+        entries[system] |= {"first_pass": found["troubles"]} if found["troubles"] else {}
+    too_short = systems[0].search.base.too_short
+    results = {
+        "best": best.name,
+        "systems": entries,
+        "columns": corpus.columns,
+        "unit": corpus.scoring.unit,
+        "too_short": too_short,
+        "notes": [
+            *corpus.notes,
+            *work.vocabulary.notes,
+            *work.source.notes,
+            *trouble_notes(entries, too_short),
+            *mixture_notes(plan, systems),
+        ],
+    }
+    references = {n: {x.id: x.reference for x in own} for n, own in scored[best.name].items()}
+    hypotheses = {
+        system: {name: {x.id: x.hypothesis for x in own} for name, own in sets.items()}
+        for system, sets in scored.items()
+    }
+    first, *others = [
+        (system.head, work.source.for_new_speech(system.search.base))
+        for system in best.members or [best]
+    ]
+    recognizer = Recognizer(*first, [Recognizer(*other) for other in others])
+    write_run(plan.out, config, references, hypotheses, ctms, recognizer, results)
+    return results
 
-        decoded, hypotheses = decode_tests(work, systems), {}
-        for system, found in decoded.items():
-            words = iter(found["words"])
-            hypotheses[system] = {
-                name: {u.id: next(words) for u in part} for name, part in corpus.test.items()
-            }
-        entries = score_systems(corpus, systems, hypotheses)
-        for system, found in decoded.items():
-            entries[system] |= {"first_pass": found["troubles"]} if found["troubles"] else {}
-        too_short = systems[0].search.base.too_short
-        results = {
-            "best": best.name,
-            "systems": entries,
-            "columns": corpus.columns,
-            "too_short": too_short,
-            "notes": [
-                *corpus.notes,
-                *work.vocabulary.notes,
-                *work.source.notes,
-                *trouble_notes(entries, too_short),
-                *mixture_notes(plan, systems),
-            ],
-        }
-        references = {name: {u.id: u.words for u in part} for name, part in corpus.test.items()}
-        first, *others = [
-            (system.head, work.source.for_new_speech(system.search.base))
-            for system in best.members or [best]
-        ]
-        recognizer = Recognizer(*first, [Recognizer(*other) for other in others])
-        write_run(plan.out, config, references, hypotheses, recognizer, results)
+
+def _say_what_is_sequential(plan: Plan) -> None:
+    if plan.solver and plan.solver.is_sequential:
+        _logger.info("This trainer is sequential, so the heads train on the first rank alone.")
+    if plan.mixtures:
+        _logger.info("Gibbs sampling is sequential, so the mixtures train on the first rank alone.")
+
+
+def run_recipe(config: dict[str, Any]) -> dict[str, Any] | None:
+    """Train, test, write the run folder, and return the content of its ``results.json``.
+
+    Every rank of a cluster job calls this, and all but the first return None.
+    """
+    plan, place = Plan.read(config), Place.given()
+    check_devices(plan.cluster, place, plan.device)
+    import_torchaudio()
+    if place.rank:
+        serve(plan.cluster, place, plan.device)
+        return None
+    with claim(plan.out), lead(plan.cluster, place, plan.device, plan.out / "jobs") as team:
+        if team.place.size > 1:
+            _logger.info("Running on %d ranks.", team.place.size)
+            _say_what_is_sequential(plan)
+        try:
+            work = prepare(plan)
+            results = _test_and_write(config, plan, work, train_systems(plan, work))
+        except SafetensorError as error:
+            raise InputError(
+                f"{plan.cache}: a file was damaged while in use ({error}); "
+                "the same command makes it again"
+            ) from None
     _logger.info("The results and the model are in %s", plan.out)
     return results

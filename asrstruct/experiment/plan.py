@@ -10,11 +10,13 @@ from typing import Any
 
 import torch
 
+from asrstruct.cluster.settings import ClusterSettings
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.manifest import Corpus
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage
 from asrstruct.experiment.given_lattices import GivenSettings
+from asrstruct.experiment.given_segments import SegmentSettings
 from asrstruct.experiment.head_training import CrossValidation, HeadTraining
 from asrstruct.experiment.mixture_settings import MixtureSettings
 from asrstruct.experiment.typed_settings import bound, checked
@@ -74,6 +76,17 @@ def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
     return ordered
 
 
+def _needed(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
+    """Without those that are neither tested nor lead to one that is."""
+    needed = {name for name, stage in stages.items() if stage.tested}
+    for name in reversed([*stages]):
+        needed |= {*stages[name].needs.values()} if name in needed else set()
+    first = next(iter(stages))
+    if stages[next(name for name in stages if name in needed)].stands_alone:
+        needed.add(first)  # whose words and frames an imported model takes
+    return {name: stage for name, stage in stages.items() if name in needed}
+
+
 def _sets(
     key: str, sets: list[list[str]], tested: list[str], known: set[str]
 ) -> list[tuple[str, ...]]:
@@ -94,7 +107,10 @@ def _first_pass(section: Any) -> FirstPassSettings | None:
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
-        torch.zeros(1, dtype=torch.float64, device=device).item()
+        if device.type == "cuda" and not torch.cuda.is_available():
+            raise RuntimeError("PyTorch sees no GPU here; set device=cpu")
+        if device.type != "cuda" or device.index is not None:  # or every rank would open GPU 0
+            torch.zeros(1, dtype=torch.float64, device=device).item()
     except (RuntimeError, AssertionError, TypeError, ImportError) as error:
         raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
     return device
@@ -108,6 +124,7 @@ class Plan:
     cache: Path
     seed: int
     device: torch.device
+    cluster: ClusterSettings
     cross_fit: bool
     corpus: Callable[[Path], Corpus]
     cross_validation: CrossValidation
@@ -118,6 +135,7 @@ class Plan:
     pruning: Pruning | None
     first_pass: FirstPassSettings | None
     given: GivenSettings | None
+    segments: SegmentSettings | None
     scorespace: dict[str, Feature]
     head: partial[Head]
     criteria: dict[str, Criterion]
@@ -151,16 +169,18 @@ class Plan:
             Path(config["cache"]).expanduser() if config["cache"] else out / "cache",
             config["seed"],
             _device(config["device"]),
+            checked("cluster", ClusterSettings, config["cluster"]),
             config["cross_fit"],
             bound("corpus", config["corpus"]),
             checked("cross_validation", CrossValidation, config["cross_validation"]),
             checked("grammar", GrammarSettings, config["grammar"]),
-            acoustic,
+            _needed(acoustic),
             _sets("combinations", [*config["combinations"], *every], tested, known),
             _sets("votes", config["votes"], tested, known),
             checked("space.pruning", Pruning | None, config["space"]["pruning"]),
             _first_pass(config["space"].get("first_pass")),
             checked("space.given", GivenSettings | None, config["space"].get("given")),
+            checked("space.segments", SegmentSettings | None, config["space"].get("segments")),
             chosen(config, "scorespace"),
             bound("head", config["head"]),
             chosen(config, "criterion"),

@@ -9,10 +9,12 @@ from asrstruct.data.manifest import Corpus
 from asrstruct.data.splits import deal_folds
 from asrstruct.errors import InputError
 from asrstruct.experiment.given_lattices import GivenLattices
+from asrstruct.experiment.given_segments import GivenSegments
 from asrstruct.experiment.hypothesis_source import DenseSource, HypothesisSource
 from asrstruct.experiment.lattice_source import LatticeSource
+from asrstruct.experiment.long_recordings import with_pieces
 from asrstruct.experiment.plan import Plan
-from asrstruct.experiment.stages import Stages
+from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import Vocabulary
 from asrstruct.experiment.workspace import FIXED_SEED, Workspace
 
@@ -34,22 +36,33 @@ def _cross_validated(corpus: Corpus, plan: Plan) -> tuple[Corpus, dict[str, int]
     return replace(corpus, train=pooled, dev=pooled, notes=[*corpus.notes, note]), folds
 
 
+def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
+    if (text := corpus.text) is None:
+        return []
+    key = digest(text.stamps, text.most_words, corpus.lexicon and corpus.lexicon.words)
+    return stages.value("text-words", key, lambda: text.vocabulary(corpus.lexicon))
+
+
 def prepare(plan: Plan) -> Workspace:
     """Check the corpus and compute all features, so that bad data shows before any training."""
-    corpus, validation_folds = _cross_validated(plan.corpus(plan.cache), plan)
-    first, stages, most = (
-        next(iter(plan.acoustic.values())),
+    stages, first, most = (
         Stages(plan.cache),
+        next(iter(plan.acoustic.values())),
         plan.grammar.max_words,
     )
+    corpus, validation_folds = _cross_validated(with_pieces(plan.corpus(plan.cache), stages), plan)
     source: HypothesisSource
     if plan.first_pass is None:
         vocabulary = Vocabulary(corpus, first.speller(corpus), most, most)
         source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning)
     else:
         assert plan.pruning is not None
-        given = None if plan.given is None else GivenLattices(plan.given, corpus, stages)
-        also = given.words if given else ()
+        given: GivenLattices | GivenSegments | None = None
+        if plan.segments is not None:
+            corpus = (given := GivenSegments(plan.segments, corpus)).corpus
+        elif plan.given is not None:
+            given = GivenLattices(plan.given, corpus, stages)
+        also = given.words if given else _words_of_text(corpus, stages)
         vocabulary = Vocabulary(corpus, first.speller(corpus), None, most, also)
         folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, FIXED_SEED)
         search = (plan.grammar, plan.first_pass, plan.pruning, given)

@@ -7,17 +7,23 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from rich.console import Console
 from rich.progress import Progress
 
 _logger = logging.getLogger(__name__)
 _SECONDS_BETWEEN_LINES = 30
+_shown = ContextVar("shown", default=False)
 
 
 @contextmanager
 def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each of ``total`` steps."""
+    """Yield a function to call after each of ``total`` steps. Only the outermost is shown."""
+    if _shown.get() or not _logger.isEnabledFor(logging.INFO):
+        yield lambda: None
+        return
+    token = _shown.set(True)
     started = reported = time.monotonic()
     done = 0
     bar = Progress(console=Console(stderr=True), transient=True, redirect_stdout=False)
@@ -37,6 +43,7 @@ def progress(label: str, total: int) -> Iterator[Callable[[], None]]:
     try:
         yield advance
     finally:
+        _shown.reset(token)
         if on_terminal:
             bar.stop()
     if (seconds := time.monotonic() - started) >= 1:

@@ -7,8 +7,8 @@ from typing import Any
 
 from asrstruct.data.manifest import Corpus
 from asrstruct.evaluation.bootstrap import gain_interval
-from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
-from asrstruct.experiment.run_folder import Transcripts
+from asrstruct.evaluation.scoring import Scored
+from asrstruct.evaluation.word_errors import ErrorCounts
 from asrstruct.experiment.systems import System
 
 _TROUBLES = {
@@ -24,23 +24,30 @@ def _gain(
     return gain and dict(zip(("percent", "low", "high"), gain, strict=True))
 
 
+def _by_condition(lines: Sequence[Scored]) -> dict[str, Any]:
+    totals: dict[str, ErrorCounts] = {}
+    for line in lines:
+        for condition in line.conditions:
+            totals[condition] = totals.get(condition, ErrorCounts()) + line.counts
+    return {"conditions": {c: totals[c].to_json() for c in sorted(totals)}} if totals else {}
+
+
 def score_systems(
-    corpus: Corpus, systems: Sequence[System], hypotheses: Mapping[str, Transcripts]
+    corpus: Corpus, systems: Sequence[System], scored: Mapping[str, Mapping[str, Sequence[Scored]]]
 ) -> dict[str, dict[str, Any]]:
     """Each system's errors by set, their official average, and its gain over its base.
 
     The bootstrap resamples ``Utterance.group``, so the noisy copies of a string move together.
     """
-    clusters = [u.group for utterances in corpus.test.values() for u in utterances]
+    clusters = [line.group for lines in scored[systems[0].name].values() for line in lines]
     entries, shares = {}, {}
     on_dev = {system.name: system.details["dev"].get("by_group", {}) for system in systems}
     for system in systems:
         sets, shares[system.name] = {}, list[float]()
-        for name, utterances in corpus.test.items():
-            found = hypotheses[system.name][name]
-            counts = [count_errors(u.words, found[u.id]) for u in utterances]
+        for name, lines in scored[system.name].items():
+            counts = [line.counts for line in lines]
             total = sum(counts, ErrorCounts())
-            sets[name] = total.to_json()
+            sets[name] = total.to_json() | _by_condition(lines)
             per_error = 100 * corpus.weights[name] / max(total.words, 1)
             shares[system.name] += [per_error * count.errors for count in counts]
         entry: dict[str, Any] = {

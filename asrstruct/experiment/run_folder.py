@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,8 @@ from filelock import FileLock, Timeout
 
 from asrstruct.errors import InputError
 from asrstruct.experiment.composition import as_yaml
-from asrstruct.formats.atomic import atomic_folder, write_text
+from asrstruct.formats.atomic import naming, remove_leftovers, write_text
+from asrstruct.formats.model_folder import require_replaceable
 from asrstruct.formats.transcripts import write_transcripts
 from asrstruct.recognizer import Recognizer
 
@@ -21,8 +23,12 @@ _FORMAT, _MARKER = "asrstruct-run", "run.json"
 Transcripts = Mapping[str, Mapping[str, Sequence[str]]]
 
 
+def _is_leftover(path: Path) -> bool:
+    return path.name.startswith(f".{_MARKER}.")
+
+
 def _check(folder: Path) -> None:
-    if not folder.exists() or (folder.is_dir() and not any(folder.iterdir())):
+    if not folder.exists() or (folder.is_dir() and all(map(_is_leftover, folder.iterdir()))):
         return
     try:
         marker = json.loads((folder / _MARKER).read_text(encoding="utf-8"))
@@ -51,6 +57,7 @@ def claim(folder: Path) -> Iterator[None]:
     except Timeout:
         raise InputError(f"{folder}: another run is using this folder") from None
     try:
+        remove_leftovers(folder)
         yield
     finally:
         lock.release()
@@ -61,17 +68,31 @@ def write_run(
     config: dict[str, Any],
     references: Transcripts,
     hypotheses: Mapping[str, Transcripts],
+    ctms: Mapping[str, str],
     best: Recognizer,
     results: Mapping[str, Any],
 ) -> None:
-    """Replace an earlier run's outputs, which stay as they were until a run gets this far."""
-    best.save(folder / "model")
-    with atomic_folder(folder / "ref") as partial:
-        for name, transcripts in references.items():
-            write_transcripts(partial / f"{name}.txt", transcripts)
-    with atomic_folder(folder / "hyp") as partial:
-        for system, sets in hypotheses.items():
-            for name, transcripts in sets.items():
-                write_transcripts(partial / system / f"{name}.txt", transcripts)
-    write_text(folder / "config.yaml", as_yaml(config))
-    write_text(folder / "results.json", json.dumps(results, indent=1) + "\n")
+    """Replace an earlier run's outputs, which stay as they were until all the new are on disk.
+
+    ``ctms`` are by their paths under ``hyp``.
+    """
+    require_replaceable(folder / "model")
+    new = folder / ".outputs.partial"
+    try:
+        with naming(folder):
+            best.save(new / "model")
+            for name, transcripts in references.items():
+                write_transcripts(new / "ref" / f"{name}.txt", transcripts)
+            for system, sets in hypotheses.items():
+                for name, transcripts in sets.items():
+                    write_transcripts(new / "hyp" / system / f"{name}.txt", transcripts)
+            for name, text in ctms.items():
+                write_text(new / "hyp" / name, text)
+            write_text(new / "config.yaml", as_yaml(config))
+            write_text(new / "results.json", json.dumps(results, indent=1) + "\n")
+        for name in ("model", "ref", "hyp", "config.yaml", "results.json"):
+            if (folder / name).is_dir():
+                (folder / name).rename(new / f"earlier {name}")
+            (new / name).replace(folder / name)
+    finally:
+        shutil.rmtree(new, ignore_errors=True)

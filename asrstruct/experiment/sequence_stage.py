@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import copy
 import json
-import random
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
 import torch
-from lightning.pytorch import LightningModule
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
@@ -20,32 +18,33 @@ from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.gmm_shift import GmmShift, Shifted, shifted
 from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.acoustic.model import AcousticModel
+from asrstruct.cluster.ranks import Place
+from asrstruct.cluster.team import own_team
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, require_positive
+from asrstruct.experiment.descent import Descent
 from asrstruct.experiment.evidence_set import EvidenceSet
-from asrstruct.experiment.fitting import Epochs, fit, with_decay
 from asrstruct.experiment.hybrid_stage import HybridStage
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.tuning import tuned_search
 from asrstruct.experiment.two_pass_stages import PlainGmm, SatStage
 from asrstruct.experiment.typed_settings import bound
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.model_folder import write_tensors
+from asrstruct.formats.tensor_file import write_tensors
 from asrstruct.heads.log_linear import LogLinear
 
 
-class _Module(LightningModule):
+class _Module(Descent):
     """Each utterance trains one of the ``members``, in turn, but never that of its own fold."""
 
     def __init__(
         self, stage: SequenceStage, start: TrainedModel, members: nn.ModuleList, train: EvidenceSet
     ) -> None:
-        super().__init__()
+        super().__init__(stage.epochs, len(train.steps), train.work.seed)
         self.members, self.head = members, LogLinear(train.search.basis, {}).requires_grad_(False)
         self._stage, self._start, self._train, self._loss = stage, start, train, stage.loss
         self._models: dict[tuple[int, int], AcousticModel] = {}
-        self.losses = [0.0] * stage.epochs
 
     def _model(self, fold: int, turn: int) -> AcousticModel:
         count = len(self.members)
@@ -54,21 +53,18 @@ class _Module(LightningModule):
             self._models[key] = self._stage.learner(self._start, self.members, *key)
         return self._models[key]
 
-    def training_step(self, batch: int) -> Tensor:
-        evidence, turn = self._train[batch], batch + self.current_epoch
-        folds = [self._start.folds[u.group] for u in self._train.utterances(batch)]
-        evidence.stand_ins = {self.head.basis.base: [self._model(fold, turn) for fold in folds]}
-        loss = self._loss(self.head(evidence)).sum()
-        self.losses[self.current_epoch] += float(loss.detach())
-        return loss + self._stage.penalty(self.members) / len(self._train)
+    def loss(self, epoch: int, batch: int, place: Place) -> tuple[Tensor, dict[str, int]]:
+        penalty = self._stage.penalty(self.members) / (self.steps * place.size)
+        loss, turn = torch.as_tensor(penalty, device=self.device), batch + epoch - 1
+        for part in self._train.steps[batch][place.rank : place.rank + 1]:
+            evidence = self._train[part]
+            folds = [self._start.folds[u.group] for u in self._train.utterances(part)]
+            evidence.stand_ins = {self.head.basis.base: [self._model(f, turn) for f in folds]}
+            loss = self._loss(self.head(evidence)).sum() + loss
+        return loss, {}
 
-    def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.members.parameters(), self._stage.learning_rate)
-        return with_decay(optimizer, self._stage.epochs * len(self._train))
-
-    def epoch(self, number: int) -> Iterator[int]:
-        steps = len(self._train)
-        return iter(random.Random(self._train.work.seed + number).sample(range(steps), steps))
+    def optimizer(self) -> torch.optim.Optimizer:
+        return torch.optim.Adam(self.members.parameters(), self._stage.learning_rate)
 
 
 @dataclass(frozen=True)
@@ -121,12 +117,13 @@ class SequenceStage(AcousticStage):
         members, key = self.members(start), digest(train.key, self.recipe, work.seed)
 
         def build(folder: Path) -> None:
-            stored = train.stored(LogLinear(search.basis, {}).to(work.device), self.loss)
-            torch.manual_seed(work.seed)
+            stored = train.split(own_team().place.size).stored(
+                LogLinear(search.basis, {}).to(work.device), self.loss
+            )
             module = _Module(self, start, members.train(), replace(stored, changing=[self.start]))
-            fit(name, module, Epochs(module.epoch, len(train)), self.epochs, work.device)
+            module.run(name, work.device, work.stages.scratch("checkpoint"))
             write_tensors(folder / "members.safetensors", members.state_dict())
-            (folder / "losses.json").write_text(json.dumps(module.losses))
+            (folder / "losses.json").write_text(json.dumps([t["loss"] for t in module.totals]))
 
         members.load_state_dict(
             load_file(work.stages.run(name, key, build) / "members.safetensors")

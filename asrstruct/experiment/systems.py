@@ -14,6 +14,7 @@ from typing import Any
 from safetensors.torch import load_file
 from torch import nn
 
+from asrstruct.cluster.team import own_team
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
 from asrstruct.experiment.head_training import HeadModule, best_epoch, head_module, pooled
@@ -21,7 +22,7 @@ from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.tuning import dev_errors, tuned_search
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.model_folder import write_tensors
+from asrstruct.formats.tensor_file import write_tensors
 from asrstruct.heads.head import Head
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.learning.objective import Objective
@@ -59,7 +60,9 @@ def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> System:
     search = tuned_search(work, name, trained)
     head = LogLinear(search.basis, {}).to(work.device)
     dev = EvidenceSet.of(work, "dev", search)
-    errors = work.stages.value(f"{name}-dev", dev.key, lambda: dev_errors(dev.stored(head), head))
+    errors = work.stages.value(
+        f"{name}-dev", dev.key, lambda: dev_errors(name, dev.stored(head), head)
+    )
     key = digest(search.key, work.source.key)
     return System(
         name, None, key, search, head, {"dev": errors, "rule": asdict(search.rules[name])}
@@ -92,34 +95,35 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
         networks = nn.ModuleDict({model: own.trained[model].model for model in learning})
         return own, plan.head(own.basis, plan.scorespace).to(work.device), networks
 
-    def fit(label: str, learn: EvidenceSet, choose: EvidenceSet | int) -> HeadModule:
+    def part(batches: EvidenceSet, fold: int | None) -> EvidenceSet:
+        return batches if fold is None else batches.fold(fold, False)
+
+    def fit(fold: int | None, choose: EvidenceSet | int) -> HeadModule:
+        """Without a fold of cross-validation, or on all the training data."""
         own, head, networks = untrained()
+        ranks = own_team().place.size if plan.solver is None else 1
+        learn = part(train.split(ranks).stored(head, loss), fold)
         learn = replace(learn, search=own, changing=learning)
         if isinstance(choose, EvidenceSet):
             choose = replace(choose, search=own, changing=learning)
-        head.prepare(learn, work.seed)
+        head.prepare(learn if ranks == 1 else replace(part(train, fold), search=own), work.seed)
         objective = Objective(head, loss, learn, settings, work.seed)
-        module = head_module(plan.solver, objective, networks, settings, choose)
-        module.run(label, work.device)
+        label = name if fold is None else f"{name}, fold {fold + 1}"
+        module = head_module(label, plan.solver, objective, networks, settings, choose)
+        module.fit(work.device, work.stages)
         return module
 
     own, head, networks = untrained()
 
     def build(folder: Path) -> None:
-        learn, choose = train.stored(head, loss), dev.stored(head)
+        choose = dev.stored(head)
         if work.validation_folds is None:
-            module = fit(name, learn, choose)
+            module = fit(None, choose)
             history = module.history
         else:
-            history = pooled(
-                [
-                    fit(
-                        f"{name}, fold {fold + 1}", learn.fold(fold, False), choose.fold(fold, True)
-                    ).history
-                    for fold in sorted(set(work.validation_folds.values()))
-                ]
-            )
-            module = fit(name, learn, best_epoch(history, settings.min_gain))
+            folds = sorted(set(work.validation_folds.values()))
+            history = pooled([fit(fold, choose.fold(fold, True)).history for fold in folds])
+            module = fit(None, best_epoch(history, settings.min_gain))
         epoch = best_epoch(history, settings.min_gain)
         details = {
             "dev": history[epoch],
@@ -137,8 +141,7 @@ def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criteri
 
     @cache
     def without_fold(fold: int) -> Head:
-        learn = train.stored(head, loss).fold(fold, False)
-        return fit(f"{name}, fold {fold + 1}", learn, details["epoch"]).head
+        return fit(fold, details["epoch"]).head
 
     return System(name, search.basis.base, key, own, head, details, without_fold=without_fold)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from statistics import mean
 from typing import Any
 
@@ -21,25 +21,41 @@ def _row(name: str, system: Mapping[str, Any], results: Mapping[str, Any]) -> di
     return row
 
 
-def format_table(results: Mapping[str, Any]) -> str:
-    rows = [_row(name, system, results) for name, system in results["systems"].items()]
-    rows.insert(0, {column: column for column in rows[0]})
+def markdown(rows: list[dict[str, str]]) -> list[str]:
+    rows = [{column: column for column in rows[0]}, *rows]
     widths = {column: max(len(row[column]) for row in rows) for column in rows[0]}
     rows.insert(1, {column: "-" * width for column, width in widths.items()})
-    lines = [
-        " | ".join(
-            text.ljust(widths[column])
-            if column in ("system", "base")
-            else text.rjust(widths[column])
+    cells = (
+        [
+            (text.ljust if column in ("system", "base", "part") else text.rjust)(widths[column])
             for column, text in row.items()
-        )
+        ]
         for row in rows
-    ]
+    )
+    return [*(f"| {' | '.join(row)} |" for row in cells), ""]
+
+
+def _by_condition(systems: Mapping[str, Any]) -> Iterator[str]:
+    """A further table for each set that has conditions."""
+    for name, first in next(iter(systems.values()))["sets"].items():
+        if "conditions" in first:
+            yield from (f"{name}, by condition:", "")
+            yield from markdown(
+                [
+                    {"system": system}
+                    | {c: f"{x['wer']:.2f}" for c, x in own["sets"][name]["conditions"].items()}
+                    for system, own in systems.items()
+                ]
+            )
+
+
+def format_table(results: Mapping[str, Any]) -> str:
+    systems, unit = results["systems"], results.get("unit", "Word")
     return "\n".join(
         [
-            *(f"| {line} |" for line in lines),
-            "",
-            "Word error rates in percent; * is best on development data, and is the saved model.",
+            *markdown([_row(name, system, results) for name, system in systems.items()]),
+            *_by_condition(systems),
+            f"{unit} error rates in percent; * is best on development data, and is the saved model.",
             "Gain: percent of the base's errors removed, with a 95% paired-bootstrap interval.",
             *results["notes"],
         ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,10 @@ import torch
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
-from asrstruct.evaluation.word_errors import count_errors
+from asrstruct.data.manifest import Utterance
+from asrstruct.data.sharding import Tensors
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
-from asrstruct.experiment.progress import progress
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.heads.head import Head
 from asrstruct.scorespace.evidence import Evidence
@@ -31,40 +31,29 @@ _MOST_ROUNDS = 6
 _NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
 
 
-@lru_cache(1 << 16)
-def _errors(reference: tuple[str, ...], hypothesis: tuple[str, ...]) -> int:
-    return count_errors(reference, hypothesis).errors
-
-
-def best_words(space: HypothesisSpace, words: Sequence[str]) -> list[tuple[str, ...]]:
-    return [tuple(words[unit] for unit, _, _ in path or ()) for path in space.best_words()]
-
-
-@torch.no_grad()
 def _count(
-    dev: EvidenceSet,
-    weigh: Callable[[Evidence], Iterable[HypothesisSpace]],
-    advance: Callable[[], None] = lambda: None,
+    label: str, dev: EvidenceSet, weigh: Callable[[Evidence], Iterable[HypothesisSpace]]
 ) -> NDArray:
     """Errors (weightings, utterances in batch order), under those that ``weigh`` gives a batch."""
-    rows = []
-    for batch, evidence in enumerate(dev):
-        references = [utterance.words for utterance in dev.utterances(batch)]
-        words = dev.work.vocabulary.words
-        rows.append([[*map(_errors, references, best_words(s, words))] for s in weigh(evidence)])
-        advance()
-    return np.concatenate(rows, 1)
+
+    def compute(batch: int) -> Tensors:
+        score, utterances = dev.work.corpus.scoring.utterance, dev.utterances(batch)
+        found = (map(score, utterances, dev.heard(space)) for space in weigh(dev[batch]))
+        return {"errors": torch.tensor([[one.counts.errors for one in own] for own in found])}
+
+    return np.concatenate([shard["errors"].numpy().copy() for shard in dev.map(label, compute)], 1)
 
 
-def dev_errors(dev: EvidenceSet, head: Head) -> dict[str, Any]:
+def dev_errors(label: str, dev: EvidenceSet, head: Head) -> dict[str, Any]:
     """The word error rate, and its mean over small changes to the penalty and the LM's weight.
 
     Systems are compared by that ``smoothed_wer``, since a near tie counts for less in it.
+    ``label`` names these weights' shards within the stage that is being built.
     """
-    return dev_errors_of_each(dev, [head])[0]
+    return dev_errors_of_each(label, dev, [head])[0]
 
 
-def dev_errors_of_each(dev: EvidenceSet, heads: Sequence[Head]) -> list[dict[str, Any]]:
+def dev_errors_of_each(label: str, dev: EvidenceSet, heads: Sequence[Head]) -> list[dict[str, Any]]:
     """``dev_errors`` in one pass, so that the heads can share their work on a batch."""
 
     def weigh(evidence: Evidence) -> Iterable[HypothesisSpace]:
@@ -74,21 +63,21 @@ def dev_errors_of_each(dev: EvidenceSet, heads: Sequence[Head]) -> list[dict[str
                 yield apply_rule(space, space.scores, rule)
 
     utterances = [utterance for batch in range(len(dev)) for utterance in dev.utterances(batch)]
-    words = sum(len(utterance.words) for utterance in utterances)
+    weights = [weight for _, _, weight in _NEIGHBOURS]
+    counts = np.split(_count(f"{label} on development data", dev, weigh), len(heads))
+    return [dev_summary(dev.work, utterances, errors, weights) for errors in counts]
 
-    def summary(errors: NDArray) -> dict[str, Any]:
-        rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
-        for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
-            by_group[utterance.group] += own
-        smoothed = float(np.average(rates, weights=[weight for _, _, weight in _NEIGHBOURS]))
-        return {
-            "words": words,
-            "wer": float(rates[0]),
-            "smoothed_wer": smoothed,
-            "by_group": by_group,
-        }
 
-    return [*map(summary, np.split(_count(dev, weigh), len(heads)))]
+def dev_summary(
+    work: Workspace, utterances: Sequence[Utterance], errors: NDArray, weights: Sequence[float]
+) -> dict[str, Any]:
+    """From errors (neighbours, utterances), of which the first are the system's own."""
+    words = sum(work.corpus.scoring.utterance(u, ()).counts.words for u in utterances)
+    rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
+    for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
+        by_group[utterance.group] += own
+    smoothed = float(np.average(rates, weights=weights))
+    return {"words": words, "wer": float(rates[0]), "smoothed_wer": smoothed, "by_group": by_group}
 
 
 def _under_rules(
@@ -108,15 +97,15 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
 
     def search() -> dict[str, float]:
         rule = start
-        for _ in range(_MOST_ROUNDS):
+        for number in range(1, _MOST_ROUNDS + 1):
             grid = [
                 DecisionRule(rule.scale, float(rule.lm_weight * factor), float(rule.penalty + step))
                 for factor in factors
                 for step in _PENALTY_STEPS
             ]
             centred = replace(dev, search=replace(dev.search, rules={model: rule}))
-            with progress(f"{model} LM weight and penalty", len(dev)) as advance:
-                errors = _count(centred, partial(_under_rules, model, grid), advance).sum(1)
+            label = f"{model} LM weight and penalty, round {number}"
+            errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)
             smoothed = gaussian_filter(errors.reshape(len(factors), -1) * 1.0, 1.0, mode="nearest")
             offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
             best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))

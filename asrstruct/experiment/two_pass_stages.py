@@ -34,7 +34,8 @@ def _gmm(model: AcousticModel) -> Gmm:
 def _listening(front_end: _FrontEnd, trained: TrainedModel, work: Workspace) -> _FrontEnd:
     """The front end with this model as its first pass."""
     model, held_out = _gmm(trained.model).on_cpu(), [_gmm(m).on_cpu() for m in trained.held_out]
-    steps = count_steps(trained.pdfs(work.sets["train"]).values(), model.inventory.num_pdfs)
+    aligned = trained.pdfs(work.sets["train"]) or trained.pdfs(work.sets[work.cleanest])
+    steps = count_steps(aligned.values(), model.inventory.num_pdfs)
     return front_end.using(model, steps, {g: held_out[fold] for g, fold in trained.folds.items()})
 
 

@@ -24,12 +24,15 @@ class GrammarSettings:
     max_words: int
     order: int = 3
     rescore: str | Path | None = None
+    first_pass_order: int | None = None
 
     def __post_init__(self) -> None:
         if self.kind not in ("bigram", "loop", "ngram"):
             raise InputError(f"grammar.kind must be bigram, ngram or loop, not {self.kind}")
         if not 1 <= self.order <= 9:
             raise InputError(f"grammar.order must lie between 1 and 9, not {self.order}")
+        if self.first_pass_order is not None and self.first_pass_order < 1:
+            raise InputError(f"grammar.first_pass_order cannot be {self.first_pass_order}")
 
 
 class Vocabulary:
@@ -75,12 +78,16 @@ class Vocabulary:
         self._trained = trained
         self._heard = speller.alphabet or {p for w in trained for way in speller(w) for p in way}
         others = self._offered(most, most_of_lexicon)
-        others = self._usable(also, "The given lattices") | others
+        others = (
+            self._usable(also, "The given lattices" if corpus.text is None else "corpus.text")
+            | others
+        )
         self.words = sorted([*trained.values(), *self._in_their_case(list(others.values()))])
         self.spellings = {word: speller(word) for word in self.words}
         self._index = {word.casefold(): index for index, word in enumerate(self.words)}
         tested = [w for part in corpus.test.values() for u in part for w in u.words]
-        if unknown := sum(word.casefold() not in self._index for word in tested):
+        known = corpus.lm if corpus.closed_vocabulary and corpus.lm else self._index
+        if unknown := sum(word.casefold() not in known for word in tested):
             self.notes.append(f"{unknown} of {len(tested)} test words are outside the vocabulary.")
 
     def _usable(self, words: Sequence[str], source: object = None) -> dict[str, str]:

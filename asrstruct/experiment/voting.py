@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import torch
+import numpy as np
 
-from asrstruct.evaluation.word_errors import count_errors
+from asrstruct.data.sharding import Tensors
+from asrstruct.evaluation.scoring import Heard
 from asrstruct.experiment.evidence_set import EvidenceSet
-from asrstruct.experiment.progress import progress
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.systems import System
+from asrstruct.experiment.tuning import dev_summary
 from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.tensor_file import json_tensor, json_value
+from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks
 from asrstruct.lattice.confusion import ConfusionNetwork, Slot, confusion_network
 from asrstruct.lattice.export import empty_lattice, word_lattice
@@ -25,21 +28,28 @@ from asrstruct.lattice.pruning import as_lattice
 _NEIGHBOURS = ((0.0, 4), (-1.0, 1), (1.0, 1))
 
 
+def _slots(batches: EvidenceSet, head: Head, batch: int) -> Tensors:
+    words, rate = batches.work.vocabulary.words, batches.search.base.model.features.frame_rate
+    space, count = as_lattice(head(batches[batch])), len(batches.rows(batch))
+    lattices = (
+        word_lattice(space, index, words, rate) or empty_lattice() for index in range(count)
+    )
+    return {"slots": json_tensor([confusion_network(own, 1.0).slots for own in lattices])}
+
+
 def _networks(work: Workspace, name: str, system: System) -> list[ConfusionNetwork]:
     evidence_set = EvidenceSet.of(work, name, system.search)
-    words, rate = work.vocabulary.words, system.search.base.model.features.frame_rate
 
-    @torch.no_grad()
     def compute() -> list[Any]:
         found: list[Any] = [()] * len(work.sets[name])
         stored = evidence_set.stored(system.head) if name == "dev" else evidence_set
-        with progress(f"{system.name} confusion networks of {name}", len(stored)) as advance:
-            for batch, evidence in enumerate(stored):
-                space = as_lattice(system.head(evidence))
-                for index, row in enumerate(stored.rows(batch)):
-                    lattice = word_lattice(space, index, words, rate) or empty_lattice()
-                    found[row] = confusion_network(lattice, 1.0).slots
-                advance()
+        label, draw = (
+            f"{system.name} confusion networks of {name}",
+            partial(_slots, stored, system.head),
+        )
+        for batch, shard in enumerate(stored.map(label, draw)):
+            for row, slots in zip(stored.rows(batch), json_value(shard["slots"]), strict=True):
+                found[row] = slots
         return found
 
     stored = work.stages.value(
@@ -54,30 +64,29 @@ def combined(work: Workspace, name: str, members: Sequence[System]) -> list[Conf
     return [combine_networks(own) for own in zip(*networks, strict=True)]
 
 
-def _consensus(network: ConfusionNetwork, penalty: float) -> list[str]:
+def consensus(network: ConfusionNetwork, penalty: float = 0.0) -> list[Heard]:
     factor = math.exp(-penalty)
-    winners = (
-        max(slot.posteriors.items(), key=lambda entry: entry[1] * (factor if entry[0] else 1))[0]
-        for slot in network.slots
-    )
-    return [word for word in winners if word]
+
+    def winner(slot: Slot) -> str:
+        return max(
+            slot.posteriors, key=lambda word: slot.posteriors[word] * (factor if word else 1)
+        )
+
+    winners = ((winner(slot), slot.times or {}) for slot in network.slots)
+    return [Heard(word, *times.get(word, (0.0, 0.0))) for word, times in winners if word]
 
 
 def voting_system(work: Workspace, hmms: Sequence[System]) -> System:
-    members = tuple(sorted(hmms, key=lambda system: system.merit))
-    pairs = list(zip(work.sets["dev"], combined(work, "dev", members), strict=True))
-    words, errors = sum(len(u.words) for u, _ in pairs), []
-    for penalty, _ in _NEIGHBOURS:
-        errors.append(Counter[str]())
-        for utterance, network in pairs:
-            found = count_errors(utterance.words, _consensus(network, penalty))
-            errors[-1][utterance.group] += found.errors
-    rates = [100 * own.total() / max(words, 1) for own in errors]
-    weights = [weight for _, weight in _NEIGHBOURS]
-    smoothed = sum(rate * weight for rate, weight in zip(rates, weights, strict=True)) / sum(
-        weights
+    members, utterances = tuple(sorted(hmms, key=lambda system: system.merit)), work.sets["dev"]
+    pairs, score = (
+        [*zip(utterances, combined(work, "dev", members), strict=True)],
+        work.corpus.scoring.utterance,
     )
-    dev = {"words": words, "wer": rates[0], "smoothed_wer": smoothed, "by_group": errors[0]}
+    errors = [
+        [score(u, consensus(network, penalty)).counts.errors for u, network in pairs]
+        for penalty, _ in _NEIGHBOURS
+    ]
+    dev = dev_summary(work, utterances, np.array(errors), [weight for _, weight in _NEIGHBOURS])
     return replace(
         members[0],
         name="+".join([*(system.name for system in hmms), "cnc"]),

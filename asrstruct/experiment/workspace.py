@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 
+from asrstruct.cluster.team import own_team
 from asrstruct.data.derived import DerivedFrontEnd
 from asrstruct.data.feature_store import Change, FeatureStore
 from asrstruct.data.front_end import FrontEnd
@@ -24,6 +25,11 @@ if TYPE_CHECKING:
 
 FIXED_SEED = 0
 """Of folds and stored batches, so that runs with other seeds share GMMs and their lattices."""
+
+
+def _make(label: str, files: Sequence[Path], write: Callable[[int, Path], object]) -> None:
+    with progress(label, len(files)) as advance:
+        own_team().make(files, write, advance)
 
 
 class Workspace:
@@ -91,12 +97,11 @@ class Workspace:
         if (name, config, change) not in self._stores:
             utterances, cache = self.sets[name], self._cache / "features"
             sources = [self.features(name, s, change) for s in getattr(config, "sources", ())]
-            with progress(f"{config.label} features of {name}", len(utterances)) as advance:
-                if isinstance(config, DerivedFrontEnd):
-                    speakers = self._speakers(name)
-                    store = FeatureStore.of_stores(cache, config, sources, speakers, advance)
-                else:
-                    store = FeatureStore.of_audio(cache, config, utterances, advance, change)
+            make = partial(_make, f"{config.label} features of {name}")
+            if isinstance(config, DerivedFrontEnd):
+                store = FeatureStore.of_stores(cache, config, sources, self._speakers(name), make)
+            else:
+                store = FeatureStore.of_audio(cache, config, utterances, make, change)
             self._stores[name, config, change] = store
         return self._stores[name, config, change]
 

@@ -26,20 +26,21 @@ _LARGEST = 1e30  # fits float32 with room for sums
 _LINES_AT_ONCE = 2048
 
 
-def read_arpa(path: str | Path) -> NgramModel:
-    """Read an ARPA file, plain or gzipped. A fault raises ``InputError`` with its line.
+def read_arpa(path: str | Path, *, latin1: bool = False) -> NgramModel:
+    """Read an ARPA file, plain or packed. A fault raises ``InputError`` with its line.
 
     Of spellings that differ only in case, the most probable stands for all. N-grams with ``<s>``
-    after their first place or ``</s>`` before their last are dropped.
+    after their first place or ``</s>`` before their last are dropped. With ``latin1``, a line that
+    is not UTF-8 is Latin-1.
     """
-    return _Parser(path).parse()
+    return _Parser(path, latin1).parse()
 
 
 class _Parser:
-    def __init__(self, path: str | Path) -> None:
+    def __init__(self, path: str | Path, latin1: bool) -> None:
         self.path = path
         self.number = 0
-        self.lines = read_lines(path)
+        self.lines = read_lines(path, latin1)
         self.spellings: dict[str, int] = {}
         self.tables: list[NgramTable] = []
         self.line_numbers: list[NDArray] = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -14,12 +15,38 @@ def _sibling(path: Path) -> Path:
     return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
 
 
+def remove_leftovers(folder: Path) -> None:
+    """Remove what killed writers have left in a folder that no one is writing to."""
+    for path in [*folder.glob(".*.partial"), *folder.glob(".*.parcel")]:
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
+
+
+def is_full(error: OSError) -> bool:
+    """Whether a write failed for lack of room."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """A write that finds the disk full names no file, or a temporary one; this names ``path``."""
+    try:
+        yield
+    except OSError as error:
+        if is_full(error) and (not error.filename or str(error.filename).endswith(".partial")):
+            error.filename = str(path)
+        raise
+
+
 @contextmanager
 def atomic_file(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which becomes ``path`` if the block succeeds."""
     partial = _sibling(path)
     try:
-        yield partial
+        with naming(path):
+            yield partial
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -31,7 +58,8 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     partial, previous = _sibling(path), _sibling(path)
     partial.mkdir()
     try:
-        yield partial
+        with naming(path):
+            yield partial
         if path.exists():
             path.rename(previous)
         partial.rename(path)

@@ -1,10 +1,11 @@
-"""Audio files as mono samples: through libsndfile where it can, and FFmpeg otherwise."""
+"""Audio files as mono samples: through libsndfile where it can, and ``coded_audio`` otherwise."""
 
 from __future__ import annotations
 
 import re
 import subprocess
 import tempfile
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,6 +15,8 @@ import numpy as np
 import soundfile
 
 from asrstruct.errors import InputError
+from asrstruct.formats.coded_audio import decoded_blocks
+from asrstruct.formats.sphere import read_sphere_header
 
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may end after its recording, as in Kaldi
 _BLOCK = 1 << 20  # samples read at a time, so that a wrong header cannot exhaust memory
@@ -86,7 +89,7 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
 class AudioReader:
     """``read_audio`` and ``probe`` for many sources.
 
-    A pipe, or a file that needs FFmpeg, has to be decoded whole. The reader keeps the last such
+    A pipe, or a file that libsndfile cannot read, has to be decoded whole. The reader keeps the last such
     recording, so that its consecutive segments cost one decoding.
     """
 
@@ -111,11 +114,42 @@ class AudioReader:
         if (file := _open(source)) is not None:
             with file:
                 length, rate = file.frames, file.samplerate
+        elif (
+            not source.pipe
+            and (sphere := read_sphere_header(Path(source.path), source.path))
+            and sphere.samples
+        ):
+            length, rate = sphere.samples, sphere.rate
         else:
             samples, rate = self._whole(source)
             length = len(samples)
         first, last = _span(source, length, rate)
         return rate, (last - first) / rate
+
+    def blocks(self, source: AudioSource | str | Path) -> Iterator[tuple[np.ndarray, int]]:
+        """A whole recording at its own rate, some seconds at a time unless it is a pipe's."""
+        source = _as_source(source)
+        for samples, rate in self._blocks(source):
+            if not np.isfinite(samples).all():
+                raise InputError(f"{source.path}: the audio holds NaN or infinite samples")
+            yield samples, rate
+
+    def _blocks(self, source: AudioSource) -> Iterator[tuple[np.ndarray, int]]:
+        if source.pipe:
+            yield self._whole(source)
+        elif (file := _open(source)) is not None:
+            with file:
+                for first in range(0, file.frames, _BLOCK):
+                    count = min(_BLOCK, file.frames - first)
+                    yield _read_span(file, 0, count, source.path), file.samplerate
+        else:
+            held, count = [], 0
+            for block, rate in decoded_blocks(Path(source.path), source.path):
+                held += [block] if len(block) else []
+                if (count := count + len(block)) >= _BLOCK // 4:
+                    yield _mono(held), rate
+                    held, count = [], 0
+            yield _mono(held), rate
 
     def _read(self, source: AudioSource) -> tuple[np.ndarray, int]:
         if (file := _open(source)) is not None:
@@ -200,6 +234,7 @@ def _open(source: AudioSource) -> soundfile.SoundFile | None:
 
 
 def _read_span(file: soundfile.SoundFile, first: int, last: int, name: str) -> np.ndarray:
+    """With a ``first`` of 0, it reads on from where the file is."""
     blocks = []
     try:
         if first:
@@ -261,47 +296,5 @@ def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
 
 
 def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
-    """The first audio stream of a file, through FFmpeg. ``name`` stands for it in messages."""
-    import av
-
-    announced = _check_sphere(path, name)
-    blocks = []
-    try:
-        # The whitelist keeps a playlist from making FFmpeg open network addresses.
-        with av.open(
-            f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="ignore"
-        ) as container:
-            if not container.streams.audio:
-                raise InputError(f"{name}: no audio in a known format")
-            stream = container.streams.audio[0]
-            if stream.codec_context is None or not stream.rate:
-                raise InputError(f"{name}: not audio in a known format, or damaged")
-            rate = stream.rate
-            to_float = av.AudioResampler(format="flt", rate=rate)
-            for frame in container.decode(stream):
-                for packed in to_float.resample(frame):
-                    blocks.append(packed.to_ndarray().reshape(packed.samples, -1))
-    except InputError:
-        raise
-    except (av.FFmpegError, ValueError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{name}: not audio in a known format, or damaged ({cause})") from None
-    samples = _mono(blocks)
-    if len(samples) < announced:
-        raise InputError(f"{name}: truncated: it holds {len(samples)} of {announced} samples")
-    return samples, rate
-
-
-def _check_sphere(path: Path, name: str) -> int:
-    """Refuse SPHERE that FFmpeg decodes wrongly. Return the header's sample count, or else 0."""
-    with path.open("rb") as file:
-        header = file.read(_LONGEST_HEADER).partition(b"end_head")[0]
-    if not header.startswith(b"NIST_1A"):
-        return 0
-    if re.search(rb"law,embedded-shorten", header, re.IGNORECASE):
-        raise InputError(
-            f"{name}: shorten-coded mu-law or A-law SPHERE is not supported; "
-            "convert it with 'sph2pipe -p -f wav'"
-        )
-    count = re.search(rb"sample_count -i (\d+)", header)
-    return int(count[1]) if count else 0
+    blocks = [*decoded_blocks(path, name)]
+    return _mono([block for block, _ in blocks if len(block)]), blocks[0][1]

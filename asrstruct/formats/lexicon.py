@@ -17,8 +17,11 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
 class Lexicon:
     """Words and their pronunciations, looked up in any letter case.
 
-    ``words`` holds each word once, as it was first spelled. Phones keep their case.
+    ``words`` holds each word once, as it was first spelled. Phones keep their case. One that
+    ``guesses`` also gives pronunciations for words that are not in it.
     """
+
+    guesses = False
 
     def __init__(self, entries: Iterable[tuple[str, Sequence[str]]], path: str | Path = "") -> None:
         self.path = Path(path)

@@ -13,21 +13,17 @@ from pathlib import Path
 from typing import Any
 
 from safetensors import SafetensorError
-from safetensors.torch import load_file, save
+from safetensors.torch import load_file
 from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import atomic_folder
+from asrstruct.formats.tensor_file import write_tensors
 
 VERSION = 2
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
 _OWN = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")
-
-
-def write_tensors(path: Path, tensors: Mapping[str, Tensor]) -> None:
-    """Write tensors of any device and layout, even ones that share memory."""
-    path.write_bytes(save({name: x.detach().cpu().contiguous() for name, x in tensors.items()}))
 
 
 def require_replaceable(folder: Path) -> None:

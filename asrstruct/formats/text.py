@@ -27,20 +27,23 @@ _INVISIBLE = re.compile("[\ufeff\u200b]|\x1b\\[[0-9;]*[mK]")
 _DOS_END_OF_FILE = "\x1a"
 
 
-def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
+def read_lines(path: str | Path, latin1: bool = False) -> Iterator[tuple[int, str]]:
     """Yield the 1-based number and the stripped NFC text of each line that is not blank.
 
-    The file is UTF-8, UTF-16 or UTF-32 with any line ends, and may be gzipped: its content tells,
-    not its name. Anything else raises ``InputError``, since a code page cannot be guessed.
+    The file is UTF-8, UTF-16 or UTF-32 with any line ends, and may be packed by gzip or Unix
+    compress: its content tells, not its name. Anything else raises ``InputError``, since a code
+    page cannot be guessed; but with ``latin1``, a line that is not UTF-8 is Latin-1.
     """
     number = 0
     try:
         with Path(path).open("rb") as file:
-            stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+            stream = _unpacked(file, path)
             encoding = _encoding(stream.peek(512)[:512])
             errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
             with io.TextIOWrapper(stream, encoding, errors) as text:
                 for number, line in enumerate(text, 1):
+                    if latin1 and encoding == "utf-8" and _UNDECODED.search(line):
+                        line = line.encode("utf-8", errors).decode("latin-1")
                     if not line.isascii() or "\0" in line or "\x1b" in line:
                         line = _normalize(line, encoding, f"{path}:{number}")
                     if line := line.rstrip(_DOS_END_OF_FILE).strip():
@@ -57,11 +60,24 @@ def read_lines(path: str | Path) -> Iterator[tuple[int, str]]:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
 
 
+def _unpacked(file: io.BufferedReader, path: str | Path) -> Any:
+    if (magic := file.peek(2)[:2]) == b"\x1f\x8b":
+        return gzip.GzipFile(fileobj=file)
+    if magic != b"\x1f\x9d":
+        return file
+    import ncompress
+
+    try:
+        return io.BufferedReader(io.BytesIO(ncompress.decompress(file.read())))  # type: ignore[type-var]
+    except ValueError as error:
+        raise InputError(f"{path}: damaged data from Unix compress ({error})") from None
+
+
 def final_line_ends(path: str | Path) -> int:
     """How many line ends follow the last text of a readable file: 0 if it stops in mid-line."""
     tail = b""
     with Path(path).open("rb") as file:
-        stream: Any = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
+        stream = _unpacked(file, path)
         while block := stream.read(1 << 20):
             tail = (tail + block)[-256:]
     ending = tail[len(tail.rstrip(b"\0\x1a \t\r\n")) :]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -83,3 +84,23 @@ def word_lattice(
         times=frames / frame_rate,
         graph_scale=float(space.lm_weight),
     )
+
+
+def in_sequence(lattices: Sequence[Lattice]) -> Lattice:
+    """Timed lattices with the same scales, one after another, joined by arcs with no word."""
+    if len(lattices) < 2:
+        return lattices[0] if lattices else empty_lattice()
+    numbers, columns, times, nodes = {"": 0}, [], [], 0
+    for own in lattices:
+        assert own.times is not None
+        if nodes:
+            columns.append(([nodes - 1], [nodes], [0], [0.0], [0.0]))
+        labels = np.array([numbers.setdefault(word, len(numbers)) for word in own.symbols])
+        ends = (own.sources + nodes, own.targets + nodes)
+        columns.append((*ends, labels[own.labels], own.acoustic, own.graph))  # type: ignore[arg-type]
+        times.append(own.times)
+        nodes += len(own.times)
+    sources, targets, labels, acoustic, graph = map(np.concatenate, zip(*columns, strict=True))
+    arcs = {"sources": sources, "targets": targets, "acoustic": acoustic, "graph": graph}
+    scaled = max(lattices, key=lambda own: len(own.sources))  # an empty one has no scales
+    return replace(scaled, **arcs, labels=labels, symbols=(*numbers,), times=np.concatenate(times))

@@ -17,17 +17,16 @@ class CumulativeL1:
 
     def __init__(self, optimizer: torch.optim.Adam, centres: Sequence[Tensor], l1: float) -> None:
         self._centres, self._l1 = centres, l1
-        self._due, self._taken = ([torch.zeros_like(x) for x in centres] for _ in range(2))
         optimizer.register_step_post_hook(self._pull)
 
     @torch.no_grad()
     def _pull(self, optimizer: torch.optim.Optimizer, *_: object) -> None:
         group = optimizer.param_groups[0]
-        for parameter, centre, due, taken in zip(
-            group["params"], self._centres, self._due, self._taken, strict=True
-        ):
+        for parameter, centre in zip(group["params"], self._centres, strict=True):
             if not (state := optimizer.state.get(parameter)):
                 continue
+            # In the optimizer's state, so that a checkpoint has them.
+            due, taken = (state.setdefault(k, torch.zeros_like(centre)) for k in ("due", "taken"))
             squares = state["exp_avg_sq"] / (1 - group["betas"][1] ** state["step"].item())
             # A weight that no batch has touched yet must not run up a debt that it can never pay.
             due += group["lr"] * self._l1 / squares.sqrt().clamp(min=self._l1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import ClassVar
 
 import torch
 from numpy.typing import NDArray
@@ -67,6 +68,7 @@ class CuttingPlane(Solver):
     """Each epoch is a round of the concave-convex procedure: it fixes the references' best
     segmentations, and solves the convex problem that is left by the 1-slack method."""
 
+    is_sequential: ClassVar[bool] = True
     passes: int
     tolerance: float
     cache: int

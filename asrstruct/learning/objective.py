@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
+from asrstruct.data.sharding import SumShards, Tensors, cut, sum_in_turn, summed
 from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches, Head
 from asrstruct.heads.linearising import flat_gradient, flat_weights, set_weights
 
 Record = dict[str, float]
+_SHARD_BATCHES, _MOST_SHARDS = 4, 64
 
 
 class Penalties(Protocol):
@@ -31,7 +33,8 @@ class Objective:
     """The criterion's sum over the batches, plus ``l2`` times the head's penalty, plus ``l1``
     times the sum of its absolute offsets. Those are measured from the weights that it has now.
 
-    With ``recentre``, the penalty is a standard Gaussian's about those weights.
+    With ``recentre``, the penalty is a standard Gaussian's about those weights. ``total`` shares
+    out a pass over the batches. ``memory`` is what a sequential solver carries between epochs.
     """
 
     def __init__(
@@ -44,10 +47,12 @@ class Objective:
         recentre: bool = False,
     ) -> None:
         self.head, self.criterion, self.batches = head, criterion, batches
-        self.l1, self.l2, self._seed, self._recentre = penalties.l1, penalties.l2, seed, recentre
+        self.l1, self.l2, self.seed, self._recentre = penalties.l1, penalties.l2, seed, recentre
         self.centres = [parameter.detach().clone() for parameter in head.parameters()]
         self._origin = flat_weights(head)
         self._counts: dict[int, dict[str, int]] = {}
+        self.total: SumShards = sum_in_turn
+        self.memory: dict[str, NDArray] = {}
 
     @property
     def counts(self) -> dict[str, int]:
@@ -64,13 +69,17 @@ class Objective:
 
     def order(self, epoch: int) -> list[int]:
         count = len(self.batches)
-        return random.Random(self._seed + epoch).sample(range(count), count)
+        return random.Random(self.seed + epoch).sample(range(count), count)
+
+    def assess(
+        self, batch: int, criterion: Criterion | None = None
+    ) -> tuple[Tensor, dict[str, int]]:
+        """Losses (utterances,), under the objective's criterion or another, and their ``counts``."""
+        flags = (criterion or self.criterion).assess(self.head(self.batches[batch]))._asdict()
+        return flags.pop("losses"), {name: int(own.sum()) for name, own in flags.items()}
 
     def losses(self, batch: int, criterion: Criterion | None = None) -> Tensor:
-        """(utterances,), under the objective's criterion or another."""
-        flags = (criterion or self.criterion).assess(self.head(self.batches[batch]))._asdict()
-        losses = flags.pop("losses")
-        self._counts[batch] = {name: int(own.sum()) for name, own in flags.items()}
+        losses, self._counts[batch] = self.assess(batch, criterion)
         return losses
 
     def penalty(self) -> Tensor:
@@ -80,23 +89,39 @@ class Objective:
         return self.l2 * torch.stack([(x - centre).square().sum() for x, centre in pairs]).sum() / 2
 
     @torch.enable_grad()
+    def _terms(self, batch: int | None) -> Tensors:
+        """Of a batch's losses, or of the penalty."""
+        losses, counts = (self.penalty(), {}) if batch is None else self.assess(batch)
+        gradient = torch.from_numpy(flat_gradient(losses.sum(), self.head))
+        terms = {"value": losses.detach().sum().double(), "gradient": gradient}
+        return terms | {name: torch.tensor(count) for name, count in counts.items()}
+
     def without_l1(self, offsets: NDArray) -> tuple[float, NDArray]:
         """The value and the gradient at these offsets, by one pass over the batches."""
         self.move_to(offsets)
-        penalty = self.penalty()
-        value, gradient = penalty.item(), flat_gradient(penalty, self.head)
-        for batch in range(len(self.batches)):
-            loss = self.losses(batch).sum()
-            value += loss.item()
-            gradient += flat_gradient(loss, self.head)
+        count = len(self.batches)
+        shards = cut(range(count), [1] * count, _SHARD_BATCHES, _MOST_SHARDS)
+        found = self.total(len(shards), lambda n: summed(map(self._terms, shards[n])))
+        found = summed([self._terms(None), found])
+        value, gradient = found.pop("value").item(), found.pop("gradient").numpy()
+        self._counts = {0: {name: int(own) for name, own in found.items()}}
         return value, gradient
+
+    def __getstate__(self) -> dict[str, object]:
+        """A copy in another process works on the shards that it is given."""
+        return vars(self) | {"total": sum_in_turn}
 
     def with_l1(self, value: float, offsets: NDArray) -> float:
         return float(value + self.l1 * np.abs(offsets).sum())
 
 
 class Solver(ABC):
-    """A way to fit a head other than Adam. Subclasses are dataclasses of plain settings."""
+    """A way to fit a head other than Adam. Subclasses are dataclasses of plain settings.
+
+    One that ``is_sequential`` cannot share its passes out among processes.
+    """
+
+    is_sequential: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

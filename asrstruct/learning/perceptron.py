@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import count
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -22,6 +22,7 @@ class Perceptron(Solver):
     The mean of all the weights so far is what is tested. It takes the place of a prior.
     """
 
+    is_sequential: ClassVar[bool] = True
     rate: float
     loss_augmented: bool
 
@@ -34,11 +35,13 @@ class Perceptron(Solver):
         own = objective.criterion
         assert isinstance(own, Margin)
         criterion = replace(own, margin=own.margin * self.loss_augmented, outlier_loss=None)
-        offsets = objective.offsets
-        total = np.zeros_like(offsets)
-        for epoch in count(1):
+        offsets = objective.memory.setdefault("offsets", objective.offsets)
+        total = objective.memory.setdefault("total", np.zeros_like(offsets))
+        epoch = objective.memory.setdefault("epoch", np.array(0))
+        while True:
+            epoch += 1
             mistakes = 0
-            for batch in objective.order(epoch):
+            for batch in objective.order(int(epoch)):
                 objective.move_to(offsets)
                 with torch.enable_grad():
                     losses = objective.losses(batch, criterion)

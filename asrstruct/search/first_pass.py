@@ -156,7 +156,7 @@ class FirstPass:
         if transcript is not None:
             words = np.array(transcript, np.int64)
             spoken = proposed[:, np.isin(proposed[0], words)]
-            if len(words) and len(emissions):
+            if len(words) and len(emissions) and self.settings.align_references:
                 spoken = np.concatenate([spoken, self._aligned(emissions, rule, words)], 1)
             own, merged = expand_reference(self._scored(spoken, emissions, rule), *search, words)
             graphs = [Arcs.join([graphs[0], merged]), own]

@@ -46,11 +46,15 @@ class DecodingGraph:
     """
 
     def __init__(self, path: Path, labels: Labels) -> None:
-        self.labels = labels
+        self.labels, self._path = labels, path
         self.arrays = map_transducer(path)
         self.fst = kaldifst.StdConstFst.read(str(path))
         if self.fst is None:
             raise InputError(f"{path}: OpenFst cannot read it")
+
+    def __reduce__(self) -> tuple[type[DecodingGraph], tuple[Path, Labels]]:
+        """Another process opens the same file, so this is for graphs that were loaded."""
+        return type(self), (self._path, self.labels)
 
     @classmethod
     def build(

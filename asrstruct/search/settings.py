@@ -40,6 +40,7 @@ class FirstPassSettings:
     method: Literal["auto", "recursion", "products"]
     arcs: Literal["words", "phones"]
     min_count: int
+    align_references: bool = True
 
     def __post_init__(self) -> None:
         choices = {"method": ("auto", "recursion", "products"), "arcs": ("words", "phones")}

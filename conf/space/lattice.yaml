@@ -5,6 +5,7 @@ first_pass:
   shift: 0  # boundaries may also lie this many frames to either side
   method: auto  # of scoring segments: products (range queries), recursion, or the faster
   arcs: words  # or phones
+  align_references: true  # in training, a reference may have segments that were not proposed
   min_count: 3  # units seen this often in training have weights of their own, beside their phones'
 pruning:
   beam: 15.0  # below the best path, in the units of the HMM's decision rule

@@ -48,7 +48,7 @@ def test_every_mixture_is_trained_recorded_and_saved(run, data, tmp_path, choose
     assert (status, len(out.splitlines())) == (0, 2)
     assert call("adapt", tmp_path / "run", data / "test", tmp_path / "new")[0] == 0
     assert_transcribes(tmp_path / "new", data)
-    assert not list((data / "cache").glob("*.checkpoint"))
+    assert not list((data / "cache").rglob("*.checkpoint"))
 
 
 @pytest.mark.parametrize(

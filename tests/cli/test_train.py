@@ -77,7 +77,9 @@ def test_a_rerun_does_no_work_and_a_change_redoes_only_what_depends_on_it(data, 
     assert stages(copied) == before
     results(data, copied, *SMALL_NETWORK, "criterion.margin.margin=1.5")
     margins = {f"{model}+margin" for model in ("gmm", "hybrid", "gmm+hybrid")}
-    assert kinds(stages(copied) - before) == margins | {f"{name}-test" for name in margins}
+    assert kinds(stages(copied) - before) == margins | {"decoding"} | {
+        f"{name}-test" for name in margins
+    }
 
 
 def test_a_stage_that_was_cut_short_is_done_again(data, run, copied):

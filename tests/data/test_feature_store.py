@@ -33,10 +33,9 @@ def utterances(tmp_path):
 
 
 def test_items_and_batches_equal_direct_computation(tmp_path, utterances):
-    ticks = []
-    store = FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances, lambda: ticks.append(1))
+    store = FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
     store = pickle.loads(pickle.dumps(store))
-    assert (len(store), len(ticks), store.lengths) == (3, 3, [48, 0, 23])
+    assert (len(store), store.lengths) == (3, [48, 0, 23])
     for index, utterance in enumerate(utterances):
         expected = compute_features(read_audio(utterance.audio, 8000)[0], CONFIG)
         assert torch.equal(store[index], expected)
@@ -65,7 +64,7 @@ def test_the_key_follows_audio_and_config_but_not_transcripts(tmp_path, utteranc
 @pytest.mark.parametrize("kept", [0, 1000, -1])
 def test_a_truncated_cache_is_recomputed(tmp_path, utterances, kept):
     FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
-    (path,) = (tmp_path / "cache").iterdir()
+    (path,) = tmp_path.glob("cache/*/*")
     whole = path.read_bytes()
     path.write_bytes(whole[:kept])
     FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
@@ -90,4 +89,4 @@ def test_all_bad_audio_is_listed_and_nothing_is_cached(tmp_path, utterances):
     with pytest.raises(InputError) as caught:
         FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
     assert [problem[:10] for problem in caught.value.problems] == ["wav.scp:2:", "wav.scp:3:"]
-    assert not list((tmp_path / "cache").iterdir())
+    assert not list(tmp_path.glob("cache/*/*"))

@@ -130,8 +130,3 @@ def test_shorten_coded_pcm_is_exact(shared_data, tmp_path, name):
     (tmp_path / name).write_bytes((folder / name).read_bytes()[:15000])
     with pytest.raises(InputError, match=r"truncated|damaged"):
         read_audio(tmp_path / name)
-
-
-def test_shorten_coded_mu_law_is_refused(shared_data):
-    with pytest.raises(InputError, match="sph2pipe"):
-        read_audio(shared_data / "formats/sphere/123_2ulaw_shn.sph")

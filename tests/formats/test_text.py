@@ -21,8 +21,8 @@ SAVED = {
     "dos end of file": (TEXT + "\r\n\x1a").encode(),
     "decomposed": unicodedata.normalize("NFD", TEXT).encode(),
     "colour codes": TEXT.replace("\nc", "\n\x1b[32mc\x1b[0m").encode(),
-    "gzip": gzip.compress(TEXT.encode()),
-    "gzipped utf-16": gzip.compress(TEXT.encode("utf-16")),
+    "gzip": gzip.compress(TEXT.encode(), mtime=0),
+    "gzipped utf-16": gzip.compress(TEXT.encode("utf-16"), mtime=0),
 }
 
 
@@ -37,7 +37,7 @@ def test_every_way_of_saving_gives_the_same_lines(tmp_path, form):
     [
         ("a\n\nb café\n".encode("latin-1"), r"text:3: not UTF-8 text \(byte 0xE9\)"),
         (b"one line of text\nand a zero \0 in the second\n", "text:2: .*not a text file"),
-        (gzip.compress(TEXT.encode())[:-10], r"text:\d: damaged or truncated gzip"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-10], r"text:\d: damaged or truncated gzip"),
         (TEXT.encode("utf-16")[:-1], r"text:\d: damaged or truncated UTF-16"),
     ],
 )

@@ -4,9 +4,12 @@ from math import factorial, prod
 
 import numpy as np
 import pytest
+import torch
 from scipy import integrate, stats
 from scipy.sparse import csr_array
 
+from asrstruct.cluster.settings import ClusterSettings
+from asrstruct.cluster.team import own_team
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.margin import Margin
 from asrstruct.experiment.chain import Chain
@@ -146,8 +149,10 @@ def test_gradient_of_the_loss_on_lists(criterion):
     np.testing.assert_allclose(gradient, (moved - value) / 1e-6, rtol=1e-4)
 
 
-def test_a_resumed_chain_ends_as_an_unbroken_one(tmp_path, caplog):
+def test_a_resumed_chain_ends_as_an_unbroken_one(tmp_path, caplog, monkeypatch):
     lists, points, _, _ = planted(30)
+
+    monkeypatch.setattr(own_team(), "settings", ClusterSettings(checkpoint_seconds=0))
 
     def chain(file, fail_at=None):
         sampler, done = Sampler(lists, points, GATES, Cml(), SAMPLING), []
@@ -160,8 +165,8 @@ def test_a_resumed_chain_ends_as_an_unbroken_one(tmp_path, caplog):
             return sweep(*arguments)
 
         sampler.sweep = counted
-        own = Chain(sampler, SAMPLING, 3, tmp_path / file)
-        own.run("test")
+        own = Chain(sampler, SAMPLING, 3)
+        own.run("test", torch.device("cpu"), tmp_path / file)
         return own, len(done)
 
     (tmp_path / "whole").write_bytes(b"cut short")

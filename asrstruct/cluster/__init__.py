@@ -1,0 +1,1 @@
+"""The processes that work on one run: its ranks, and their helpers."""

@@ -1,0 +1,114 @@
+"""A run's ranks. The first runs the recipe, and the others do what it sends them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any
+
+import torch
+from torch import distributed
+
+from asrstruct.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+# The others wait for as long as the first works alone, as in a chain of Gibbs sweeps.
+_PATIENCE = timedelta(days=30)
+_ARRIVAL = timedelta(minutes=15)
+_LOST = ("Connection closed by peer", "Connection reset by peer", "Broken pipe", "Socket closed")
+
+
+@dataclass(frozen=True)
+class Place:
+    """A process is ``rank`` of ``size``, and ``local_rank`` of the ``local_size`` on its node.
+
+    They meet at ``address`` and ``port``; there is no address where torchrun arranges that.
+    """
+
+    rank: int = 0
+    size: int = 1
+    local_rank: int = 0
+    local_size: int = 1
+    address: str | None = None
+    port: int = 0
+
+    @classmethod
+    def given(cls) -> Place:
+        """The place that torchrun or srun gave this process."""
+        env = os.environ
+        if "TORCHELASTIC_RUN_ID" in env:
+            names = ("RANK", "WORLD_SIZE", "LOCAL_RANK", "LOCAL_WORLD_SIZE")
+            rank, size, local_rank, local_size = (int(env[name]) for name in names)
+            return cls(rank, size, local_rank, local_size)
+        # SLURM_NTASKS is also set in a batch script that starts only one process.
+        if (size := int(env.get("SLURM_STEP_NUM_TASKS", 1))) == 1:
+            return cls()
+        from lightning.fabric.plugins.environments import SLURMEnvironment
+
+        first = SLURMEnvironment.resolve_root_node_address(env["SLURM_STEP_NODELIST"])
+        nodes = int(env["SLURM_STEP_NUM_NODES"])
+        return cls(
+            int(env["SLURM_PROCID"]),
+            size,
+            int(env["SLURM_LOCALID"]),
+            -(-size // nodes),
+            env.get("MASTER_ADDR", first if nodes > 1 else LOOPBACK),
+            int(env.get("MASTER_PORT", 15000 + int(env["SLURM_JOB_ID"]) % 10000)),
+        )
+
+    def share(self, rows: int) -> slice:
+        """This rank's rows of a batch."""
+        return slice(self.rank, rows, self.size)
+
+
+def meeting_point(place: Place) -> distributed.Store:
+    assert place.address is not None
+    is_host = place.rank == 0
+    return distributed.TCPStore(
+        place.address, place.port, place.size, is_host, _ARRIVAL, wait_for_workers=False
+    )
+
+
+@contextmanager
+def process_group(
+    place: Place, device: torch.device, store: distributed.Store | None = None
+) -> Iterator[None]:
+    """Gloo carries messages, and NCCL a GPU's gradients. A rank that is lost is an error."""
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+    try:
+        if store is None and place.address is not None:
+            store = meeting_point(place)
+        distributed.init_process_group(
+            backend, timeout=_PATIENCE, world_size=place.size, rank=place.rank, store=store
+        )
+    except RuntimeError as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"rank {place.rank} cannot reach the others: {cause}") from None
+    try:
+        yield
+    except RuntimeError as error:
+        if not any(sign in str(error) for sign in _LOST):
+            raise
+        raise InputError(
+            f"rank {place.rank} stops, as another rank has; the same command resumes the run"
+        ) from None
+    finally:
+        distributed.destroy_process_group()
+
+
+def announce(order: Callable[[], object] | None = None) -> Callable[[], object] | None:
+    """The first rank's order, on every rank. None dismisses them."""
+    box = [order]
+    distributed.broadcast_object_list(box, 0, device=torch.device("cpu"))
+    return box[0]
+
+
+def from_all(value: Any, size: int) -> list[Any]:
+    """Every rank's value, on every rank."""
+    values = [value] * size
+    if size > 1:
+        distributed.all_gather_object(values, value)
+    return values

@@ -1,0 +1,209 @@
+"""What a run asks of its processes: to make files between them, and to train together."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
+
+import torch
+
+from asrstruct.cluster import ranks
+from asrstruct.cluster.claims import Shards, lend_a_hand, using_threads
+from asrstruct.cluster.helpers import LocalPool, jobs_on
+from asrstruct.cluster.lifeline import SPAWN, hold
+from asrstruct.cluster.parcels import parcel, unpack
+from asrstruct.cluster.ranks import Place
+from asrstruct.cluster.settings import ClusterSettings
+from asrstruct.errors import InputError
+
+_logger = logging.getLogger(__name__)
+_MOST_WORKERS = {"cpu": 8, "cuda": 4}  # by default; each holds its own copy of the models
+
+
+class Team:
+    """A process's ranks and helpers. Sent to another process, it becomes that one's own."""
+
+    def __init__(
+        self, settings: ClusterSettings, place: Place, gpu: int | None, logs: Path = Path()
+    ) -> None:
+        self.settings, self.place, self._gpu, self._logs = settings, place, gpu, logs
+        cores, most = torch.get_num_threads(), _MOST_WORKERS["cpu" if gpu is None else "cuda"]
+        workers = settings.workers or min(cores, most)
+        self._threads, self._has_workers = max(cores // workers, 1), workers > 1
+        self._packing = 0.0  # the seconds that the last parcel took
+        self._pool, self._commands = LocalPool(workers - 1, gpu), place.size > 1 and not place.rank
+
+    def __reduce__(self) -> tuple[Callable[[], Team], tuple[()]]:
+        return own_team, ()
+
+    def make(
+        self,
+        files: Sequence[Path],
+        write: Callable[[int, Path], object],
+        advance: Callable[[], None] = lambda: None,
+    ) -> None:
+        """See that all the ``files`` of one folder exist. ``write(number, path)`` makes one.
+
+        Help is called once the shards that are left look long enough to repay it.
+        """
+        missing = sum(not file.exists() for file in files)
+        shards = Shards(files, write, self._threads if len(files) > 1 else torch.get_num_threads())
+        if missing:
+            files[0].parent.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            calls, sent = self._calls(stack, missing), None
+            started, made = time.monotonic(), 0
+            for number in range(len(files)):
+                if shards.make(number, wait=False):
+                    made += 1
+                    left = (time.monotonic() - started) / made * (missing - made)
+                    while calls and made < missing and left >= calls[0][0] + 3 * self._packing:
+                        if sent is None:
+                            begun = time.monotonic()
+                            sent = stack.enter_context(parcel(files[0].parent, shards))
+                            self._packing = (time.monotonic() - begun) * bool(calls[0][0])
+                        calls.pop(0)[1](sent)
+                advance()
+            made += sum(shards.make(number, wait=True) for number in range(len(files)))
+        if sent is not None:
+            _logger.debug("others made %d of %d shards", missing - made, missing)
+
+    def _calls(self, stack: ExitStack, shards: int) -> list[tuple[float, Callable[[Path], object]]]:
+        """The kinds of help, each after the seconds of work that it is worth."""
+        calls: list[tuple[float, Callable[[Path], object]]] = []
+        if self._has_workers:
+            calls.append((self.settings.min_seconds, self._pool.call))
+        if self._commands:
+            calls.append((self.settings.min_seconds, lambda p: ranks.announce(partial(_help, p))))
+        if (jobs := self.settings.jobs) is not None and not self.place.rank:
+            rest = (jobs, shards - 1, self._logs, self._threads, self._gpu is not None)
+            calls.append((jobs.min_seconds, lambda p: stack.enter_context(jobs_on(p, *rest))))
+        return sorted(calls, key=lambda call: call[0])
+
+    def together(self, task: Callable[[], object], folder: Path) -> None:
+        """Run the task here, and a copy on every other rank. ``folder`` is one that all can see."""
+        if not self._commands:
+            task()
+            return
+        with parcel(folder, task) as sent:
+            ranks.announce(partial(_take_part, sent))
+            self._commands = False
+            task()
+            ranks.from_all(None, self.place.size)
+            self._commands = True
+
+
+_own = [Team(ClusterSettings(), Place(), None)]
+
+
+def own_team() -> Team:
+    """Outside a run, and in a helper, the team is this process alone."""
+    return _own[-1]
+
+
+def _help(sent: Path) -> None:
+    own_team()._pool.call(sent)
+    try:
+        lend_a_hand(sent)
+    except (InputError, OSError):
+        _logger.debug("a shard is left to the first rank, which reports what is wrong with it")
+
+
+def _take_part(sent: Path) -> None:
+    unpack(sent)()
+    ranks.from_all(None, own_team().place.size)
+
+
+def _gpu(place: Place, device: torch.device) -> int | None:
+    """A rank that sees one GPU, as under Slurm's --gpus-per-task, takes that one."""
+    if device.type != "cuda":
+        return None
+    count = torch.cuda.device_count()
+    return place.local_rank % count if device.index is None else device.index
+
+
+@contextmanager
+def _joined(
+    settings: ClusterSettings,
+    place: Place,
+    device: torch.device,
+    logs: Path,
+    store: torch.distributed.Store | None = None,
+) -> Iterator[Team]:
+    if (gpu := _gpu(place, device)) is not None:
+        torch.cuda.set_device(gpu)
+    with ExitStack() as stack:
+        if place.size > 1:
+            stack.enter_context(ranks.process_group(place, device, store))
+        _own.append(team := Team(settings, place, gpu, logs))
+        stack.callback(lambda: _own.pop()._pool.close())
+        yield team
+        if team._commands:
+            ranks.announce(None)
+
+
+def serve(settings: ClusterSettings, place: Place, device: torch.device) -> None:
+    """Be a rank other than the first, until that one has finished."""
+    logger = logging.getLogger("asrstruct")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        with _joined(settings, place, device, Path()):
+            while (order := ranks.announce()) is not None:
+                order()
+    finally:
+        logger.setLevel(level)
+
+
+def _serve_locally(
+    lifeline: Connection, threads: int, settings: ClusterSettings, *rest: Place | torch.device
+) -> None:
+    hold(lifeline)
+    torch.set_num_threads(threads)
+    try:
+        serve(settings, *rest)  # type: ignore[arg-type]
+    except (InputError, OSError) as error:
+        raise SystemExit(f"error: {error}") from None
+
+
+def check_devices(settings: ClusterSettings, place: Place, device: torch.device) -> None:
+    if settings.devices > 1 and place.size > 1 and settings.devices != place.local_size:
+        raise InputError(
+            f"cluster.devices={settings.devices}, but the launcher started {place.local_size} "
+            "processes on this node; leave the key out"
+        )
+    if max(settings.devices, place.size) > 1 and device.index is not None:
+        raise InputError(f"device={device} is one GPU; with several ranks, set device=cuda")
+    if device.type == "cuda" and settings.devices > (count := torch.cuda.device_count()):
+        raise InputError(f"cluster.devices={settings.devices}, but only {count} GPUs are visible")
+
+
+@contextmanager
+def lead(
+    settings: ClusterSettings, place: Place, device: torch.device, logs: Path
+) -> Iterator[Team]:
+    """Be the first rank. With no launcher, it starts the other ``devices`` on this machine."""
+    with ExitStack() as stack:
+        store = None
+        if place.size == 1 and settings.devices > 1:
+            place = Place(0, settings.devices, 0, settings.devices, ranks.LOOPBACK)
+            store, threads = ranks.meeting_point(place), torch.get_num_threads()
+            threads, pipe = max(threads // settings.devices, 1), SPAWN.Pipe(duplex=False)
+            for rank in range(1, place.size):
+                other = replace(place, rank=rank, local_rank=rank, port=store.port)  # type: ignore[attr-defined]
+                arguments = (pipe[0], threads, settings, other, device)
+                process = SPAWN.Process(target=_serve_locally, args=arguments)
+                process.start()
+                stack.callback(process.join)
+            stack.enter_context(using_threads(threads))
+        team = stack.enter_context(_joined(settings, place, device, logs, store))
+        if store is not None:
+            # First, so that the others end quietly, and do not report a broken connection.
+            stack.push(lambda kind, *_: pipe[1].close() if kind else None)
+        yield team

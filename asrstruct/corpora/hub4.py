@@ -1,0 +1,223 @@
+"""Hub4: English broadcast news of 1996 and 1997, with NIST's development and evaluation sets."""
+
+from __future__ import annotations
+
+import random
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+
+from asrstruct.corpora.english_lexicon import english_lexicon
+from asrstruct.corpora.layout import files_under, not_found, optional_path, user_path
+from asrstruct.corpora.partial_copies import held_out, required_root, skipped_note, weights_of
+from asrstruct.data.extra_text import ExtraText
+from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.errors import InputError
+from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring, reference_network
+from asrstruct.formats.arpa import read_arpa
+from asrstruct.formats.audio import AudioSource, probe
+from asrstruct.formats.broadcast_sgml import read_broadcast, spoken_words
+from asrstruct.formats.glm import read_glm
+from asrstruct.formats.nist_times import Stretch, read_stm, read_uem
+
+_RATE = 16000
+_LONGEST = 60.0  # seconds of a training or development utterance
+_TESTS = {"eval96": ("h496ev", ".pem", "et96_1.glm"), "eval97": ("h4e_97", ".seg", "h4e_97_1.glm")}
+_DEV = ("h496dtpe.stm", "h496dtue.stm")
+_HOLDS = (
+    "Hub4's shows (*.sph) with their transcripts (*.txt, *.sgml), and an evaluation set "
+    "(h496ev.stm or h4e_97.stm) with its audio"
+)
+
+
+def _stem(name: str) -> str:
+    return name.casefold().partition(".")[0].rstrip("_")
+
+
+class _Copy:
+    def __init__(self, root: Path) -> None:
+        self.files: dict[str, Path] = {}
+        self._audio: dict[str, list[Path]] = defaultdict(list)
+        for path in files_under(root):
+            self.files.setdefault(path.name.casefold(), path)
+            if path.suffix.casefold() in (".sph", ".wav", ".flac"):
+                self._audio[_stem(path.name)].append(path)
+        self.skipped: dict[str, list[str]] = defaultdict(list)
+        self._seconds = cache(lambda path: probe(path)[1])
+
+    def audio(self, name: str, beside: Path) -> Path | None:
+        """A show that is in several sets is taken from the one that names it."""
+        found = self._audio.get(_stem(name), ())
+        return next(
+            (path for path in found if path.parent == beside.parent), next(iter(found), None)
+        )
+
+    def span(self, path: Path, start: float, end: float, origin: str) -> AudioSource | None:
+        if end <= start:
+            return None
+        if end > self._seconds(path) + 0.5 or start >= self._seconds(path):
+            self.skipped["Segments skipped, as they run past the end of their show"].append(origin)
+            return None
+        return AudioSource(str(path), start, min(end, self._seconds(path)))
+
+    def shows(self, years: Sequence[int]) -> Iterator[list[Utterance]]:
+        """The 1996 transcripts are ``.txt`` files, and those of 1997 ``.sgml``."""
+        kinds = {".txt": 1996, ".sgml": 1997, ".sgm": 1997}
+        tested = {path.parent for path in self.files.values() if path.suffix.casefold() == ".stm"}
+        for name, path in sorted(self.files.items()):
+            if kinds.get(path.suffix.casefold()) not in years or path.parent in tested:
+                continue
+            if (audio := self.audio(name, path)) is None:
+                with path.open("rb") as file:
+                    if b"<episode" in file.read(4096).lower():
+                        self.skipped["Transcripts whose audio this copy lacks"].append(str(path))
+            elif audio.parent not in tested:
+                yield [*self._transcribed(_stem(name), path, audio)]
+
+    def _transcribed(self, show: str, path: Path, audio: Path) -> Iterator[Utterance]:
+        for number, piece in enumerate(read_broadcast(path)):
+            words = spoken_words(piece.text)
+            if words and (not piece.usable or piece.end - piece.start > _LONGEST):
+                why = f"overlapped, foreign, unintelligible or over {_LONGEST:.0f} s long"
+                self.skipped[f"Training segments skipped as {why}"].append(piece.origin)
+            elif words and (span := self.span(audio, piece.start, piece.end, piece.origin)):
+                speaker = f"{show}-{piece.speaker.casefold()}"
+                yield Utterance(f"{show}-{number:04d}", span, words, speaker, show, piece.origin)
+
+    def heard(self, stretches: Sequence[Stretch], path: Path, name: str) -> Iterator[Utterance]:
+        """The stretches that have audio, with their words."""
+        for number, own in enumerate(stretches):
+            audio = self.audio(own.file, path)
+            if audio and not own.is_ignored and (span := self.span(audio, *own[3:5], own.origin)):
+                key, words = f"{name}-{number:05d}", " ".join(reference_network(own).plain)
+                is_known = own.speaker and "unknown" not in own.speaker.casefold()
+                speaker = f"{own.file}-{own.speaker}" if is_known else key
+                yield Utterance(key, span, spoken_words(words), speaker, own.file, own.origin)
+
+    def test_set(
+        self, name: str, cut: bool
+    ) -> tuple[list[Utterance], list[Utterance], TimedReference]:
+        """What is recognised, the reference's own segments, and the reference."""
+        stem, segments, glm = _TESTS[name]
+        path = self.files[f"{stem}.stm"]
+        whole = read_stm(path)
+        stretches = [own for own in whole if self.audio(own.file, path)]
+        names = {_stem(own.file): own.file for own in stretches}
+        if lacking := sorted({own.file for own in whole} - {*names.values()}):
+            self.skipped[f"Recordings of {name} that this copy lacks, left unscored"] += lacking
+        if listed := self.files.get(stem + (".uem" if cut else segments)):
+            regions = (read_uem if cut else read_stm)(listed)
+            regions = [
+                r._replace(file=names[_stem(r.file)], text="")
+                for r in regions
+                if _stem(r.file) in names
+            ]
+        elif cut:
+            regions = []
+            for file in names.values():
+                own = sorted((s for s in stretches if s.file == file), key=lambda s: s.start)
+                regions.append(own[0]._replace(end=max(s.end for s in own), text=""))
+        else:
+            regions = [own._replace(text="") for own in stretches if not own.is_ignored]
+        if glm not in self.files and stretches:
+            self.skipped["Sets scored without their GLM, which this copy lacks"].append(name)
+        rules = read_glm(self.files[glm]) if glm in self.files else []
+        recognised = [
+            replace(u, is_uncut=cut or (u.audio.end or 0) - u.audio.start > _LONGEST)
+            for u in self.heard(regions, path, name)
+        ]
+        return recognised, [*self.heard(stretches, path, name)], TimedReference(stretches, rules)
+
+
+def _at_most(shows: list[list[Utterance]], hours: float | None, seed: int) -> list[Utterance]:
+    """A seeded choice of whole shows."""
+    kept, left = [], float("inf") if hours is None else 3600 * hours
+    for show in random.Random(seed).sample(shows, len(shows)):
+        if left > 0:
+            kept += show
+            left -= sum((u.audio.end or 0) - u.audio.start for u in show)
+    return sorted(kept, key=lambda utterance: utterance.id)
+
+
+def _extra_text(places: list[str] | str | Path | None, most_words: int) -> ExtraText | None:
+    files = []
+    for place in map(user_path, places if isinstance(places, list) else [places] * bool(places)):  # type: ignore[list-item]
+        if not (own := [place] if place.is_file() else sorted(files_under(place))):
+            raise InputError(not_found(place, "text files, for corpus.text"))
+        files += own
+    return ExtraText(files, spoken_words, most_words) if files else None
+
+
+def prepare(
+    cache: Path,
+    *,
+    root: str | Path | None = None,
+    years: list[int] | None = None,
+    train_hours: float | None = None,
+    segments: str = "automatic",
+    text: list[str] | str | Path | None = None,
+    text_words: int = 59000,
+    lexicon: str | Path | None = None,
+    lm: str | Path | None = None,
+    seed: int = 0,
+) -> Corpus:
+    """A show is a group, so cross-fitting leaves out whole shows."""
+    if segments not in ("automatic", "given") or not {*(years or ())} <= {1996, 1997}:
+        raise InputError("corpus.segments must be automatic or given, and years 1996 or 1997")
+    if (train_hours is not None and train_hours <= 0) or text_words < 0 or (text and lm):
+        raise InputError(
+            "corpus.train_hours must be positive and text_words not negative; "
+            "and corpus.lm takes the place of corpus.text"
+        )
+    tree, notes = required_root(root, "Hub4"), list[str]()
+    copy = _Copy(tree)
+    shows = [show for show in copy.shows(years or (1996, 1997)) if show]
+    found = {
+        name: copy.test_set(name, segments == "automatic")
+        for name, (stem, _, _) in _TESTS.items()
+        if f"{stem}.stm" in copy.files
+    }
+    test = {name: own for name, (own, _, _) in found.items() if own}
+    if not (shows and test):
+        lacking = " (no training show)" * bool(test) + " (no evaluation set)" * bool(shows)
+        raise InputError(not_found(tree, _HOLDS) + lacking)
+    dev = []
+    if path := next((copy.files[name] for name in _DEV if name in copy.files), None):
+        dev = [u for u in copy.heard(read_stm(path), path, "dev96") if u.words]
+        dev = [
+            replace(u, group=u.speaker)
+            for u in dev
+            if (u.audio.end or 0) - u.audio.start <= _LONGEST
+        ]
+    scored = {name: found[name][1] if name in found else [] for name in _TESTS}
+    expected = [
+        Expected("training", [u for show in shows for u in show], hours=None if years else 144),
+        Expected("dev96", dev),
+        Expected("eval96", scored["eval96"]),
+        Expected("eval97", [u for u in scored["eval97"] if u.words], 728),
+    ]
+    train = _at_most(shows, train_hours, seed)
+    if not dev:
+        notes.append("With no 1996 development set, training shows are held out.")
+        if len({u.group for u in train}) < 3:
+            train = [replace(u, group=u.speaker) for u in train]
+        train, dev = held_out(train, 0.03, seed, tree, notes)
+    for what, places in copy.skipped.items():
+        notes += skipped_note(what, [*dict.fromkeys(places)])
+    model = optional_path(lm)
+    return Corpus(
+        train,
+        dev,
+        test,
+        weights_of(test, dict.fromkeys(_TESTS, 1.0), notes),
+        {name: [name] for name in test},
+        _RATE,
+        lexicon=english_lexicon(lexicon),
+        lm=None if model is None else read_arpa(model),
+        notes=notes,
+        scoring=TimedScoring({name: found[name][2] for name in test}),
+        text=_extra_text(text, text_words),
+        expected=expected,
+    )

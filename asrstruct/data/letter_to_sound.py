@@ -1,0 +1,94 @@
+"""Guessing pronunciations from a lexicon's own spellings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+_REACH = 4  # letters on either side
+_MOST_LETTERS = 126
+_ROUNDS, _ROUND_WORDS = 4, 20000
+# The letters that are looked at, relative to the one in question, in the order that they are added.
+_OFFSETS = (0, 1, -1, 2, -2, 3, -3, 4, -4)
+
+
+def _aligned(letters: NDArray, phones: NDArray, scores: NDArray, size: int) -> NDArray:
+    """Each letter's sound, for words of one shape: (words, letters), from (words, phones).
+
+    A sound is no phone, one or two, numbered as first * ``size`` + second, with 0 for none.
+    """
+    count, length = phones.shape
+    sounds = np.zeros((3, count, length + 1), np.int64)  # of so many phones that end here
+    sounds[1, :, 1:], sounds[2, :, 2:] = phones, phones[:, :-1] * size + phones[:, 1:]
+    best, steps = np.full((count, length + 3), -np.inf), []
+    best[:, 2] = 0
+    for letter in letters.T:
+        ways = np.stack([best[:, 2 - n : length + 3 - n] for n in range(3)])
+        ways += scores[letter[:, None], sounds]
+        steps.append(ways.argmax(0))
+        best[:, 2:] = ways.max(0)
+    rows, at, found = np.arange(count), np.full(count, length), []
+    for step in reversed(steps):
+        found.append(sounds[step[rows, at], rows, at])
+        at -= step[rows, at]
+    return np.stack(found[::-1], 1)
+
+
+class LetterToSound:
+    """Each letter gets the commonest sound that it has in the widest context that the lexicon has.
+
+    Letters and phones are first aligned by Viterbi training.
+    """
+
+    def __init__(self, entries: Sequence[tuple[str, Sequence[str]]]) -> None:
+        entries = [(word, way) for word, way in entries if 0 < len(way) <= 2 * len(word)]
+        letters = sorted({letter for word, _ in entries for letter in word})[:_MOST_LETTERS]
+        self._letters = {letter: number for number, letter in enumerate(letters, 1)}
+        self._phones = ["", *sorted({phone for _, way in entries for phone in way})]
+        numbers, size = {p: n for n, p in enumerate(self._phones)}, len(self._phones)
+        shapes: dict[tuple[int, int], list[list[int]]] = {}
+        for word, way in entries:
+            row = [*(self._letters.get(x, 0) for x in word), *map(numbers.__getitem__, way)]
+            shapes.setdefault((len(word), len(way)), []).append(row)
+        groups = [np.split(np.array(rows), [length], 1) for (length, _), rows in shapes.items()]
+
+        counts = np.full((len(letters) + 1, size * size), 1e-3)
+        for spelled, spoken in groups:
+            if spelled.shape == spoken.shape:
+                np.add.at(counts, (spelled, spoken), 1.0)
+        counts[:, 0] = counts.sum(1) / 10
+        for stride in [max(len(entries) // _ROUND_WORDS, 1)] * _ROUNDS + [1]:
+            scores = np.log(counts / counts.sum(1, keepdims=True))
+            sounds = [_aligned(a[::stride], b[::stride], scores, size) for a, b in groups]
+            counts[:] = 1e-3
+            for (spelled, _), own in zip(groups, sounds, strict=True):
+                np.add.at(counts, (spelled[::stride], own), 1.0)
+        contexts = np.concatenate([np.zeros(0, np.int64), *(self._contexts(a) for a, _ in groups)])
+        order = contexts.argsort(kind="stable")
+        self._seen = contexts[order]
+        self._sounds = np.concatenate([order[:0], *(own.ravel() for own in sounds)])[order]
+
+    @staticmethod
+    def _contexts(letters: NDArray) -> NDArray:
+        """A number for each letter's surroundings, whose high bits are the nearest letters."""
+        padded, length = np.pad(letters, ((0, 0), (_REACH, _REACH))), letters.shape[1]
+        contexts = np.zeros_like(letters, np.int64)
+        for offset in _OFFSETS:
+            contexts = contexts << 7 | padded[:, _REACH + offset : _REACH + offset + length]
+        return contexts.ravel()
+
+    def __call__(self, word: str) -> tuple[str, ...]:
+        """No phones, if the lexicon has none of the word's letters."""
+        letters, phones = [self._letters[x] for x in word if x in self._letters], list[int]()
+        for context in self._contexts(np.array([letters], np.int64)).tolist():
+            for dropped in range(0, 7 * len(_OFFSETS), 7):
+                low = context >> dropped << dropped
+                first = self._seen.searchsorted(low)
+                if (last := self._seen.searchsorted(low + (1 << dropped) - 1, "right")) > first:
+                    phones += divmod(
+                        np.bincount(self._sounds[first:last]).argmax(), len(self._phones)
+                    )
+                    break
+        return tuple(self._phones[phone] for phone in phones if phone)

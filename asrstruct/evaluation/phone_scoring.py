@@ -1,0 +1,61 @@
+"""Scoring against labelled segments: phone recognition, and phone classification."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from asrstruct.evaluation.scoring import Heard, Scored, Scoring
+from asrstruct.evaluation.word_errors import ErrorCounts
+
+if TYPE_CHECKING:
+    from asrstruct.data.manifest import Utterance
+
+SILENCE = "sil"
+_LEAST_PAUSE = 0.045
+
+
+@dataclass(frozen=True)
+class PhoneScoring(Scoring):
+    """``segments`` holds each utterance's labels, with silence. ``classes`` folds labels together.
+
+    A recogniser has no word for a pause, so a gap of 50 ms between its phones is a silence. That
+    is not so beside a closure inside the utterance, whose frames the pause model often takes.
+    """
+
+    unit = "Phone"
+    segments: Mapping[str, Sequence[Heard]]
+    classes: Mapping[str, str]
+
+    def folded(self, label: str) -> str:
+        return self.classes.get(label, label)
+
+    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
+        labelled, found, last = self.segments[utterance.id], list[str](), Heard("", 0.0, 0.0)
+        for one in [*heard, Heard("", labelled[-1].end, 0.0)]:
+            by_closure = SILENCE in map(self.folded, (last.word, one.word))
+            if one.start - last.end > _LEAST_PAUSE and not (last.word and one.word and by_closure):
+                found.append(SILENCE)
+            found.append(self.folded(one.word))
+            last = one
+        said = [self.folded(one.word) for one in labelled]
+        return Scored.of(utterance.id, said, found[:-1], utterance.group)
+
+
+@dataclass(frozen=True)
+class Classification(PhoneScoring):
+    """Each segment gets the label of what was heard at its middle, or else silence."""
+
+    unit = "Classification"
+
+    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
+        said, found, left = [], [], [*heard][::-1]
+        for label, start, end in self.segments[utterance.id]:
+            while left and left[-1].end <= (start + end) / 2:
+                left.pop()
+            said.append(self.folded(label))
+            is_heard = left and left[-1].start <= (start + end) / 2
+            found.append(self.folded(left[-1].word) if is_heard else SILENCE)
+        counts = ErrorCounts(len(said), sum(a != b for a, b in zip(said, found, strict=True)))
+        return Scored(utterance.id, tuple(said), tuple(found), counts, utterance.group)

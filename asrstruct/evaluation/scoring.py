@@ -1,0 +1,75 @@
+"""How a corpus counts errors. The default compares each utterance's words with its transcript."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple
+
+from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
+
+if TYPE_CHECKING:
+    from asrstruct.data.manifest import Utterance
+
+# Tuning meets each utterance's few likely hypotheses again and again.
+_count = lru_cache(1 << 14)(count_errors)
+
+
+class Heard(NamedTuple):
+    """A recognised word, with its seconds from the start of the utterance."""
+
+    word: str
+    start: float
+    end: float
+
+
+class Scored(NamedTuple):
+    """One line of a set's reference and hypothesis files. The bootstrap resamples ``group``."""
+
+    id: str
+    reference: tuple[str, ...]
+    hypothesis: tuple[str, ...]
+    counts: ErrorCounts
+    group: str
+    conditions: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, id: str, reference: Sequence[str], hypothesis: Sequence[str], group: str) -> Scored:
+        pair = tuple(reference), tuple(hypothesis)
+        return cls(id, *pair, _count(*pair), group)
+
+
+class Scoring:
+    """``unit`` is what the errors are of."""
+
+    unit = "Word"
+
+    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
+        words = [one.word for one in heard]
+        return Scored.of(utterance.id, utterance.words, words, utterance.group)
+
+    def test_set(
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+    ) -> list[Scored]:
+        """The pieces of a recording that was cut are scored as one."""
+        wholes: dict[str, list[Scored]] = defaultdict(list)
+        for utterance, own in zip(utterances, heard, strict=True):
+            wholes[utterance.piece_of or utterance.id].append(self.utterance(utterance, own))
+        return [
+            parts[0]._replace(id=key)
+            if len(parts) == 1
+            else Scored.of(
+                key,
+                [word for part in parts for word in part.reference],
+                [word for part in parts for word in part.hypothesis],
+                parts[0].group,
+            )
+            for key, parts in wholes.items()
+        ]
+
+    def ctm(
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+    ) -> str | None:
+        """A set's words as CTM, where its official scorer reads that."""
+        return None

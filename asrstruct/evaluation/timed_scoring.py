@@ -1,0 +1,117 @@
+"""Scoring whole recordings against an STM file, as NIST's hubscr.pl does for Hub4."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING
+
+from asrstruct.errors import InputError
+from asrstruct.evaluation.nist_alignment import Network, align
+from asrstruct.evaluation.scoring import Heard, Scored, Scoring
+from asrstruct.formats.glm import Rewriter, Rule
+from asrstruct.formats.nist_times import Stretch
+
+if TYPE_CHECKING:
+    from asrstruct.data.manifest import Utterance
+
+_FOCUS = re.compile("F[0-5X]")
+
+
+def reference_network(stretch: Stretch, text: str | None = None) -> Network:
+    try:
+        return Network(stretch.text if text is None else text)
+    except InputError as error:
+        raise InputError(f"{stretch.origin}: {error}") from None
+
+
+@dataclass(frozen=True)
+class TimedReference:
+    """The stretches of an STM file, and the rules of a GLM file."""
+
+    stretches: Sequence[Stretch]
+    rules: Sequence[Rule]
+
+    def score(self, heard: Mapping[str, Sequence[Heard]]) -> Iterator[Scored]:
+        """``heard`` is by the STM's name for each recording, and timed from its start.
+
+        A word goes to the first stretch that ends after its middle, or else to the last.
+        """
+        as_reference = Rewriter(self.rules, "stm", "ref")
+        as_hypothesis, recordings = cache(Rewriter(self.rules, "ctm", "hyp")), defaultdict(list)
+        for stretch in sorted(self.stretches, key=lambda stretch: stretch.start):
+            recordings[stretch.file].append(stretch)
+        for file, stretches in recordings.items():
+            words = sorted(heard.get(file, ()), key=lambda word: word.start)
+            tokens = [x for word in words for x in _tokens(as_hypothesis(word.word), word)][::-1]
+            for number, stretch in enumerate(stretches, 1):
+                own = []
+                while tokens and (tokens[-1][1] < stretch.end or number == len(stretches)):
+                    own.append(tokens.pop()[0])
+                if not stretch.is_ignored:
+                    reference = reference_network(stretch, as_reference(stretch.text))
+                    found = align(reference, Network(" ".join(own)))
+                    focus = tuple(x for x in map(str.upper, stretch.labels) if _FOCUS.fullmatch(x))
+                    line = (f"{file}-{number:04d}", reference.plain, found.hypothesis, found.counts)
+                    yield Scored(*line, f"{file} {stretch.speaker}", focus)
+
+
+def _tokens(text: str, word: Heard) -> Iterator[tuple[str, float]]:
+    """What a word was rewritten as, with each part's middle. Alternatives stay together."""
+
+    def middles(part: str) -> list[tuple[str, float]]:
+        step = (word.end - word.start) / max(len(part.split()), 1)
+        return [(own, word.start + (n + 0.5) * step) for n, own in enumerate(part.split())]
+
+    ways = re.sub("[{}]", " ", text).split("/")
+    if len(ways) == 1:
+        yield from middles(ways[0])
+    else:
+        latest = max((middle for way in ways for _, middle in middles(way)), default=word.start)
+        yield f"{{ {' / '.join(ways)} }}", latest
+
+
+class TimedScoring(Scoring):
+    """A test utterance's ``group`` is its recording. Hesitations and fragments are not output."""
+
+    def __init__(self, references: Mapping[str, TimedReference]) -> None:
+        self._references = references
+
+    @staticmethod
+    def _by_recording(
+        utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+    ) -> dict[str, list[Heard]]:
+        """Times are rounded as they are in the CTM file."""
+        found = defaultdict(list)
+        for utterance, words in zip(utterances, heard, strict=True):
+            for word, start, end in _worth_writing(words):
+                start, length = round(utterance.audio.start + start, 2), round(end - start, 2)
+                found[utterance.group].append(Heard(word, start, start + length))
+        return found
+
+    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
+        said = _worth_writing([Heard(word, 0, 0) for word in utterance.words])
+        pair = ([one.word for one in words] for words in (said, _worth_writing(heard)))
+        return Scored.of(utterance.id, next(pair), next(pair), utterance.group)
+
+    def test_set(
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+    ) -> list[Scored]:
+        return list(self._references[name].score(self._by_recording(utterances, heard)))
+
+    def ctm(
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+    ) -> str:
+        channels = {own.file: own.channel for own in self._references[name].stretches}
+        return "".join(
+            f"{file} {channels[file]} {start:.2f} {end - start:.2f} {word}\n"
+            for file, words in sorted(self._by_recording(utterances, heard).items())
+            for word, start, end in sorted(words, key=lambda word: word.start)
+        )
+
+
+def _worth_writing(words: Sequence[Heard]) -> list[Heard]:
+    return [one for one in words if one.word[0] not in "%-" and one.word[-1] != "-"]

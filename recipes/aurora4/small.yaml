@@ -1,0 +1,30 @@
+size: small
+
+corpus: {test_size: 166, dev_size: 20}
+
+space:
+  first_pass: {beam: 11.0, lattice_beam: 6.0}
+
+acoustic:
+  triphone:
+    model: {gaussians: 4, passes: 2, tied_states: 600}
+  bottleneck: &network
+    width: 192
+    layers: 2
+    epochs: 4
+    folds: 2
+    batch_frames: 1500
+    learning_rate: 0.004
+  hybrid: *network
+  tandem:
+    model: {gaussians: 2}
+  tandem_mpe: {epochs: 1}
+  hybrid_mpe: {epochs: 1}
+  vts: {iterations: 2}
+
+training: {epochs: 2}
+
+mixture:
+  infinite_bayesian: &short {sweeps: 8, burn_in: 2}
+  infinite_cml: *short
+  infinite_margin: *short

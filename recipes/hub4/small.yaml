@@ -1,0 +1,26 @@
+size: small
+
+corpus: {train_hours: 10, text_words: 10000}
+
+grammar: {order: 3}
+
+space:
+  first_pass: {beam: 11.0, lattice_beam: 6.0}
+
+acoustic:
+  triphone:
+    model: {gaussians: 4, passes: 2, tied_states: 600}
+  bottleneck: &network
+    width: 192
+    layers: 2
+    epochs: 4
+    folds: 2
+    batch_frames: 1500
+    learning_rate: 0.004
+  hybrid: *network
+  tandem:
+    model: {gaussians: 2}
+  tandem_sat: {rounds: 1}
+  graphemic_sat: {rounds: 1}
+
+training: {epochs: 1}
