@@ -148,7 +148,7 @@ def _show(rng, count):
     """Samples, and (start, end, words) for each sentence. Held music comes first."""
     parts, sentences = [pcm([0.1 * np.sin(np.arange(32000) * 0.2)], rng)], []
     for _ in range(count):
-        parts.append(pcm([np.zeros(8000)], rng))
+        parts.append(pcm([np.zeros(16000)], rng))
         words, start = [*rng.choice(WORDS, 4)], sum(map(len, parts)) / 16000
         parts.append(say(words, 16000, rng))
         sentences.append((round(start, 3), round(start + len(parts[-1]) / 16000, 3), words))

@@ -34,7 +34,8 @@ class Piece(NamedTuple):
 
 def spoken_words(text: str) -> tuple[str, ...]:
     """Upper case, with no markup or punctuation, hyphenated words split, and letters as ``U.``."""
-    text = _NOISE.sub(" ", text.upper())
+    # "I." after a word in lower case ends a sentence.
+    text = _NOISE.sub(" ", re.sub(r"(?<=[a-z] I)\.", "", text).upper())
     text = _LETTER.sub(lambda own: f" {own[1]}.{chr(39) + 'S' if own[2] else ''} ", text)
     return tuple(
         word if len(word) == 2 or word in _ABBREVIATIONS else word.removesuffix(".")

@@ -14,7 +14,12 @@ MIXTURES = [f"vts+infinite_{name}" for name in ("bayesian", "cml", "margin")]
 SHORT_CHAINS = [
     f"mixture.{name[4:]}.{key}" for name in MIXTURES for key in ("sweeps=3", "burn_in=1", "steps=2")
 ]
-SMALL_TRIPHONES = ["acoustic.triphone.model.gaussians=1", "acoustic.tandem.model.gaussians=1"] + [
+SMALL_TRIPHONES = [
+    "acoustic.triphone.model.gaussians=1",
+    "acoustic.tandem.model.gaussians=1",
+    "space.pruning.beam=4",
+    "space.first_pass.lattice_beam=3",
+] + [
     f"acoustic.{name}.{key}"
     for name in ("hybrid", "bottleneck")
     for key in ("width=48", "batch_frames=300")
@@ -63,7 +68,17 @@ def test_aurora4(tmp_path):
 def test_hub4(tmp_path):
     root, out = trees.make_hub4(tmp_path / "corpus"), tmp_path / "run"
     (tmp_path / "news.txt").write_text("<s> Some said no, in 1997 or so.\n")
-    results, table = run("hub4", root, out, *SMALL_TRIPHONES, f"corpus.text={tmp_path}/news.txt")
+    results, table = run(
+        "hub4",
+        root,
+        out,
+        *SMALL_TRIPHONES,
+        f"corpus.text={tmp_path}/news.txt",
+        *(
+            f"acoustic.{name}.features.normalize=level"
+            for name in ("triphone", "graphemic", "tandem", "bottleneck", "hybrid")
+        ),
+    )
     votes = ["tandem+hybrid+cnc", "tandem_sat+hybrid+cnc", "tandem_sat+graphemic_sat+cnc"]
     others = ["triphone", "tandem", "graphemic_sat", "tandem_sat+hybrid+mbr", *votes]
     assert {*results["systems"]} == {*with_heads(["tandem_sat", "hybrid"], ["mbr"]), *others}
@@ -74,7 +89,7 @@ def test_hub4(tmp_path):
     assert sum(own["words"] for own in conditions.values()) == best["sets"]["eval97"]["words"]
     lines = [line.split() for line in (out / "hyp/tandem+hybrid+cnc/eval97.ctm").open()]
     assert {(*line[:2],) for line in lines} == {("h4e_97", "1")} and float(lines[-1][2]) > 7
-    assert "SAID" in (out / "model/model.json").read_text()
+    assert '"SOME"' in (out / "model/model.json").read_text()
 
 
 def test_timit_recognition_and_classification(tmp_path):
