@@ -16,6 +16,7 @@ from asrstruct.acoustic.model import describe, restore
 from asrstruct.errors import InputError
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.formats.model_folder import DESCRIPTION, read_description, read_model, write_model
+from asrstruct.formats.tensor_file import under
 from asrstruct.heads.head import Head
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.scorespace.feature import Basis, Feature, PairFeature
@@ -24,10 +25,6 @@ from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.first_pass import FirstPass, Grammar
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
-
-
-def _under(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
 
 def _network_folder(folder: Path, model: str) -> Path:
@@ -127,7 +124,7 @@ def _hypotheses(
         from asrstruct.search.graph import DecodingGraph
 
         graph = DecodingGraph.load(folder)
-    lm = _automaton(_under("ngram.", tensors), len(words.words))
+    lm = _automaton(under("ngram.", tensors), len(words.words))
     return FirstPassLattices(first_pass, [Grammar(lm, graph)])
 
 
@@ -135,11 +132,11 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
     """Read a model folder of any version so far, onto the CPU. No stored code runs."""
     saved, tensors = read_model(folder)
     try:
-        ties, text = _under("ties.", tensors), _under("text.", tensors)
+        ties, text = under("ties.", tensors), under("text.", tensors)
         basis = Basis(
             {
                 name: restore(
-                    m, _under(f"acoustic.{name}.", tensors), _network_folder(folder, name)
+                    m, under(f"acoustic.{name}.", tensors), _network_folder(folder, name)
                 )
                 for name, m in saved["acoustic"].items()
             },
@@ -153,7 +150,7 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
             for name, feature in saved["scorespace"].items()
         }
         head = find_class(saved["head"]["class"], Head)(basis, features, **saved["head"]["options"])
-        head.load_state_dict(_under("head.", tensors))
+        head.load_state_dict(under("head.", tensors))
         return head, _hypotheses(folder, saved, tensors, basis)
     except InputError as error:
         if str(error).startswith(str(folder)):

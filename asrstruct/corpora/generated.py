@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import io
 import json
 import logging
 import zlib
@@ -48,7 +49,9 @@ def write_audio(folder: Path, file: str, samples: Samples, rate: int) -> Record:
     """Write 16-bit audio, turned down if it would clip, and return its part of a record."""
     gain, path = _PEAK / max(float(np.abs(samples).max(initial=0)), _PEAK), folder / file
     path.parent.mkdir(exist_ok=True)
-    soundfile.write(path, np.rint(samples * (gain * 32768)).astype(np.int16), rate)
+    data = io.BytesIO()  # libsndfile would report a full disk as a bare "System error"
+    soundfile.write(data, np.rint(samples * (gain * 32768)).astype(np.int16), rate, format="WAV")
+    path.write_bytes(data.getbuffer())
     return {"file": file, "bytes": path.stat().st_size, "gain": gain}
 
 
