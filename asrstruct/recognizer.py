@@ -22,12 +22,19 @@ from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks, network_lattice
 from asrstruct.lattice.confusion import confusion_network
-from asrstruct.lattice.export import empty_lattice, in_sequence, word_lattice
+from asrstruct.lattice.export import empty_lattice, in_sequence, path_lattice, word_lattice
 from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.pruning import as_lattice
-from asrstruct.saved_system import load_system, model_folder, save_system, voters
+from asrstruct.lattice.second_order_space import SecondOrderSpace
+from asrstruct.rational.pairs import PairRescorer, contests
+from asrstruct.saved_system import load_pairs, load_system, model_folder, save_system, voters
 from asrstruct.scorespace.explicit import model_gradients
-from asrstruct.scorespace.gathering import FirstPassLattices, Hypotheses, troubles_of
+from asrstruct.scorespace.gathering import (
+    AllPhoneSegmentations,
+    FirstPassLattices,
+    Hypotheses,
+    troubles_of,
+)
 from asrstruct.segmental.gradients import SegmentGradients
 from asrstruct.segmental.space import HypothesisSpace
 
@@ -35,6 +42,7 @@ __all__ = ["Recognizer"]
 
 _logger = logging.getLogger(__name__)
 _ADAPTATION_SECONDS = 600  # a transform gains nothing from more
+_Timed = tuple[str, float, float]
 _Audio = str | Path | NDArray | Tensor
 
 
@@ -42,11 +50,16 @@ class Recognizer:
     """Acoustic models, a head and a language model. Get one from ``Recognizer.load``."""
 
     def __init__(
-        self, head: Head, hypotheses: Hypotheses, voters: Sequence[Recognizer] = ()
+        self,
+        head: Head,
+        hypotheses: Hypotheses,
+        voters: Sequence[Recognizer] = (),
+        pairs: PairRescorer | None = None,
     ) -> None:
         self._head, self._basis, self._hypotheses = head, head.basis, hypotheses
         self._base = self._basis.models[self._basis.base]
-        self._words, self._voters = self._basis.words, voters
+        self._words: Sequence[str] = getattr(hypotheses, "words", self._basis.words)
+        self._voters, self._pairs = voters, pairs
         self._front_ends = {name: model.features for name, model in self._basis.models.items()}
         if isinstance(hypotheses, FirstPassLattices):
             self._words = hypotheses.first_pass.inventory.words
@@ -83,7 +96,7 @@ class Recognizer:
         30 s, it is cut at silences and non-speech. ``given`` is another recogniser's lattice,
         whose words and times take the place of the first pass, and of any cutting.
         """
-        if self._voters:
+        if self._voters or self._pairs is not None:
             lattices = self.lattices(audio, sample_rate, given=given)
             return " ".join(word for lattice in lattices for word in best_path(lattice).words)
         words: list[str] = []
@@ -98,7 +111,8 @@ class Recognizer:
         """The likely hypotheses with their times, of which ``transcribe`` gives the best.
 
         The head's scores are in ``acoustic``. Posteriors are the head's at ``scale=1``. A system
-        that combines confusion networks gives the combined one, with its log-posteriors.
+        that combines confusion networks gives the combined one, with its log-posteriors. One
+        with a second-order search or pairwise rescoring gives its best path alone.
         """
         name = Path(audio).stem if isinstance(audio, str | Path) else ""
         return replace(in_sequence([*self.lattices(audio, sample_rate, given=given)]), name=name)
@@ -114,7 +128,12 @@ class Recognizer:
     @torch.no_grad()
     def _lattice(self, samples: NDArray, given: Lattice | None, origin: _Audio) -> Lattice:
         space = self._recognise(samples, given, origin)
+        if isinstance(space, SecondOrderSpace):
+            return path_lattice(self._timed(space.best_words()[0] or [], self._words))
         found = space and word_lattice(as_lattice(space), 0, self._words, self.frame_rate)
+        if found and self._pairs is not None:
+            frames = self._front_ends[self._basis.base].compute_at(samples, self.sample_rate)
+            return path_lattice(self._pairs(contests(found), frames, self.frame_rate))
         if found and self._voters:
             others = (
                 voter._lattice(
@@ -125,6 +144,31 @@ class Recognizer:
             networks = [confusion_network(lattice, 1.0) for lattice in (found, *others)]
             found = network_lattice(combine_networks(networks))
         return found or empty_lattice()
+
+    def _timed(self, path: Sequence[tuple[int, int, int]], names: Sequence[str]) -> list[_Timed]:
+        return [(names[unit], a / self.frame_rate, b / self.frame_rate) for unit, a, b in path]
+
+    def align(
+        self, audio: _Audio, text: str, sample_rate: int | None = None, *, phones: bool = False
+    ) -> list[_Timed]:
+        """The (word, start, end) in seconds of each word of one utterance's known ``text``.
+
+        With ``phones``, those of its phones, if they are the model's segments.
+        """
+        numbers = {word.casefold(): number for number, word in enumerate(self._words)}
+        if unknown := [word for word in text.split() if word.casefold() not in numbers]:
+            raise InputError(f"'{unknown[0]}' is not in the model's vocabulary")
+        if phones and self._words is self._basis.words:
+            raise InputError("this model's segments are whole words, so it gives no phones")
+        words = [numbers[word.casefold()] for word in text.split()]
+        space = self._recognise(self._samples(audio, sample_rate), None, audio, words)
+        path = (
+            space
+            and (space.reference().best_path() if phones else space.reference().best_words())[0]
+        )
+        if path is None and words:
+            raise InputError("the audio is silent, or too short or too slow for its words")
+        return self._timed(path or [], self._basis.words if phones else self._words)
 
     def segment_gradients(
         self,
@@ -142,7 +186,9 @@ class Recognizer:
         models = self._basis.models
         if model is not None and model not in models:
             raise InputError(f"model must be one of {', '.join(models)}, not {model!r}")
-        if unknown := [word for word, _, _ in segments if word not in self._words]:
+        is_on_phones = isinstance(self._hypotheses, AllPhoneSegmentations)
+        names = self._basis.words if is_on_phones else self._words
+        if unknown := [word for word, _, _ in segments if word not in names]:
             raise InputError(f"segments: {unknown[0]!r} is not in the vocabulary")
         own = models[model or self._basis.base]
         if isinstance(self._hypotheses, FirstPassLattices):
@@ -151,7 +197,7 @@ class Recognizer:
         features = front_end.compute_at(self._samples(audio, sample_rate), self.sample_rate)
         if not len(features):
             raise InputError("the audio is shorter than one frame")
-        units = [(self._words.index(word), start, end) for word, start, end in segments]
+        units = [(names.index(word), start, end) for word, start, end in segments]
         return model_gradients(own, features.to(own.centre.device), units, second)
 
     def _samples(self, audio: _Audio, sample_rate: int | None) -> NDArray:
@@ -201,7 +247,11 @@ class Recognizer:
 
     @torch.no_grad()
     def _recognise(
-        self, samples: NDArray, given: Lattice | None, origin: _Audio
+        self,
+        samples: NDArray,
+        given: Lattice | None,
+        origin: _Audio,
+        said: Sequence[int] | None = None,
     ) -> HypothesisSpace | None:
         """The weighted hypotheses; None for silent audio."""
         device = self._base.centre.device
@@ -215,7 +265,9 @@ class Recognizer:
                 for name, front_end in self._front_ends.items()
             }
             lengths = torch.tensor([features[self._basis.base].shape[1]], device=device)
-            evidence = hypotheses.gather(self._basis, features, lengths)
+            evidence = hypotheses.gather(
+                self._basis, features, lengths, None if said is None else [said]
+            )
         except InputError as error:
             raise InputError(f"{place}{error}") from None
         if (0, "failed") in troubles_of(evidence):
@@ -227,7 +279,9 @@ class Recognizer:
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
-        save_system(Path(folder), self._head, self._hypotheses, [v.save for v in self._voters])
+        save_system(
+            Path(folder), self._head, self._hypotheses, [v.save for v in self._voters], self._pairs
+        )
 
     @classmethod
     def load(
@@ -243,4 +297,9 @@ class Recognizer:
         head.to(device)
         for model in head.basis.models.values():
             model.to(device).features.use(torch.device(device))
-        return cls(head, hypotheses, [cls.load(v, device, trust=trust) for v in voters(folder)])
+        return cls(
+            head,
+            hypotheses,
+            [cls.load(v, device, trust=trust) for v in voters(folder)],
+            load_pairs(folder),
+        )

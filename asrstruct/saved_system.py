@@ -19,8 +19,14 @@ from asrstruct.formats.model_folder import DESCRIPTION, read_description, read_m
 from asrstruct.formats.tensor_file import under
 from asrstruct.heads.head import Head
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
+from asrstruct.rational.pairs import PairRescorer
 from asrstruct.scorespace.feature import Basis, Feature, PairFeature
-from asrstruct.scorespace.gathering import AllSegmentations, FirstPassLattices, Hypotheses
+from asrstruct.scorespace.gathering import (
+    AllPhoneSegmentations,
+    AllSegmentations,
+    FirstPassLattices,
+    Hypotheses,
+)
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.first_pass import FirstPass, Grammar
@@ -46,7 +52,11 @@ def voters(folder: Path) -> list[Path]:
 
 
 def save_system(
-    folder: Path, head: Head, hypotheses: Hypotheses, others: Sequence[Callable[[Path], None]] = ()
+    folder: Path,
+    head: Head,
+    hypotheses: Hypotheses,
+    others: Sequence[Callable[[Path], None]] = (),
+    pairs: PairRescorer | None = None,
 ) -> None:
     """Write a model folder, atomically. ``others`` each write one of the ``voters``."""
     basis, graph = head.basis, None
@@ -71,6 +81,8 @@ def save_system(
     if isinstance(hypotheses, AllSegmentations):
         description["pruning"] = hypotheses.pruning and asdict(hypotheses.pruning)
         tensors["lm"] = hypotheses.lm
+        if isinstance(hypotheses, AllPhoneSegmentations):
+            description["phones"] = {"lexicon": hypotheses.lexicon, "words": hypotheses.words}
     else:
         first_pass, ((lm, graph),) = hypotheses.first_pass, hypotheses.grammars
         description["pruning"] = asdict(first_pass.pruning)
@@ -82,6 +94,10 @@ def save_system(
             "has_graph": graph is not None,
         }
         tensors |= {f"ngram.{name}": torch.tensor(array) for name, array in lm._asdict().items()}
+
+    if pairs is not None:
+        description["pairs"], own = pairs.stored()
+        tensors |= {f"pairs.{name}": tensor.clone() for name, tensor in own.items()}
 
     def write_files(partial: Path) -> None:
         for name, model in basis.models.items():
@@ -114,6 +130,20 @@ def _hypotheses(
     folder: Path, saved: Mapping[str, Any], tensors: Mapping[str, Tensor], basis: Basis
 ) -> Hypotheses:
     pruning = saved["pruning"] and Pruning(**saved["pruning"])
+    if (own := saved.get("phones")) is not None:
+        size, phones = len(own["words"]) + 1, range(len(basis.words))
+        # Compiled code follows these indices unchecked.
+        if (
+            len(own["lexicon"]) != size - 1
+            or not all(
+                way and all(type(p) is int and p in phones for p in way)
+                for ways in own["lexicon"]
+                for way in ways
+            )
+            or len(basis.durations.moments[0]) != basis.num_units
+        ):
+            raise ValueError("the lexicon does not fit the phones")
+        return AllPhoneSegmentations(tensors["lm"].view(size, size), None, **own)
     if (own := saved.get("first_pass")) is None:
         return AllSegmentations(tensors["lm"].view(basis.num_units, basis.num_units), pruning)
     base, graph = basis.models[basis.base], None
@@ -128,6 +158,16 @@ def _hypotheses(
     return FirstPassLattices(first_pass, [Grammar(lm, graph)])
 
 
+def load_pairs(folder: Path) -> PairRescorer | None:
+    if "pairs" not in read_description(folder):
+        return None
+    saved, tensors = read_model(folder)
+    try:
+        return PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{folder / DESCRIPTION}: damaged: {error!r}") from None
+
+
 def load_system(folder: Path) -> tuple[Head, Hypotheses]:
     """Read a model folder of any version so far, onto the CPU. No stored code runs."""
     saved, tensors = read_model(folder)
@@ -135,9 +175,7 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
         ties, text = under("ties.", tensors), under("text.", tensors)
         basis = Basis(
             {
-                name: restore(
-                    m, under(f"acoustic.{name}.", tensors), _network_folder(folder, name)
-                )
+                name: restore(m, under(f"acoustic.{name}.", tensors), _network_folder(folder, name))
                 for name, m in saved["acoustic"].items()
             },
             {name: DecisionRule(**rule) for name, rule in saved["rules"].items()},

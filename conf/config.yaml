@@ -5,6 +5,7 @@ defaults:
   - criterion: [cml, margin, mbr]
   - trainer: adam
   - mixture: []
+  - system: []
   - space: pruned
   - acoustic: hybrid
   - cluster: local

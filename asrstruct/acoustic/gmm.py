@@ -22,6 +22,17 @@ def mixture_sum(components: Tensor, dim: int) -> Tensor:
     return (components - peak).clamp_min_(-50.0).exp_().sum(dim).log() + peak.squeeze(dim)
 
 
+def _chunks(statistics: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
+    return statistics.flatten(0, 1).split(_CHUNK_ELEMENTS // shape.numel() + 1)
+
+
+def mixture_emissions(coefficients: Tensor, statistics: Tensor) -> Tensor:
+    """(batch, frames, pdfs), from (components, pdfs, size) and (batch, frames, size)."""
+    shape, matrix = coefficients.shape[:2], coefficients.flatten(0, 1).T
+    parts = [mixture_sum((x @ matrix).unflatten(1, shape), 1) for x in _chunks(statistics, shape)]
+    return torch.cat(parts).unflatten(0, statistics.shape[:2])
+
+
 class Gmm(AcousticModel):
     """``means`` and ``variances`` (gaussians, pdfs, dim) are of standardised features.
 
@@ -61,11 +72,6 @@ class Gmm(AcousticModel):
         terms = self._coefficients(*own).index_select(1, places) * self.statistics(frames)
         return terms.sum(2).softmax(0)
 
-    def statistics(self, features: Tensor) -> Tensor:
-        """(..., 1 + 2 * dim): a one, the standardised features, and their squares."""
-        values = self.standardise(features)
-        return torch.cat([torch.ones_like(values[..., :1]), values, values.square()], -1)
-
     def _log_weights(self) -> Tensor:
         return self.weights.log().clamp(min=_UNUSED)[..., None]
 
@@ -80,17 +86,8 @@ class Gmm(AcousticModel):
         """(gaussians, pdfs, 1 + 2 * dim), whose product with ``statistics`` is log(w * N)."""
         return self._coefficients(self._log_weights(), self.means, self.variances)
 
-    def _chunks(self, features: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
-        return self.statistics(features).flatten(0, 1).split(_CHUNK_ELEMENTS // shape.numel() + 1)
-
-    def _emit(self, coefficients: Tensor, features: Tensor) -> Tensor:
-        shape, matrix = coefficients.shape[:2], coefficients.flatten(0, 1).T
-        chunks = self._chunks(features, shape)
-        emissions = [mixture_sum((chunk @ matrix).unflatten(1, shape), 1) for chunk in chunks]
-        return torch.cat(emissions).unflatten(0, features.shape[:2])
-
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return self._emit(self.coefficients(), features)
+        return mixture_emissions(self.coefficients(), self.statistics(features))
 
     def information(self) -> dict[str, Information]:
         """As if each frame's Gaussian were known. ``weights`` are the logits of the weights."""
@@ -109,7 +106,8 @@ class Gmm(AcousticModel):
             block[:, pdfs] + changes[name] if name in changes else block[:, pdfs]
             for name, block in blocks.items()
         )
-        return self._emit(self._coefficients(logits.log_softmax(0), means, variances), features)
+        coefficients = self._coefficients(logits.log_softmax(0), means, variances)
+        return mixture_emissions(coefficients, self.statistics(features))
 
     def tangents(
         self, direction: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
@@ -132,7 +130,7 @@ class Gmm(AcousticModel):
         shape = means.shape[:2]
         matrix = self._coefficients(log_weights, means, variances).flatten(0, 1).T
         results = []
-        for chunk in self._chunks(features, shape):
+        for chunk in _chunks(self.statistics(features), shape):
             shares = (chunk @ matrix).unflatten(1, shape)
             shares = shares.sub_(shares.amax(1, keepdim=True)).clamp_min_(-30.0).exp_()
             terms = (chunk[:, : len(slopes)] @ slopes).unflatten(1, shape)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import torch
 from torch import Tensor, nn
 
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.model import AcousticModel
+
+Change = Callable[[AcousticModel, Iterable[nn.Module]], AcousticModel]
 
 
 class GmmShift(nn.Module):
@@ -34,11 +36,11 @@ def shifted(model: AcousticModel, shifts: Iterable[nn.Module]) -> Gmm:
 
 
 class Shifted(AcousticModel):
-    """A GMM that follows its ``GmmShift`` as that is trained."""
+    """The model that ``changed`` makes of a GMM and a shift, which it follows as that is trained."""
 
-    def __init__(self, model: AcousticModel, shift: nn.Module) -> None:
+    def __init__(self, model: AcousticModel, shift: nn.Module, changed: Change = shifted) -> None:
         super().__init__(model.inventory, model.features)
-        self.model, self.shift = model, shift
+        self.model, self.shift, self._changed = model, shift, changed
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return shifted(self.model, [self.shift])(features, lengths)
+        return self._changed(self.model, [self.shift])(features, lengths)

@@ -11,7 +11,7 @@ from torch.nn.functional import linear, pad
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.model import AcousticModel, Information
-from asrstruct.acoustic.networks import FeedForward, FrameNetwork, TimeDelay
+from asrstruct.acoustic.networks import FeedForward, FrameNetwork, Moments, TimeDelay
 from asrstruct.acoustic.own_network import OwnNetwork
 from asrstruct.data.front_end import FrontEnd
 
@@ -27,12 +27,16 @@ def _network(
     context: int = 4,
     bottleneck: int | None = None,
     network_options: Mapping[str, Any] | None = None,
+    **of_subclasses: Any,
 ) -> FrameNetwork:
     body: FrameNetwork
     if network == "tdnn":
         body = TimeDelay(dim, width, layers, dilation)
     elif network == "feed_forward":
         body = FeedForward(dim, width, layers, context)
+    elif network == "moments":
+        body = Moments(dim, context)
+        width = body.size
     else:
         body = OwnNetwork(network, dim, network_options or {})
         width = body.size
@@ -71,7 +75,7 @@ class Hybrid(AcousticModel):
 
     def of(self, networks: nn.ModuleList, members: Sequence[int]) -> Hybrid:
         """A model that shares these priors, and uses some of these networks."""
-        model = Hybrid(self.inventory, self.features, **{**self.options, "networks": 0})
+        model = type(self)(self.inventory, self.features, **{**self.options, "networks": 0})
         model.networks, model.options, model.members = networks, self.options, members
         model.centre, model.deviation = self.centre, self.deviation
         model.log_priors = self.log_priors
@@ -87,10 +91,17 @@ class Hybrid(AcousticModel):
     def network(self, member: int) -> FrameNetwork:
         return cast(FrameNetwork, self.networks[member])
 
-    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+    def given_history(self, logits: Tensor, targets: Tensor) -> Tensor:
+        """What training normalises: a hybrid's logits do not depend on the earlier ``targets``."""
+        return logits
+
+    def log_posteriors(self, features: Tensor, lengths: Tensor) -> Tensor:
         inputs = self.standardise(features)
         logits = torch.stack([self.networks[m](inputs, lengths) for m in self.members]).mean(0)
-        return logits.log_softmax(2) - self.log_priors
+        return logits.log_softmax(2)
+
+    def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
+        return self.log_posteriors(features, lengths) - self.log_priors
 
     def information(self) -> dict[str, Information]:
         """``output`` holds each pdf's weights and then its bias, for each frame of a step.
@@ -125,7 +136,7 @@ class Hybrid(AcousticModel):
 
     def layer(self, name: str, features: Tensor, lengths: Tensor) -> Tensor:
         if name == "posteriors":
-            return (self(features, lengths) + self.log_priors).exp()
+            return self.log_posteriors(features, lengths).exp()
         hidden = self._hidden(features, lengths)
         unused = torch.zeros_like(hidden[self.members[0]])
         joined = torch.cat([hidden.get(m, unused) for m in range(len(self.networks))], 2)

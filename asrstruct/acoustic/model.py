@@ -62,6 +62,11 @@ class AcousticModel(nn.Module, ABC):
     def standardise(self, features: Tensor) -> Tensor:
         return (features - self.centre) / self.deviation
 
+    def statistics(self, features: Tensor) -> Tensor:
+        """(..., 1 + 2 * dim): a one, the standardised features, and their squares."""
+        values = self.standardise(features)
+        return torch.cat([torch.ones_like(values[..., :1]), values, values.square()], -1)
+
     @abstractmethod
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor: ...
 

@@ -120,3 +120,16 @@ class FeedForward(FrameNetwork):
         for norm, layer in zip(self.norms, self.hidden, strict=False):
             values = layer(norm(values)).relu()
         return values
+
+
+class Moments(FrameNetwork):
+    """No hidden layer: the frame and its ``context`` on either side, and the frame's squares."""
+
+    def __init__(self, dim: int, context: int) -> None:
+        super().__init__()
+        self.context, self.size, self.norms = context, (2 * context + 2) * dim, nn.ModuleList()
+
+    def body(self, features: Tensor, lengths: Tensor) -> Tensor:
+        extended = with_edges(features, lengths, self.context, self.context)
+        squares = (features.square() - 1) / 2
+        return torch.cat([_splice(extended, 2 * self.context + 1), squares], 2)

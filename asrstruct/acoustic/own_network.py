@@ -33,7 +33,9 @@ def trusting(names: str | Iterable[str]) -> Iterator[None]:
 
 def own_class(name: str) -> type[nn.Module]:
     if not _CLASS_NAME.fullmatch(name):
-        raise InputError(f"network must be tdnn, feed_forward or package.Class, not {name!r}")
+        raise InputError(
+            f"network must be tdnn, feed_forward, moments or package.Class, not {name!r}"
+        )
     if name not in _trusted.get():
         raise InputError(
             f"this model's network is {name}, which loading would import and run. If you trust "

@@ -12,7 +12,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from asrstruct.cli import adapt, check, estimate_lm, mark_errors, score, train, transcribe
+from asrstruct.cli import adapt, align, check, estimate_lm, mark_errors, score, train, transcribe
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import is_full
 
@@ -20,6 +20,7 @@ _COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
     "check": (check, "show what a corpus holds, against what is expected"),
     "transcribe": (transcribe, "print the words of audio files"),
+    "align": (align, "print the times of transcribed words or their phones, as CTM"),
     "adapt": (adapt, "adapt a model's head to a speaker or a condition"),
     "score": (score, "count the word errors of a hypothesis file"),
     "estimate-lm": (estimate_lm, "estimate an n-gram language model from text"),

@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 _EXAMPLES = """\
-recipes: demo (the default), an4, noisy_digits, noisy_an4, custom,
+recipes: demo (the default), an4, an4_phones, an4_pairs, noisy_digits, noisy_an4, custom,
   and for licensed corpora aurora2, aurora4, hub4, timit
 
 examples:

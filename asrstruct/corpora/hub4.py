@@ -217,7 +217,7 @@ def prepare(
         lexicon=english_lexicon(lexicon),
         lm=None if model is None else read_arpa(model),
         notes=notes,
-        scoring=TimedScoring({name: found[name][2] for name in test}),
+        scoring=TimedScoring(references={name: found[name][2] for name in test}),
         text=_extra_text(text, text_words),
         expected=expected,
     )

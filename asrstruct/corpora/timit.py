@@ -110,6 +110,6 @@ def prepare(cache: Path, *, root: str | Path | None = None, seed: int = 0) -> Co
         _RATE,
         lexicon=Lexicon((phone, [phone]) for phone in phones),
         notes=notes,
-        scoring=PhoneScoring(segments, TO_39),
+        scoring=PhoneScoring(segments=segments, classes=TO_39),
         expected=expected,
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,7 +17,7 @@ SILENCE = "sil"
 _LEAST_PAUSE = 0.045
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class PhoneScoring(Scoring):
     """``segments`` holds each utterance's labels, with silence. ``classes`` folds labels together.
 
@@ -24,7 +25,7 @@ class PhoneScoring(Scoring):
     is not so beside a closure inside the utterance, whose frames the pause model often takes.
     """
 
-    unit = "Phone"
+    unit: str = "Phone"
     segments: Mapping[str, Sequence[Heard]]
     classes: Mapping[str, str]
 
@@ -43,11 +44,16 @@ class PhoneScoring(Scoring):
         return Scored.of(utterance.id, said, found[:-1], utterance.group)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Classification(PhoneScoring):
     """Each segment gets the label of what was heard at its middle, or else silence."""
 
-    unit = "Classification"
+    unit: str = "Classification"
+
+    def truths(self, utterance: Utterance, heard: Sequence[Heard]) -> list[str | None]:
+        labelled = self.segments[utterance.id]
+        ends = [one.end for one in labelled[:-1]]
+        return [labelled[bisect(ends, (one.start + one.end) / 2)].word for one in heard]
 
     def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
         said, found, left = [], [], [*heard][::-1]

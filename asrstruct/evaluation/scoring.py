@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
+
+import kaldialign
 
 from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
 
@@ -40,14 +43,24 @@ class Scored(NamedTuple):
         return cls(id, *pair, _count(*pair), group)
 
 
+@dataclass(frozen=True)
 class Scoring:
     """``unit`` is what the errors are of."""
 
-    unit = "Word"
+    unit: str = "Word"
 
     def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
         words = [one.word for one in heard]
         return Scored.of(utterance.id, utterance.words, words, utterance.group)
+
+    def truths(self, utterance: Utterance, heard: Sequence[Heard]) -> list[str | None]:
+        """What was really said for each word that was heard, in lower case; None for nothing."""
+        said, words = (
+            [w.casefold() for w in x] for x in (utterance.words, (h.word for h in heard))
+        )
+        if not said or not words:
+            return [None] * len(words)
+        return [truth or None for truth, word in kaldialign.align(said, words, "") if word]
 
     def test_set(
         self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]

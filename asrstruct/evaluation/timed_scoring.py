@@ -74,11 +74,11 @@ def _tokens(text: str, word: Heard) -> Iterator[tuple[str, float]]:
         yield f"{{ {' / '.join(ways)} }}", latest
 
 
+@dataclass(frozen=True, kw_only=True)
 class TimedScoring(Scoring):
     """A test utterance's ``group`` is its recording. Hesitations and fragments are not output."""
 
-    def __init__(self, references: Mapping[str, TimedReference]) -> None:
-        self._references = references
+    references: Mapping[str, TimedReference]
 
     @staticmethod
     def _by_recording(
@@ -100,12 +100,12 @@ class TimedScoring(Scoring):
     def test_set(
         self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
     ) -> list[Scored]:
-        return list(self._references[name].score(self._by_recording(utterances, heard)))
+        return list(self.references[name].score(self._by_recording(utterances, heard)))
 
     def ctm(
         self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
     ) -> str:
-        channels = {own.file: own.channel for own in self._references[name].stretches}
+        channels = {own.file: own.channel for own in self.references[name].stretches}
         return "".join(
             f"{file} {channels[file]} {start:.2f} {end - start:.2f} {word}\n"
             for file, words in sorted(self._by_recording(utterances, heard).items())

@@ -13,6 +13,7 @@ from safetensors.torch import load_file
 from asrstruct.data.sharding import Tensors
 from asrstruct.evaluation.scoring import Heard
 from asrstruct.experiment.evidence_set import EvidenceSet
+from asrstruct.experiment.pair_rescoring import rescored
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.systems import System
 from asrstruct.experiment.voting import combined, consensus
@@ -65,6 +66,8 @@ def decode_tests(work: Workspace, systems: Sequence[System]) -> dict[str, Decode
     for system in filter(lambda system: system.members, systems):
         words = [consensus(network) for network in combined(work, "test", system.members)]
         decoded[system.name] = Decoded(words=[*words], troubles={})
+    for system in filter(lambda system: system.pairs is not None, systems):
+        decoded[system.name] = Decoded(words=[*rescored(work, "test", system)], troubles={})
     while left := [system for system in systems if system.name not in decoded]:
         search = max((system.search for system in left), key=lambda s: len(s.trained))
         group, test = (

@@ -17,6 +17,7 @@ from asrstruct.data.manifest import Utterance
 from asrstruct.data.sharding import Tensors
 from asrstruct.evaluation.scoring import Heard
 from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.hypothesis_source import HypothesisSource
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import FIXED_SEED, Workspace
 from asrstruct.formats.tensor_file import under
@@ -35,11 +36,15 @@ _KNOWN = "known/"
 
 @dataclass(frozen=True)
 class Search:
-    """Trained acoustic models, the base first, with their rules and the training text."""
+    """Trained acoustic models, the base first, with their rules and the training text.
+
+    ``source`` takes the place of the run's.
+    """
 
     trained: Mapping[str, TrainedModel]
     rules: Mapping[str, DecisionRule]
     text: WordCounts
+    source: HypothesisSource | None = None
 
     @property
     def base(self) -> TrainedModel:
@@ -62,7 +67,8 @@ class Search:
 
     @property
     def key(self) -> str:
-        return digest({name: t.key for name, t in self.trained.items()}, self.rules)
+        own = [self.source.key] if self.source else []
+        return digest({name: t.key for name, t in self.trained.items()}, self.rules, *own)
 
 
 @dataclass(frozen=True)
@@ -81,6 +87,7 @@ class EvidenceSet:
     folders: Sequence[Path] = ()
     changing: Sequence[str] = ()
     parts: int = 1
+    with_references: bool = True
 
     @classmethod
     def of(
@@ -88,7 +95,7 @@ class EvidenceSet:
     ) -> EvidenceSet:
         """No batch mixes the folds of cross-validation."""
         lengths = work.features(name, search.base.model.features).lengths
-        most = work.source.batch_frames(search.base, batch_frames)
+        most = (search.source or work.source).batch_frames(search.base, batch_frames)
         folds = work.validation_folds if work.is_trained_on(name) else None
         parts: dict[int, list[int]] = {}
         for row, utterance in enumerate(work.sets[name]):
@@ -99,6 +106,10 @@ class EvidenceSet:
             for batch in length_batches([lengths[row] for row in rows], most, FIXED_SEED)
         ]
         return cls(work, name, search, list(enumerate(batches)))
+
+    @property
+    def source(self) -> HypothesisSource:
+        return self.search.source or self.work.source
 
     def split(self, parts: int) -> EvidenceSet:
         """Each batch dealt out among so many ranks, of which some may get nothing."""
@@ -126,8 +137,14 @@ class EvidenceSet:
     @property
     def key(self) -> str:
         work, configs = self.work, [t.model.features for t in self.search.trained.values()]
-        inputs = (work.key(self.name, *configs), work.source.key, work.cross_fit)
-        return digest(self.search.key, *inputs, work.is_trained_on(self.name), self.batches)
+        inputs = (work.key(self.name, *configs), self.source.key, work.cross_fit)
+        return digest(
+            self.search.key,
+            *inputs,
+            work.is_trained_on(self.name),
+            self.batches,
+            *[False] * (not self.with_references),
+        )
 
     def rows(self, batch: int) -> list[int]:
         return self.batches[batch][1]
@@ -163,9 +180,9 @@ class EvidenceSet:
             evidence = Evidence(lattice, features, basis.models, stand_ins, known)
         else:
             transcripts = None
-            if self.name == "train":
+            if self.name == "train" and self.with_references:
                 transcripts = [work.vocabulary.encode(utterance.words) for utterance in utterances]
-            hypotheses = work.source.hypotheses(self.search.base, utterances, held_out)
+            hypotheses = self.source.hypotheses(self.search.base, utterances, held_out)
             lengths = lengths.to(work.device)
             evidence = hypotheses.gather(basis, features, lengths, transcripts, stand_ins)
         evidence.space = replace(evidence.space, spellings=work.vocabulary.phones)
@@ -189,7 +206,7 @@ class EvidenceSet:
             self.work.features(self.name, trained.model.features)
         if not self.folders:
             held_out = self.work.is_trained_on(self.name) and self.work.cross_fit
-            self.work.source.get_ready(self.search.base, held_out)
+            self.source.get_ready(self.search.base, held_out)
 
     def fill(self, label: str, compute: Callable[[int], Tensors], folder: Path) -> None:
         """Write ``compute(batch)`` to each batch's ``file``. Each is a shard."""
@@ -220,7 +237,7 @@ class EvidenceSet:
         So are their error marks, if ``criterion`` needs them. Dense spaces are too large to store,
         so each of their batches is computed when it is needed.
         """
-        if self.work.source.is_dense:
+        if self.source.is_dense:
             return self
         first = self.search.first(1)
         base = replace(self, search=first) if self.search.serves(first) else self

@@ -47,7 +47,9 @@ class GivenSegments:
         if not isinstance(scoring := corpus.scoring, PhoneScoring):
             raise InputError("space=segments needs a corpus with labelled segments, such as timit")
         self._segments = {k: widened(v, settings.min_frames) for k, v in scoring.segments.items()}
-        self.corpus = replace(corpus, scoring=Classification(self._segments, scoring.classes))
+        self.corpus = replace(
+            corpus, scoring=Classification(segments=self._segments, classes=scoring.classes)
+        )
         self.words = sorted({word for utterance in corpus.train for word in utterance.words})
         self.key = digest(self._segments, self.words)
         self.note = "The segments' boundaries are given, and each is classified."

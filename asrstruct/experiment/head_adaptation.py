@@ -18,8 +18,8 @@ from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.batching import length_batches
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
+from asrstruct.experiment.head_plan import check_features, chosen, chosen_solver
 from asrstruct.experiment.head_training import HeadTraining, head_module
-from asrstruct.experiment.plan import chosen, chosen_solver
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.typed_settings import bound, checked
 from asrstruct.formats.audio import AudioReader
@@ -27,10 +27,15 @@ from asrstruct.formats.model_folder import require_replaceable
 from asrstruct.heads.head import Head
 from asrstruct.heads.mixture import Mixture
 from asrstruct.learning.objective import Objective
-from asrstruct.saved_system import load_system, model_folder, save_system, voters
+from asrstruct.saved_system import load_pairs, load_system, model_folder, save_system, voters
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, PairFeature
-from asrstruct.scorespace.gathering import AllSegmentations, FirstPassLattices, Hypotheses
+from asrstruct.scorespace.feature import Basis
+from asrstruct.scorespace.gathering import (
+    AllPhoneSegmentations,
+    AllSegmentations,
+    FirstPassLattices,
+    Hypotheses,
+)
 
 _logger = logging.getLogger(__name__)
 
@@ -115,14 +120,14 @@ def _opened(model: Path, config: Mapping[str, Any]) -> tuple[Head, Hypotheses]:
     if voters(model):
         raise InputError(f"{model}: combines confusion networks, so it has no one head to adapt")
     head, hypotheses = load_system(model)
+    if isinstance(hypotheses, AllPhoneSegmentations) or load_pairs(model):
+        raise InputError(f"{model}: a second-order search or pairwise rescoring cannot be adapted")
     if isinstance(hypotheses, FirstPassLattices) and hypotheses.grammars[0].graph is None:
         raise InputError(f"{model}: has no first pass of its own, so it cannot be adapted")
     if head.features:
         return head, hypotheses
     features = chosen(config, "scorespace")
-    for name, feature in features.items():
-        if isinstance(feature, PairFeature) and _is_dense(hypotheses):
-            raise InputError(f"scorespace {name} needs a lattice, which {model} does not draw")
+    check_features(features, _is_dense(hypotheses), False)
     return bound("head", config["head"])(head.basis, features), hypotheses
 
 

@@ -67,6 +67,7 @@ class HybridStage(FollowingStage):
     """The keys of ``conf/acoustic/hybrid.yaml``, which explains them."""
 
     has_network: ClassVar[bool] = True
+    kind: ClassVar[type[Hybrid]] = Hybrid
     append: str | None
     network: str
     network_options: dict[str, Any]
@@ -90,6 +91,10 @@ class HybridStage(FollowingStage):
     def needs(self) -> dict[str, str]:
         return super().needs | ({"append": self.append} if self.append else {})
 
+    @property
+    def model_options(self) -> dict[str, Any]:
+        return {setting: getattr(self, setting) for setting in _SHAPE}
+
     def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
         super().check(name, stages)
         key = f"acoustic.{name}"
@@ -109,7 +114,7 @@ class HybridStage(FollowingStage):
             )
         if not self.parent_share and self.is_cross_word(stages):
             raise InputError(f"{key}.parent_share cannot be 0 on triphones")
-        if self.network not in ("tdnn", "feed_forward"):
+        if self.network not in ("tdnn", "feed_forward", "moments"):
             with trusting(self.network):
                 own_class(self.network)
 
@@ -127,10 +132,9 @@ class HybridStage(FollowingStage):
         key = digest(start.key, work.key("train", features), self.recipe, folds, changes, work.seed)
 
         torch.manual_seed(work.seed)
-        shape = {setting: getattr(self, setting) for setting in _SHAPE}
         size = (self.width, self.layers, self.dropout, count)
         with trusting(self.network):
-            model = Hybrid(start.model.inventory, features, *size, **shape)
+            model = self.kind(start.model.inventory, features, *size, **self.model_options)
         model.centre, model.deviation = feature_moments(work.features("train", features))
 
         def fit(fold: int, folder: Path) -> None:

@@ -95,7 +95,8 @@ class FrameClassifier(Descent):
         features, lengths, targets = (x[place.share(len(x))] for x in whole)
         if not len(lengths):
             return features.new_zeros(()), {}
-        log_posteriors = self.network(features, lengths).float().log_softmax(2)
+        logits = self._model[0].given_history(self.network(features, lengths).float(), targets)
+        log_posteriors = logits.log_softmax(2)
         picked = log_posteriors.gather(2, torch.stack([targets, self.parents[targets]], 2))
         losses = -(1 - share) * picked[..., 0] - share * picked[..., 1]
         inside = torch.arange(targets.shape[1], device=self.device) < lengths[:, None]

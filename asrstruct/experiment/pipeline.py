@@ -42,6 +42,9 @@ def train_systems(plan: Plan, work: Workspace) -> list[System]:
         if stage.tested:
             hmms[name] = hmm_system(work, name, trained[name])
             systems += [hmms[name], *heads_on([name])]
+            for option, further in plan.systems.items():
+                if further.builds_on(name):
+                    systems.append(further.build(f"{name}+{option}", plan, work, hmms[name]))
     for names in plan.combinations:
         systems += heads_on(names)
     for names in plan.votes:
@@ -86,10 +89,10 @@ def _test_and_write(
         for system, sets in scored.items()
     }
     first, *others = [
-        (system.head, work.source.for_new_speech(system.search.base))
+        (system.head, (system.search.source or work.source).for_new_speech(system.search.base))
         for system in best.members or [best]
     ]
-    recognizer = Recognizer(*first, [Recognizer(*other) for other in others])
+    recognizer = Recognizer(*first, [Recognizer(*other) for other in others], best.pairs)
     write_run(plan.out, config, references, hypotheses, ctms, recognizer, results)
     return results
 
@@ -97,6 +100,8 @@ def _test_and_write(
 def _say_what_is_sequential(plan: Plan) -> None:
     if plan.solver and plan.solver.is_sequential:
         _logger.info("This trainer is sequential, so the heads train on the first rank alone.")
+    if plan.systems:
+        _logger.info("The systems %s train on the first rank alone.", ", ".join(plan.systems))
     if plan.mixtures:
         _logger.info("Gibbs sampling is sequential, so the mixtures train on the first rank alone.")
 

@@ -15,8 +15,10 @@ from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.manifest import Corpus
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage
+from asrstruct.experiment.further_systems import FurtherSystem
 from asrstruct.experiment.given_lattices import GivenSettings
 from asrstruct.experiment.given_segments import SegmentSettings
+from asrstruct.experiment.head_plan import HeadPlan, chosen, chosen_solver
 from asrstruct.experiment.head_training import CrossValidation, HeadTraining
 from asrstruct.experiment.mixture_settings import MixtureSettings
 from asrstruct.experiment.typed_settings import bound, checked
@@ -24,7 +26,7 @@ from asrstruct.experiment.vocabulary import GrammarSettings
 from asrstruct.heads.head import Head
 from asrstruct.heads.kernel import Kernel
 from asrstruct.learning.objective import Solver
-from asrstruct.scorespace.feature import Feature, PairFeature
+from asrstruct.scorespace.feature import Feature
 from asrstruct.scorespace.lattice_posteriors import LatticePosteriors
 from asrstruct.scorespace.pronunciations import Pronunciations
 from asrstruct.search.settings import FirstPassSettings, Pruning
@@ -39,22 +41,6 @@ _TOP_LEVEL = {
     "combinations": list[list[str]],
     "votes": list[list[str]],
 }
-
-
-def chosen(config: Mapping[str, Any], group: str) -> dict[str, Any]:
-    """A group's chosen options. A recipe's settings for the others have no ``_target_``."""
-    sections = config.get(group) or {}
-    return {
-        name: bound(f"{group}.{name}", section, complete=True)()
-        for name, section in sections.items()
-        if isinstance(section, dict) and "_target_" in section
-    }
-
-
-def chosen_solver(config: Mapping[str, Any]) -> Solver | None:
-    """None stands for Adam."""
-    section = config["trainer"]
-    return bound("trainer", section, complete=True)() if section["_target_"] else None
 
 
 def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
@@ -142,6 +128,7 @@ class Plan:
     training: HeadTraining
     solver: Solver | None
     mixtures: dict[str, MixtureSettings]
+    systems: dict[str, FurtherSystem]
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> Plan:
@@ -187,10 +174,17 @@ class Plan:
             checked("training", HeadTraining, config["training"]),
             chosen_solver(config),
             chosen(config, "mixture"),
+            chosen(config, "system"),
         )
         plan._check_pairings()
         plan._check_heads()
+        for name, system in plan.systems.items():
+            system.check(name, plan)
         return plan
+
+    def head_plan(self, criterion: str) -> HeadPlan:
+        own = self.criteria[criterion]
+        return HeadPlan(self.scorespace, self.head, own, self.solver, self.training)
 
     def heads_on(self, model: str) -> list[str]:
         """The criteria of the heads on one model."""
@@ -198,20 +192,19 @@ class Plan:
         return [name for name in self.criteria if wanted is None or name in wanted]
 
     def _check_heads(self) -> None:
-        if isinstance(kind := self.head.func, type) and issubclass(kind, Head):
-            kind.check(self.scorespace, **self.head.keywords)
+        for criterion in self.criteria:
+            self.head_plan(criterion).check(self.pruning is None)
         for name, mixture in self.mixtures.items():
             if mixture.criterion not in {"cml", "margin", "mbr", *self.criteria}:
                 raise InputError(f"mixture.{name}.criterion: there is no {mixture.criterion}")
-        if self.solver:
-            for criterion in self.criteria.values():
-                self.solver.check(criterion, self.training, self.pruning is None)
         networks = {name for name, stage in self.acoustic.items() if stage.has_network}
         mixes_networks = any(
             mixture.models is None or networks & {*"+".join(mixture.models).split("+")}
             for mixture in self.mixtures.values()
         )
-        if self.training.through_network and (self.solver or mixes_networks or kind is Kernel):
+        if self.training.through_network and (
+            self.solver or mixes_networks or self.head.func is Kernel
+        ):
             raise InputError(
                 "training.through_network needs trainer=adam, head=log_linear, "
                 "and no mixture on a network"
@@ -237,9 +230,6 @@ class Plan:
             raise InputError(
                 "cross-validation needs cross_fit=true; or set cross_validation.below_words=0"
             )
-        for name, feature in self.scorespace.items():
-            if isinstance(feature, PairFeature) and self.pruning is None:
-                raise InputError(f"scorespace {name} needs a lattice; choose space=pruned")
         word_arcs = self.given and self.first_pass and self.first_pass.arcs == "words"
         if not word_arcs and any(
             isinstance(f, LatticePosteriors) for f in self.scorespace.values()

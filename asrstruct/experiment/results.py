@@ -84,6 +84,9 @@ def trouble_notes(entries: Mapping[str, Mapping[str, Any]], too_short: Sequence[
                 f"{name}: training utterances over the marking budget, which got the anchor "
                 f"approximation: {count}."
             )
+    for name, entry in entries.items():
+        if count := entry.get("pairs_with_few_examples"):
+            notes.append(f"{name}: confused pairs skipped for too few examples: {count}.")
     if count := max(entry.get("without_reference", 0) for entry in entries.values()):
         notes.append(f"Training utterances that heads skipped, as no path spells them: {count}.")
     return notes

@@ -15,7 +15,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.gmm_shift import GmmShift, Shifted, shifted
+from asrstruct.acoustic.gmm_shift import Change, GmmShift, Shifted, shifted
 from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.cluster.ranks import Place
@@ -140,6 +140,7 @@ class GmmSequenceStage(SequenceStage):
     Changes are learned on top of the held-out GMMs, whose errors are like those on new speech.
     """
 
+    changed: ClassVar[Change] = staticmethod(shifted)
     folds: int
     means_spread: float
     variances_spread: float
@@ -158,11 +159,12 @@ class GmmSequenceStage(SequenceStage):
     def learner(
         self, start: TrainedModel, members: nn.ModuleList, fold: int, member: int
     ) -> AcousticModel:
-        return Shifted(start.held_out[fold], members[member])
+        return Shifted(start.held_out[fold], members[member], type(self).changed)
 
     def trained(self, start: TrainedModel, members: nn.ModuleList) -> list[AcousticModel]:
-        own = [shifted(m, [members[k % len(members)]]) for k, m in enumerate(start.held_out)]
-        return [shifted(start.model, members), *own]
+        changed = type(self).changed
+        own = [changed(m, [members[k % len(members)]]) for k, m in enumerate(start.held_out)]
+        return [changed(start.model, members), *own]
 
     def penalty(self, members: nn.ModuleList) -> Tensor:
         squares = torch.stack([offset.square().sum() for offset in members.parameters()]).sum()

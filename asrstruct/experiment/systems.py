@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from safetensors.torch import load_file
 from torch import nn
@@ -17,8 +17,8 @@ from torch import nn
 from asrstruct.cluster.team import own_team
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
+from asrstruct.experiment.head_plan import HeadPlan
 from asrstruct.experiment.head_training import HeadModule, best_epoch, head_module, pooled
-from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.tuning import dev_errors, tuned_search
 from asrstruct.experiment.workspace import Workspace
@@ -26,6 +26,10 @@ from asrstruct.formats.tensor_file import write_tensors
 from asrstruct.heads.head import Head
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.learning.objective import Objective
+from asrstruct.rational.pairs import PairRescorer
+
+if TYPE_CHECKING:
+    from asrstruct.experiment.plan import Plan
 
 _logger = logging.getLogger(__name__)
 
@@ -35,7 +39,8 @@ class System:
     """``details`` go into ``results.json``, and hold the ``dev`` errors.
 
     A system with ``members`` combines their confusion networks. The rest is then the first's.
-    ``without_fold`` trains the same head without a fold of cross-validation.
+    ``without_fold`` trains the same head without a fold of cross-validation. ``pairs`` rescores its
+    words.
     """
 
     name: str
@@ -46,6 +51,7 @@ class System:
     details: dict[str, Any]
     members: tuple[System, ...] = ()
     without_fold: Callable[[int], Head] | None = None
+    pairs: PairRescorer | None = None
 
     def __post_init__(self) -> None:
         _logger.info("%s: %.2f%% WER on development data", self.name, self.details["dev"]["wer"])
@@ -79,14 +85,14 @@ def _with_own_networks(search: Search, names: Sequence[str], key: str) -> Search
     return replace(search, trained=trained)
 
 
-def _head_system(plan: Plan, work: Workspace, name: str, search: Search, criterion: str) -> System:
+def head_system(
+    work: Workspace, name: str, search: Search, plan: HeadPlan, learning: Sequence[str] = ()
+) -> System:
+    """The networks of the ``learning`` models are trained along with the head."""
     train = EvidenceSet.of(work, "train", search, plan.training.batch_frames)
     dev = EvidenceSet.of(work, "dev", search)
-    learning = [
-        m for m in search.trained if plan.training.through_network and plan.acoustic[m].has_network
-    ]
     settings = replace(plan.training, through_network=bool(learning))
-    loss = plan.criteria[criterion]
+    loss = plan.criterion
     inputs = (plan.scorespace, plan.head, loss, settings, plan.solver, work.seed)
     key = digest(train.key, dev.key, *inputs)
 
@@ -154,5 +160,9 @@ def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Ite
         {system.name: system.search.rules[system.name] for system in ranked},
         work.text,
     )
+    learning = [
+        m for m in search.trained if plan.training.through_network and plan.acoustic[m].has_network
+    ]
     for criterion in plan.criteria if len(hmms) > 1 else plan.heads_on(ranked[0].name):
-        yield _head_system(plan, work, "+".join([*hmms, criterion]), search, criterion)
+        name = "+".join([*hmms, criterion])
+        yield head_system(work, name, search, plan.head_plan(criterion), learning)

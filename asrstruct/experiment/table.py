@@ -49,12 +49,31 @@ def _by_condition(systems: Mapping[str, Any]) -> Iterator[str]:
             )
 
 
+def _by_pair(systems: Mapping[str, Any]) -> Iterator[str]:
+    """Layton and Gales's table 3, for each system that rescores pairs."""
+    for name, system in systems.items():
+        if pairs := system.get("pairs"):
+            yield from (
+                f"{name}: errors in percent on equal numbers of each word, cross-validated:",
+                "",
+            )
+            rows = [
+                {"pair": pair, "examples": str(own["examples"]), "Gaussians": size}
+                | {kind: f"{100 * count / own['examples']:.1f}" for kind, count in errors.items()}
+                | {"kept": "yes" * own.get("kept", False)}
+                for pair, own in pairs.items()
+                for size, errors in own["errors"].items()
+            ]
+            yield from markdown(rows)
+
+
 def format_table(results: Mapping[str, Any]) -> str:
     systems, unit = results["systems"], results.get("unit", "Word")
     return "\n".join(
         [
             *markdown([_row(name, system, results) for name, system in systems.items()]),
             *_by_condition(systems),
+            *_by_pair(systems),
             f"{unit} error rates in percent; * is best on development data, and is the saved model.",
             "Gain: percent of the base's errors removed, with a 95% paired-bootstrap interval.",
             *results["notes"],

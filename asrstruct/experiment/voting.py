@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,6 +18,7 @@ from asrstruct.experiment.systems import System
 from asrstruct.experiment.tuning import dev_summary
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.tensor_file import json_tensor, json_value
+from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks
 from asrstruct.lattice.confusion import ConfusionNetwork, Slot, confusion_network
@@ -28,34 +29,36 @@ from asrstruct.lattice.pruning import as_lattice
 _NEIGHBOURS = ((0.0, 4), (-1.0, 1), (1.0, 1))
 
 
-def _slots(batches: EvidenceSet, head: Head, batch: int) -> Tensors:
+def _of_lattices(
+    batches: EvidenceSet, head: Head, read: Callable[[Lattice], Any], batch: int
+) -> Tensors:
     words, rate = batches.work.vocabulary.words, batches.search.base.model.features.frame_rate
     space, count = as_lattice(head(batches[batch])), len(batches.rows(batch))
-    lattices = (
-        word_lattice(space, index, words, rate) or empty_lattice() for index in range(count)
-    )
-    return {"slots": json_tensor([confusion_network(own, 1.0).slots for own in lattices])}
+    lattices = (word_lattice(space, n, words, rate) or empty_lattice() for n in range(count))
+    return {"values": json_tensor([*map(read, lattices)])}
 
 
-def _networks(work: Workspace, name: str, system: System) -> list[ConfusionNetwork]:
-    evidence_set = EvidenceSet.of(work, name, system.search)
+def per_utterance(
+    work: Workspace, name: str, system: System, what: str, read: Callable[[Lattice], Any]
+) -> list[Any]:
+    """The JSON value that ``read`` makes of each word lattice of a set, as the stage ``what``."""
+    batches = replace(EvidenceSet.of(work, name, system.search), with_references=name != "train")
 
     def compute() -> list[Any]:
         found: list[Any] = [()] * len(work.sets[name])
-        stored = evidence_set.stored(system.head) if name == "dev" else evidence_set
-        label, draw = (
-            f"{system.name} confusion networks of {name}",
-            partial(_slots, stored, system.head),
-        )
-        for batch, shard in enumerate(stored.map(label, draw)):
-            for row, slots in zip(stored.rows(batch), json_value(shard["slots"]), strict=True):
-                found[row] = slots
+        stored = batches.stored(system.head) if name == "dev" else batches
+        draw = partial(_of_lattices, stored, system.head, read)
+        for batch, shard in enumerate(stored.map(f"{system.name} {what} of {name}", draw)):
+            for row, value in zip(stored.rows(batch), json_value(shard["values"]), strict=True):
+                found[row] = value
         return found
 
-    stored = work.stages.value(
-        f"{system.name}-networks", digest(system.key, evidence_set.key), compute
-    )
-    return [ConfusionNetwork(tuple(Slot(*slot) for slot in slots)) for slots in stored]
+    return work.stages.value(f"{system.name}-{what}", digest(system.key, batches.key), compute)
+
+
+def _networks(work: Workspace, name: str, system: System) -> list[ConfusionNetwork]:
+    found = per_utterance(work, name, system, "networks", lambda x: confusion_network(x, 1.0).slots)
+    return [ConfusionNetwork(tuple(Slot(*slot) for slot in slots)) for slots in found]
 
 
 def combined(work: Workspace, name: str, members: Sequence[System]) -> list[ConfusionNetwork]:

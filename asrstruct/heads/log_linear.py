@@ -7,9 +7,11 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
+from asrstruct.errors import InputError
 from asrstruct.heads.head import Head
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature
+from asrstruct.scorespace.keshet import confidences
 from asrstruct.search.rule_scores import apply_rule
 from asrstruct.segmental.space import HypothesisSpace
 
@@ -19,14 +21,21 @@ class LogLinear(Head):
 
     The weights are the base HMM's decision rule plus ``spread * offset``, for each feature's
     spreads. The offsets are the parameters. They start at zero, where the head decides exactly as
-    the HMM does, and their prior is a standard Gaussian.
+    the HMM does, and their prior is a standard Gaussian. With ``start="confidence"``, the
+    rule weighs the frames' summed log-posteriors in place of the HMM's likelihood.
     """
 
     def __init__(
-        self, basis: Basis, features: Mapping[str, Feature], lm_spread: float = 0.0
+        self,
+        basis: Basis,
+        features: Mapping[str, Feature],
+        lm_spread: float = 0.0,
+        start: str = "hmm",
     ) -> None:
         super().__init__(basis, features, lm_spread=lm_spread)
-        self.lm_spread = lm_spread
+        if start != "hmm":
+            self.options["start"] = start
+        self.lm_spread, self._start = lm_spread, start
         self.priors = {name: feature.priors(basis) for name, feature in features.items()}
         self.lm_offset = nn.Parameter(torch.zeros(()))
         self.offsets = nn.ParameterDict(
@@ -36,6 +45,11 @@ class LogLinear(Head):
                 for block, prior in blocks.items()
             }
         )
+
+    @classmethod
+    def check(cls, features: Mapping[str, Feature], **options: object) -> None:
+        if (start := options.get("start", "hmm")) not in ("hmm", "confidence"):
+            raise InputError(f"head.start must be hmm or confidence, not {start}")
 
     def weights(self, feature: str) -> dict[str, Tensor]:
         """What a feature's blocks add to the HMM's decision rule."""
@@ -50,7 +64,9 @@ class LogLinear(Head):
     def forward(self, evidence: Evidence) -> HypothesisSpace:
         base = self.basis.base
         evidence = evidence.with_history(self.history)
-        space = apply_rule(evidence.space, evidence.likelihoods(base), self.basis.rules[base])
+        on_hmm = self._start == "hmm"
+        start = evidence.likelihoods(base) if on_hmm else confidences(self.basis, evidence)
+        space = apply_rule(evidence.space, start, self.basis.rules[base])
         for name, feature in self.features.items():
             space = feature.added(space, feature.scores(self.weights(name), self.basis, evidence))
         return space.weighted(space.scores, space.lm_weight + self.lm_spread * self.lm_offset)

@@ -75,6 +75,13 @@ def timed_words(
     A word's confidence is its posterior in its slot of the confusion network. ``scale`` is that of
     ``arc_posteriors``.
     """
+    return [word for word, _ in words_in_slots(lattice, consensus, scale)]
+
+
+def words_in_slots(
+    lattice: Lattice, consensus: bool = False, scale: float | None = None
+) -> list[tuple[TimedWord, Slot]]:
+    """``timed_words``, each with its slot."""
     required_times(lattice)
     network, places = _align(lattice, scale)
     if consensus:
@@ -91,7 +98,7 @@ def timed_words(
     bounds[1:, 0] += overlaps / 2
     bounds = np.maximum.accumulate(bounds.ravel()).reshape(-1, 2).round(9)
     return [
-        TimedWord(word, start, end, slot.posteriors[word])
+        (TimedWord(word, start, end, slot.posteriors[word]), slot)
         for (word, slot), (start, end) in zip(chosen, bounds.tolist(), strict=True)
     ]
 

@@ -104,3 +104,12 @@ def in_sequence(lattices: Sequence[Lattice]) -> Lattice:
     arcs = {"sources": sources, "targets": targets, "acoustic": acoustic, "graph": graph}
     scaled = max(lattices, key=lambda own: len(own.sources))  # an empty one has no scales
     return replace(scaled, **arcs, labels=labels, symbols=(*numbers,), times=np.concatenate(times))
+
+
+def path_lattice(words: Sequence[tuple[str, float, float]]) -> Lattice:
+    """One path, of (word, start, end) in order, with scores of zero."""
+    symbols = ("", *dict.fromkeys(word for word, _, _ in words))
+    labels = np.array([0, *(label for word, _, _ in words for label in (symbols.index(word), 0))])
+    times = [0.0, *(time for _, start, end in words for time in (start, end))]
+    nodes, zeros = np.arange(len(labels)), np.zeros(len(labels))
+    return Lattice(nodes, nodes + 1, labels, symbols, zeros, zeros, np.array([*times, times[-1]]))

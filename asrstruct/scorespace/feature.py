@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.lattice.assembly import distinct_rows
+from asrstruct.lattice.second_order_space import SecondOrderSpace
 from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.ties import Ties
@@ -78,8 +79,11 @@ class Prior(NamedTuple):
 class Feature(ABC):
     """A part of the score-space, phi(segment). Subclasses are dataclasses of plain settings.
 
-    A feature holds no weights and need not build phi: it gives the product alpha . phi.
+    A feature holds no weights and need not build phi: it gives the product alpha . phi. One that
+    ``is_second_order`` ties neighbouring segments.
     """
+
+    is_second_order: ClassVar[bool] = False
 
     @property
     def history(self) -> int:
@@ -102,7 +106,7 @@ class PairFeature(Feature):
     """A language feature. Its ``scores`` are for the ``pairs`` of words of a lattice."""
 
     def added(self, space: HypothesisSpace, scores: Tensor) -> HypothesisSpace:
-        assert isinstance(space, SegmentLattice)
+        assert isinstance(space, SegmentLattice | SecondOrderSpace)
         return space.plus_pairs(scores)
 
 

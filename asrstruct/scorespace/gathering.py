@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,7 +13,9 @@ from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.errors import InputError
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.lattice.contexts import with_contexts
+from asrstruct.lattice.phone_graph import PhoneGraph, PhoneLexicon
 from asrstruct.lattice.pruning import as_lattice, prune
+from asrstruct.lattice.second_order_space import SecondOrderSpace
 from asrstruct.scorespace.evidence import SEARCH, Evidence, StandIns, relative_emissions
 from asrstruct.scorespace.feature import Basis
 from asrstruct.scorespace.lattice_posteriors import segment_posteriors
@@ -74,6 +77,33 @@ class AllSegmentations:
         evidence = replace(evidence, space=lattice, known={})
         evidence.remember(basis.base, "likelihoods", lambda: likelihoods[tuple(lattice.segments)])
         return _across_words(evidence, basis, self.pruning)
+
+
+@dataclass(frozen=True)
+class AllPhoneSegmentations(AllSegmentations):
+    """The second-order space: the units are the phones in which ``lexicon`` spells ``words``."""
+
+    lexicon: PhoneLexicon
+    words: Sequence[str]
+
+    @cached_property
+    def _loop(self) -> PhoneGraph:
+        return PhoneGraph.of(self.lexicon)
+
+    def gather(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        stand_ins: StandIns | None = None,
+    ) -> Evidence:
+        lm, means = self.lm.to(lengths.device), basis.durations.moments[0]
+        phones = AllSegmentations(lm.new_zeros(basis.num_units, basis.num_units), None)
+        evidence = phones.gather(basis, features, lengths, transcripts, stand_ins)
+        assert isinstance(evidence.space, DenseSpace)
+        evidence.space = SecondOrderSpace.of(evidence.space, lm, self.lexicon, self._loop, means)
+        return evidence
 
 
 @dataclass(frozen=True)

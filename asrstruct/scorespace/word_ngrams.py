@@ -11,6 +11,7 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.lattice.histories import LONGEST
+from asrstruct.lattice.second_order_space import SecondOrderSpace
 from asrstruct.lattice.segment_lattice import BOUNDARY, SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, PairFeature, Prior, pick
@@ -45,10 +46,11 @@ class WordNgrams(PairFeature):
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         space = evidence.space
-        assert isinstance(space, SegmentLattice)
-        before = [space.pairs.previous] if space.histories is None else space.histories
-        state, places = np.zeros(len(space.lm), np.uint64), []
-        for words in (space.pairs.word, *before[: self.history]):
+        assert isinstance(space, SegmentLattice | SecondOrderSpace)
+        pairs, histories = space.pairs, getattr(space, "histories", None)
+        before = [pairs.previous] if histories is None else histories
+        state, places = np.zeros(len(pairs.word), np.uint64), []
+        for words in (pairs.word, *before[: self.history]):
             state = (state + (words.cpu().numpy() - BOUNDARY + 1).astype(np.uint64)) * _ODD
             state = (state ^ state >> np.uint64(32)) * _ODD
             places.append((state >> np.uint64(32)).astype(np.int64) % self.buckets)

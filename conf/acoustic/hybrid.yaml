@@ -10,7 +10,7 @@ hybrid:
   heads: null  # the criteria that train heads on this model; null is all of the run's
   tested: true  # false if it only serves later stages
   folds: 3  # one network is trained without each fold; recognition averages them
-  network: tdnn  # or feed_forward, or your own package.Class
+  network: tdnn  # or feed_forward, moments, or your own package.Class
   network_options: {}  # the arguments of your own class
   width: 256
   layers: 1

@@ -21,13 +21,15 @@ SAID = {
 
 def test_gaps_are_silences_unless_short_or_beside_a_closure():
     heard = timed(("cl", 1, 1.5), ("ih", 2, 3), ("s", 4, 4.5), ("s", 4.52, 5))
-    found = PhoneScoring(SAID, CLASSES).utterance(UTTERANCE, heard)
+    found = PhoneScoring(segments=SAID, classes=CLASSES).utterance(UTTERANCE, heard)
     assert found.hypothesis == ("sil", "sil", "ih", "sil", "s", "s", "sil")
     assert found.counts == ErrorCounts(6, ins=1)
 
 
 def test_classification_compares_segment_by_segment():
-    found = Classification(SAID, CLASSES).utterance(UTTERANCE, timed(("ih", 1, 2), ("s", 4, 5)))
+    found = Classification(segments=SAID, classes=CLASSES).utterance(
+        UTTERANCE, timed(("ih", 1, 2), ("s", 4, 5))
+    )
     assert found.hypothesis == ("sil", "ih", "sil", "sil", "s", "sil")
     assert found.counts == ErrorCounts(6, sub=2)
 

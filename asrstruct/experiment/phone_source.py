@@ -1,0 +1,78 @@
+"""The source of hypotheses for the second-order search, whose segments are phones."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any
+
+import torch
+
+from asrstruct.acoustic.durations import Durations
+from asrstruct.data.manifest import Utterance
+from asrstruct.data.sharding import Tensors
+from asrstruct.errors import InputError
+from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.evidence_set import EvidenceSet, Search
+from asrstruct.experiment.hypothesis_source import DenseSource
+from asrstruct.experiment.stages import digest
+from asrstruct.experiment.vocabulary import GrammarSettings
+from asrstruct.experiment.workspace import Workspace
+from asrstruct.heads.log_linear import LogLinear
+from asrstruct.lattice.phone_graph import PhoneLexicon
+from asrstruct.scorespace.gathering import AllPhoneSegmentations, AllSegmentations, Hypotheses
+
+
+class PhoneSource(DenseSource):
+    """All segmentations into phones, under the run's lexicon and its grammar as a bigram."""
+
+    def __init__(self, work: Workspace, grammar: GrammarSettings, lexicon: PhoneLexicon) -> None:
+        if (count := len(work.vocabulary.words)) > grammar.max_words:
+            raise InputError(
+                f"the second-order search takes grammar.max_words={grammar.max_words}, "
+                f"but the vocabulary has {count}"
+            )
+        super().__init__(work.corpus, work.vocabulary, grammar, None)
+        self.key, self._lexicon, self._words = (
+            digest(self.key, lexicon),
+            lexicon,
+            work.vocabulary.words,
+        )
+
+    def _on_phones(self, hypotheses: Hypotheses) -> Hypotheses:
+        assert isinstance(hypotheses, AllSegmentations)
+        return AllPhoneSegmentations(hypotheses.lm, None, self._lexicon, self._words)
+
+    def hypotheses(
+        self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool
+    ) -> Hypotheses:
+        return self._on_phones(super().hypotheses(base, utterances, held_out))
+
+    def for_new_speech(self, base: TrainedModel) -> Hypotheses:
+        return self._on_phones(super().for_new_speech(base))
+
+
+def on_phones(work: Workspace, grammar: GrammarSettings, search: Search) -> Search:
+    """One model's search with phones as its units. Their durations are from its own alignments."""
+    ((name, trained),) = search.trained.items()
+    phones, lexicon = trained.model.inventory.phones(trained.spellings or work.vocabulary.spellings)
+    model, *held_out = (m.with_inventory(phones) for m in (trained.model, *trained.held_out))
+    unknown = replace(Durations.estimate(phones, {}), longest=trained.durations.longest)
+    trained = replace(trained, model=model, held_out=held_out, durations=unknown, ties=None)
+    search = replace(search, trained={name: trained}, source=PhoneSource(work, grammar, lexicon))
+    train, head = EvidenceSet.of(work, "train", search, 2000), LogLinear(search.basis, {})
+
+    def align(batch: int) -> Tensors:
+        paths = head.to(work.device)(train[batch]).reference().best_path()
+        return {"frames": torch.tensor([(u, b - a) for path in paths for u, a, b in path or ()])}
+
+    def estimate() -> dict[str, Any]:
+        seen = defaultdict(list)
+        for shard in train.map(f"{name} phone durations", align):
+            for phone, frames in shard["frames"].tolist():
+                seen[phone].append(frames)
+        return asdict(Durations.estimate(phones, seen))
+
+    durations = Durations(**work.stages.value(f"{name}-phones", train.key, estimate))
+    return replace(search, trained={name: replace(trained, durations=durations)})

@@ -1,0 +1,73 @@
+"""Passive-aggressive training with the Levenshtein cost (Keshet 2007, eqs. 18 to 21)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from asrstruct.criteria.criterion import Criterion
+from asrstruct.criteria.margin import Margin
+from asrstruct.evaluation.word_errors import count_errors
+from asrstruct.heads.linearising import flat_gradient
+from asrstruct.learning.objective import Objective, Penalties, Record, Solver
+
+
+@dataclass(frozen=True)
+class PassiveAggressive(Solver):
+    """Takes the least step, up to ``aggressiveness``, after which the reference beats the words
+    that were recognised by the criterion's margin for each error. A batch is one constraint.
+
+    An epoch is one of the ``parts`` of a pass, so development data can choose among the iterates.
+    """
+
+    is_sequential: ClassVar[bool] = True
+    aggressiveness: float
+    average: bool
+    parts: int
+
+    def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
+        if not isinstance(criterion, Margin):
+            return "criterion=margin"
+        return "training.l1=0" if penalties.l1 else None
+
+    @torch.enable_grad()
+    def step(self, objective: Objective, batch: int) -> tuple[NDArray | float, int]:
+        """The change of offsets, and the batch's word errors."""
+        space = objective.head(objective.batches[batch])
+        reference = space.reference()
+        errors = [
+            0
+            if said is None
+            else count_errors(*([str(w[0]) for w in p] for p in (said, heard or ()))).errors
+            for said, heard in zip(reference.best_words(), space.best_words(), strict=True)
+        ]
+        if not (wrong := [row for row, count in enumerate(errors) if count]):
+            return 0.0, 0
+        lead = (reference.total(maximum=True)[wrong] - space.total(maximum=True)[wrong]).sum()
+        direction = flat_gradient(lead, objective.head)
+        loss, square = (
+            objective.criterion.per_error * sum(errors) - lead.item(),
+            np.square(direction).sum(),
+        )
+        return min(self.aggressiveness, loss / square) * direction if square else 0.0, sum(errors)
+
+    def epochs(self, objective: Objective) -> Iterator[Record]:
+        offsets = objective.memory.setdefault("offsets", objective.offsets)
+        total = objective.memory.setdefault("total", np.zeros_like(offsets))
+        done = objective.memory.setdefault("done", np.zeros(2, np.int64))  # epochs, and steps
+        while True:
+            (passes, part), errors = divmod(int(done[0]), self.parts), 0
+            for batch in objective.order(passes + 1)[part :: self.parts]:
+                objective.move_to(offsets)
+                change, own = self.step(objective, batch)
+                offsets += change
+                total += offsets
+                errors, done[1] = errors + own, done[1] + 1
+            done[0] += 1
+            objective.move_to(total / max(done[1], 1) if self.average else offsets)
+            yield {"errors": errors}

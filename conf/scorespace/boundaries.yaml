@@ -1,0 +1,3 @@
+boundaries:
+  _target_: asrstruct.scorespace.keshet.Boundaries
+  spread: 0.5

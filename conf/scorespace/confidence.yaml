@@ -1,0 +1,4 @@
+confidence:
+  _target_: asrstruct.scorespace.keshet.Confidence
+  spread: 0.03
+  unit_spread: 0.0
