@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import io
 import json
 import logging
 import os
@@ -27,9 +28,8 @@ def _train(out: Path, overrides: list[str], log: Path) -> int:
     logger, handler = logging.getLogger("asrstruct"), logging.FileHandler(log, "w")
     logger.setLevel(logging.DEBUG)
     logger.addHandler(handler)
-    with open(os.devnull, "w") as nowhere:  # noqa: PTH123
-        with contextlib.redirect_stdout(nowhere), contextlib.redirect_stderr(nowhere):
-            status = asrstruct(["train", *overrides, f"out={out}"])
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        status = asrstruct(["train", *overrides, f"out={out}"])
     logger.removeHandler(handler)
     return status
 

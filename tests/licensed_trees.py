@@ -127,7 +127,7 @@ def make_timit(root, case=str.upper, testers=("mdab0", "faks0", "mzzz0"), double
         for sentence in ("sa1", "si100", "si101", "sx10", "sx11", "sx12"):
             own = [*rng.permutation(phones)]
             labels = ["h#", *own[:3], "q", "bcl", "b", *own[3:5], "pau", *own[5:], "h#"]
-            sounds = {"em": "m", "axr": "er"}
+            sounds = {"em": "m", "axr": "er", "ix": "ih"}
             parts = [
                 np.zeros(2400 if x != "q" else 100)
                 if x in ("h#", "pau", "q")

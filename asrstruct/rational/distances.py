@@ -75,14 +75,14 @@ def _with_cycles(
     zeros = semiring.zero(weights).expand(size * size, *semiring.shape)
     steps = zeros.index_copy(0, torch.tensor([*cells]), _grouped(weights, cells.values(), semiring))
     steps = steps.unflatten(0, (size, size))
-    sums = torch.cat([semiring.one(weights)[None], zeros[: size - 1]])[None]
+    start = sums = torch.cat([semiring.one(weights)[None], zeros[: size - 1]])[None]
     for doubling in range(_MOST_DOUBLINGS):
         before, sums = sums, semiring.plus(sums, matmul(sums, steps, semiring))
         if sums.isnan().any() or (sums == torch.inf).any():
             break
         steps = matmul(steps, steps, semiring)
         # Terms of both signs may cancel for a while, so the next ones must be nothing too.
-        later = semiring.plus(sums, matmul(sums, steps, semiring))
+        later = semiring.plus(sums, matmul(start, steps, semiring))
         if 2**doubling >= size and all(x.allclose(sums, 1e-14, 0) for x in (before, later)):
             return dict(zip(places, sums[0], strict=True))
     raise InputError("the transducer's weight diverges: its cycles weigh too much")

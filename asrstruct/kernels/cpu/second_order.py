@@ -60,47 +60,60 @@ def best_segments(
     origins = np.zeros((frames, nodes, longest), np.int32)  # node * (longest + 1) + extent + 1
     paused, before_pause = np.full(nodes + 1, -np.inf), np.full((frames + 1, nodes + 1), -1)
     closed, closed_extent = np.full(nodes + 1, -np.inf), np.full(nodes + 1, -1)
-    ends, slopes, heights = np.empty(longest), np.empty(longest), np.empty(longest)
+    ends, slopes, heights = np.full((nodes, longest), -np.inf), np.empty(longest), np.empty(longest)
+    floors, floor_origins = np.empty(nodes), np.zeros(nodes, np.int32)
     owners, paused[nodes] = np.empty(longest, np.int64), 0.0
     for time in range(frames + 1):
-        now = entries[time % (longest + 1)]
-        now.fill(-np.inf)
+        floors.fill(-np.inf)
         for node in range(nodes + 1):
             if time:
                 if may_pause[node] and closed[node] > paused[node]:
                     paused[node], before_pause[time, node] = closed[node], closed_extent[node]
                 paused[node] += gaps[time - 1]
-            lines, closed[node] = 0, -np.inf
-            if node < nodes:
-                ends.fill(-np.inf)
-                for d in range(min(longest, time)):
-                    start = time - d - 1
-                    ends[d] = (
-                        entries[start % (longest + 1), node, d] + scores[start, d, units[node]]
-                    )
-                    if ends[d] > closed[node]:
-                        closed[node], closed_extent[node] = ends[d], d
-                lines = _envelope(ends, rates[units[node]], weight, slopes, heights, owners)
-            if time == frames or (not lines and paused[node] == -np.inf):
-                continue
+            closed[node] = -np.inf
+            for d in range(min(longest, time) * (node < nodes)):
+                start = time - d - 1
+                end = entries[start % (longest + 1), node, d] + scores[start, d, units[node]]
+                ends[node, d] = end
+                if end > closed[node]:
+                    closed[node], closed_extent[node] = end, d
+            # A way in that no change of rate weighs on is a floor for all of a target's durations.
+            flat, extent = paused[node], -1
+            if weight == 0 and closed[node] > flat:
+                flat, extent = closed[node], closed_extent[node]
+            for arc in range(offsets[node], offsets[node + 1]):
+                if flat + weights[arc] > floors[targets[arc]]:
+                    floors[targets[arc]] = flat + weights[arc]
+                    floor_origins[targets[arc]] = node * (longest + 1) + extent + 1
+        if time == frames:
+            break
+        now = entries[time % (longest + 1)]
+        for target in range(nodes):
+            for d in range(longest):
+                now[target, d], origins[time, target, d] = floors[target], floor_origins[target]
+        for node in np.argsort(-closed[:nodes]):
+            lines = 0
             for arc in range(offsets[node], offsets[node + 1]):
                 target, line = targets[arc], 0
-                for d in range(min(longest, frames - time)):
-                    best, extent = paused[node], -1
-                    if lines:
-                        rate = rates[units[target], d]
+                if weight <= 0 and closed[node] + weights[arc] <= floors[target]:
+                    continue
+                if not lines:
+                    lines = _envelope(
+                        ends[node], rates[units[node]], weight, slopes, heights, owners
+                    )
+                least = np.inf
+                for d in range(longest * (lines > 0)):
+                    rate = rates[units[target], d]
+                    value = heights[line] + slopes[line] * rate
+                    while line + 1 < lines and heights[line + 1] + slopes[line + 1] * rate >= value:
+                        line += 1
                         value = heights[line] + slopes[line] * rate
-                        while (
-                            line + 1 < lines
-                            and heights[line + 1] + slopes[line + 1] * rate >= value
-                        ):
-                            line += 1
-                            value = heights[line] + slopes[line] * rate
-                        if value + weight * rate**2 > best:
-                            best, extent = value + weight * rate**2, owners[line]
-                    if best + weights[arc] > now[target, d]:
-                        now[target, d] = best + weights[arc]
-                        origins[time, target, d] = node * (longest + 1) + extent + 1
+                    value += weight * rate * rate + weights[arc]
+                    if value > now[target, d]:
+                        now[target, d] = value
+                        origins[time, target, d] = node * (longest + 1) + owners[line] + 1
+                    least = min(least, now[target, d])
+                floors[target] = least if lines else floors[target]
 
     best, node, extent = -np.inf, nodes, -1
     for last in range(nodes + 1):

@@ -6,10 +6,10 @@ defaults:
 _target_: asrstruct.experiment.further_systems.OwnHead
 models: [hybrid]  # whose frames it classifies; null is all that are tested
 second_order: true  # search all segmentations into phones; false takes the run's space
-criterion: {_target_: asrstruct.criteria.margin.Margin, margin: 1.0}
+criterion: {_target_: asrstruct.criteria.margin.Margin, margin: 3.0}
 trainer:
   _target_: asrstruct.learning.passive_aggressive.PassiveAggressive
   aggressiveness: 0.1
   average: true
   parts: 2
-training: {epochs: 4, batch_frames: 1, min_gain: 0.0}  # in place of the run's
+training: {epochs: 3, batch_frames: 1, min_gain: 0.0}  # in place of the run's
