@@ -120,7 +120,7 @@ class Recognizer:
     def lattices(
         self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> Iterator[Lattice]:
-        """``lattice`` for each piece of a long recording in turn, timed from the recording's start."""
+        """``lattice`` for each piece of a long recording, timed from the recording's start."""
         for start, samples in self._pieces(audio, sample_rate, given):
             found = self._lattice(samples, given, audio)
             yield found if found.times is None else replace(found, times=found.times + start)

@@ -1,4 +1,4 @@
-"""Small trees in the layouts of the licensed corpora, of synthetic speech: a chord for each phone."""
+"""Small trees in the layouts of the licensed corpora, of synthetic speech: a chord a phone."""
 
 import functools
 import zlib

@@ -29,7 +29,7 @@ def _mean(values, version):
 
 
 def shorten_stream(samples, kind=5, version=2, verbatim=b"", shift_of=None):
-    """``samples`` is (samples, channels). ``shift_of`` gives the shift of values that are shifted."""
+    """``samples`` is (samples, channels). ``shift_of`` gives the shift, for shifted values."""
     channels, size, shift, taps = samples.shape[1], 256, 0, [40, -12]
     bits = [*map(_number, (kind, channels, size, 2, 4, 0))]
     if verbatim:

@@ -36,7 +36,7 @@ def shifted(model: AcousticModel, shifts: Iterable[nn.Module]) -> Gmm:
 
 
 class Shifted(AcousticModel):
-    """The model that ``changed`` makes of a GMM and a shift, which it follows as that is trained."""
+    """The model that ``changed`` makes of a GMM and a shift, and that follows the shift."""
 
     def __init__(self, model: AcousticModel, shift: nn.Module, changed: Change = shifted) -> None:
         super().__init__(model.inventory, model.features)

@@ -121,7 +121,7 @@ def prepare(
         if name.rpartition("_")[2] in _AVERAGED
     }
     weights = weights_of(test, official, notes)
-    columns = {s: own for s in _NOISES if (own := [n for n in test if n[0] == s and weights[n]])}
+    columns = {s: sets for s in _NOISES if (sets := [n for n in test if n[0] == s and weights[n]])}
     found = {"clean training": parts["clean"], "multi-condition training": multi}
     expected = [Expected(name, own, 8440, 110) for name, own in found.items()]
     for letter, noises in _NOISES.items():

@@ -59,7 +59,7 @@ class _Copy:
 
     def listed(self, name: str, prefix: str, condition: str = "") -> list[Utterance]:
         """A list's utterances that have audio and text. Each microphone has speakers of its own."""
-        path, found = self.named(name), {}
+        path, found = self.named(name), dict[str, Utterance]()
         for number, entry in read_lines(path) if path else ():
             key = Path(entry.replace("\\", "/")).name.casefold().partition(".")[0]
             if (file := self._audio(entry)) is None:
@@ -145,7 +145,7 @@ def prepare(
         train, dev = held_out(train, 0.1, seed, copy.root, notes)
         groups = {u.clean or u.id: u.group for u in train}
         seen = [replace(u, group=groups[u.id]) for u in clean if u.id in groups]
-    columns = {s: own for s in "ABCD" if (own := [name for name in test if name[0] == s])}
+    columns = {s: sets for s in "ABCD" if (sets := [name for name in test if name[0] == s])}
     return Corpus(
         train,
         dev,

@@ -1,4 +1,4 @@
-"""Audio that is distributed with no header, and that copies hold in either byte order, or as WAV."""
+"""Audio distributed with no header, which copies hold in either byte order, or as WAV."""
 
 from __future__ import annotations
 
@@ -34,7 +34,8 @@ def _kind(path: Path) -> str:
 
 def sources(paths: Iterable[Path], rate: int) -> dict[Path, AudioSource]:
     """Some files of each folder and suffix show how all of them are stored."""
-    folders, found = defaultdict(list), {}
+    folders = defaultdict(list)
+    found: dict[Path, AudioSource] = {}
     for path in paths:
         folders[path.parent, path.suffix].append(path)
     for own in folders.values():

@@ -143,7 +143,8 @@ def _at_most(shows: list[list[Utterance]], hours: float | None, seed: int) -> li
 
 def _extra_text(places: list[str] | str | Path | None, most_words: int) -> ExtraText | None:
     files = []
-    for place in map(user_path, places if isinstance(places, list) else [places] * bool(places)):  # type: ignore[list-item]
+    named = places if isinstance(places, list) else [str(places)] if places else []
+    for place in map(user_path, named):
         if not (own := [place] if place.is_file() else sorted(files_under(place))):
             raise InputError(not_found(place, "text files, for corpus.text"))
         files += own

@@ -88,7 +88,7 @@ class LetterToSound:
                 first = self._seen.searchsorted(low)
                 if (last := self._seen.searchsorted(low + (1 << dropped) - 1, "right")) > first:
                     phones += divmod(
-                        np.bincount(self._sounds[first:last]).argmax(), len(self._phones)
+                        int(np.bincount(self._sounds[first:last]).argmax()), len(self._phones)
                     )
                     break
         return tuple(self._phones[phone] for phone in phones if phone)

@@ -57,7 +57,7 @@ def _sound_problems(utterances: Sequence[Utterance]) -> Iterator[str]:
             if not (samples * 32768 % 1).any() and looks_swapped(
                 (samples * 32768).astype(np.int16)
             ):
-                yield f"{source.path}: wrong byte order: it is noise as its header has it, and not when swapped"
+                yield f"{source.path}: wrong byte order: it is noise unless it is swapped"
 
 
 def _beside(found: float, expected: float | None, form: str = ",.0f") -> str:
@@ -76,7 +76,8 @@ def _pronunciations(corpus: Corpus, parts: Sequence[Expected]) -> Iterator[str]:
         missing = [word for word in words if word not in lexicon]
         examples = f", such as {' '.join(missing[:5])}" * bool(missing)
         fate = "; they are guessed from their letters" * bool(missing and lexicon.guesses)
-        yield f"Words of {source} without a pronunciation: {len(missing):,} of {len(words):,}{examples}{fate}."
+        count = f"{len(missing):,} of {len(words):,}"
+        yield f"Words of {source} without a pronunciation: {count}{examples}{fate}."
 
 
 def check_corpus(config: Mapping[str, Any]) -> Findings:

@@ -176,7 +176,7 @@ class _ByAdam(HeadModule, Descent):
 
 
 class _BySolver(HeadModule):
-    """A sequential solver has a checkpoint between epochs. Any other is replayed from its passes."""
+    """A sequential solver has a checkpoint between epochs; others replay their passes."""
 
     def __init__(self, solver: Solver, label: str, objective: Objective, *arguments: Any) -> None:
         super().__init__(label, objective, *arguments, 1)

@@ -109,7 +109,8 @@ class PairRescoring(FurtherSystem):
         folds = deal_folds(work.sets["train"], self.folds, FIXED_SEED)
         trials = work.stages.map(name, len(pairs), partial(self._trial, train, dev, folds, pairs))
         words = [[Heard(*own[:3]) for own in words] for words in dev.words]
-        reports, classifiers = {}, {}
+        reports = {}
+        classifiers: dict[Pair, Any] = {}
         for pair, tensors in zip(pairs, trials, strict=True):
             if (report := json_value(tensors["report"])) is None:
                 continue

@@ -74,7 +74,8 @@ def format_table(results: Mapping[str, Any]) -> str:
             *markdown([_row(name, system, results) for name, system in systems.items()]),
             *_by_condition(systems),
             *_by_pair(systems),
-            f"{unit} error rates in percent; * is best on development data, and is the saved model.",
+            f"{unit} error rates in percent; "
+            "* is best on development data, and is the saved model.",
             "Gain: percent of the base's errors removed, with a 95% paired-bootstrap interval.",
             *results["notes"],
         ]

@@ -89,8 +89,8 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
 class AudioReader:
     """``read_audio`` and ``probe`` for many sources.
 
-    A pipe, or a file that libsndfile cannot read, has to be decoded whole. The reader keeps the last such
-    recording, so that its consecutive segments cost one decoding.
+    A pipe, or a file that libsndfile cannot read, has to be decoded whole. The reader keeps the
+    last such recording, so that its consecutive segments cost one decoding.
     """
 
     def __init__(self) -> None:

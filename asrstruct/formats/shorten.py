@@ -65,7 +65,7 @@ def _mean(total: int, count: int, version: int) -> int:
 def _block(
     data: NDArray, state: NDArray, version: int, command: int, line: NDArray, past: int, centre: int
 ) -> None:
-    """Fill one channel's ``line`` after its ``past`` samples, each as a prediction plus a residue."""
+    """Fill one channel's ``line`` after its ``past`` samples, by prediction and residue."""
     if command == _ZERO:
         return
     bits = _number(data, state, 3)

@@ -101,9 +101,9 @@ def in_sequence(lattices: Sequence[Lattice]) -> Lattice:
         times.append(own.times)
         nodes += len(own.times)
     sources, targets, labels, acoustic, graph = map(np.concatenate, zip(*columns, strict=True))
-    arcs = {"sources": sources, "targets": targets, "acoustic": acoustic, "graph": graph}
     scaled = max(lattices, key=lambda own: len(own.sources))  # an empty one has no scales
-    return replace(scaled, **arcs, labels=labels, symbols=(*numbers,), times=np.concatenate(times))
+    arcs = replace(scaled, sources=sources, targets=targets, acoustic=acoustic, graph=graph)
+    return replace(arcs, labels=labels, symbols=(*numbers,), times=np.concatenate(times))
 
 
 def path_lattice(words: Sequence[tuple[str, float, float]]) -> Lattice:

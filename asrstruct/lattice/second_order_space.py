@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -45,9 +46,10 @@ class SecondOrderSpace(DenseSpace):
         loop: PhoneGraph,
         mean_durations: Sequence[float],
     ) -> SecondOrderSpace:
-        """Over the segments of ``dense``. ``lm`` is one bigram matrix, or one for each utterance."""
+        """Over the segments of ``dense``. ``lm`` is a bigram matrix, or one an utterance."""
+        fields: dict[str, Any] = vars(dense) | {"lm": lm.expand(len(dense.lengths), -1, -1)}
         return cls(
-            **vars(dense) | {"lm": lm.expand(len(dense.lengths), -1, -1)},
+            **fields,
             lexicon=lexicon,
             loop=loop,
             mean_durations=np.array(mean_durations),

@@ -74,7 +74,7 @@ class Objective:
     def assess(
         self, batch: int, criterion: Criterion | None = None
     ) -> tuple[Tensor, dict[str, int]]:
-        """Losses (utterances,), under the objective's criterion or another, and their ``counts``."""
+        """Losses (utterances,), under its own criterion or another, and their ``counts``."""
         flags = (criterion or self.criterion).assess(self.head(self.batches[batch]))._asdict()
         return flags.pop("losses"), {name: int(own.sum()) for name, own in flags.items()}
 

@@ -107,7 +107,7 @@ def gram_matrix(
     """
     require_gram(len(rows), len(rows if columns is None else columns))
     numbers: dict[tuple[Hashable, ...], int] = {}
-    places, values, offsets = [], [], [0]
+    places, values, offsets = list[int](), list[float](), [0]
     for example in [*rows, *(columns or ())]:
         own = example if isinstance(example, Transducer) else acceptor(example)
         with torch.no_grad():

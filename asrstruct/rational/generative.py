@@ -49,7 +49,7 @@ class GenerativeKernel:
 
     @torch.enable_grad()
     def _of_model(self, model: GaussianHmm, frames: Tensor, lengths: Tensor) -> dict[str, Tensor]:
-        """Each segment has its own copy of the parameters, so one pass gives all their gradients."""
+        """Each segment has its own copy of the parameters, so one pass gives all gradients."""
         zeros = (torch.zeros_like(x) for x in (model.weights, model.transitions))
         own = {
             name: x.detach().double().expand(len(frames), *x.shape).requires_grad_()

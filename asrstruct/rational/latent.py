@@ -88,7 +88,7 @@ def _transitions(model: GaussianHmm) -> Transducer:
 
 
 def _fisher(model: GaussianHmm, block: str, frames: Tensor) -> Transducer:
-    """Eq. 17: the unigram transducer, unrolled in time, with each frame's derivatives as weights."""
+    """Eq. 17: the unigram transducer, unrolled in time, weighted by each frame's derivatives."""
     slopes = (
         padded([frames], model.means.shape[-1])[0][0, :, None, None] - model.means
     ) / model.variances

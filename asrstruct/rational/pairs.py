@@ -1,4 +1,4 @@
-"""Rescoring the confusable pairs of confusion networks by SVMs (Layton and Gales 2007, section 5)."""
+"""SVMs that rescore pairs of words in confusion networks (Layton and Gales 2007, section 5)."""
 
 from __future__ import annotations
 
@@ -111,7 +111,7 @@ class PairRescorer:
         return found
 
     def stored(self) -> tuple[list[Pair], dict[str, Tensor]]:
-        tensors = {}
+        tensors: dict[str, Tensor] = {}
         for number, (models, svm) in enumerate(self.classifiers.values()):
             parts = {
                 "first": models[0]._asdict(),

@@ -88,7 +88,8 @@ def test_counts_equal_those_of_nists_filter_and_sclite(tmp_path):
     (tmp_path / "stm").write_text("".join(stm))
     (tmp_path / "glm").write_text(GLM)
     (tmp_path / "ctm").write_text("".join(f"f 1 {a:.2f} {b - a:.2f} {w}\n" for w, a, b in heard))
-    script = """csrfilt.sh -i stm -t ref -dh glm < stm > r; csrfilt.sh -i ctm -t hyp -dh glm < ctm > h
+    script = """csrfilt.sh -i stm -t ref -dh glm < stm > r
+        csrfilt.sh -i ctm -t hyp -dh glm < ctm > h
         sclite -r r stm -h h ctm -F -D -o pra stdout"""
     output = subprocess.check_output(["sh", "-ec", script], cwd=tmp_path, env={"PATH": path})
     theirs = [

@@ -27,8 +27,10 @@ def test_markup_is_taken_out_of_broadcast_text(text, words):
 
 def test_turns_are_split_at_their_marks(tmp_path):
     (tmp_path / "show").write_bytes(
-        b'<TURN speaker="Ann B" startTime=1 endTime=9>\r\n<time sec=1>caf\xe9 <comment>sic</comment>\r\n'
-        b"<time sec=2>\n<overlap startTime=2 endTime=3>two\n<time sec=3>three</overlap>\n<time sec=4>\n"
+        b'<TURN speaker="Ann B" startTime=1 endTime=9>\r\n'
+        b"<time sec=1>caf\xe9 <comment>sic</comment>\r\n"
+        b"<time sec=2>\n<overlap startTime=2 endTime=3>two\n"
+        b"<time sec=3>three</overlap>\n<time sec=4>\n"
         b'<time sec=5><comment text="x">five <unclear>maybe</unclear>\n<time sec=7>(( )) seven\n'
         b"<turn speaker=b startTime=9 endTime=10>never closed"
     )
@@ -47,7 +49,8 @@ def test_turns_are_split_at_their_marks(tmp_path):
 
 def test_dot_files(tmp_path):
     (path := tmp_path / "a.dot").write_text(
-        r"[tongue_click] Mr\. Oak didn\'t <sell> se(ll)- *sell* . !so: \%PERCENT \!EXCLAMATION\-POINT [<door] (4X0C0201)"
+        r"[tongue_click] Mr\. Oak didn\'t <sell> se(ll)- *sell* . "
+        r"!so: \%PERCENT \!EXCLAMATION\-POINT [<door] (4X0C0201)"
     )
     words = "MR. OAK DIDN'T SELL SE- SELL SO PERCENT !EXCLAMATION-POINT"
     assert read_dot(path) == {"4x0c0201": (tuple(words.split()), f"{path}:1")}
