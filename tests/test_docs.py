@@ -10,7 +10,15 @@ PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("recipes/*/READ
 
 @pytest.mark.parametrize(
     "name",
-    ["lattices", "segments", "semirings", "score-spaces", "language-models", "error-marking"],
+    [
+        "lattices",
+        "segments",
+        "semirings",
+        "score-spaces",
+        "language-models",
+        "error-marking",
+        "further-systems",
+    ],
 )
 def test_the_examples_run_and_their_assertions_hold(name):
     page = ROOT / "docs" / f"{name}.md"

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 from torch import nn
 
 from asrstruct.acoustic.gmm import Gmm
+from asrstruct.acoustic.gmm_shift import Change
 from asrstruct.acoustic.hcrf import HcrfOffsets, hcrf_of
 from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.acoustic.memm import Memm
@@ -22,7 +23,7 @@ from asrstruct.experiment.sequence_stage import GmmSequenceStage
 class HcrfStage(GmmSequenceStage):
     """The keys of ``conf/acoustic/hcrf.yaml``, which explains them."""
 
-    changed = staticmethod(hcrf_of)
+    changed: ClassVar[Change] = staticmethod(hcrf_of)
     bias_spread: float
 
     def members(self, start: TrainedModel) -> nn.ModuleList:
