@@ -59,7 +59,8 @@ class _Copy:
 
     def listed(self, name: str, prefix: str, condition: str = "") -> list[Utterance]:
         """A list's utterances that have audio and text. Each microphone has speakers of its own."""
-        path, found = self.named(name), dict[str, Utterance]()
+        path = self.named(name)
+        found: dict[str, Utterance] = {}
         for number, entry in read_lines(path) if path else ():
             key = Path(entry.replace("\\", "/")).name.casefold().partition(".")[0]
             if (file := self._audio(entry)) is None:
