@@ -60,7 +60,7 @@ class _Copy:
     def listed(self, name: str, prefix: str, condition: str = "") -> list[Utterance]:
         """A list's utterances that have audio and text. Each microphone has speakers of its own."""
         path = self.named(name)
-        found: dict[str, Utterance] = {}
+        found: dict[str, tuple[Path, tuple[str, ...], str, str, str]] = {}
         for number, entry in read_lines(path) if path else ():
             key = Path(entry.replace("\\", "/")).name.casefold().partition(".")[0]
             if (file := self._audio(entry)) is None:
