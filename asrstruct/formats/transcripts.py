@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from asrstruct.errors import InputError
@@ -18,11 +18,23 @@ def read_transcripts(
     An id alone has no words. Of a repeated id the first line is kept. What is wrong is appended
     to ``problems`` if that is given, and raised as one ``InputError`` otherwise.
     """
+    return collect_transcripts(path, _entries(path), problems)
+
+
+def _entries(path: str | Path) -> Iterator[tuple[int, str, list[str]]]:
+    for number, line in read_lines(path):
+        key, *words = line.split()
+        yield number, key, words
+
+
+def collect_transcripts(
+    path: str | Path, entries: Iterable[tuple[int, str, Sequence[str]]], problems: list[str] | None
+) -> dict[str, tuple[int, tuple[str, ...]]]:
+    """What ``read_transcripts`` returns, from any format's line numbers, ids and words."""
     transcripts: dict[str, tuple[int, tuple[str, ...]]] = {}
     found: list[str] = []
     try:
-        for number, line in read_lines(path):
-            key, *words = line.split()
+        for number, key, words in entries:
             if key in transcripts:
                 first = transcripts[key][0]
                 found.append(f"{path}:{number}: duplicate id '{key}' (first on line {first})")
