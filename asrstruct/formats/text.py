@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import codecs
-import gzip
 import io
+import logging
 import re
 import unicodedata
-import zlib
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 from asrstruct.errors import InputError
+from asrstruct.formats import limits
+from asrstruct.formats.code_page import foreign_word, from_windows_1252
+from asrstruct.formats.packed import GZIP_ERRORS, open_unpacked
+
+_logger = logging.getLogger(__name__)
+_folders_warned_of: set[Path] = set()
 
 # The UTF-32 little-endian mark starts with the UTF-16 one, so it comes first.
 _MARKS = (
@@ -25,34 +30,49 @@ _UNDECODED = re.compile("[\ud800-\udfff]")
 # Byte-order marks, zero-width spaces and terminal colour codes.
 _INVISIBLE = re.compile("[\ufeff\u200b]|\x1b\\[[0-9;]*[mK]")
 _DOS_END_OF_FILE = "\x1a"
+_OTHER_KINDS = {
+    b"PK\3\4": "a zip archive or an office document; unpack it, or save it as plain text",
+    b"\xd0\xcf\x11\xe0": "an office document; save it as plain text",
+    b"{\\rtf1": "rich text (RTF); save it as plain text",
+    b"BZh91AY&SY": "packed by bzip2; unpack it",
+    b"\xfd7zXZ": "packed by xz; unpack it",
+    b"\x28\xb5\x2f\xfd": "packed by zstd; unpack it",
+}
+_ZERO_BYTE = "holds a zero byte, so this is not a text file"
+_MIXED = "the file is damaged, or mixes encodings; save it as UTF-8"
 
 
 def read_lines(path: str | Path, latin1: bool = False) -> Iterator[tuple[int, str]]:
     """Yield the 1-based number and the stripped NFC text of each line that is not blank.
 
-    The file is UTF-8, UTF-16 or UTF-32 with any line ends, and may be packed by gzip or Unix
-    compress: its content tells, not its name. Anything else raises ``InputError``, since a code
-    page cannot be guessed; but with ``latin1``, a line that is not UTF-8 is Latin-1.
+    The file is UTF-8, UTF-16, UTF-32 or Windows-1252 (which includes Latin-1) with any line ends,
+    and may be packed by gzip or Unix compress: its content tells, not its name. Damaged UTF-8, and
+    what looks like another code page, raise ``InputError``. With ``latin1``, for formats that are
+    known to use it, any line that is not UTF-8 is Windows-1252, without a check or a warning.
     """
     number = 0
     try:
-        with Path(path).open("rb") as file:
-            stream = _unpacked(file, path)
-            encoding = _encoding(stream.peek(512)[:512])
+        with open_unpacked(path) as stream:
+            encoding = _encoding(head := stream.peek(512)[:512])
+            _require_text(head, encoding, path)
             errors = "surrogateescape" if encoding == "utf-8" else "surrogatepass"
+            decoder, longest = _Decoder(path, encoding, latin1), limits.LINE_CHARACTERS
             with io.TextIOWrapper(stream, encoding, errors) as text:
-                for number, line in enumerate(text, 1):
-                    if latin1 and encoding == "utf-8" and _UNDECODED.search(line):
-                        line = line.encode("utf-8", errors).decode("latin-1")
+                for number, line in enumerate(iter(partial(text.readline, longest + 1), ""), 1):
+                    if len(line) > longest:
+                        raise InputError(
+                            f"{path}:{number}: the line is longer than the limit of {longest:,} "
+                            "characters"
+                        )
                     if not line.isascii() or "\0" in line or "\x1b" in line:
-                        line = _normalize(line, encoding, f"{path}:{number}")
+                        line = decoder.clean(line, number)
                     if line := line.rstrip(_DOS_END_OF_FILE).strip():
                         yield number, line
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
     except IsADirectoryError:
         raise InputError(f"{path}: is a folder, not a file") from None
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+    except GZIP_ERRORS as error:
         raise InputError(f"{path}:{number + 1}: damaged or truncated gzip data ({error})") from None
     except UnicodeError:
         raise InputError(f"{path}:{number + 1}: damaged or truncated {encoding.upper()}") from None
@@ -60,24 +80,10 @@ def read_lines(path: str | Path, latin1: bool = False) -> Iterator[tuple[int, st
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
 
 
-def _unpacked(file: io.BufferedReader, path: str | Path) -> Any:
-    if (magic := file.peek(2)[:2]) == b"\x1f\x8b":
-        return gzip.GzipFile(fileobj=file)
-    if magic != b"\x1f\x9d":
-        return file
-    import ncompress
-
-    try:
-        return io.BufferedReader(io.BytesIO(ncompress.decompress(file.read())))  # type: ignore[type-var]
-    except ValueError as error:
-        raise InputError(f"{path}: damaged data from Unix compress ({error})") from None
-
-
 def final_line_ends(path: str | Path) -> int:
     """How many line ends follow the last text of a readable file: 0 if it stops in mid-line."""
     tail = b""
-    with Path(path).open("rb") as file:
-        stream = _unpacked(file, path)
+    with open_unpacked(path) as stream:
         while block := stream.read(1 << 20):
             tail = (tail + block)[-256:]
     ending = tail[len(tail.rstrip(b"\0\x1a \t\r\n")) :]
@@ -95,10 +101,58 @@ def _encoding(head: bytes) -> str:
     return "utf-8"
 
 
-def _normalize(line: str, encoding: str, where: str) -> str:
-    if "\0" in line:
-        raise InputError(f"{where}: holds a zero byte, so this is not a text file")
-    if match := _UNDECODED.search(line):
-        byte = f" (byte 0x{ord(match[0]) & 0xFF:02X})" if encoding == "utf-8" else ""
-        raise InputError(f"{where}: not {encoding.upper()} text{byte}; save the file as UTF-8")
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", line))
+def _require_text(head: bytes, encoding: str, path: str | Path) -> None:
+    for magic, kind in _OTHER_KINDS.items():
+        if head.startswith(magic):
+            raise InputError(f"{path}:1: not a text file, but {kind}")
+    if encoding == "utf-8" and b"\0" in (head.splitlines() or [b""])[0]:
+        raise InputError(f"{path}:1: {_ZERO_BYTE}")
+
+
+class _Decoder:
+    """Cleans the lines that are not plain ASCII, and holds a file to one encoding."""
+
+    def __init__(self, path: str | Path, encoding: str, is_lenient: bool) -> None:
+        self._path, self._encoding, self._is_lenient = path, encoding, is_lenient
+        self._first_utf8 = self._first_other = 0  # line numbers
+
+    def clean(self, line: str, number: int) -> str:
+        if "\0" in line:
+            raise InputError(f"{self._path}:{number}: {_ZERO_BYTE}")
+        if undecoded := _UNDECODED.search(line):
+            if self._encoding != "utf-8":
+                raise InputError(f"{self._path}:{number}: not {self._encoding.upper()} text")
+            line = self._western(line, number, ord(undecoded[0]) & 0xFF)
+        elif not (line.isascii() or self._is_lenient):
+            self._first_utf8 = self._first_utf8 or number
+            if self._first_other:
+                raise InputError(
+                    f"{self._path}:{self._first_other}: not UTF-8 text, though line {number} is: "
+                    f"{_MIXED}"
+                )
+        return unicodedata.normalize("NFC", _INVISIBLE.sub("", line))
+
+    def _western(self, line: str, number: int, byte: int) -> str:
+        western = from_windows_1252(line.encode("utf-8", "surrogateescape"))
+        if self._is_lenient:
+            return western
+        problem = f"{self._path}:{number}: not UTF-8 text (byte 0x{byte:02X})"
+        if self._first_utf8:
+            raise InputError(f"{problem}, though line {self._first_utf8} is: {_MIXED}")
+        if word := foreign_word(western):
+            raise InputError(
+                f"{problem}, and as Latin-1 or Windows-1252 it would read {word[:40]!r}: the file "
+                "is damaged, or in another code page; save it as UTF-8"
+            )
+        if not self._first_other:
+            self._first_other = number
+            # Some code pages differ in a few letters only, so the guess is shown: once a folder.
+            if (folder := Path(self._path).absolute().parent) not in _folders_warned_of:
+                _folders_warned_of.add(folder)
+                example = next((word for word in western.split() if not word.isascii()), "")
+                _logger.warning(
+                    "%s:%d: not UTF-8, so read as Windows-1252 (Latin-1); if %r is wrong, save "
+                    "such files as UTF-8",
+                    *(self._path, number, example[:40]),
+                )
+        return western
