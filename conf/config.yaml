@@ -23,6 +23,9 @@ combine: true  # also train heads on all the acoustic models together, if they h
 combinations: []  # further sets of models to train heads on, such as [[gmm, hybrid]]
 votes: []  # sets of models whose confusion networks are combined
 
+report:
+  examples: 12  # test utterances that report.html shows, with their audio; 0 for none
+
 grammar:
   kind: bigram  # or ngram, both from the training text, or loop; corpus.lm takes their place
   order: 3  # of ngram, with space=lattice; other spaces take a bigram

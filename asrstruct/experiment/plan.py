@@ -103,6 +103,17 @@ def _device(name: str) -> torch.device:
 
 
 @dataclass(frozen=True)
+class ReportSettings:
+    """The keys of ``report`` in ``conf/config.yaml``, which explains them."""
+
+    examples: int
+
+    def __post_init__(self) -> None:
+        if self.examples < 0:
+            raise InputError(f"report.examples cannot be negative, as {self.examples} is")
+
+
+@dataclass(frozen=True)
 class Plan:
     """What a run will do."""
 
@@ -129,6 +140,7 @@ class Plan:
     solver: Solver | None
     mixtures: dict[str, MixtureSettings]
     systems: dict[str, FurtherSystem]
+    report: ReportSettings
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> Plan:
@@ -175,6 +187,7 @@ class Plan:
             chosen_solver(config),
             chosen(config, "mixture"),
             chosen(config, "system"),
+            checked("report", ReportSettings, config["report"]),
         )
         plan._check_pairings()
         plan._check_heads()

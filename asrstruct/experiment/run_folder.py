@@ -15,33 +15,23 @@ from asrstruct.errors import InputError
 from asrstruct.experiment.composition import as_yaml
 from asrstruct.formats.atomic import naming, remove_leftovers, write_text
 from asrstruct.formats.model_folder import require_replaceable
+from asrstruct.formats.run_marker import MARKER, is_run_folder, mark_run_folder
 from asrstruct.formats.transcripts import write_transcripts
 from asrstruct.recognizer import Recognizer
 
-VERSION = 1
-_FORMAT, _MARKER = "asrstruct-run", "run.json"
 Transcripts = Mapping[str, Mapping[str, Sequence[str]]]
 
 
 def _is_leftover(path: Path) -> bool:
-    return path.name.startswith(f".{_MARKER}.")
+    return path.name.startswith(f".{MARKER}.")
 
 
 def _check(folder: Path) -> None:
     if not folder.exists() or (folder.is_dir() and all(map(_is_leftover, folder.iterdir()))):
         return
-    try:
-        marker = json.loads((folder / _MARKER).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        marker = None
-    if not isinstance(marker, dict) or marker.get("format") != _FORMAT:
+    if not is_run_folder(folder):
         raise InputError(
             f"{folder}: exists and is not a run folder, so it is left alone; choose another out="
-        )
-    if marker.get("version") != VERSION:
-        raise InputError(
-            f"{folder / _MARKER}: format version {marker.get('version')}, but this release reads "
-            f"up to {VERSION}; upgrade asrstruct"
         )
 
 
@@ -49,8 +39,8 @@ def _check(folder: Path) -> None:
 def claim(folder: Path) -> Iterator[None]:
     """Hold a new, empty or earlier run folder for this run alone."""
     _check(folder)
-    if not (folder / _MARKER).exists():
-        write_text(folder / _MARKER, json.dumps({"format": _FORMAT, "version": VERSION}) + "\n")
+    if not (folder / MARKER).exists():
+        mark_run_folder(folder)
     lock = FileLock(folder / ".lock")
     try:
         lock.acquire(timeout=0)
