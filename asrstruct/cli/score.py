@@ -1,59 +1,88 @@
-"""``asrstruct score``: the word error rate of one transcript file against another."""
+"""``asrstruct score``: the errors of one transcript file against another."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import sys
+from collections.abc import Callable
+from dataclasses import fields
 from pathlib import Path
 
-from asrstruct.errors import InputError
-from asrstruct.evaluation.word_errors import score_set
-from asrstruct.formats.transcripts import read_transcripts
+from asrstruct.cli.score_text import as_text
 
-_IDS_SHOWN = 10
+_FORMATS = ["kaldi", "trn", "mlf", "stm", "ctm"]
+_EXAMPLES = """\
+examples:
+  asrstruct score ref.txt hyp.txt
+  asrstruct score ref.txt hyp.txt --cer --by-speaker --confusions --interval
+  asrstruct score ref.txt new.txt --against old.txt      is the difference significant?
+  asrstruct score ref.trn hyp.trn -F -D                  the counts of sclite -F -D
+  asrstruct score ref.stm hyp.ctm -F -D --glm en.glm --json
+  asrstruct score words.mlf rec.mlf --ignore sil --ignore sp
+"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("reference", metavar="REF", type=Path, help="true 'id words' lines")
-    parser.add_argument("hypothesis", metavar="HYP", type=Path, help="recognised 'id words' lines")
-    parser.add_argument(
-        "--json", action="store_true", help="print words, sub, del, ins and wer (percent) as JSON"
+    parser.epilog = _EXAMPLES
+    add = parser.add_argument
+    add("reference", metavar="REF", type=Path, help="Kaldi text ('id words'), TRN, MLF or STM")
+    add("hypothesis", metavar="HYP", type=Path, help="Kaldi text, TRN, MLF or CTM")
+    add("--json", action="store_true", help="print words, sub, del, ins, wer and the rest as JSON")
+    add("--ref-format", choices=_FORMATS, help="where REF's content does not tell")
+    add("--hyp-format", choices=_FORMATS, help="where HYP's content does not tell")
+
+    add = parser.add_argument_group("what counts as an error").add_argument
+    add(
+        "--alignment",
+        choices=["edit", "sclite"],
+        help="the fewest edits, or sclite's costs and { a / b } (default: sclite if REF is in one "
+        "of NIST's formats, or with -D, -F or --glm)",
     )
+    add("-D", "--optional-words", action="store_true", help="a (word) may be left out")
+    add("-F", "--fragments", action="store_true", help="wor- and -ord match word")
+    add("-s", "--case-sensitive", action="store_true", help="letter case matters")
+    add("--glm", metavar="FILE", type=Path, help="rewrite both sides, and split words at hyphens")
+    add("--keep-hyphens", action="store_true", help="with --glm, do not split them")
+    add("--ignore", metavar="WORD", action="append", default=[], help="take it out; repeats")
+    add("--skip-missing", action="store_true", help="score only the utterances that HYP has")
+
+    add = parser.add_argument_group("further figures").add_argument
+    add("--cer", action="store_true", help="character error rates, without and with spaces")
+    add("--by-speaker", action="store_true", help="a table of speakers")
+    add("--confusions", action="store_true", help="the commonest errors")
+    add("--top", metavar="N", type=_at_least(0), default=10, help="how many; 0 is all (default 10)")
+    add("--interval", action="store_true", help="95%% confidence intervals")
+    add("--against", metavar="HYP2", type=Path, help="a paired test of HYP against this file")
+    add(
+        "--resample",
+        choices=["utterances", "speakers"],
+        default="utterances",
+        help="what the intervals and the test take as independent (default utterances)",
+    )
+    add("--utt2spk", metavar="FILE", type=Path, help="'id speaker' lines")
+    add(
+        "--speaker-field",
+        metavar="N",
+        type=_at_least(1),
+        default=1,
+        help="otherwise, the speaker is this part of an id such as a-b-c or a_b_c (default 1)",
+    )
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def number(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"expected {least} or more, not {text}")
+        return int(text)
+
+    return number
 
 
 def run(args: argparse.Namespace) -> int:
-    problems: list[str] = []
-    references, hypotheses = (
-        {key: words for key, (_, words) in read_transcripts(path, problems).items()}
-        for path in (args.reference, args.hypothesis)
-    )
-    if problems:
-        raise InputError(problems)
-    score = score_set(references, hypotheses)
-    counts = score.counts
-    if not counts.words:
-        raise InputError(f"{args.reference}: no words to score against; expected 'id words' lines")
-    if hypotheses and len(score.extra) == len(hypotheses):
-        raise InputError(
-            f"{args.hypothesis}: none of its ids is in {args.reference} (they start with "
-            f"'{score.extra[0]}' and '{score.missing[0]}'); expected 'id words' lines in both"
-        )
-    _warn(score.missing, f"missing from {args.hypothesis}, counted as deletions")
-    _warn(score.extra, f"not in {args.reference}, left unscored")
-    if args.json:
-        print(json.dumps(counts.to_json()))
-    else:
-        print(
-            f"WER {counts.wer:.2f}% ({counts.errors} errors in {counts.words} words: "
-            f"{counts.sub} sub, {counts.dels} del, {counts.ins} ins)"
-        )
+    from asrstruct.evaluation.file_scoring import Request, score_files
+
+    request = Request(**{field.name: getattr(args, field.name) for field in fields(Request)})
+    figures = score_files(request, lambda message: print(f"warning: {message}", file=sys.stderr))
+    print(json.dumps(figures) if args.json else as_text(figures, args.against))
     return 0
-
-
-def _warn(ids: list[str], what: str) -> None:
-    if ids:
-        noun = "utterance" if len(ids) == 1 else "utterances"
-        more = f" and {len(ids) - _IDS_SHOWN} more" if len(ids) > _IDS_SHOWN else ""
-        shown = " ".join(ids[:_IDS_SHOWN])
-        print(f"warning: {len(ids)} {noun} {what}: {shown}{more}", file=sys.stderr)

@@ -35,3 +35,13 @@ def gain_interval(
     gains = [removed[draw].sum() / max(base[draw].sum(), least) for draw in draws]
     low, high = 100 * np.percentile(gains, [2.5, 97.5])
     return float(100 * removed.sum() / base.sum()), float(low), float(high)
+
+
+def resampled_totals(counts: np.ndarray, seed: int = 0, samples: int = 5000) -> np.ndarray:
+    """Column sums (samples, columns) of rows drawn with replacement from ``counts``.
+
+    Equal rows are drawn together, so the cost grows with the distinct ones, and order is no matter.
+    """
+    rows, repeats = np.unique(counts, axis=0, return_counts=True)
+    random, shares = np.random.default_rng(seed), repeats / len(counts)
+    return np.array([random.multinomial(len(counts), shares) @ rows for _ in range(samples)])

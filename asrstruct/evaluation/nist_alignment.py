@@ -1,131 +1,186 @@
-"""Aligning texts as NIST's sclite does with -F -D, down to its choices among equal costs.
+"""Aligning texts as NIST's sclite does, down to its choices among equal costs.
 
-``{ a / b c / @ }`` gives alternatives, of which ``@`` is empty. ``(a)`` may be left out, and then
-counts as correct. ``a-`` matches any word that starts so, and ``-a`` any that ends so.
+``{ a / b c / @ }`` gives alternatives, of which ``@`` is empty. With sclite's -D, ``(a)`` may be
+left out, and then counts as correct. With -F, ``a-`` matches any word that starts so, and ``-a``
+any that ends so.
 """
 
 from __future__ import annotations
 
 import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from asrstruct.errors import InputError
+from asrstruct.evaluation.edit_search import NONE, RANK, RANK_BACKWARDS, cheapest_edits
 from asrstruct.evaluation.word_errors import ErrorCounts
+from asrstruct.formats.limits import NESTING
 
-_EMPTY = "@"
+EMPTY = "@"
 _TOKEN = re.compile(r"[{}/]|[^\s{}/]+")
-_SUB, _DEL, _INS = range(3)
+
+
+class Step(NamedTuple):
+    """A deletion has no ``heard`` word, and an insertion no ``said`` one."""
+
+    said: str | None
+    heard: str | None
+    is_correct: bool
 
 
 class Alignment(NamedTuple):
-    """The words that were chosen among each side's alternatives."""
+    """The words that were chosen among each side's alternatives, and how they pair up."""
 
     counts: ErrorCounts
     reference: tuple[str, ...]
     hypothesis: tuple[str, ...]
+    steps: tuple[Step, ...] = ()
+
+
+def tokens(text: str) -> list[str]:
+    """The words and the marks of a text. A slash is a mark only between braces."""
+    if "{" not in text and "}" not in text:
+        return text.split()
+    found, depth = [], 0
+    for chunk in text.split():
+        found += _TOKEN.findall(chunk) if depth or "{" in chunk or "}" in chunk else [chunk]
+        depth += chunk.count("{") - chunk.count("}")
+    return found
 
 
 class Network:
-    """``words[i]`` may follow those of ``before[i]``. Word 0 is the start."""
+    """``words[i]`` follows the first of ``before[i]``. Entry 0 is the start, and the last the end.
 
-    def __init__(self, text: str) -> None:
-        self.words, self.before, self.last = [""], [[0]], [0]
-        opened: list[tuple[list[int], list[int]]] = []  # what leads into a choice, and out of it
-        for chunk in text.split():
-            for token in (
-                _TOKEN.findall(chunk) if opened or "{" in chunk or "}" in chunk else [chunk]
-            ):
-                if token == "{":
-                    opened.append((self.last, []))
-                elif token == "/" and opened:
-                    opened[-1][1].extend(self.last)
-                    self.last = opened[-1][0]
-                elif token == "}":
-                    if not opened:
-                        raise InputError("a '}' has no '{'")
-                    self.last = [*opened.pop()[1], *self.last]
-                else:
-                    self.words.append(token)
-                    self.before.append(self.last)
-                    self.last = [len(self.words) - 1]
+    Where a word is None, the two entries in ``before`` meet instead.
+    """
+
+    def __init__(self, text: str | Iterable[str], has_marks: bool = True) -> None:
+        self.words: list[str | None] = [None]
+        self.before = [(0, NONE)]
+        at, opened = 0, list[list[int]]()  # what leads into each choice, and out of it so far
+        for token in tokens(text) if isinstance(text, str) else text:
+            if has_marks and token == "{":
+                opened.append([at, NONE])
+                if len(opened) > NESTING:
+                    raise InputError(f"alternatives are nested deeper than the limit of {NESTING}")
+            elif opened and token in ("/", "}"):
+                start, end = opened[-1]
+                opened[-1][1] = at if end == NONE else self._add(None, end, at)
+                at = start if token == "/" else opened.pop()[1]
+            elif has_marks and token == "}":
+                raise InputError("a '}' has no '{'")
+            else:
+                at = self._add(token, at, NONE)
         if opened:
             raise InputError("a '{' is not closed")
+
+    def _add(self, word: str | None, first: int, second: int) -> int:
+        self.words.append(word)
+        self.before.append((first, second))
+        return len(self.words) - 1
 
     @property
     def plain(self) -> tuple[str, ...]:
         """The first of each set of alternatives, without the optional words."""
-        words, at = [], self.last[0]
+        words, at = [], len(self.words) - 1
         while at:
             words.append(self.words[at])
             at = self.before[at][0]
-        return tuple(w for w in reversed(words) if w != _EMPTY and not _is_optional(w))
+        return tuple(w for w in reversed(words) if w and w != EMPTY and not is_optional(w))
 
 
-def _is_optional(word: str) -> bool:
-    return word[0] == "(" and word[-1] == ")"
+def is_optional(word: str) -> bool:
+    return len(word) > 1 and word[0] == "(" and word[-1] == ")"
 
 
-def _bare(word: str) -> str:
-    return (word[1:-1] if _is_optional(word) else word).casefold()
+def is_fragment(word: str) -> bool:
+    return len(word) > 1 and "-" in (word[0], word[-1])
 
 
-def _matches(first: str, second: str) -> bool:
-    for part, whole in ((first, second), (second, first)):
-        if len(part) > 1 and part[0] == "-":
-            return whole.endswith(part[1:])
-        if len(part) > 1 and part[-1] == "-":
-            return whole.startswith(part[:-1])
-    return first == second
-
-
-def _alone(word: str) -> np.float32:
-    return np.float32(0.001 if word == _EMPTY else 2 if _is_optional(word) else 3)
-
-
-def align(reference: Network, hypothesis: Network) -> Alignment:
+def align(
+    reference: Network,
+    hypothesis: Network,
+    *,
+    optional_words: bool = True,
+    fragments: bool = True,
+    case_sensitive: bool = False,
+) -> Alignment:
     """A substitution costs 4, and a word that is left alone 3, or 2 if it is optional.
 
     The sums are in float32, whose rounding decides some of sclite's ties.
     """
-    said, heard = ([_bare(w) if w else "" for w in n.words] for n in (reference, hypothesis))
-    inserted = [np.float32(0), *map(_alone, hypothesis.words[1:])]
-    totals: list[list[np.float32]] = []
-    back: dict[tuple[int, int], tuple[int, int, int]] = {}
-    for i, (word, earlier) in enumerate(zip(reference.words, reference.before, strict=True)):
-        totals.append(row := [] if i else [np.float32(0)])
-        deleted = _alone(word) if i else np.float32(0)
-        for j in range(len(row), len(heard)):
-            options, former = [], hypothesis.before[j]
-            if i and j:
-                a, b = min(
-                    ((a, b) for a in earlier for b in former), key=lambda x: totals[x[0]][x[1]]
-                )
-                cost = 1 if said[i] == heard[j] == _EMPTY else 4 * (not _matches(said[i], heard[j]))
-                options.append((totals[a][b] + np.float32(cost), _SUB, a, b))
-            if j:
-                b = min(former, key=row.__getitem__)
-                options.append((row[b] + inserted[j], _INS, i, b))
-            if i:
-                a = min(earlier, key=lambda a: totals[a][j])
-                options.append((totals[a][j] + deleted, _DEL, a, j))
-            total, kind, a, b = min(options, key=lambda option: option[0])
-            row.append(total)
-            back[i, j] = kind, a, b
-    ends = ((i, j) for i in reference.last for j in hypothesis.last)
-    i, j = min(ends, key=lambda end: totals[end[0]][end[1]])
-    counts, chosen = ErrorCounts(), (list[str](), list[str]())
-    while i or j:
-        kind, a, b = back[i, j]
-        pair = (reference.words[i] * (kind != _INS), hypothesis.words[j] * (kind != _DEL))
-        if kind == _SUB:
-            counts += ErrorCounts(1, sub=not _matches(said[i], heard[j]))
-        elif _is_optional(word := "".join(pair)):
-            counts += ErrorCounts(1)
-        elif word != _EMPTY:
-            counts += ErrorCounts(1, dels=1) if kind == _DEL else ErrorCounts(ins=1)
-        for side, word in zip(chosen, pair, strict=True):
-            side += [word] * (word not in ("", _EMPTY))
-        i, j = a, b
-    return Alignment(counts, tuple(chosen[0][::-1]), tuple(chosen[1][::-1]))
+    spellings: dict[str | None, str] = {}
+    alone: dict[str | None, float] = {None: 0, EMPTY: 0.001}
+    for word in {*reference.words, *hypothesis.words}:
+        if word is not None and word != EMPTY:
+            bare = word[1:-1] if optional_words and is_optional(word) else word
+            spellings[word] = bare if case_sensitive else bare.casefold()
+            alone[word] = 3 if bare == word else 2
+    return _alignment(
+        Step(said, heard, is_match or (None in (said, heard) and 2 in (alone[said], alone[heard])))
+        for said, heard, is_match in _steps(reference, hypothesis, spellings, alone, fragments, 4)
+        if {said, heard} != {None, EMPTY}
+    )
+
+
+def align_plainly(reference: Sequence[str], hypothesis: Sequence[str]) -> Alignment:
+    """The alignment whose errors Kaldi counts. Words are compared exactly, and none is a mark."""
+    spellings: dict[str | None, str] = {word: word for word in (*reference, *hypothesis)}
+    networks = Network(reference, has_marks=False), Network(hypothesis, has_marks=False)
+    alone = dict.fromkeys([None, *spellings], 1.0)
+    return _alignment(_steps(*networks, spellings, alone, False, 1))
+
+
+def _steps(
+    reference: Network,
+    hypothesis: Network,
+    spellings: dict[str | None, str],
+    alone: dict[str | None, float],
+    fragments: bool,
+    substitution: int,
+) -> Iterator[Step]:
+    matching = _matching({*spellings.values()}, fragments)
+    rows = {word: matching[spelling] for word, spelling in spellings.items()}
+    no_word = (NONE, NONE, False, RANK, 0, 0)
+    ref, hyp = (
+        np.array([b + rows.get(w, no_word) for w, b in zip(n.words, n.before, strict=True)], "i4")
+        for n in (reference, hypothesis)
+    )
+    deletion, insertion = (
+        np.array([alone[word] for word in n.words], "f4") for n in (reference, hypothesis)
+    )
+    # sclite prefers a substitution in a tie, and Kaldi avoids it.
+    steps = cheapest_edits(ref, hyp, deletion, insertion, substitution, substitution > 1)
+    return (Step(reference.words[i], hypothesis.words[j], bool(match)) for i, j, match in steps)
+
+
+def _matching(words: set[str], fragments: bool) -> dict[str, tuple[int, ...]]:
+    """Each word's columns in the tables of ``cheapest_edits``, from ``RANK`` on."""
+    if not (fragments and any(map(is_fragment, words))):
+        return {word: (n, n, False, RANK, n, n + 1) for n, word in enumerate(words)}
+    orders = {RANK: sorted(words), RANK_BACKWARDS: sorted(word[::-1] for word in words)}
+    rows: dict[str, tuple[int, ...]] = {}
+    for rank, word in enumerate(orders[RANK]):
+        by, low, high = RANK, rank, rank + 1
+        if is_fragment(word):
+            by, part = (RANK_BACKWARDS, word[:0:-1]) if word[0] == "-" else (RANK, word[:-1])
+            low = bisect_left(orders[by], part)
+            high = bisect_right(orders[by], part, key=lambda other: other[: len(word) - 1])
+        backwards = bisect_left(orders[RANK_BACKWARDS], word[::-1])
+        rows[word] = (rank, backwards, is_fragment(word), by, low, high)
+    return rows
+
+
+def _alignment(found: Iterable[Step]) -> Alignment:
+    steps = tuple(found)
+    wrong = [step for step in steps if not step.is_correct]
+    dels, ins = sum(s.heard is None for s in wrong), sum(s.said is None for s in wrong)
+    return Alignment(
+        ErrorCounts(len(steps) - ins, len(wrong) - dels - ins, dels, ins),
+        tuple(step.said for step in steps if step.said is not None),
+        tuple(step.heard for step in steps if step.heard is not None),
+        steps,
+    )

@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_alignment import Network, align
@@ -19,6 +19,17 @@ if TYPE_CHECKING:
     from asrstruct.data.manifest import Utterance
 
 _FOCUS = re.compile("F[0-5X]")
+T = TypeVar("T")
+
+
+def share_out(words: Sequence[tuple[T, float]], ends: Sequence[float]) -> list[list[T]]:
+    """In turn, each word goes to the next stretch that ends after its middle, or to the last."""
+    shares, at = [list[T]() for _ in ends], 0
+    for word, middle in words:
+        while at < len(ends) - 1 and middle >= ends[at]:
+            at += 1
+        shares[at].append(word)
+    return shares
 
 
 def reference_network(stretch: Stretch, text: str | None = None) -> Network:
@@ -36,21 +47,16 @@ class TimedReference:
     rules: Sequence[Rule]
 
     def score(self, heard: Mapping[str, Sequence[Heard]]) -> Iterator[Scored]:
-        """``heard`` is by the STM's name for each recording, and timed from its start.
-
-        A word goes to the first stretch that ends after its middle, or else to the last.
-        """
+        """``heard`` is by the STM's name for each recording, and timed from its start."""
         as_reference = Rewriter(self.rules, "stm", "ref")
         as_hypothesis, recordings = cache(Rewriter(self.rules, "ctm", "hyp")), defaultdict(list)
         for stretch in sorted(self.stretches, key=lambda stretch: stretch.start):
             recordings[stretch.file].append(stretch)
         for file, stretches in recordings.items():
             words = sorted(heard.get(file, ()), key=lambda word: word.start)
-            tokens = [x for word in words for x in _tokens(as_hypothesis(word.word), word)][::-1]
-            for number, stretch in enumerate(stretches, 1):
-                own = []
-                while tokens and (tokens[-1][1] < stretch.end or number == len(stretches)):
-                    own.append(tokens.pop()[0])
+            tokens = [x for word in words for x in _tokens(as_hypothesis(word.word), word)]
+            shares = share_out(tokens, [stretch.end for stretch in stretches])
+            for number, (stretch, own) in enumerate(zip(stretches, shares, strict=True), 1):
                 if not stretch.is_ignored:
                     reference = reference_network(stretch, as_reference(stretch.text))
                     found = align(reference, Network(" ".join(own)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,10 @@ from asrstruct.formats.text import read_lines
 
 _STRING = r"\s*(\[[^]]*\]|.*?)\s*"
 _CONTEXT = re.compile(rf"{_STRING}/{_STRING}__{_STRING}")
-_SECTION = re.compile(r';;\s+INPUT_DEPENDENT_APPLICATION\s*=\s*"([^"]*)"')
+_SECTION = re.compile(r';;\s+INPUT_DEPENDENT_APPLICATION\s*=\s*"([^"]*)"', re.IGNORECASE)
+_UNSUPPORTED = re.compile(r"\*\s*(copy_no_hit\W+[FN]|case_sensitive\W+[TY])", re.IGNORECASE)
+_LONGEST_RULE = 1000
+_HEAD = 4  # characters by which the rules that may fit are looked up
 
 
 class Rule(NamedTuple):
@@ -38,9 +42,17 @@ def read_glm(path: Path) -> list[Rule]:
             applies = section[1].lower()
             try:
                 re.compile(applies)
-            except re.error as error:
+            except (re.error, RecursionError, OverflowError) as error:
                 raise InputError(f"{path}:{number}: not a regular expression: {error}") from None
-        line = line.partition(";;")[0].strip()
+        line = re.sub(r"\s{3,}", "  ", line.partition(";;")[0].strip())
+        if len(line) > _LONGEST_RULE:
+            raise InputError(
+                f"{path}:{number}: longer than the limit of {_LONGEST_RULE} characters"
+            )
+        if _UNSUPPORTED.match(line):
+            raise InputError(
+                f"{path}:{number}: only copy_no_hit = 'T' and case_sensitive = 'F' are supported"
+            )
         old, arrow, new = line.partition("=>")
         if arrow and _bare(old):
             context = _CONTEXT.fullmatch(new)
@@ -58,24 +70,30 @@ class Rewriter:
     brackets around several words go around each.
     """
 
-    def __init__(self, rules: Sequence[Rule], *kinds: str) -> None:
+    def __init__(self, rules: Sequence[Rule], *kinds: str, split_hyphens: bool = True) -> None:
+        self._split_hyphens, self._candidates = split_hyphens, cache(self._starting_with)
         self._rules: dict[str, list[Rule]] = defaultdict(list)
         for rule in rules:
             if any(re.search(rule.applies, kind) for kind in kinds):
                 self._rules[rule.old[0]].append(rule)
 
+    def _starting_with(self, head: str) -> list[Rule]:
+        rules = self._rules.get(head[0], ())
+        return [rule for rule in rules if head.startswith((rule.old + rule.after)[:_HEAD])]
+
     def __call__(self, text: str) -> str:
         text = f" {' '.join(text.upper().split())} ".replace("(", "( ").replace(")", " )")
         parts, at = [], 0
         while at < len(text):
-            fitting = (
-                (old, new)
-                for old, new, before, after, _ in self._rules.get(text[at], ())
-                if text.startswith(old + after, at) and text.endswith(before, 0, at)
-            )
-            old, new = next(fitting, (text[at], text[at]))
+            for old, new, before, after, _ in self._candidates(text[at : at + _HEAD]):  # noqa: B007
+                if text.startswith(old + after, at) and text.endswith(before, 0, at):
+                    break
+            else:
+                old = new = text[at]
             parts.append(new)
             at += len(old)
-        text = re.sub(r"([^( ])-(?=[^) ])", r"\1 ", "".join(parts))
+        text = "".join(parts)
+        if self._split_hyphens:
+            text = re.sub(r"([^( ])-(?=[^) ])", r"\1 ", text)
         text = re.sub(r"\(([^()]*)\)", lambda m: " ".join(f"({w})" for w in m[1].split()), text)
         return " ".join(text.split())

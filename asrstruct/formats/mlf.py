@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from asrstruct.errors import InputError
 from asrstruct.formats.text import read_lines
-from asrstruct.formats.transcripts import collect_transcripts
+from asrstruct.formats.transcripts import Entry, collect_transcripts
 
 HEADER = "#!MLF!#"
 _TIME = re.compile(r"\d+(\.\d*)?")
@@ -27,11 +27,11 @@ def read_mlf(
     levels the highest, so an alignment of phones with their words gives the words. ``problems``
     is as in ``read_transcripts``.
     """
-    return collect_transcripts(path, _entries(path), problems)
+    return collect_transcripts(path, mlf_entries(path, read_lines(path)), problems)
 
 
-def _entries(path: str | Path) -> Iterator[tuple[int, str, list[str]]]:
-    lines = read_lines(path)
+def mlf_entries(path: str | Path, numbered: Iterable[tuple[int, str]]) -> Iterator[Entry]:
+    lines = iter(numbered)
     if not any(line.upper().startswith(HEADER) for _, line in lines):
         raise InputError(f"{path}: has no '{HEADER}' line, so this is not a master label file")
     for first, pattern in lines:

@@ -1,0 +1,246 @@
+"""Giving each utterance of a reference file its words from a hypothesis file."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from asrstruct.errors import InputError
+from asrstruct.evaluation.timed_scoring import share_out
+from asrstruct.formats.glm import Rewriter, Rule
+from asrstruct.formats.nist_times import ALTERNATION, Stretch, TimedWord
+from asrstruct.formats.transcript_files import NAMES, TranscriptFile
+
+Track = tuple[str, str]  # a recording and its channel
+Rewrite = Callable[[str], str]
+Line = TypeVar("Line", Stretch, TimedWord)
+
+
+class Text(NamedTuple):
+    """Words and marks, and the ``file:line`` that they are from."""
+
+    text: str
+    origin: str
+
+
+class Pair(NamedTuple):
+    """``hypothesis`` is None where the file has nothing for this utterance or its recording."""
+
+    id: str
+    speaker: str | None
+    reference: Text
+    hypothesis: Text | None
+
+
+@dataclass
+class Pairing:
+    """``missing`` and ``extra`` name utterances, or for timed files recordings and channels."""
+
+    unit: str
+    pairs: list[Pair]
+    missing: list[str]
+    extra: list[str]
+    warnings: list[str] = field(default_factory=list)
+
+
+def pair_up(
+    reference: TranscriptFile,
+    hypothesis: TranscriptFile,
+    rules: Sequence[Rule] | None = None,
+    split_hyphens: bool = True,
+) -> Pairing:
+    """CTM words go to STM stretches by time. Otherwise a recording counts as one utterance."""
+
+    def rewriter(file: TranscriptFile, role: str) -> Rewrite | None:
+        kind = file.format if file.format in ("stm", "ctm") else "trn"
+        if rules is None:
+            return None
+        return cache(Rewriter(rules, kind, role, split_hyphens=split_hyphens))
+
+    if (reference.format, hypothesis.format) == ("ctm", "stm"):
+        raise InputError(
+            f"{reference.path} is CTM and {hypothesis.path} is STM; the STM goes first"
+        )
+    is_empty = not (hypothesis.utterances or hypothesis.stretches or hypothesis.words)
+    pair = _by_time if reference.stretches and (hypothesis.words or is_empty) else _by_id
+    found = pair(reference, hypothesis, rewriter(reference, "ref"), rewriter(hypothesis, "hyp"))
+    if found.extra and found.missing and all(own.hypothesis is None for own in found.pairs):
+        raise InputError(
+            f"{hypothesis.path}: none of its ids is in {reference.path} (they start with "
+            f"'{found.extra[0][:80]}' and '{found.missing[0][:80]}'); they were read as "
+            f"{NAMES[hypothesis.format]} and {NAMES[reference.format]}, which --hyp-format and "
+            "--ref-format can change"
+        )
+    return found
+
+
+def partners(keys: Collection[str], others: Collection[str]) -> dict[str, str]:
+    """Each key's equal among ``others``, or else the only one that differs just in letter case."""
+    left: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
+    for side, (own, rest) in enumerate([(keys, others), (others, keys)]):
+        for key in own:
+            if key not in rest:
+                left[key.casefold()][side].append(key)
+    alike = {a[0]: b[0] for a, b in left.values() if len(a) == len(b) == 1}
+    return {key: key for key in keys if key in others} | alike
+
+
+def _by_id(
+    reference: TranscriptFile,
+    hypothesis: TranscriptFile,
+    as_reference: Rewrite | None,
+    as_hypothesis: Rewrite | None,
+) -> Pairing:
+    said, heard = _texts(reference, as_reference), _texts(hypothesis, as_hypothesis)
+    partner = partners(said, heard)
+    pairs = [
+        Pair(key, None, text, heard[partner[key]] if key in partner else None)
+        for key, text in said.items()
+    ]
+    missing, used = [key for key in said if key not in partner], set(partner.values())
+    found = Pairing("utterance", pairs, missing, [key for key in heard if key not in used])
+    if any(stretch.is_ignored for stretch in reference.stretches):
+        found.warnings.append(
+            f"{hypothesis.path} is not CTM, so its words in ignored stretches count as errors"
+        )
+    return found
+
+
+def _texts(file: TranscriptFile, rewrite: Rewrite | None) -> dict[str, Text]:
+    """A recording's id is its name, with ``-`` and the channel if it has several."""
+    same = rewrite or str
+    whole = {
+        track: Text(" ".join(same(s.text) for s in own if not s.is_ignored), own[0].origin)
+        for track, own in _stretches(file).items()
+    } | {
+        track: Text(" ".join(text for (text, _), _ in own), own[0][0].origin if own else "")
+        for track, own in _words(file, rewrite).items()
+    }
+    channels = Counter(name for name, _ in whole)
+    return {
+        f"{name}-{channel}" if channels[name] > 1 else name: text
+        for (name, channel), text in whole.items()
+    } | {
+        key: Text(same(" ".join(words)), f"{file.path}:{number}")
+        for key, (number, words) in file.utterances.items()
+    }
+
+
+def _by_time(
+    reference: TranscriptFile,
+    hypothesis: TranscriptFile,
+    as_reference: Rewrite | None,
+    as_hypothesis: Rewrite | None,
+) -> Pairing:
+    said, heard = _stretches(reference), _words(hypothesis, as_hypothesis)
+    partner = _same_tracks(said, heard)
+    missing, used = [track for track in said if track not in partner], set(partner.values())
+    extra = [" ".join(track) for track in heard if track not in used]
+    found, ignored = Pairing("recording", [], [" ".join(track) for track in missing], extra), 0
+    speakers: dict[str, str] = {}
+    for track, stretches in said.items():
+        words = heard[partner[track]] if track in partner else []
+        # sclite keeps these in float32, which decides where a word goes that is centred on one.
+        ends = np.minimum([stretch.end for stretch in stretches], 1e30).astype(np.float32).tolist()
+        for stretch, own in zip(stretches, share_out(words, ends), strict=True):
+            if stretch.is_ignored:
+                ignored += len(own)
+                continue
+            text = Text(" ".join(word.text for word in own), own[0].origin if own else "")
+            found.pairs.append(
+                Pair(
+                    f"{stretch.file} {stretch.channel} {stretch.start}",
+                    speakers.setdefault(stretch.speaker.casefold(), stretch.speaker),
+                    Text((as_reference or str)(stretch.text), stretch.origin),
+                    text if track in partner else None,
+                )
+            )
+    if ignored:
+        found.warnings.append(f"{hypothesis.path}: words in ignored stretches, unscored: {ignored}")
+    return found
+
+
+def _same_tracks(said: Collection[Track], heard: Collection[Track]) -> dict[Track, Track]:
+    """Channel 1 will do for A, and 2 for B."""
+
+    def keys(tracks: Collection[Track]) -> dict[Track, Track]:
+        return {(name.casefold(), channel.casefold()): (name, channel) for name, channel in tracks}
+
+    own, others = keys(said), keys(heard)
+    found = {track: others[key] for key, track in own.items() if key in others}
+    for (name, channel), track in own.items():
+        alias = (name, {"a": "1", "b": "2", "1": "a", "2": "b"}.get(channel, channel))
+        if track not in found and alias in others and alias not in own:
+            found[track] = others[alias]
+    return found
+
+
+def _tracks(lines: Iterable[Line]) -> dict[Track, list[Line]]:
+    """By recording and channel, in any letter case. The first spelling is kept."""
+    folded = defaultdict(list)
+    for line in lines:
+        folded[line.file.casefold(), line.channel.casefold()].append(line)
+    return {(own[0].file, own[0].channel): own for own in folded.values()}
+
+
+def _stretches(file: TranscriptFile) -> dict[Track, list[Stretch]]:
+    tracks = _tracks(file.stretches).items()
+    return {track: sorted(own, key=lambda stretch: stretch.start) for track, own in tracks}
+
+
+def _words(file: TranscriptFile, rewrite: Rewrite | None) -> dict[Track, list[tuple[Text, float]]]:
+    """Each track's words in order, with their middles. Alternatives are one, at the latest."""
+    tracks = {}
+    for track, lines in _tracks(file.words).items():
+        groups, start = [], -math.inf
+        for group in _alternations(file, lines):
+            start = min((w.start for w in group if w.word not in ALTERNATION), default=start)
+            groups.append((start, group))
+        found = list[tuple[Text, float]]()
+        for _, group in sorted(groups, key=lambda own: own[0]):
+            parts = [part for word in group for part in _parts(word, rewrite)]
+            if len(group) > 1:
+                parts = [(" ".join(text for text, _ in parts), max(time for _, time in parts))]
+            found += [(Text(text, f"{file.path}:{group[0].line}"), time) for text, time in parts]
+        tracks[track] = found
+    return tracks
+
+
+def _alternations(file: TranscriptFile, lines: list[TimedWord]) -> Iterator[list[TimedWord]]:
+    """Each word alone, or all the lines from an ``<ALT_BEGIN>`` to its ``<ALT_END>``."""
+    group, depth = [], 0
+    for line in lines:
+        if not depth and line.word in ("<ALT>", "<ALT_END>"):
+            raise InputError(f"{file.path}:{line.line}: {line.word} has no <ALT_BEGIN>")
+        group.append(line)
+        depth += (line.word == "<ALT_BEGIN>") - (line.word == "<ALT_END>")
+        if not depth:
+            yield group
+            group = []
+    if group:
+        raise InputError(f"{file.path}:{group[0].line}: <ALT_BEGIN> has no <ALT_END>")
+
+
+def _parts(word: TimedWord, rewrite: Rewrite | None) -> list[tuple[str, float]]:
+    """A word that is rewritten as several shares out its time, in milliseconds as NIST does."""
+    if word.word in ALTERNATION:
+        return [(ALTERNATION[word.word], 0.0)]
+    text = rewrite(word.word) if rewrite else word.word
+    if not rewrite or not re.search("[ {]", text):
+        return [(text, word.start + word.duration / 2)] * bool(text)
+    ways = [way.split() for way in re.sub("[{}]", " ", text).split("/")]
+    parts = [
+        (part, round(word.start + n * (step := word.duration / len(way)), 3) + round(step, 3) / 2)
+        for way in ways
+        for n, part in enumerate(way)
+    ]
+    if len(ways) == 1 or not parts:
+        return parts
+    return [(f"{{ {' / '.join(map(' '.join, ways))} }}", max(middle for _, middle in parts))]
