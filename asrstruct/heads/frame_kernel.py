@@ -12,6 +12,7 @@ from asrstruct.acoustic.networks import with_edges
 from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches
 from asrstruct.heads.log_linear import LogLinear
+from asrstruct.heads.nystrom import whitening
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature, by_unit
 from asrstruct.scorespace.keshet import frame_sums
@@ -86,11 +87,9 @@ class FrameKernel(LogLinear):
             drawn = torch.cat([drawn, torch.cat([keys, points], 1)])
             drawn = drawn[drawn[:, 0].topk(min(len(self.supports), len(drawn))).indices]
         supports, count = drawn[:, 1:], len(drawn)
-        values, axes = torch.linalg.eigh(self.gram(supports.double(), supports.double()))
+        gram = self.gram(supports.double(), supports.double())
         self.supports[:count] = supports
-        self.whitening[:count, :count] = axes * values.rsqrt().where(
-            values > _LEAST_EIGENVALUE, 0.0
-        )
+        self.whitening[:count, :count] = whitening(gram, _LEAST_EIGENVALUE)
 
     def forward(self, evidence: Evidence) -> HypothesisSpace:
         table, _, columns = by_unit(

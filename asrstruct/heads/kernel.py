@@ -13,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches
 from asrstruct.heads.log_linear import LogLinear
+from asrstruct.heads.nystrom import whitening
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature, PairFeature
 from asrstruct.scorespace.sketch import sketch
@@ -50,8 +51,9 @@ class Kernel(LogLinear):
         budget: int = 64,
         projections: int = 8,
         spread: float = 1.0,
+        start: str = "hmm",
     ) -> None:
-        super().__init__(basis, features, lm_spread)
+        super().__init__(basis, features, lm_spread, start)
         self.options |= {"kind": kind, "degree": degree, "width": width, "budget": budget}
         self.options |= {"projections": projections, "spread": spread}
         self.check(features, **self.options)
@@ -67,6 +69,7 @@ class Kernel(LogLinear):
 
     @classmethod
     def check(cls, features: Mapping[str, Feature], **options: object) -> None:
+        super().check(features, **options)
         if (kind := options.get("kind", "rbf")) not in ("rbf", "polynomial"):
             raise InputError(f"head.kind must be rbf or polynomial, not {kind}")
         for name in ("degree", "width", "budget", "projections", "spread"):
@@ -129,10 +132,9 @@ class Kernel(LogLinear):
             features = varies.sum() / self.options["projections"]
             self.scales[number] = (totals * features).rsqrt().where(varies, 0.0)
             supports = (points[: self.options["budget"]] - points.mean(0)) * self.scales[number]
-            values, axes = torch.linalg.eigh(self.gram(supports.double(), supports.double()))
-            roots = values.rsqrt().where(values > _LEAST_EIGENVALUE, 0.0)
-            self.supports[number, : len(supports)] = supports
-            self.whitening[number, : len(supports), : len(supports)] = axes * roots
+            gram, count = self.gram(supports.double(), supports.double()), len(supports)
+            self.supports[number, :count] = supports
+            self.whitening[number, :count, :count] = whitening(gram, _LEAST_EIGENVALUE)
 
     def _expansion(self, number: int, points: Tensor, beta: Tensor) -> Tensor:
         standard = (points - self.centres[number]) * self.scales[number]

@@ -32,9 +32,7 @@ class LogLinear(Head):
         lm_spread: float = 0.0,
         start: str = "hmm",
     ) -> None:
-        super().__init__(basis, features, lm_spread=lm_spread)
-        if start != "hmm":
-            self.options["start"] = start
+        super().__init__(basis, features, lm_spread=lm_spread, start=start)
         self.lm_spread, self._start = lm_spread, start
         self.priors = {name: feature.priors(basis) for name, feature in features.items()}
         self.lm_offset = nn.Parameter(torch.zeros(()))

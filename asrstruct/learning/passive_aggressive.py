@@ -4,36 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from asrstruct.criteria.criterion import Criterion
-from asrstruct.criteria.margin import Margin
 from asrstruct.evaluation.word_errors import count_errors
 from asrstruct.heads.linearising import flat_gradient
-from asrstruct.learning.objective import Objective, Penalties, Record, Solver
+from asrstruct.learning.mistake_driven import MistakeDriven
+from asrstruct.learning.objective import Objective, Record
 
 
 @dataclass(frozen=True)
-class PassiveAggressive(Solver):
+class PassiveAggressive(MistakeDriven):
     """Takes the least step, up to ``aggressiveness``, after which the reference beats the words
     that were recognised by the criterion's margin for each error. A batch is one constraint.
 
     An epoch is one of the ``parts`` of a pass, so development data can choose among the iterates.
     """
 
-    is_sequential: ClassVar[bool] = True
     aggressiveness: float
     average: bool
     parts: int
-
-    def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
-        if not isinstance(criterion, Margin):
-            return "criterion=margin"
-        return "training.l1=0" if penalties.l1 else None
 
     @torch.enable_grad()
     def step(self, objective: Objective, batch: int) -> tuple[NDArray | float, int]:
@@ -57,8 +49,7 @@ class PassiveAggressive(Solver):
         return min(self.aggressiveness, loss / square) * direction if square else 0.0, sum(errors)
 
     def epochs(self, objective: Objective) -> Iterator[Record]:
-        offsets = objective.memory.setdefault("offsets", objective.offsets)
-        total = objective.memory.setdefault("total", np.zeros_like(offsets))
+        offsets, total = self.iterates(objective)
         done = objective.memory.setdefault("done", np.zeros(2, np.int64))  # epochs, and steps
         while True:
             (passes, part), errors = divmod(int(done[0]), self.parts), 0

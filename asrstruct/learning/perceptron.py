@@ -4,39 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
 
 import numpy as np
 import torch
 
-from asrstruct.criteria.criterion import Criterion
 from asrstruct.criteria.margin import Margin
 from asrstruct.heads.linearising import flat_gradient
-from asrstruct.learning.objective import Objective, Penalties, Record, Solver
+from asrstruct.learning.mistake_driven import MistakeDriven
+from asrstruct.learning.objective import Objective, Record
 
 
 @dataclass(frozen=True)
-class Perceptron(Solver):
+class Perceptron(MistakeDriven):
     """After each batch, adds ``rate`` times the references' features less the best paths'.
 
     The mean of all the weights so far is what is tested. It takes the place of a prior.
     """
 
-    is_sequential: ClassVar[bool] = True
     rate: float
     loss_augmented: bool
-
-    def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
-        if not isinstance(criterion, Margin):
-            return "criterion=margin"
-        return "training.l1=0" if penalties.l1 else None
 
     def epochs(self, objective: Objective) -> Iterator[Record]:
         own = objective.criterion
         assert isinstance(own, Margin)
         criterion = replace(own, margin=own.margin * self.loss_augmented, outlier_loss=None)
-        offsets = objective.memory.setdefault("offsets", objective.offsets)
-        total = objective.memory.setdefault("total", np.zeros_like(offsets))
+        offsets, total = self.iterates(objective)
         epoch = objective.memory.setdefault("epoch", np.array(0))
         while True:
             epoch += 1
