@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 from runs import SMALL, call, results, train
-from toys import RATE, write_tone_folder
+from toys import RATE, TONES, write_tone_folder
 
 from asrstruct.recognizer import Recognizer
 
@@ -37,7 +37,7 @@ def test_keshets_recogniser_searches_a_lexicon_and_aligns(
 ):
     choose(name := f"gmm+{option}")
     settings = [f"system={option}", f"system.{option}.models=[gmm]", "acoustic=gmm", "criterion=[]"]
-    settings += ["acoustic.gmm.model.min_word_count=null"]
+    settings += ["acoustic.gmm.model.min_word_count=null", f"system.{option}.training.epochs=2"]
     settings += ["system.keshet_kernel.head.budget=50"] * (option != "keshet")
     assert len(check_saved(data, tmp_path, name, *settings)["solver"]) == 2
     status, out, _ = call("align", tmp_path, data / "test", "--phones")
@@ -85,9 +85,14 @@ def test_parts_that_cannot_work_together_are_refused(data, tmp_path, overrides, 
     assert status == 1 and cause in err
 
 
-@pytest.mark.xfail(raises=KeyError, reason="this toy's networks yield no contest of up and down")
-def test_pairs_repair_what_a_weak_model_confuses(data, tmp_path, choose):
+def test_pairs_repair_what_a_weak_model_confuses(tmp_path_factory, tmp_path, choose, monkeypatch):
     """With one state for a word, up and down are the same to the HMM."""
+    # Were the two tones far apart, each word's state would learn one, and silence the other.
+    monkeypatch.setitem(TONES, "up", (1000, 1150))
+    monkeypatch.setitem(TONES, "down", (1150, 1000))
+    data = tmp_path_factory.mktemp("near")
+    write_tone_folder(data / "train", 72, 0)
+    write_tone_folder(data / "test", 9, 1)
     choose("gmm+pairs")
     weak = ["acoustic=gmm", "criterion=[]", "acoustic.gmm.features.deltas=0", "system=pairs"]
     weak += [
