@@ -1,1 +1,3 @@
 """Structured discriminative speech recognition."""
+
+__version__ = "0.1.0"

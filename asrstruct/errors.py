@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
 
 
 class InputError(ValueError):
@@ -14,3 +15,10 @@ class InputError(ValueError):
             super().__init__(self.problems[0])
         else:
             super().__init__("\n  ".join([f"{len(self.problems)} problems:", *self.problems]))
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """The end of a message about a mistyped name; empty if none of the choices is near it."""
+    by_case = {choice.casefold(): choice for choice in choices}
+    nearest = get_close_matches(word.casefold(), by_case, n=1)
+    return f"; did you mean {by_case[nearest[0]]}?" if nearest else ""

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import copy
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from asrstruct.acoustic.own_network import trusting
-from asrstruct.data import cutting
+from asrstruct.acoustic.inventory import Inventory
+from asrstruct.acoustic.phone_times import best_phones
+from asrstruct.data.listening import Audio, Listener
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioReader, read_audio, resample
+from asrstruct.formats.class_names import trusting
+from asrstruct.formats.resampling import resample
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks, network_lattice
@@ -27,7 +28,14 @@ from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.pruning import as_lattice
 from asrstruct.lattice.second_order_space import SecondOrderSpace
 from asrstruct.rational.pairs import PairRescorer, contests
-from asrstruct.saved_system import load_pairs, load_system, model_folder, save_system, voters
+from asrstruct.saved_system import (
+    load_bandwidth,
+    load_pairs,
+    load_system,
+    model_folder,
+    save_system,
+    voters,
+)
 from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.gathering import (
     AllPhoneSegmentations,
@@ -42,8 +50,8 @@ __all__ = ["Recognizer"]
 
 _logger = logging.getLogger(__name__)
 _ADAPTATION_SECONDS = 600  # a transform gains nothing from more
+_Segment = tuple[int, int, int]
 _Timed = tuple[str, float, float]
-_Audio = str | Path | NDArray | Tensor
 
 
 class Recognizer:
@@ -55,11 +63,13 @@ class Recognizer:
         hypotheses: Hypotheses,
         voters: Sequence[Recognizer] = (),
         pairs: PairRescorer | None = None,
+        bandwidth: float | None = None,
     ) -> None:
         self._head, self._basis, self._hypotheses = head, head.basis, hypotheses
         self._base = self._basis.models[self._basis.base]
         self._words: Sequence[str] = getattr(hypotheses, "words", self._basis.words)
         self._voters, self._pairs = voters, pairs
+        self._bandwidth, self._listener = bandwidth, Listener(self.sample_rate, bandwidth)
         self._front_ends = {name: model.features for name, model in self._basis.models.items()}
         if isinstance(hypotheses, FirstPassLattices):
             self._words = hypotheses.first_pass.inventory.words
@@ -74,7 +84,7 @@ class Recognizer:
         """Frames in a second."""
         return self._base.features.frame_rate
 
-    def adapted(self, recordings: Sequence[_Audio], sample_rate: int | None = None) -> Recognizer:
+    def adapted(self, recordings: Sequence[Audio], sample_rate: int | None = None) -> Recognizer:
         """A recogniser for the speaker of these recordings, which need no transcripts.
 
         Without this, a speaker-adaptive model adapts to each utterance alone. Others do not change.
@@ -88,7 +98,7 @@ class Recognizer:
         return other
 
     def transcribe(
-        self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
+        self, audio: Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> str:
         """The words of a recording, separated by spaces; none for silent or very short audio.
 
@@ -106,7 +116,7 @@ class Recognizer:
         return " ".join(words)
 
     def lattice(
-        self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
+        self, audio: Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> Lattice:
         """The likely hypotheses with their times, of which ``transcribe`` gives the best.
 
@@ -118,7 +128,7 @@ class Recognizer:
         return replace(in_sequence([*self.lattices(audio, sample_rate, given=given)]), name=name)
 
     def lattices(
-        self, audio: _Audio, sample_rate: int | None = None, *, given: Lattice | None = None
+        self, audio: Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> Iterator[Lattice]:
         """``lattice`` for each piece of a long recording, timed from the recording's start."""
         for start, samples in self._pieces(audio, sample_rate, given):
@@ -126,7 +136,7 @@ class Recognizer:
             yield found if found.times is None else replace(found, times=found.times + start)
 
     @torch.no_grad()
-    def _lattice(self, samples: NDArray, given: Lattice | None, origin: _Audio) -> Lattice:
+    def _lattice(self, samples: NDArray, given: Lattice | None, origin: Audio) -> Lattice:
         space = self._recognise(samples, given, origin)
         if isinstance(space, SecondOrderSpace):
             return path_lattice(self._timed(space.best_words()[0] or [], self._words))
@@ -145,34 +155,61 @@ class Recognizer:
             found = network_lattice(combine_networks(networks))
         return found or empty_lattice()
 
-    def _timed(self, path: Sequence[tuple[int, int, int]], names: Sequence[str]) -> list[_Timed]:
+    def _timed(self, path: Sequence[_Segment], names: Sequence[str]) -> list[_Timed]:
         return [(names[unit], a / self.frame_rate, b / self.frame_rate) for unit, a, b in path]
 
     def align(
-        self, audio: _Audio, text: str, sample_rate: int | None = None, *, phones: bool = False
+        self, audio: Audio, text: str, sample_rate: int | None = None, *, phones: bool = False
     ) -> list[_Timed]:
         """The (word, start, end) in seconds of each word of one utterance's known ``text``.
 
-        With ``phones``, those of its phones, if they are the model's segments.
+        With ``phones``, those of its phones, which are letters if training had no lexicon.
         """
         numbers = {word.casefold(): number for number, word in enumerate(self._words)}
         if unknown := [word for word in text.split() if word.casefold() not in numbers]:
             raise InputError(f"'{unknown[0]}' is not in the model's vocabulary")
-        if phones and self._words is self._basis.words:
-            raise InputError("this model's segments are whole words, so it gives no phones")
         words = [numbers[word.casefold()] for word in text.split()]
-        space = self._recognise(self._samples(audio, sample_rate), None, audio, words)
+        samples = self._samples(audio, sample_rate)
+        space = self._recognise(samples, None, audio, words)
         path = (
             space
             and (space.reference().best_path() if phones else space.reference().best_words())[0]
         )
         if path is None and words:
             raise InputError("the audio is silent, or too short or too slow for its words")
+        if path and phones and self._words is self._basis.words:
+            return self._phones_within(path, samples)
         return self._timed(path or [], self._basis.words if phones else self._words)
+
+    @cached_property
+    def _phones(self) -> tuple[Inventory, list[list[list[int]]]]:
+        own = self._hypotheses
+        spellings = (own.first_pass if isinstance(own, FirstPassLattices) else own).spellings
+        try:
+            return self._base.inventory.phones(spellings or {})
+        except (LookupError, TypeError):
+            raise InputError(
+                "this model was saved without its pronunciations, so it gives no phones; "
+                "run its training command again"
+            ) from None
+
+    @torch.no_grad()
+    def _phones_within(self, words: Sequence[_Segment], samples: NDArray) -> list[_Timed]:
+        """The head has placed the words, and its base HMM divides each."""
+        (phones, lexicon), device = self._phones, self._base.centre.device
+        frames = self._front_ends[self._basis.base].compute_at(samples, self.sample_rate)
+        emissions = self._base(frames[None].to(device), torch.tensor([len(frames)], device=device))
+        found = []
+        for word, start, end in words:
+            path = best_phones(emissions[0, start:end], phones.hmms, lexicon[word])
+            if path is None:
+                raise InputError(f"'{self._words[word]}' is too short for its phones")
+            found += [(phone, start + first, start + last) for phone, first, last in path]
+        return self._timed(found, phones.words)
 
     def segment_gradients(
         self,
-        audio: _Audio,
+        audio: Audio,
         segments: Sequence[tuple[str, int, int]],
         sample_rate: int | None = None,
         *,
@@ -200,34 +237,17 @@ class Recognizer:
         units = [(names.index(word), start, end) for word, start, end in segments]
         return model_gradients(own, features.to(own.centre.device), units, second)
 
-    def _samples(self, audio: _Audio, sample_rate: int | None) -> NDArray:
-        if isinstance(audio, str | Path):
-            return read_audio(audio, self.sample_rate)[0]
-        samples = torch.as_tensor(audio).detach().cpu().float().numpy()
-        if sample_rate is None or sample_rate <= 0:
-            raise InputError("samples need their sample_rate, a positive number")
-        if samples.ndim != 1 or not np.isfinite(samples).all():
-            raise InputError(f"samples must be finite and mono; their shape is {samples.shape}")
-        return resample(samples, sample_rate, self.sample_rate)
+    def _samples(self, audio: Audio, sample_rate: int | None) -> NDArray:
+        return self._listener.whole(audio, sample_rate)
 
     def _pieces(
-        self, audio: _Audio, sample_rate: int | None, given: Lattice | None = None
-    ) -> Iterator[tuple[float, NDArray]]:
-        """Each piece's start in seconds, and its samples. A short recording is one piece."""
-        whole = None if isinstance(audio, str | Path) else self._samples(audio, sample_rate)
+        self, audio: Audio, sample_rate: int | None, given: Lattice | None = None
+    ) -> Iterable[tuple[float, NDArray]]:
+        if given is not None:
+            return [(0.0, self._samples(audio, sample_rate))]
+        return self._listener.pieces(audio, sample_rate)
 
-        def blocks() -> cutting.Blocks:
-            if whole is None:
-                return AudioReader().blocks(str(audio))
-            return ((x, self.sample_rate) for x in np.array_split(whole, len(whole) // 2**18 + 1))
-
-        if given is not None or not cutting.is_long(blocks()):
-            yield 0.0, self._samples(audio, sample_rate) if whole is None else whole
-            return
-        for start, samples, rate in cutting.pieces(blocks):
-            yield start, resample(samples, rate, self.sample_rate)
-
-    def _enough_of(self, recordings: Sequence[_Audio], sample_rate: int | None) -> list[NDArray]:
+    def _enough_of(self, recordings: Sequence[Audio], sample_rate: int | None) -> list[NDArray]:
         heard, left = [], _ADAPTATION_SECONDS * self.sample_rate
         for _, samples in (piece for x in recordings for piece in self._pieces(x, sample_rate)):
             heard.append(samples)
@@ -250,7 +270,7 @@ class Recognizer:
         self,
         samples: NDArray,
         given: Lattice | None,
-        origin: _Audio,
+        origin: Audio,
         said: Sequence[int] | None = None,
     ) -> HypothesisSpace | None:
         """The weighted hypotheses; None for silent audio."""
@@ -279,8 +299,9 @@ class Recognizer:
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
+        others = [voter.save for voter in self._voters]
         save_system(
-            Path(folder), self._head, self._hypotheses, [v.save for v in self._voters], self._pairs
+            Path(folder), self._head, self._hypotheses, others, self._pairs, self._bandwidth
         )
 
     @classmethod
@@ -289,7 +310,7 @@ class Recognizer:
     ) -> Recognizer:
         """Open a model folder, or the model of a run folder. No stored code runs.
 
-        A model with a network class of your own opens only if ``trust`` names that class.
+        A model with a network, feature or head of your own opens only if ``trust`` names its class.
         """
         folder = model_folder(Path(folder).expanduser())
         with trusting(trust):
@@ -302,4 +323,5 @@ class Recognizer:
             hypotheses,
             [cls.load(v, device, trust=trust) for v in voters(folder)],
             load_pairs(folder),
+            load_bandwidth(folder),
         )

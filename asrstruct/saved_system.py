@@ -57,6 +57,7 @@ def save_system(
     hypotheses: Hypotheses,
     others: Sequence[Callable[[Path], None]] = (),
     pairs: PairRescorer | None = None,
+    bandwidth: float | None = None,
 ) -> None:
     """Write a model folder, atomically. ``others`` each write one of the ``voters``."""
     basis, graph = head.basis, None
@@ -71,6 +72,8 @@ def save_system(
         "head": {"class": class_name(head), "options": head.options},
         "voters": len(others),
     }
+    if bandwidth is not None:
+        description["bandwidth"] = bandwidth
     tensors = head.state_dict(prefix="head.")
     for name, model in basis.models.items():
         tensors |= model.state_dict(prefix=f"acoustic.{name}.")
@@ -80,7 +83,7 @@ def save_system(
         tensors |= {f"text.{name}": tensor for name, tensor in basis.text._asdict().items()}
     if isinstance(hypotheses, AllSegmentations):
         description["pruning"] = hypotheses.pruning and asdict(hypotheses.pruning)
-        tensors["lm"] = hypotheses.lm
+        description["spellings"], tensors["lm"] = hypotheses.spellings, hypotheses.lm
         if isinstance(hypotheses, AllPhoneSegmentations):
             description["phones"] = {"lexicon": hypotheses.lexicon, "words": hypotheses.words}
     else:
@@ -145,7 +148,8 @@ def _hypotheses(
             raise ValueError("the lexicon does not fit the phones")
         return AllPhoneSegmentations(tensors["lm"].view(size, size), None, **own)
     if (own := saved.get("first_pass")) is None:
-        return AllSegmentations(tensors["lm"].view(basis.num_units, basis.num_units), pruning)
+        lm = tensors["lm"].view(basis.num_units, basis.num_units)
+        return AllSegmentations(lm, pruning, spellings=saved.get("spellings"))
     base, graph = basis.models[basis.base], None
     words = type(base.inventory)(**own["words"]) if own["words"] else base.inventory
     settings, rate = FirstPassSettings(**own["settings"]), base.features.frame_rate
@@ -154,8 +158,16 @@ def _hypotheses(
         from asrstruct.search.graph import DecodingGraph
 
         graph = DecodingGraph.load(folder)
-    lm = _automaton(under("ngram.", tensors), len(words.words))
-    return FirstPassLattices(first_pass, [Grammar(lm, graph)])
+    ngrams = _automaton(under("ngram.", tensors), len(words.words))
+    return FirstPassLattices(first_pass, [Grammar(ngrams, graph)])
+
+
+def load_bandwidth(folder: Path) -> float | None:
+    """That of the training speech, in Hz, if the folder records it."""
+    hertz = read_description(folder).get("bandwidth")
+    if hertz is not None and not (type(hertz) in (int, float) and hertz > 0):
+        raise InputError(f"{folder / DESCRIPTION}: damaged: bandwidth is not a positive number")
+    return hertz
 
 
 def load_pairs(folder: Path) -> PairRescorer | None:

@@ -3,10 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from pydoc import ErrorDuringImport, locate
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -15,20 +12,10 @@ from torch.nn.functional import pad
 
 from asrstruct.acoustic.networks import FrameNetwork, with_edges
 from asrstruct.errors import InputError
+from asrstruct.formats.class_names import import_trusted
 
-_trusted: ContextVar[frozenset[str]] = ContextVar("trusted", default=frozenset())
 _CLASS_NAME = re.compile(r"\w+(\.\w+)+")
 _TRIAL_FRAMES = 51
-
-
-@contextmanager
-def trusting(names: str | Iterable[str]) -> Iterator[None]:
-    """Let the classes with these dotted names be imported and built. Only a user may name them."""
-    token = _trusted.set(frozenset([names] if isinstance(names, str) else names))
-    try:
-        yield
-    finally:
-        _trusted.reset(token)
 
 
 def own_class(name: str) -> type[nn.Module]:
@@ -36,17 +23,7 @@ def own_class(name: str) -> type[nn.Module]:
         raise InputError(
             f"network must be tdnn, feed_forward, moments or package.Class, not {name!r}"
         )
-    if name not in _trusted.get():
-        raise InputError(
-            f"this model's network is {name}, which loading would import and run. If you trust "
-            f"that code, pass --trust {name}, or trust=['{name}'] to Recognizer.load"
-        )
-    try:
-        found = locate(name)
-    except ErrorDuringImport as error:
-        raise InputError(f"network {name}: {error}") from None
-    if found is None:
-        raise InputError(f"network {name} cannot be imported; is its folder in PYTHONPATH?")
+    found = import_trusted(name, "network")
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise InputError(f"network {name} is not a subclass of torch.nn.Module")
     return found

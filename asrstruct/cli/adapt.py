@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from asrstruct.cli.parsing import add_model
+
 _EXAMPLES = """\
 The keys are those of train under criterion, trainer, training and seed. A model without a head
 also takes scorespace and head.
@@ -13,17 +15,15 @@ examples:
   asrstruct adapt runs/an4 data/ann models/ann
   asrstruct adapt runs/an4 data/ann models/ann criterion=margin training.l2=3
 """
-_DEFAULTS = ["criterion=cml", "training.epochs=8", "training.batch_frames=1000"]
+_DEFAULTS = ["training.epochs=8", "training.batch_frames=1000"]
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog, parser.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
-    add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
-    add("data", type=Path, metavar="DATA", help="a Kaldi data folder of transcribed speech")
+    parser.epilog, add = _EXAMPLES, parser.add_argument
+    add_model(parser)
+    add("data", type=Path, metavar="DATA", help="transcribed speech, as for corpus.train")
     add("out", type=Path, metavar="OUT", help="the model folder to write")
     add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    add("--trust", action="append", default=[], metavar="CLASS", help="your own network's class")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -35,8 +35,10 @@ def run(args: argparse.Namespace) -> int:
     for override in args.overrides:
         if not override.lstrip("+~").startswith(groups):
             raise InputError(f"{override}: adapt takes only keys under {', '.join(groups)}")
-    needs_margin = {"trainer=perceptron", "trainer=cutting_plane"} & {*args.overrides}
-    config = compose_config([*_DEFAULTS[bool(needs_margin) :], *args.overrides])
+    config = compose_config([*_DEFAULTS, *args.overrides])
+    is_chosen = any(override.startswith("criterion=") for override in args.overrides)
+    if not is_chosen and "cml" in config["criterion"]:  # unless the trainer has its own
+        config["criterion"] = {"cml": config["criterion"]["cml"]}
     before, after = adapt_model(args.model, args.data, args.out, config, args.trust)
     print(f"An utterance's mean loss went from {before:.3f} to {after:.3f}. Wrote {args.out}")
     return 0

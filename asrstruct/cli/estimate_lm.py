@@ -12,8 +12,14 @@ from asrstruct.errors import InputError
 from asrstruct.formats.text import read_lines
 from asrstruct.formats.word_list import read_word_list
 
+_EXAMPLES = """\
+example:
+  asrstruct estimate-lm data/train/text --ids --order 3 -o lm.arpa.gz
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = _EXAMPLES
     parser.add_argument(
         "texts", metavar="TEXT", type=Path, nargs="+", help="a file with one sentence to a line"
     )

@@ -12,20 +12,44 @@ import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from asrstruct.cli import adapt, align, check, estimate_lm, mark_errors, score, train, transcribe
+from asrstruct import __version__
+from asrstruct.cli import (
+    adapt,
+    align,
+    check,
+    estimate_lm,
+    mark_errors,
+    report,
+    score,
+    train,
+    transcribe,
+)
+from asrstruct.cli.parsing import Parser
 from asrstruct.errors import InputError
+from asrstruct.experiment.catalogue import groups
 from asrstruct.formats.atomic import is_full
 
-_COMMANDS = {
+COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
     "check": (check, "show what a corpus holds, against what is expected"),
     "transcribe": (transcribe, "print the words of audio files"),
-    "align": (align, "print the times of transcribed words or their phones, as CTM"),
+    "align": (align, "give the times of transcribed words or phones, as CTM or TextGrid"),
     "adapt": (adapt, "adapt a model's head to a speaker or a condition"),
     "score": (score, "count the word errors of a hypothesis file"),
+    "report": (report, "show a run as a web page, or compare runs"),
     "estimate-lm": (estimate_lm, "estimate an n-gram language model from text"),
     "mark-errors": (mark_errors, "give every path of a lattice its exact word or phone errors"),
 }
+_EXAMPLES = """\
+examples:
+  asrstruct train                                 the demo, on synthetic speech
+  asrstruct train recipe=custom corpus.train=DIR corpus.test=DIR
+  asrstruct transcribe runs/custom *.wav > hyp.txt
+  asrstruct score ref.txt hyp.txt
+  asrstruct train --help                          every choice of model and criterion
+
+exit status: 0 done, 1 bad input, 2 bad usage, 130 interrupted
+"""
 
 
 @contextmanager
@@ -41,20 +65,28 @@ def _stopping_tidily() -> Iterator[None]:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run one command. Results go to stdout; progress and errors go to stderr."""
-    parser = argparse.ArgumentParser(
-        prog="asrstruct", description="Structured discriminative speech recognition."
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = Parser(
+        prog="asrstruct",
+        description="Structured discriminative speech recognition.",
+        epilog=f"{train.choices('recipe')}\n\n{_EXAMPLES}",
     )
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, (module, summary) in _COMMANDS.items():
+    parser.add_argument("--version", action="version", version=f"asrstruct {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (module, summary) in COMMANDS.items():
         module.add_arguments(commands.add_parser(name, help=summary, description=summary))
     args, rest = parser.parse_known_args(argv)
     if hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
         args.overrides += rest  # those after a flag
     elif rest:
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        keys = [*groups(), "corpus", "out", "cache", "seed", "device", "training"]
+        commands.choices[args.command].refuse(rest, keys if hasattr(args, "overrides") else [])
+    return args
 
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command. Results go to stdout; progress and errors go to stderr."""
+    args = parse(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     logger, handler = logging.getLogger("asrstruct"), logging.StreamHandler()
@@ -63,7 +95,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     hint = "; the same command resumes it" if args.command == "train" else ""
     try:
         with _stopping_tidily():
-            return _COMMANDS[args.command][0].run(args)
+            return COMMANDS[args.command][0].run(args)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

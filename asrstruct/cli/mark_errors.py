@@ -14,9 +14,14 @@ from asrstruct.formats.lexicon import read_lexicon
 if TYPE_CHECKING:
     from asrstruct.formats.word_lattice import Lattice
 
+_EXAMPLES = """\
+example:
+  asrstruct mark-errors call.slf.gz --text "press one" -o call.fst.txt
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+    parser.epilog, add = _EXAMPLES, parser.add_argument
     add("lattice", metavar="LATTICE", type=Path, help="an SLF file or a Kaldi text archive")
     add("--text", required=True, help="the reference words")
     add("-o", "--output", required=True, metavar="FILE", type=Path, help="an OpenFst text acceptor")

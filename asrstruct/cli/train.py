@@ -4,23 +4,32 @@ from __future__ import annotations
 
 import argparse
 import sys
+import textwrap
 from typing import Any
 
-_EXAMPLES = """\
-recipes: demo (the default), an4, an4_phones, an4_pairs, noisy_digits, noisy_an4, custom,
-  and for licensed corpora aurora2, aurora4, hub4, timit
+from asrstruct.experiment.catalogue import groups
 
+_EXAMPLES = """\
 examples:
   asrstruct train
   asrstruct train recipe=an4 corpus.root=DIR out=runs/an4
   asrstruct train recipe=custom corpus.train=DIR corpus.test=DIR acoustic=gmm criterion=margin
   asrstruct train recipe=aurora2 corpus.root=DIR size=small
+  asrstruct train 'scorespace=[likelihood,bias,derivatives]' 'criterion=[cml,mbr]'
   asrstruct train --multirun seed=1,2,3
 """
 
 
+def choices(*names: str) -> str:
+    """The options of these configuration groups, for a help text."""
+    options = groups()
+    lines = (f"  {name + '=':<12}{', '.join(options[name])}" for name in names)
+    wrapped = (textwrap.fill(line, 80, subsequent_indent=" " * 14) for line in lines)
+    return "\n".join(["choices of train:", *wrapped])
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog, parser.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
+    parser.epilog = f"{choices(*groups())}\n\n{_EXAMPLES}"
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
     parser.add_argument("-m", "--multirun", action="store_true", help="sweep, as in seed=1,2")
     parser.add_argument(

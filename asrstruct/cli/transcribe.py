@@ -14,22 +14,28 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from asrstruct import lattice as lattices
+from asrstruct.cli.parsing import add_model
 from asrstruct.errors import InputError
 
 if TYPE_CHECKING:
     from asrstruct.formats.word_lattice import Lattice
     from asrstruct.recognizer import Recognizer
 
+_EXAMPLES = """\
+examples:
+  asrstruct transcribe runs/an4 *.wav > hyp.txt
+  asrstruct transcribe runs/an4 interview.m4a --ctm
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
+    parser.epilog, add = _EXAMPLES, parser.add_argument
+    add_model(parser)
     add("audio", type=Path, nargs="+", metavar="AUDIO", help="utterances, or long recordings")
     add("--ctm", action="store_true", help="print each word's start, duration and confidence")
     add("--consensus", action="store_true", help="decode the confusion network, not the best path")
     add("--write-lattices", type=Path, metavar="DIR", help="write DIR/<file stem>.slf.gz")
     add("--utt2spk", type=Path, metavar="FILE", help="'<file stem> <speaker>' lines, to adapt by")
-    add("--trust", action="append", default=[], metavar="CLASS", help="your own network's class")
     add = parser.add_argument_group("another recogniser's lattices, as the first pass").add_argument
     add("--lattices", type=Path, action="append", metavar="PATH", help="a file or folder; repeats")
     add("--words", type=Path, metavar="FILE", help="the symbol table of Kaldi lattices")

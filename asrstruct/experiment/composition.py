@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, cast
 
 from hydra import compose, initialize_config_dir
@@ -16,6 +15,8 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from asrstruct.errors import InputError
+from asrstruct.experiment.catalogue import shipped
+from asrstruct.experiment.mistyped import no_such_key, no_such_option
 
 _PATH_OVERRIDE = re.compile(
     r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm|wsj|text(?!=\[))|grammar\.rescore|space\.given\.words"
@@ -23,12 +24,6 @@ _PATH_OVERRIDE = re.compile(
     r"|acoustic\.pretrained\.model|space\.given\.paths(?!=\[))=(?!null$|['\"]|.*\$\{)(.+)",
     re.DOTALL,
 )
-
-
-def _shipped(name: str) -> Path:
-    """A top-level folder, which a wheel holds inside the package and a checkout beside it."""
-    package = Path(__file__).parents[1]
-    return package / name if (package / name).is_dir() else package.parent / name
 
 
 def quote_path(override: str) -> str:
@@ -41,37 +36,37 @@ def quote_path(override: str) -> str:
 
 
 @contextmanager
-def composing() -> Iterator[None]:
-    """Hydra, set up with our groups. Its errors become ``InputError``."""
+def composing(overrides: Sequence[str]) -> Iterator[None]:
+    """Hydra, set up with our groups. Its errors over these overrides become ``InputError``."""
     store = ConfigStore.instance()
-    for path in _shipped("recipes").glob("*/*.yaml"):
+    for path in shipped("recipes").glob("*/*.yaml"):
         name, node = path.parent.name, OmegaConf.load(path)
         if path.stem == "recipe":
             store.store(name, node, group="recipe", package="_global_")
         else:
             store.store(f"{name}_{path.stem}", node, group="sized", package="_global_")
-    try:
-        with initialize_config_dir(str(_shipped("conf")), version_base="1.3"):
+    with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
+        try:
             yield
-    except MissingConfigException as error:
-        choices = f"; the choices are {', '.join(error.options)}" if error.options else ""
-        raise InputError(f"there is no {error.missing_cfg_file}{choices}") from None
-    except (HydraException, OmegaConfBaseException) as error:
-        raise InputError(f"bad configuration: {str(error).strip() or error.__cause__}") from None
+        except MissingConfigException as error:
+            raise InputError(no_such_option(str(error.missing_cfg_file), error.options)) from None
+        except (HydraException, OmegaConfBaseException) as error:
+            cause = f"bad configuration: {str(error).strip() or error.__cause__}"
+            raise InputError(no_such_key(overrides) or cause) from None
 
 
 def plain_config(config: DictConfig) -> dict[str, Any]:
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     if plain.pop("wanted_size") != plain["size"]:
-        sized = sorted(path.parent.name for path in _shipped("recipes").glob("*/small.yaml"))
+        sized = sorted(path.parent.name for path in shipped("recipes").glob("*/small.yaml"))
         raise InputError(f"size=small is for the recipes {', '.join(sized)}; this one has one size")
     return plain
 
 
 def compose_config(overrides: Sequence[str]) -> dict[str, Any]:
     """The resolved configuration, as plain values."""
-    with composing():
-        quoted = [quote_path(override) for override in overrides]
+    quoted = [quote_path(override) for override in overrides]
+    with composing(quoted):
         if any(one.is_sweep_override() for one in OverridesParser.create().parse_overrides(quoted)):
             raise InputError("several values of a key make a sweep, which needs --multirun")
         return plain_config(compose("config", quoted))

@@ -13,7 +13,6 @@ import torch
 from torch import nn
 from torch.nn.utils.rnn import pad_sequence
 
-from asrstruct.acoustic.own_network import trusting
 from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.batching import length_batches
 from asrstruct.data.manifest import Utterance
@@ -23,6 +22,7 @@ from asrstruct.experiment.head_training import HeadTraining, head_module
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.typed_settings import bound, checked
 from asrstruct.formats.audio import AudioReader
+from asrstruct.formats.class_names import trusting
 from asrstruct.formats.model_folder import require_replaceable
 from asrstruct.heads.head import Head
 from asrstruct.heads.mixture import Mixture

@@ -16,7 +16,7 @@ from torch import Tensor
 from asrstruct.acoustic.augmentation import Augmentation
 from asrstruct.acoustic.baum_welch import feature_moments
 from asrstruct.acoustic.hybrid import Hybrid
-from asrstruct.acoustic.own_network import own_class, trusting
+from asrstruct.acoustic.own_network import own_class
 from asrstruct.corpora.perturbation import Perturbation, noise_files
 from asrstruct.data.derived import side_by_side
 from asrstruct.data.front_end import FrontEnd
@@ -30,6 +30,7 @@ from asrstruct.experiment.acoustic_stage import (
 from asrstruct.experiment.network_training import FrameClassifier, log_priors
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
+from asrstruct.formats.class_names import trusting
 from asrstruct.formats.tensor_file import write_tensors
 
 _PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")

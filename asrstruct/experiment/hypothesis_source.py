@@ -78,6 +78,7 @@ class DenseSource(HypothesisSource):
         pruning: Pruning | None,
     ) -> None:
         self.notes, self._pruning, words = [], pruning, vocabulary.words
+        self._spellings = vocabulary.spellings
         self._counts: BigramCounts | None = None
         if corpus.lm is not None:
             self._lm = self._arpa_matrix(corpus.lm, words)
@@ -116,4 +117,5 @@ class DenseSource(HypothesisSource):
         return AllSegmentations(lm, self._pruning)
 
     def for_new_speech(self, base: TrainedModel) -> Hypotheses:
-        return AllSegmentations(self._lm, self._pruning)
+        spellings = base.spellings or self._spellings
+        return AllSegmentations(self._lm, self._pruning, spellings=spellings)

@@ -49,7 +49,7 @@ def sweep(overrides: Sequence[str], run: Run) -> list[tuple[str, bool, str]]:
     The folders lie in ``out``, and are named by the values that are swept.
     """
     quoted = [quote_path(override) for override in overrides]
-    with composing():
+    with composing(quoted):
         parsed = OverridesParser.create().parse_overrides(quoted)
         fixed = [one.key_or_group for one in parsed if not one.is_sweep_override()]
         if len(fixed) == len(parsed):

@@ -12,7 +12,7 @@ from pydoc import ErrorDuringImport, locate
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
-from asrstruct.errors import InputError
+from asrstruct.errors import InputError, did_you_mean
 
 _NAMES = {
     bool: "true or false",
@@ -52,7 +52,9 @@ def _bind(key: str, target: Any, settings: Mapping[str, Any], complete: bool) ->
     hints = get_type_hints(target.__init__ if is_plain_class else target)
     for name in settings:
         if name not in parameters:
-            raise InputError(f"{key}.{name}: there is no such setting")
+            raise InputError(
+                f"{key}.{name}: there is no such setting{did_you_mean(name, parameters)}"
+            )
     for name, parameter in parameters.items():
         if complete and name not in settings and parameter.default is parameter.empty:
             raise InputError(f"{key}.{name}: a value is needed")
@@ -69,5 +71,5 @@ def bound(key: str, section: Mapping[str, Any], complete: bool = False) -> parti
     except ErrorDuringImport as error:
         raise InputError(f"{key}._target_: {error}") from None
     if not callable(target):
-        raise InputError(f"{key}._target_: cannot import {name}")
+        raise InputError(f"{key}._target_: cannot import {name}; is its folder in PYTHONPATH?")
     return _bind(key, target, settings, complete)

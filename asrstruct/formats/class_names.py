@@ -3,13 +3,43 @@
 from __future__ import annotations
 
 import re
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib import import_module
+from pydoc import ErrorDuringImport, locate
 from typing import Any
 
 from asrstruct.errors import InputError
 
 _LIBRARY = re.compile(r"asrstruct\.(acoustic|data|heads|scorespace)\.\w+")
+_HOW_TO_TRUST = "pass --trust {0}, or trust=['{0}'] to Recognizer.load"
+_trusted: ContextVar[frozenset[str]] = ContextVar("trusted", default=frozenset())
+
+
+@contextmanager
+def trusting(names: str | Iterable[str]) -> Iterator[None]:
+    """Let the classes with these dotted names be imported and built. Only a user may name them."""
+    token = _trusted.set(frozenset([names] if isinstance(names, str) else names))
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
+def import_trusted(name: str, role: str) -> object:
+    if name not in _trusted.get():
+        raise InputError(
+            f"this model's {role} is {name}, which loading would import and run. If you trust "
+            f"that code, {_HOW_TO_TRUST.format(name)}"
+        )
+    try:
+        found = locate(name)
+    except ErrorDuringImport as error:
+        raise InputError(f"{role} {name}: {error}") from None
+    if found is None:
+        raise InputError(f"{role} {name} cannot be imported; is its folder in PYTHONPATH?")
+    return found
 
 
 def class_name(value: object) -> str:
@@ -17,7 +47,7 @@ def class_name(value: object) -> str:
 
 
 def find_class(name: str, base: type) -> Any:
-    """The subclass of ``base`` with this name: from our library, or already imported."""
+    """The subclass of ``base`` with this name: ours, already imported, or trusted."""
     module = name.rpartition(".")[0]
     if _LIBRARY.fullmatch(module):
         with suppress(ModuleNotFoundError):
@@ -27,4 +57,10 @@ def find_class(name: str, base: type) -> Any:
         if f"{candidate.__module__}.{candidate.__qualname__}" == name:
             return candidate
         candidates += candidate.__subclasses__()
-    raise InputError(f"{name} is not a known {base.__name__}; if it is your own, import it first")
+    unknown = f"{name} is not a known {base.__name__}"
+    if name not in _trusted.get():
+        raise InputError(f"{unknown}. If it is your own, {_HOW_TO_TRUST.format(name)}")
+    found = import_trusted(name, base.__name__)
+    if not (isinstance(found, type) and issubclass(found, base)):
+        raise InputError(unknown)
+    return found

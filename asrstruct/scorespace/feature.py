@@ -137,7 +137,7 @@ def pick(table: Tensor, columns: Tensor) -> Tensor:
     return table.index_select(0, columns.flatten()).view(columns.shape)
 
 
-def for_tied(weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
+def per_word(weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
     """Each segment's weight, from a vector that ``by_unit`` takes."""
     table, _, columns = by_unit(weights, basis, evidence)
     return pick(table, columns)

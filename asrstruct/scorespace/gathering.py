@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from asrstruct.acoustic.inventory import Spellings
 from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.errors import InputError
 from asrstruct.formats.word_lattice import Lattice
@@ -46,11 +47,12 @@ def _across_words(evidence: Evidence, basis: Basis, pruning: Pruning) -> Evidenc
 class AllSegmentations:
     """Every segmentation or, with ``pruning``, those that the base HMM finds likely.
 
-    ``lm`` is one bigram matrix, or one for each utterance.
+    ``lm`` is one bigram matrix, or one for each utterance. ``spellings`` are to align phones.
     """
 
     lm: Tensor
     pruning: Pruning | None
+    spellings: Spellings | None = field(default=None, kw_only=True)
 
     def gather(
         self,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, for_tied
+from asrstruct.scorespace.feature import Basis, Feature, Prior, per_word
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Likelihood(Feature):
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         terms = []
         for model in basis.models:
-            scales = weights[model] + for_tied(weights[f"{model}_units"], basis, evidence)
+            scales = weights[model] + per_word(weights[f"{model}_units"], basis, evidence)
             likelihoods = evidence.likelihoods(model).nan_to_num(neginf=0.0)
             terms.append(basis.rules[model].scale * scales * likelihoods)
         return sum(terms[1:], terms[0])

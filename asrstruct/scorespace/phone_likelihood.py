@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, for_tied
+from asrstruct.scorespace.feature import Basis, Feature, Prior, per_word
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,6 @@ class PhoneLikelihood(Feature):
         for model in basis.models:
             if model in weights:
                 ratios = evidence.remember(model, "phones", partial(self._ratios, model, evidence))
-                scales = weights[model] + for_tied(weights[f"{model}_units"], basis, evidence)
+                scales = weights[model] + per_word(weights[f"{model}_units"], basis, evidence)
                 total = total + basis.rules[model].scale * scales * ratios
         return total
