@@ -1,0 +1,46 @@
+"""The manual's feature, head and criterion, from a module outside the package."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from manual import ROOT, commands, python_blocks
+from runs import SMALL, call
+from safetensors.torch import load_file
+from toys import write_tone_folder
+
+PAGE = ROOT / "docs/extending.md"
+
+
+@pytest.mark.parametrize("space", ["pruned", "dense"])
+def test_they_train_and_load_once_trusted(tmp_path, monkeypatch, choose, ever_better, space):
+    (tmp_path / "mine.py").write_text(python_blocks(PAGE), encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    write_tone_folder(tmp_path / "DIR", 24, 0)
+    choose("gmm+soft")
+    training, transcribing = commands(PAGE)
+    rivals = "space.pruning.beam=1000" if space == "pruned" else "space=dense"
+    status, _, err = call(*training, *SMALL, rivals, "+criterion.soft.margin=300")
+    assert status == 0, err
+    assert json.loads((tmp_path / "runs/mine/results.json").read_text())["best"] == "gmm+soft"
+    weights = load_file(tmp_path / "runs/mine/model/weights.safetensors")
+    assert weights["head.gains"].any() and weights["head.offsets.drift/words"].any()
+    if space == "dense":
+        return
+
+    # Only a new process has not imported the module yet.
+    transcribing[2:3] = map(str, tmp_path.glob("DIR/*.wav"))
+    script = (
+        "from asrstruct.cli.main import main\n"
+        f"assert main({transcribing[:-4]}) == 1 and main({transcribing}) == 0"
+    )
+    paths = {"PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, env=os.environ | paths
+    )
+    assert done.returncode == 0 and "pass --trust mine.Drift" in done.stderr
+    expected = (tmp_path / "runs/mine/hyp/gmm+soft/test.txt").read_text()
+    assert sorted(done.stdout.splitlines()) == sorted(expected.splitlines())
