@@ -1,22 +1,25 @@
-"""The user's own corpus, as Kaldi data folders."""
+"""The user's own corpus, in any of the layouts that ``detection`` tells apart."""
 
 from __future__ import annotations
 
 import logging
 import math
+import os
 from collections import Counter, defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from asrstruct.corpora.layout import entries, not_found, optional_path, user_path
+from asrstruct.corpora.data_set import DataSet, one_kind
+from asrstruct.corpora.detection import LAYOUTS
+from asrstruct.corpora.layout import optional_path, user_path
 from asrstruct.data import splits, validation
 from asrstruct.data.cutting import LONG_SECONDS
+from asrstruct.data.given_features import LONGEST_SECONDS
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.errors import InputError
 from asrstruct.formats.arpa import read_arpa
 from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.kaldi_folder import Recording, Transcript, read_kaldi_folder
 from asrstruct.formats.lexicon import read_lexicon
 
 log = logging.getLogger(__name__)
@@ -24,28 +27,14 @@ log = logging.getLogger(__name__)
 _MAX_DEFAULT_RATE = 16000
 _MIN_RATE = 4000
 _MANY_RECORDINGS = 10
-_LONGEST_TRAINED = 300.0  # seconds; aligning takes memory in proportion to the square
-_MAX_OVERSHOOT_SECONDS = 0.5
-"""As in Kaldi, a segment that ends this little after its recording is cut short, not refused."""
-
-
-@dataclass
-class _Folder:
-    """What could be read of a data folder. The dictionaries are by utterance id."""
-
-    transcripts: list[Transcript] = field(default_factory=list)
-    utterances: list[Utterance] = field(default_factory=list)
-    seconds: dict[str, float] = field(default_factory=dict)
-    rates: dict[str, int] = field(default_factory=dict)
-    recordings: dict[str, str] = field(default_factory=dict)
 
 
 def prepare(
     cache: Path,
     *,
-    train: str | Path | None = None,
-    test: str | Path | None = None,
-    dev: str | Path | None = None,
+    train: str | Path | list[str] | None = None,
+    test: str | Path | list[str] | None = None,
+    dev: str | Path | list[str] | None = None,
     lexicon: str | Path | None = None,
     lm: str | Path | None = None,
     sample_rate: int | None = None,
@@ -53,68 +42,66 @@ def prepare(
     dev_fraction: float = 0.15,
     seed: int = 0,
 ) -> Corpus:
-    """Check the folders, the lexicon and the language model, and raise all problems together.
+    """Check the data sets, the lexicon and the language model, and raise all problems together.
+
+    A data set is a folder, a file, or a list of two files that go together.
 
     Without ``dev``, about ``dev_fraction`` of the training speech is held out, in whole speakers
     where there are at least three. ``sample_rate`` defaults to the commonest rate in training, up
     to 16 kHz. The audio is read where it lies, so nothing is written to ``cache``.
     """
     problems = _setting_problems(sample_rate, allow_pipes, dev_fraction, seed)
-    folders = {}
-    for name, path in (("train", train), ("dev", dev), ("test", test)):
-        folders[name] = _Folder()
-        if path is not None:
-            folders[name] = _read_folder(user_path(path), allow_pipes is True, problems)
-        elif name != "dev":
-            problems.append(
-                f"corpus.{name} is not set: pass corpus.{name}=DIR, a Kaldi data folder"
-            )
-    text = folders["train"].transcripts
+    pronunciations = validation.read_or_report(
+        lambda path: read_lexicon(path, problems), optional_path(lexicon), problems
+    )
+    sets = {}
+    for name, value in (("train", train), ("dev", dev), ("test", test)):
+        sets[name] = DataSet()
+        if value is not None and value != []:
+            known = pronunciations or ()
+            sets[name] = DataSet.read(_paths(value), allow_pipes is True, problems, known)
+        elif name != "dev" or value is not None:
+            problems.append(f"corpus.{name} is not set: pass corpus.{name}=PATH, {LAYOUTS}")
+    text = sets["train"].transcripts
     if dev is None and len(text) == 1:
         problems.append(
             f"{text[0].origin}: one utterance is too few to hold out development data from; "
             "add more, or pass corpus.dev=DIR"
         )
-    pronunciations = validation.read_or_report(
-        lambda path: read_lexicon(path, problems), optional_path(lexicon), problems
-    )
     if pronunciations is not None:
-        validation.check_vocabulary(text + folders["dev"].transcripts, pronunciations, problems)
+        validation.check_vocabulary(text + sets["dev"].transcripts, pronunciations, problems)
     model = validation.read_or_report(read_arpa, optional_path(lm), problems)
-    for folder in (folders["train"], folders["dev"]):
-        problems += [
-            f"{u.audio_origin}: '{u.id}' lasts {folder.seconds[u.id]:.0f} s, but a training or "
-            f"development utterance may last {_LONGEST_TRAINED:.0f} s; divide it in a segments file"
-            for u in folder.utterances
-            if folder.seconds[u.id] > _LONGEST_TRAINED
-        ]
+    features = one_kind([*sets.values()], problems)
+    if features is not None and sample_rate is not None:
+        problems.append(f"corpus.sample_rate is for audio, but the corpus has features, {features}")
+    problems += _length_problems(sets, features is not None)
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
 
-    notes = _overlap_notes(folders)
-    training, unit = _grouped(folders["train"])
+    notes = [note for data in sets.values() for note in data.notes] + _overlap_notes(sets)
+    training, unit = _grouped(sets["train"])
     if dev is None:
-        training, development = splits.hold_out(
-            training, folders["train"].seconds, dev_fraction, seed
-        )
+        training, development = splits.hold_out(training, sets["train"].seconds, dev_fraction, seed)
         if unit != "speakers":
             notes.append(
-                f"The training folder names fewer than {splits.MIN_SPEAKERS} speakers in utt2spk, "
+                f"The training set names fewer than {splits.MIN_SPEAKERS} speakers, "
                 f"so development data is held-out {unit}, not held-out speakers."
             )
     else:
-        development, _ = _grouped(folders["dev"])
+        development, _ = _grouped(sets["dev"])
+    longest = LONG_SECONDS if features is None else math.inf
     testing = [
-        replace(u, group=u.id, is_uncut=folders["test"].seconds[u.id] > LONG_SECONDS)
-        for u in folders["test"].utterances
+        replace(u, group=u.id, is_uncut=sets["test"].seconds[u.id] > longest)
+        for u in sets["test"].utterances
     ]
     if pronunciations is not None:
         notes += validation.vocabulary_notes(testing, pronunciations)
     if sample_rate is None:
-        rates = Counter(folders["train"].rates.values())
+        rates = Counter(sets["train"].rates.values())
         sample_rate = min(max(sorted(rates), key=rates.__getitem__), _MAX_DEFAULT_RATE)
     sizes = map(len, (training, development, testing))
-    log.info("%d training, %d development, %d test utterances at %d Hz", *sizes, sample_rate)
+    form = f"at {sample_rate} Hz" if features is None else f"of {features}"
+    log.info("%d training, %d development, %d test utterances %s", *sizes, form)
     return Corpus(
         train=training,
         dev=development,
@@ -126,16 +113,19 @@ def prepare(
         lm=model,
         notes=notes,
         dev_is_held_out=dev is None,
+        features=features,
     )
 
 
 def read_utterances(folder: Path, allow_pipes: bool = False) -> list[Utterance]:
-    """One data folder by itself, with all its problems raised together."""
+    """One data set by itself, with all its problems raised together."""
     problems: list[str] = []
-    utterances = _read_folder(folder, allow_pipes, problems).utterances
+    data = DataSet.read(_paths(folder), allow_pipes, problems)
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
-    return utterances
+    for note in data.notes:
+        log.info("%s", note)
+    return data.utterances
 
 
 def _setting_problems(
@@ -152,69 +142,40 @@ def _setting_problems(
     return problems
 
 
-def _read_folder(path: Path, allow_pipes: bool, problems: list[str]) -> _Folder:
-    if not {"wav.scp", "text"} & {entry.name for entry in entries(path)}:
-        problems.append(not_found(path, "a Kaldi data folder, with wav.scp and text"))
-        return _Folder()
-    kaldi = read_kaldi_folder(path, problems)
-    folder = _Folder(transcripts=list(kaldi.transcripts.values()))
-    validation.check_has_words(folder.transcripts, problems)
-
-    probed = {}
-    for key, recording in kaldi.recordings.items():
-        if recording.pipe and not allow_pipes:
-            problems.append(
-                f"{recording.origin}: '{key}' is a shell pipe, which was not run; "
-                "pass corpus.allow_pipes=true if you trust this file"
-            )
-        elif info := validation.check_audio(_source(recording, path), recording.origin, problems):
-            probed[key] = info
-
-    for key, segment in kaldi.segments.items():
-        if segment.recording.id not in probed:
-            continue
-        rate, length = probed[segment.recording.id]
-        end = length if segment.end is None else segment.end
-        if end > length + _MAX_OVERSHOOT_SECONDS or (segment.start and segment.start >= length):
-            problems.append(
-                f"{segment.origin}: segment '{key}' ({segment.start:g} to {end:g} s) runs past "
-                f"the end of recording '{segment.recording.id}' at {length:.2f} s"
-            )
-        elif line := kaldi.transcripts.get(key):
-            source = replace(
-                _source(segment.recording, path),
-                start=segment.start,
-                end=end if end < length else None,
-            )
-            speaker = line.speaker or key
-            folder.utterances.append(
-                Utterance(key, source, line.words, speaker, speaker, line.origin, segment.origin)
-            )
-            folder.seconds[key] = min(end, length) - segment.start
-            folder.rates[key] = rate
-            folder.recordings[key] = segment.recording.id
-    return folder
+def _paths(value: str | Path | list[str]) -> list[Path]:
+    """On a command line, a list is text such as ``[a.scp,a.mlf]``, unless a file has that name."""
+    if not isinstance(value, list):
+        text = str(value)
+        is_list = text.startswith("[") and text.endswith("]") and not os.path.lexists(text)
+        value = [part.strip(" '\"") for part in text[1:-1].split(",")] if is_list else [text]
+    return [*map(user_path, value)]
 
 
-def _source(recording: Recording, folder: Path) -> AudioSource:
-    if recording.pipe:
-        return AudioSource(recording.location, pipe=True, cwd=str(folder))
-    return AudioSource(recording.location)
+def _length_problems(sets: dict[str, DataSet], are_features: bool) -> Iterator[str]:
+    """Only the test set's audio is cut at silences."""
+    what = "an utterance of features" if are_features else "a training or development utterance"
+    for data in (data for name, data in sets.items() if name != "test" or are_features):
+        yield from (
+            f"{u.audio_origin}: '{u.id}' lasts {data.seconds[u.id]:.0f} s, but {what} may last "
+            f"{LONGEST_SECONDS:.0f} s; divide it in a segments file, or by start and end times"
+            for u in data.utterances
+            if data.seconds[u.id] > LONGEST_SECONDS
+        )
 
 
-def _grouped(folder: _Folder) -> tuple[list[Utterance], str]:
+def _grouped(data: DataSet) -> tuple[list[Utterance], str]:
     """The utterances grouped by the largest unit that there are enough of, and the unit's name."""
-    if len({line.speaker for line in folder.transcripts}) >= splits.MIN_SPEAKERS:
-        return folder.utterances, "speakers"
-    if _MANY_RECORDINGS <= len(set(folder.recordings.values())) < len(folder.utterances):
-        return [replace(u, group=folder.recordings[u.id]) for u in folder.utterances], "recordings"
-    return splits.group_by_utterance(folder.utterances), "utterances"
+    if len({line.speaker for line in data.transcripts}) >= splits.MIN_SPEAKERS:
+        return data.utterances, "speakers"
+    if _MANY_RECORDINGS <= len(set(data.recordings.values())) < len(data.utterances):
+        return [replace(u, group=data.recordings[u.id]) for u in data.utterances], "recordings"
+    return splits.group_by_utterance(data.utterances), "utterances"
 
 
-def _overlap_notes(folders: dict[str, _Folder]) -> list[str]:
+def _overlap_notes(sets: dict[str, DataSet]) -> list[str]:
     notes = []
     for later, earlier in (("test", "train"), ("test", "dev"), ("dev", "train")):
-        if shared := _overlapping(folders[later].utterances, folders[earlier].utterances):
+        if shared := _overlapping(sets[later].utterances, sets[earlier].utterances):
             notes.append(
                 f"Utterances of corpus.{later} whose audio is also in corpus.{earlier}: "
                 f"{len(shared)}, first at {shared[0].audio_origin}. Error rates will be too low."
@@ -226,7 +187,8 @@ def _overlapping(utterances: Sequence[Utterance], others: Sequence[Utterance]) -
     """Those of ``utterances`` that share a stretch of a recording with one of ``others``."""
 
     def recording(audio: AudioSource) -> object:
-        return (audio.path, audio.cwd) if audio.pipe else Path(audio.path).resolve()
+        file = (audio.path, audio.cwd) if audio.pipe else Path(audio.path).resolve()
+        return file, getattr(audio, "channel", None)
 
     stretches = defaultdict(list)
     for other in others:

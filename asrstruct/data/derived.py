@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.data.front_end import FrontEnd, describe_front_end, restore_front_end
+from asrstruct.formats.htk_parameters import ParameterKind
 from asrstruct.formats.model_folder import read_model, write_model
 
 _Self = TypeVar("_Self", bound="DerivedFrontEnd")
@@ -49,6 +50,10 @@ class DerivedFrontEnd(FrontEnd):
     @property
     def frame_rate(self) -> float:
         return self.sources[0].frame_rate
+
+    @property
+    def given(self) -> ParameterKind | None:
+        return self.sources[0].given
 
     @property
     def label(self) -> str:

@@ -12,8 +12,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from asrstruct.errors import InputError
 from asrstruct.formats.audio import resample
 from asrstruct.formats.class_names import class_name, find_class
+from asrstruct.formats.htk_parameters import ParameterKind
 
 _SPECTRAL = "asrstruct.data.features.FeatureConfig"
 
@@ -43,7 +45,14 @@ class FrontEnd(ABC):
     def compute(self, samples: NDArray) -> Tensor:
         """Float32 frames (frames, dim), on the CPU, of mono samples at ``sample_rate``."""
 
+    @property
+    def given(self) -> ParameterKind | None:
+        """The features that it takes in place of samples, if any."""
+        return None
+
     def compute_at(self, samples: NDArray, sample_rate: int) -> Tensor:
+        plain = self.given if samples.ndim == 2 else None
+        require_input(getattr(samples, "kind", plain), self.given)
         return self.compute(resample(samples, sample_rate, self.sample_rate))
 
     def for_speaker(self, recordings: Sequence[NDArray], sample_rate: int) -> FrontEnd:
@@ -58,6 +67,15 @@ class FrontEnd(ABC):
 
     def open(self, folder: Path) -> None:  # noqa: B027
         """Take up what ``save`` wrote."""
+
+
+def require_input(
+    found: ParameterKind | None, expected: ParameterKind | None, place: str = ""
+) -> None:
+    """Refuse what a model was not trained on. None stands for audio."""
+    if found != expected:
+        have, want = (f"HTK features {kind}" if kind else "audio" for kind in (found, expected))
+        raise InputError(f"{place}the model takes {want}, not {have}")
 
 
 def describe_front_end(front_end: FrontEnd) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from asrstruct.data.extra_text import ExtraText
 from asrstruct.evaluation.scoring import Scoring
 from asrstruct.formats.arpa import NgramModel
 from asrstruct.formats.audio import AudioSource
+from asrstruct.formats.htk_parameters import ParameterKind
 from asrstruct.formats.lexicon import Lexicon
 
 
@@ -61,7 +62,8 @@ class Corpus:
     test sets for the printed table. ``notes`` are printed with the results. ``dev_is_held_out``
     says that ``dev`` was split from the training data, and could be put back. With a
     ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` adds to the training
-    text, where there is no ``lm``.
+    text, where there is no ``lm``. With ``features``, the recordings are HTK parameter files of
+    that kind, and ``sample_rate`` is the rate of their frames.
     """
 
     train: list[Utterance]
@@ -79,3 +81,4 @@ class Corpus:
     closed_vocabulary: bool = False
     text: ExtraText | None = None
     expected: Sequence[Expected] = ()
+    features: ParameterKind | None = None

@@ -12,9 +12,14 @@ _LEAST_RANGE_DB = 3.0
 
 
 def is_silent(samples: NDArray, sample_rate: int) -> bool:
-    """Whether audio is under 0.1 s, is barely above 16-bit rounding, or never changes its level."""
+    """Whether audio is under 0.1 s, is barely above 16-bit rounding, or never changes its level.
+
+    Of given features (frames, dim), only the length tells.
+    """
     if len(samples) < _SHORTEST_SECONDS * sample_rate:
         return True
+    if samples.ndim == 2:
+        return False
     window = round(_WINDOW_SECONDS * sample_rate)
     windows = samples[: len(samples) // window * window].reshape(-1, window).astype(np.float64)
     if windows.std(1).max() < _LEAST_AMPLITUDE:

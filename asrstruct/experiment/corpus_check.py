@@ -108,7 +108,9 @@ def _findings(corpus: Corpus) -> Findings:
                 "": "missing" if not part.found else "partial" if is_short else "",
             }
         )
-        findings.problems += _sound_problems(part.found)
-    findings.lines += [*markdown(rows), *_pronunciations(corpus, parts), *corpus.notes]
+        if corpus.features is None:
+            findings.problems += _sound_problems(part.found)
+    kinds = [f"The recordings are HTK features, {corpus.features}."] if corpus.features else []
+    findings.lines += [*markdown(rows), *kinds, *_pronunciations(corpus, parts), *corpus.notes]
     findings.problems = [*dict.fromkeys(findings.problems)]
     return findings

@@ -8,6 +8,7 @@ from dataclasses import replace
 from asrstruct.data.manifest import Corpus
 from asrstruct.data.splits import deal_folds
 from asrstruct.errors import InputError
+from asrstruct.experiment.feature_files import on_feature_files
 from asrstruct.experiment.given_lattices import GivenLattices
 from asrstruct.experiment.given_segments import GivenSegments
 from asrstruct.experiment.hypothesis_source import DenseSource, HypothesisSource
@@ -44,13 +45,15 @@ def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
 
 
 def prepare(plan: Plan) -> Workspace:
-    """Check the corpus and compute all features, so that bad data shows before any training."""
-    stages, first, most = (
-        Stages(plan.cache),
-        next(iter(plan.acoustic.values())),
-        plan.grammar.max_words,
-    )
+    """Check the corpus and compute all features, so that bad data shows before any training.
+
+    If the corpus has feature files, the plan's acoustic stages are changed to read those.
+    """
+    stages, most = Stages(plan.cache), plan.grammar.max_words
     corpus, validation_folds = _cross_validated(with_pieces(plan.corpus(plan.cache), stages), plan)
+    if corpus.features is not None:
+        plan.acoustic.update(on_feature_files(plan.acoustic, corpus.features))
+    first = next(iter(plan.acoustic.values()))
     source: HypothesisSource
     if plan.first_pass is None:
         vocabulary = Vocabulary(corpus, first.speller(corpus), most, most)

@@ -4,64 +4,29 @@ from __future__ import annotations
 
 import math
 import os
-import unicodedata
-from dataclasses import dataclass
 from pathlib import Path
 
 from asrstruct.errors import InputError
+from asrstruct.formats.listed_paths import locate, resolve_path
+from asrstruct.formats.listing import Listing, Recording, Segment, Transcript, time_fault
+from asrstruct.formats.separated import with_spaces
 from asrstruct.formats.text import read_lines
+
+__all__ = ["is_kaldi_folder", "read_kaldi_folder", "resolve_path"]
 
 _Table = dict[str, tuple[str, str]]
 """For each id, the ``file:line`` of its entry and the rest of the line."""
 
 
-@dataclass(frozen=True)
-class Recording:
-    """A line of ``wav.scp``. ``location`` is an absolute path, or a shell command if ``pipe``."""
-
-    id: str
-    location: str
-    pipe: bool
-    origin: str
+def is_kaldi_folder(folder: Path) -> bool:
+    return any(_present(p := _file(folder, n)) and not p.is_dir() for n in ("wav.scp", "text"))
 
 
-@dataclass(frozen=True)
-class Segment:
-    """A stretch of a recording, in seconds. An ``end`` of None is the end of the recording."""
-
-    id: str
-    recording: Recording
-    start: float
-    end: float | None
-    origin: str
-
-
-@dataclass(frozen=True)
-class Transcript:
-    """A line of ``text``, with its speaker if the folder has ``utt2spk``."""
-
-    id: str
-    words: tuple[str, ...]
-    speaker: str | None
-    origin: str
-
-
-@dataclass(frozen=True)
-class KaldiFolder:
-    """Every well-formed entry of a folder, by id, whether or not the other files mention it.
-
-    Without a ``segments`` file, each recording is one segment of the same id.
-    """
-
-    recordings: dict[str, Recording]
-    segments: dict[str, Segment]
-    transcripts: dict[str, Transcript]
-
-
-def read_kaldi_folder(folder: Path, problems: list[str] | None = None) -> KaldiFolder:
+def read_kaldi_folder(folder: Path, problems: list[str] | None = None) -> Listing:
     """Read a data folder and check its files against each other. No audio is opened or run.
 
-    Problems are appended to ``problems`` if it is given, and otherwise raised together.
+    Without a ``segments`` file, each recording is one segment of the same id. Problems are appended
+    to ``problems`` if it is given, and otherwise raised together.
     """
     found: list[str] = []
     result = _read(folder.absolute(), found)
@@ -72,20 +37,25 @@ def read_kaldi_folder(folder: Path, problems: list[str] | None = None) -> KaldiF
     return result
 
 
-def _read(folder: Path, problems: list[str]) -> KaldiFolder:
-    scp = _table(folder / "wav.scp", problems)
-    text = _table(folder / "text", problems)
-    speakers = _table(folder / "utt2spk", problems) if _present(folder / "utt2spk") else None
+def _read(folder: Path, problems: list[str]) -> Listing:
+    scp = _table(_file(folder, "wav.scp"), problems)
+    text = _table(_file(folder, "text"), problems)
+    speakers = (
+        _table(_file(folder, "utt2spk"), problems) if _present(_file(folder, "utt2spk")) else None
+    )
 
-    recordings = {}
+    files = [name for _, name in (scp or {}).values() if name and not name.endswith("|")]
+    recordings, paths = {}, dict(zip(files, locate(files, folder), strict=True))
     for key, (origin, location) in (scp or {}).items():
-        if location.rstrip("| \t"):
-            recordings[key] = _recording(key, location, origin, folder)
+        if location in paths:
+            recordings[key] = Recording(key, paths[location], False, origin)
+        elif location.rstrip("| \t"):
+            recordings[key] = Recording(key, location[:-1].strip(), True, origin, str(folder))
         else:
             problems.append(f"{origin}: expected an id and an audio file, found only '{key}'")
 
-    if _present(folder / "segments"):
-        audio_file, audio = "segments", _table(folder / "segments", problems)
+    if _present(_file(folder, "segments")):
+        audio_file, audio = "segments", _table(_file(folder, "segments"), problems)
         segments = _segments(audio, scp, recordings, problems)
     else:
         audio_file, audio = "wav.scp", scp
@@ -111,7 +81,15 @@ def _read(folder: Path, problems: list[str]) -> KaldiFolder:
         elif speakers is not None and (audio is None or key in audio):
             problems.append(f"{origin}: '{key}' has no speaker in utt2spk")
         transcripts[key] = Transcript(key, tuple(words.split()), speaker, origin)
-    return KaldiFolder(recordings, segments, transcripts)
+    return Listing(recordings, segments, transcripts)
+
+
+def _file(folder: Path, name: str) -> Path:
+    """Windows does not mind a name's case, and its editors add ``.txt``."""
+    names = [name, name.upper(), name.capitalize()]
+    if name != "text" or _present(_file(folder, "wav.scp")):
+        names.append(f"{name}.txt")
+    return next(filter(_present, (folder / one for one in names)), folder / name)
 
 
 def _present(path: Path) -> bool:
@@ -122,7 +100,7 @@ def _present(path: Path) -> bool:
 def _table(path: Path, problems: list[str]) -> _Table | None:
     """The first entry for each id, or None if the file cannot be read."""
     try:
-        lines = list(read_lines(path))
+        lines = with_spaces(read_lines(path), ";")
     except InputError as error:
         problems.extend(error.problems)
         return None
@@ -134,24 +112,6 @@ def _table(path: Path, problems: list[str]) -> _Table | None:
         else:
             table[key] = (f"{path}:{number}", "".join(rest))
     return table
-
-
-def _recording(key: str, location: str, origin: str, folder: Path) -> Recording:
-    if location.endswith("|"):
-        return Recording(key, location[:-1].strip(), True, origin)
-    return Recording(key, str(resolve_path(location, folder)), False, origin)
-
-
-def resolve_path(location: str, folder: Path) -> Path:
-    """The file that a line of an ``.scp`` file in ``folder`` names."""
-    if len(location) > 2 and location[0] == location[-1] and location[0] in "'\"":
-        location = location[1:-1]
-    # Lines are read in composed Unicode, but files that were named on macOS are decomposed.
-    paths = [
-        Path(name).expanduser() if name.startswith("~/") else folder / name
-        for name in (location, unicodedata.normalize("NFD", location))
-    ]
-    return next(filter(_present, paths), paths[0])
 
 
 def _segments(
@@ -189,10 +149,6 @@ def _times(fields: list[str]) -> tuple[float, float | None]:
         start = end = math.nan
     if not (math.isfinite(start) and math.isfinite(end)):
         raise ValueError(f"needs times in seconds, such as 1.25; found '{fields[1]} {fields[2]}'")
-    if start < 0:
-        raise ValueError(f"starts at a negative time, {start:g} s")
-    if end == -1:
-        return start, None
-    if end <= start:
-        raise ValueError(f"ends at {end:g} s, which is not after its start at {start:g} s")
-    return start, end
+    if fault := time_fault(start, None if end == -1 else end):
+        raise ValueError(fault)
+    return start, None if end == -1 else end

@@ -7,11 +7,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from asrstruct.errors import InputError
+from asrstruct.formats.separated import below_header, with_spaces
 from asrstruct.formats.text import read_lines
 
 _COMMENT = re.compile(r"^;;.*|(^|\s)#+(\s.*|$)")
 _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
 class Lexicon:
@@ -49,14 +50,16 @@ def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon
     a comment, and so is what follows a lone ``#``. What is wrong is appended to ``problems`` if
     that is given, and raised as one ``InputError`` otherwise.
     """
-    rows: list[tuple[int, list[str]]] = []
+    lines: list[tuple[int, str]] = []
     unreadable: list[str] = []
     try:
         for number, line in read_lines(path):
-            if fields := _COMMENT.sub("", line).split():
-                rows.append((number, fields))
+            if text := _COMMENT.sub("", line):
+                lines.append((number, text))
     except InputError as error:
         unreadable = error.problems
+    rows = [(number, line.split()) for number, line in with_spaces(lines, ";,") if line.strip()]
+    rows = below_header(rows)
 
     # Where phones are themselves numbers, a bare "1" after the word is not a probability.
     numbered_phones = any(len(fields) > 2 and fields[-1].isdigit() for _, fields in rows)

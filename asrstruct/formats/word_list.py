@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 from asrstruct.errors import InputError
+from asrstruct.formats.separated import below_header, with_spaces
 from asrstruct.formats.text import read_lines
 
 # Comments, Kaldi's disambiguation symbols, and markers that are not spoken.
@@ -16,8 +17,9 @@ _VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 def read_word_list(path: str | Path) -> list[str]:
     """Each word once, whatever its letter case, as it was first spelled."""
     words: dict[str, str] = {}
-    for _, line in read_lines(path):
-        word = _VARIANT.sub("", line.split()[0])
+    rows = [(number, line.split()) for number, line in with_spaces(read_lines(path), ";,")]
+    for _, fields in below_header(rows):
+        word = _VARIANT.sub("", fields[0])
         if not _NO_WORD.fullmatch(word):
             words.setdefault(word.casefold(), word)
     if not words:

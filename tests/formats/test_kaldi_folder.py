@@ -77,3 +77,11 @@ def test_a_file_name_in_decomposed_unicode(tmp_path):
     (tmp_path / "cafe\u0301.wav").touch()
     folder = read_kaldi_folder(write(tmp_path, "a cafe\u0301.wav\n", "a x\n"))
     assert (tmp_path / folder.recordings["a"].location).exists()
+
+
+def test_files_from_a_spreadsheet(tmp_path):
+    (tmp_path / "WAV.SCP").write_text("a;my a.wav\n")
+    (tmp_path / "text.txt").write_text('a;"one two";\n;;\n')
+    folder = read_kaldi_folder(tmp_path)
+    assert folder.recordings["a"].location == str(tmp_path / "my a.wav")
+    assert folder.transcripts["a"].words == ("one", "two")

@@ -2,6 +2,7 @@ import pytest
 
 from asrstruct.errors import InputError
 from asrstruct.formats.lexicon import read_lexicon
+from asrstruct.formats.word_list import read_word_list
 
 FORMS = {
     "kaldi": "Read R IY D\nread R EH D\nREAD R IY D\nA AH\n",
@@ -55,3 +56,11 @@ def test_an4_dictionary(shared_data):
     lexicon = read_lexicon(shared_data / "an4/etc/an4.dic")
     assert lexicon.pronunciations("and") == [("AE", "N", "D"), ("AH", "N", "D")]
     assert not any("(" in word for word in lexicon.words)
+
+
+@pytest.mark.parametrize("separator", ";,\t")
+def test_a_lexicon_from_a_spreadsheet(tmp_path, separator):
+    text = "My words;\nWord;Pronunciation\nread;R IY D\n;\na;AH\n".replace(";", separator)
+    lexicon = lexicon_of(tmp_path, text)
+    assert (lexicon.words, lexicon.pronunciations("read")) == (["read", "a"], [("R", "IY", "D")])
+    assert read_word_list(tmp_path / "lexicon") == ["read", "a"]
