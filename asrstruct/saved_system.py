@@ -17,6 +17,7 @@ from asrstruct.errors import InputError
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.formats.model_folder import DESCRIPTION, read_description, read_model, write_model
 from asrstruct.formats.tensor_file import under
+from asrstruct.formats.typed_json import checked, fits
 from asrstruct.heads.head import Head
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.rational.pairs import PairRescorer
@@ -48,7 +49,12 @@ def voters(folder: Path) -> list[Path]:
     count = read_description(folder).get("voters", 0)
     if type(count) is not int:
         raise InputError(f"{folder / DESCRIPTION}: damaged: voters is not a whole number")
-    return [folder / f"voter-{number}" for number in range(count)]
+    found = []
+    for number in range(count):
+        found.append(voter := folder / f"voter-{number}")
+        if read_description(voter).get("voters"):
+            raise InputError(f"{voter / DESCRIPTION}: damaged: a voter has voters of its own")
+    return found
 
 
 def save_system(
@@ -132,7 +138,7 @@ def _automaton(tensors: Mapping[str, Tensor], num_words: int) -> NgramAutomaton:
 def _hypotheses(
     folder: Path, saved: Mapping[str, Any], tensors: Mapping[str, Tensor], basis: Basis
 ) -> Hypotheses:
-    pruning = saved["pruning"] and Pruning(**saved["pruning"])
+    pruning = None if saved["pruning"] is None else checked(Pruning, saved["pruning"])
     if (own := saved.get("phones")) is not None:
         size, phones = len(own["words"]) + 1, range(len(basis.words))
         # Compiled code follows these indices unchecked.
@@ -151,8 +157,8 @@ def _hypotheses(
         lm = tensors["lm"].view(basis.num_units, basis.num_units)
         return AllSegmentations(lm, pruning, spellings=saved.get("spellings"))
     base, graph = basis.models[basis.base], None
-    words = type(base.inventory)(**own["words"]) if own["words"] else base.inventory
-    settings, rate = FirstPassSettings(**own["settings"]), base.features.frame_rate
+    words = checked(type(base.inventory), own["words"]) if own["words"] else base.inventory
+    settings, rate = checked(FirstPassSettings, own["settings"]), base.features.frame_rate
     first_pass = FirstPass(settings, pruning, words, own["spellings"], own["longest"], rate)
     if own["has_graph"]:
         from asrstruct.search.graph import DecodingGraph
@@ -190,8 +196,8 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
                 name: restore(m, under(f"acoustic.{name}.", tensors), _network_folder(folder, name))
                 for name, m in saved["acoustic"].items()
             },
-            {name: DecisionRule(**rule) for name, rule in saved["rules"].items()},
-            Durations(**saved["durations"]),
+            {name: checked(DecisionRule, rule) for name, rule in saved["rules"].items()},
+            checked(Durations, saved["durations"]),
             Ties(**ties) if ties else None,
             WordCounts(**text) if text else None,
         )

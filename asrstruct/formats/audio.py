@@ -1,29 +1,26 @@
-"""Audio files as mono samples: through libsndfile where it can, and ``coded_audio`` otherwise."""
+"""Audio files as mono samples: through ``seekable_audio`` if it can, and else ``coded_audio``."""
 
 from __future__ import annotations
 
-import re
 import subprocess
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import soundfile
 
 from asrstruct.errors import InputError
+from asrstruct.formats.audio_limits import check_held
 from asrstruct.formats.coded_audio import decoded_blocks
+from asrstruct.formats.resampling import import_torchaudio as import_torchaudio
+from asrstruct.formats.resampling import resample as resample
+from asrstruct.formats.seekable_audio import open_seekable, read_blocks
 from asrstruct.formats.sphere import read_sphere_header
 
 _MAX_OVERSHOOT = 0.5  # seconds by which a segment may end after its recording, as in Kaldi
-_BLOCK = 1 << 20  # samples read at a time, so that a wrong header cannot exhaust memory
-_UNKNOWN_LENGTH = 1 << 40  # libsndfile gives a huge length for a stream that states none
-_STREAMED_WAV_SIZE = 0x7F000000  # from here up, a WAV header's size is a placeholder
-_LONGEST_HEADER = 4096
-_MAX_RATIO_TERM = 2000  # the resampling filter's size is the product of the ratio's terms
+_DECODED_BLOCK = 1 << 18
 
 
 @dataclass(frozen=True)
@@ -57,33 +54,6 @@ def read_audio(
 def probe(source: AudioSource | str | Path) -> tuple[int, float]:
     """The sample rate and the length in seconds, from the header where libsndfile reads it."""
     return AudioReader().probe(source)
-
-
-def import_torchaudio() -> Any:
-    """The module, imported at first use since that is slow, and fails beside the wrong torch."""
-    try:
-        import torchaudio
-    except (ImportError, OSError, RuntimeError) as error:
-        raise InputError(
-            f"torchaudio cannot be imported ({str(error).strip().splitlines()[0]}). It must match "
-            "the installed torch: pip install --force-reinstall torch torchaudio"
-        ) from None
-    return torchaudio
-
-
-def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
-    """Float32 samples at ``to_rate``, by windowed-sinc interpolation along the last axis."""
-    if from_rate == to_rate or samples.size == 0:
-        return np.asarray(samples, dtype=np.float32)
-    import torch
-
-    ratio = Fraction(to_rate, from_rate).limit_denominator(_MAX_RATIO_TERM)
-    waveform = torch.from_numpy(np.array(samples, dtype=np.float32))
-    return (
-        import_torchaudio()
-        .functional.resample(waveform, ratio.denominator, ratio.numerator, lowpass_filter_width=32)
-        .numpy()
-    )
 
 
 class AudioReader:
@@ -139,14 +109,13 @@ class AudioReader:
             yield self._whole(source)
         elif (file := _open(source)) is not None:
             with file:
-                for first in range(0, file.frames, _BLOCK):
-                    count = min(_BLOCK, file.frames - first)
-                    yield _read_span(file, 0, count, source.path), file.samplerate
+                for block in read_blocks(file, 0, file.frames, source.path):
+                    yield _mono([block]), file.samplerate
         else:
             held, count = [], 0
             for block, rate in decoded_blocks(Path(source.path), source.path):
                 held += [block] if len(block) else []
-                if (count := count + len(block)) >= _BLOCK // 4:
+                if (count := count + len(block)) >= _DECODED_BLOCK:
                     yield _mono(held), rate
                     held, count = [], 0
             yield _mono(held), rate
@@ -196,57 +165,12 @@ def _open(source: AudioSource) -> soundfile.SoundFile | None:
     """The source opened by libsndfile, or None if it has to be decoded in another way."""
     if source.pipe:
         return None
-    path = Path(source.path)
-    try:
-        with path.open("rb") as stream:
-            empty = not stream.read(1)
-    except FileNotFoundError:
-        raise InputError(f"{source.path}: no such audio file") from None
-    except IsADirectoryError:
-        raise InputError(f"{source.path}: is a folder, not an audio file") from None
-    except OSError as error:
-        raise InputError(f"{source.path}: cannot be read ({error.strerror})") from None
-    if source.raw_rate is not None:
-        if source.raw_rate <= 0:
-            raise InputError(f"{source.path}: {source.raw_rate} is not a sample rate")
-        endian = "BIG" if source.raw_big_endian else "LITTLE"
-        return soundfile.SoundFile(path, "r", source.raw_rate, 1, "PCM_16", endian, "RAW")
-    if empty:
-        raise InputError(f"{source.path}: the file is empty")
-    if path.suffix.lower() == ".raw":  # soundfile would trust the name and ignore a header
-        return None
-    try:
-        file = soundfile.SoundFile(path.absolute())
-    except (soundfile.SoundFileError, UnicodeError):
-        return None
-    # A recorder that was interrupted leaves a WAV header with a length of zero.
-    unfinished = file.frames == 0 and file.format in ("WAV", "WAVEX")
-    if file.frames >= _UNKNOWN_LENGTH or (unfinished and path.stat().st_size > _LONGEST_HEADER):
-        file.close()
-        return None
-    # libsndfile reads what is left of a truncated WAV file, and says so only in its log.
-    if sizes := re.search(r"^data : (\d+) \(should be (\d+)\)", file.extra_info, re.MULTILINE):
-        announced, present = map(int, sizes.groups())
-        if announced < _STREAMED_WAV_SIZE and present < 0.95 * announced:
-            file.close()
-            raise InputError(f"{source.path}: truncated: it holds {present} of {announced} bytes")
-    return file
+    return open_seekable(Path(source.path), source.path, source.raw_rate, source.raw_big_endian)
 
 
 def _read_span(file: soundfile.SoundFile, first: int, last: int, name: str) -> np.ndarray:
-    """With a ``first`` of 0, it reads on from where the file is."""
-    blocks = []
-    try:
-        if first:
-            file.seek(first)
-        for position in range(first, last, _BLOCK):
-            block = file.read(min(_BLOCK, last - position), dtype="float32", always_2d=True)
-            if not len(block):
-                break
-            blocks.append(block)
-    except soundfile.SoundFileError as error:
-        raise InputError(f"{name}: the audio is damaged or truncated ({error})") from None
-    return _mono(blocks)
+    check_held((last - first) * file.channels, name)
+    return _mono([*read_blocks(file, first, last, name)])
 
 
 def _mono(blocks: list[np.ndarray]) -> np.ndarray:
@@ -285,10 +209,7 @@ def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
             raise InputError(": ".join([failure, *last_line]))
         if not path.stat().st_size:
             raise InputError(f"{source.path}: the command wrote nothing to its standard output")
-        try:
-            file = _open(replace(source, path=str(path), pipe=False))
-        except InputError as error:
-            raise InputError(str(error).replace(str(path), source.path)) from None
+        file = open_seekable(path, source.path, source.raw_rate, source.raw_big_endian)
         if file is None:
             return _decode(path, source.path)
         with file:
@@ -296,5 +217,8 @@ def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
 
 
 def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
-    blocks = [*decoded_blocks(path, name)]
-    return _mono([block for block, _ in blocks if len(block)]), blocks[0][1]
+    held, count = [], 0
+    for block, rate in decoded_blocks(path, name):  # noqa: B007
+        check_held(count := count + block.size, name)
+        held += [block] if len(block) else []
+    return _mono(held), rate

@@ -11,8 +11,8 @@ from typing import NamedTuple
 from asrstruct.errors import InputError
 from asrstruct.formats.text import read_lines
 
-_TAG = re.compile(r"<(/?\w+)([^<>]*)>")
-_ATTRIBUTE = re.compile(r'(\w+)\s*=\s*("[^"]*"|[^\s"]+)')
+_TAG = re.compile(r"<(/?\w+)\b([^<>]*)>")
+_ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*(?:"([^"]*)"|'([^'=]*)'(?!\w)|([^\s"]+))""")
 _TURNS, _MARKS = ("segment", "turn"), ("sync", "time")
 _UNUSABLE = ("overlap", "foreign")
 _NOISE = re.compile(r"\{[^{}]*\}|\[[^][]*\]|[{[]\S*")
@@ -64,6 +64,8 @@ def _events(path: Path) -> Iterator[tuple[str, str, str]]:
         yield "", text, origin
         for tag, attributes, text in zip(rest[::3], rest[1::3], rest[2::3], strict=True):
             yield from ((tag.lower(), attributes, origin), ("", text, origin))
+    if held:
+        raise InputError(f"{origin}: no '>' closes this tag; the file may be truncated")
 
 
 def read_broadcast(path: Path) -> list[Piece]:
@@ -71,13 +73,15 @@ def read_broadcast(path: Path) -> list[Piece]:
     pieces: list[Piece] = []
     opened: Piece | None = None  # from the last mark to the end of its turn
     inside: set[str] = set()
+    texts: list[str] = []
 
     def close(end: float) -> None:
-        if opened is not None and opened.text.strip():
-            pieces.append(opened._replace(end=end))
+        if opened is not None and texts:
+            pieces.append(opened._replace(end=end, text=" ".join(["", *texts])))
+        texts.clear()
 
     for tag, rest, origin in _events(path):
-        attributes = {k.lower(): v.strip('"') for k, v in _ATTRIBUTE.findall(rest)} if tag else {}
+        attributes = {k.lower(): "".join(v) for k, *v in _ATTRIBUTE.findall(rest if tag else "")}
         if tag.lstrip("/") in _TURNS:
             close(opened.end if opened else 0.0)
             opened = None
@@ -90,7 +94,7 @@ def read_broadcast(path: Path) -> list[Piece]:
             continue
         elif tag in _MARKS:
             close(time := _time(attributes, ("time", "sec"), origin))
-            opened = opened._replace(start=time, text="", usable=True, origin=origin)
+            opened = opened._replace(start=time, usable=True, origin=origin)
         elif tag.lstrip("/") in (*_UNUSABLE, "comment"):
             inside = inside - {tag[1:]} if tag[0] == "/" else inside | {tag}
             if attributes and tag == "comment":  # whose text is in the tag, which never closes
@@ -98,8 +102,7 @@ def read_broadcast(path: Path) -> list[Piece]:
             opened = opened._replace(usable=opened.usable and tag not in _UNUSABLE)
         elif not tag and rest.strip() and "comment" not in inside:
             is_clear = not (inside or "#" in rest or re.search(r"\(\(\s*\)\)", rest))
-            opened = opened._replace(
-                text=f"{opened.text} {rest}", usable=opened.usable and is_clear
-            )
+            opened = opened._replace(usable=opened.usable and is_clear)
+            texts.append(rest)
     close(opened.end if opened else 0.0)
     return pieces

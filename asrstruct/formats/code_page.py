@@ -46,6 +46,16 @@ def foreign_word(text: str) -> str | None:
     return None
 
 
+def decode_word(data: bytes) -> str:
+    """UTF-8, or else a Western word in Windows-1252. Any other raises ``UnicodeDecodeError``."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        if foreign_word(western := from_windows_1252(data)):
+            raise
+        return western
+
+
 def _is_odd(word: str) -> bool:
     accented = [letter for letter in word.lower() if not letter.isascii()]
     # Only Icelandic has words, such as þú, of several letters and none from ASCII.

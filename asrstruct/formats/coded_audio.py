@@ -2,14 +2,31 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
+from asrstruct.formats.audio_limits import check_length, check_rate
 from asrstruct.formats.sphere import read_sphere_header
+
+_TAG = re.compile(b"ID3|TAG")
+
+
+def _frames(container: Any, stream: Any, name: str) -> Iterator[Any]:
+    """MP3 files that were joined have tags between their frames, which cannot be decoded."""
+    import av
+
+    for packet in container.demux(stream):
+        try:
+            yield from packet.decode()
+        except av.InvalidDataError:
+            if container.format.name != "mp3" or not _TAG.search(bytes(packet)):
+                raise
 
 
 def _through_ffmpeg(path: Path, name: str) -> Iterator[tuple[NDArray, int]]:
@@ -25,10 +42,10 @@ def _through_ffmpeg(path: Path, name: str) -> Iterator[tuple[NDArray, int]]:
             stream = container.streams.audio[0]
             if stream.codec_context is None or not stream.rate:
                 raise InputError(f"{name}: not audio in a known format, or damaged")
-            rate = stream.rate
+            check_rate(rate := stream.rate, name)
             to_float = av.AudioResampler(format="flt", rate=rate)
             yield np.zeros((0, 1), np.float32), rate
-            for frame in container.decode(stream):
+            for frame in _frames(container, stream, name):
                 for packed in to_float.resample(frame):
                     yield packed.to_ndarray().reshape(packed.samples, -1), rate
     except InputError:
@@ -43,7 +60,7 @@ def decoded_blocks(path: Path, name: str) -> Iterator[tuple[NDArray, int]]:
 
     They are of the file's first audio stream. ``name`` stands for the file in messages.
     """
-    sphere, count = read_sphere_header(path, name), 0
+    sphere, count, size = read_sphere_header(path, name), 0, path.stat().st_size
     if sphere is not None and sphere.is_shortened:
         from asrstruct.formats.shorten import shorten_blocks
 
@@ -51,7 +68,7 @@ def decoded_blocks(path: Path, name: str) -> Iterator[tuple[NDArray, int]]:
     else:
         blocks = _through_ffmpeg(path, name)  # type: ignore[assignment]
     for block, rate in blocks:
-        count += len(block)
+        check_length(count := count + len(block), rate, size, name)
         yield block, rate
     if sphere is not None and count < sphere.samples:
         raise InputError(f"{name}: truncated: it holds {count} of {sphere.samples} samples")

@@ -25,12 +25,16 @@ _ALIGNMENT = re.compile(r"(\d+(_\d+)*)?")
 _EPSILON = ("0", "<eps>")
 
 
+def _is_number(text: str) -> bool:
+    return text.isdecimal() and len(text) < 19
+
+
 def read_symbol_table(path: str | Path) -> dict[int, str]:
     """The word for each number of a file of ``word number`` lines, such as ``words.txt``."""
     words: dict[int, str] = {}
     for number, line in read_lines(path):
         fields = line.split()
-        if len(fields) != 2 or not fields[1].isdecimal():
+        if len(fields) != 2 or not _is_number(fields[1]):
             raise InputError(f"{path}:{number}: expected a word and its number")
         if words.setdefault(int(fields[1]), fields[0]) != fields[0]:
             raise InputError(f"{path}:{number}: {fields[1]} is already '{words[int(fields[1])]}'")
@@ -99,7 +103,7 @@ class _Entry:
             return True
         if number == self.last_line + 1 or _ARC_OR_WEIGHTED_STATE.match(line):
             return False
-        return self.has_final or not line.isdecimal() or int(line) not in self.nodes
+        return self.has_final or not _is_number(line) or int(line) not in self.nodes
 
     def add(self, line: int, fields: list[str]) -> None:
         count, self.last_line = len(fields), line
@@ -129,7 +133,7 @@ class _Entry:
             self.tokens.append(word)
 
     def node(self, line: int, text: str) -> int:
-        if not text.isdecimal():
+        if not _is_number(text):
             raise self.error(line, f"expected the number of a state, found '{text[:40]}'")
         return self.nodes.setdefault(int(text), len(self.nodes))
 
@@ -185,9 +189,9 @@ class _Entry:
         spelt = {token: token for token in self.tokens}
         if words is not None and all(token.isdecimal() for token in spelt):
             for token in spelt:
-                if int(token) and int(token) not in words:
+                if not _is_number(token) or (int(token) and int(token) not in words):
                     line = self.rows[self.tokens.index(token)][0]
-                    raise self.error(line, f"word {token} is not in the symbol table")
+                    raise self.error(line, f"word {token[:40]} is not in the symbol table")
                 spelt[token] = words.get(int(token), "")
         spelt["0"] = ""
         return [spelt[token] for token in self.tokens]

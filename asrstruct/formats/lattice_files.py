@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import gzip
 import re
-import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
 from asrstruct.errors import InputError
 from asrstruct.formats.kaldi_lattice import SCALES_SUFFIX, read_kaldi_lattices, read_symbol_table
+from asrstruct.formats.packed import GZIP_ERRORS, open_unpacked
 from asrstruct.formats.slf import read_all_slf
 from asrstruct.formats.text import read_lines
 from asrstruct.formats.word_lattice import Lattice
@@ -60,10 +59,8 @@ def _is_slf(path: Path) -> bool:
         return bool(_SLF_LINE.match(next(read_lines(path), (0, ""))[1]))
     except InputError:
         head = b""
-        with suppress(OSError, EOFError, zlib.error), path.open("rb") as file:
-            head = (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(
-                512
-            )
+        with suppress(OSError, *GZIP_ERRORS), open_unpacked(path) as file:
+            head = file.read(512)
         if _KEY_AND_FST_MARK.match(head):
             raise InputError(
                 f"{path}:1: a binary Kaldi archive; make it text with lattice-copy ark:IN ark,t:OUT"

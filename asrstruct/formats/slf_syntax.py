@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from asrstruct.errors import InputError
+from asrstruct.formats.code_page import decode_word
 from asrstruct.formats.text import read_lines
 
 _HEADER_NAMES = {"VERSION": "V", "UTTERANCE": "U", "SUBLAT": "S", "NODES": "N", "LINKS": "L"}
@@ -109,6 +110,6 @@ def _fields(line: str, quoting: bool) -> dict[str, str]:
 def _unescape(value: str) -> str:
     data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], value.encode())
     try:
-        return unicodedata.normalize("NFC", data.decode())
+        return unicodedata.normalize("NFC", decode_word(data))
     except UnicodeDecodeError:
-        raise ValueError(f"the escaped bytes of '{value}' are not UTF-8") from None
+        raise ValueError(f"the escaped bytes of '{value}' are not UTF-8 or Latin-1") from None

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asrstruct.errors import InputError
+from asrstruct.formats.audio_limits import check_length
 
 _LONGEST_HEADER = 1 << 16
 
@@ -34,4 +35,6 @@ def read_sphere_header(path: Path, name: str) -> Sphere | None:
             raise InputError(f"{name}: shortpack SPHERE is not supported; convert it with w_decode")
         file.seek(int(size[1]))
         is_shortened = file.read(4) == b"ajkg"
-    return Sphere(int(size[1]), rate, int(numbers.get(b"sample_count", 0)), is_shortened)
+    samples = int(numbers.get(b"sample_count", 0))
+    check_length(samples, rate, path.stat().st_size, name)
+    return Sphere(int(size[1]), rate, samples, is_shortened)

@@ -57,3 +57,17 @@ def test_dot_files(tmp_path):
     path.write_text("no id")
     with pytest.raises(InputError, match=r"a.dot:1: expected 'words \(id\)'"):
         read_dot(path)
+
+
+def test_single_quotes_and_a_tag_that_is_cut_off(tmp_path):
+    (tmp_path / "show").write_text("<turn speaker='Ann B' startTime='1' endTime=2>yes\n")
+    assert read_broadcast(tmp_path / "show")[0][:3] == ("Ann B", 1, 2)
+    (tmp_path / "show").write_text("<turn startTime=1 endTime=2>\nyes <time se")
+    with pytest.raises(InputError, match="show:2: no '>' closes this tag"):
+        read_broadcast(tmp_path / "show")
+
+
+def test_a_repeated_id_in_a_dot_file_is_reported(tmp_path, caplog):
+    (tmp_path / "a.dot").write_text("one (4x0c0201)\ntwo (4X0C0201)")
+    assert read_dot(tmp_path / "a.dot")["4x0c0201"][0] == ("TWO",)
+    assert "a.dot:2: replaces 4x0c0201 of" in caplog.text

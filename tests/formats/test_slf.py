@@ -116,7 +116,7 @@ def test_dead_ends_are_trimmed(read, header):
         ("VERSION=1.0", "base=0", "10: a=-6 is negative"),
         ("VERSION=1.0", "SUBLAT=x", "1: sub-lattices"),
         ("W=no", "L=x", "5: sub-lattices"),
-        ("W=no", r"W=n\351", "5: .*not UTF-8"),
+        ("W=no", r"W=n\303", "5: .*not UTF-8"),
         (ON_NODES, "", "1: no N="),
     ],
 )
@@ -171,7 +171,9 @@ def test_a_real_grammar_is_refused_at_its_loop(shared_data):
     path = shared_data / "formats/slf/hparse_net.slf"
     with pytest.raises(InputError, match="cycle") as caught:
         read_slf(path)
-    links = dict(next(parse_networks(path)).links)
+    (network,) = parse_networks(path)
+    links = dict(network.links)
+    assert (len(network.nodes), len(links), network.nodes[0][1]["W"]) == (8, 12, "SIL")
     blamed = links[int(str(caught.value).split(":")[1])]
     reached = {blamed["E"]}
     for _ in links:
