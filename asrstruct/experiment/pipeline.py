@@ -10,13 +10,15 @@ from safetensors import SafetensorError
 
 from asrstruct.cluster.ranks import Place
 from asrstruct.cluster.team import check_devices, lead, serve
+from asrstruct.data.bandwidth import training_bandwidth
 from asrstruct.errors import InputError
-from asrstruct.evaluation.scoring import Scored
+from asrstruct.evaluation.scoring import Heard, Scored
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.decoding import decode_tests
 from asrstruct.experiment.mixtures import mixture_notes, mixture_systems
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
+from asrstruct.experiment.reporting import write_report
 from asrstruct.experiment.results import score_systems, trouble_notes
 from asrstruct.experiment.run_folder import claim, write_run
 from asrstruct.experiment.systems import System, head_systems, hmm_system
@@ -28,9 +30,14 @@ from asrstruct.recognizer import Recognizer
 _logger = logging.getLogger(__name__)
 
 
-def train_systems(plan: Plan, work: Workspace) -> list[System]:
-    """Every system, each after its base. None of this reads the test sets' results."""
-    trained: dict[str, TrainedModel] = {}
+def train_systems(
+    plan: Plan, work: Workspace, trained: dict[str, TrainedModel] | None = None
+) -> list[System]:
+    """Every system, each after its base. None of this reads the test sets' results.
+
+    ``trained`` receives the acoustic models, tested or not.
+    """
+    trained = {} if trained is None else trained
     hmms, systems = dict[str, System](), list[System]()
 
     def heads_on(names: Sequence[str]) -> list[System]:
@@ -52,16 +59,17 @@ def train_systems(plan: Plan, work: Workspace) -> list[System]:
     return systems
 
 
-def _test_and_write(
-    config: dict[str, Any], plan: Plan, work: Workspace, systems: Sequence[System]
-) -> dict[str, Any]:
+def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
+    trained: dict[str, TrainedModel] = {}
+    systems = train_systems(plan, work, trained)
     corpus, decoded = work.corpus, decode_tests(work, systems)
     scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in decoded}
+    timed: dict[str, dict[str, list[Sequence[Heard]]]] = {system: {} for system in decoded}
     ctms = {}
     for system, found in decoded.items():
         words = iter(found["words"])
         for name, part in corpus.test.items():
-            heard = [next(words) for _ in part]
+            timed[system][name] = heard = [next(words) for _ in part]
             scored[system][name] = corpus.scoring.test_set(name, part, heard)
             if (ctm := corpus.scoring.ctm(name, part, heard)) is not None:
                 ctms[f"{system}/{name}.ctm"] = ctm
@@ -92,8 +100,10 @@ def _test_and_write(
         (system.head, (system.search.source or work.source).for_new_speech(system.search.base))
         for system in best.members or [best]
     ]
-    recognizer = Recognizer(*first, [Recognizer(*other) for other in others], best.pairs)
+    bandwidth = training_bandwidth([utterance.audio for utterance in corpus.train])
+    recognizer = Recognizer(*first, [Recognizer(*other) for other in others], best.pairs, bandwidth)
     write_run(plan.out, config, references, hypotheses, ctms, recognizer, results)
+    write_report(plan, corpus, trained, systems, results, scored, timed)
     return results
 
 
@@ -122,8 +132,7 @@ def run_recipe(config: dict[str, Any]) -> dict[str, Any] | None:
             _logger.info("Running on %d ranks.", team.place.size)
             _say_what_is_sequential(plan)
         try:
-            work = prepare(plan)
-            results = _test_and_write(config, plan, work, train_systems(plan, work))
+            results = _run(config, plan, prepare(plan))
         except SafetensorError as error:
             raise InputError(
                 f"{plan.cache}: a file was damaged while in use ({error}); "

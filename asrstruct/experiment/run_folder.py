@@ -18,6 +18,8 @@ from asrstruct.formats.model_folder import require_replaceable
 from asrstruct.formats.run_marker import MARKER, is_run_folder, mark_run_folder
 from asrstruct.formats.transcripts import write_transcripts
 from asrstruct.recognizer import Recognizer
+from asrstruct.report.findings import FINDINGS
+from asrstruct.report.pages import PAGE
 
 Transcripts = Mapping[str, Mapping[str, Sequence[str]]]
 
@@ -64,7 +66,7 @@ def write_run(
 ) -> None:
     """Replace an earlier run's outputs, which stay as they were until all the new are on disk.
 
-    ``ctms`` are by their paths under ``hyp``.
+    ``ctms`` are by their paths under ``hyp``. The earlier run's report is removed.
     """
     require_replaceable(folder / "model")
     new = folder / ".outputs.partial"
@@ -80,6 +82,8 @@ def write_run(
                 write_text(new / "hyp" / name, text)
             write_text(new / "config.yaml", as_yaml(config))
             write_text(new / "results.json", json.dumps(results, indent=1) + "\n")
+        for name in (PAGE, FINDINGS):
+            (folder / name).unlink(missing_ok=True)
         for name in ("model", "ref", "hyp", "config.yaml", "results.json"):
             if (folder / name).is_dir():
                 (folder / name).rename(new / f"earlier {name}")

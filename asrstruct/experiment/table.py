@@ -1,10 +1,13 @@
-"""A run's results as a table, which is also valid Markdown."""
+"""A run's results, or a comparison of runs, as tables that are also valid Markdown."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from statistics import mean
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from asrstruct.report.comparison import Comparison, Row
 
 
 def _row(name: str, system: Mapping[str, Any], results: Mapping[str, Any]) -> dict[str, str]:
@@ -21,13 +24,16 @@ def _row(name: str, system: Mapping[str, Any], results: Mapping[str, Any]) -> di
     return row
 
 
-def markdown(rows: list[dict[str, str]]) -> list[str]:
+def markdown(
+    rows: list[dict[str, str]], left: Container[str] = ("system", "base", "part")
+) -> list[str]:
+    """The columns in ``left`` are aligned to the left."""
     rows = [{column: column for column in rows[0]}, *rows]
     widths = {column: max(len(row[column]) for row in rows) for column in rows[0]}
     rows.insert(1, {column: "-" * width for column, width in widths.items()})
     cells = (
         [
-            (text.ljust if column in ("system", "base", "part") else text.rjust)(widths[column])
+            (text.ljust if column in left else text.rjust)(widths[column])
             for column, text in row.items()
         ]
         for row in rows
@@ -80,3 +86,35 @@ def format_table(results: Mapping[str, Any]) -> str:
             *results["notes"],
         ]
     )
+
+
+def _compared(comparison: Comparison, rows: list[Row]) -> list[str]:
+    is_paired = any(row.difference for row in rows)
+    cells = [
+        {"system": row.system, "run": row.run + " *" * row.is_best, "dev": f"{row.rates.dev:.2f}"}
+        | {column: f"{row.rates.columns[column].value:.2f}" for column in comparison.columns}
+        | {"average": row.rates.average.text()}
+        | (
+            {"difference": row.difference.text("+.2f") if row.difference else ""}
+            if is_paired
+            else {}
+        )
+        for row in rows
+    ]
+    return markdown(cells, ("system", "run"))
+
+
+def format_comparison(comparison: Comparison) -> str:
+    labels = [*comparison.runs]
+    lines = _compared(comparison, comparison.rows)
+    legend = ["Error rates in percent, with 95% intervals; * is a run's best on development data."]
+    if len(labels) > 1:
+        lines += ["Each run's best system:", "", *_compared(comparison, comparison.best)]
+        legend.append(f"Difference: from {labels[0]}, in points, with a paired interval.")
+    if comparison.settings:
+        rows = [
+            {"config key": key} | dict(zip(labels, values, strict=True))
+            for key, values in comparison.settings.items()
+        ]
+        lines += ["Settings that differ:", "", *markdown(rows, rows[0])]
+    return "\n".join([*lines, *legend, *comparison.notes])

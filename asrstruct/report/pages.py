@@ -1,0 +1,102 @@
+"""The HTML of a run, and of a comparison. The templates escape all that they are given."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from asrstruct.report import curves
+from asrstruct.report.charts import axis_for
+from asrstruct.report.comparison import Comparison
+from asrstruct.report.intervals import group_count
+from asrstruct.report.panels import panel
+from asrstruct.report.rates import rates_of, stated_gain
+from asrstruct.report.results_file import featured, featured_head, unit_of
+from asrstruct.report.run import Run
+from asrstruct.report.word_pairs import verdict
+
+PAGE = "report.html"
+_TEMPLATES = Path(__file__).with_name("templates")
+_SIGNATURE = '<meta name="generator" content="asrstruct">'
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(_TEMPLATES),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    script = (_TEMPLATES / "playhead.js").read_text(encoding="utf-8")
+    environment.globals |= {
+        "signature": _SIGNATURE,
+        "style": (_TEMPLATES / "page.css").read_text(encoding="utf-8"),
+        "script": script,
+        "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        "axis_for": axis_for,
+        "verdict": verdict,
+        "colours": curves.MOST_LINES,
+    }
+    return environment
+
+
+def _render(template: str, **values: Any) -> str:
+    """A file name that is not UTF-8 shows its bytes."""
+    page = _environment().get_template(template).render(values)
+    return page.encode(errors="backslashreplace").decode()
+
+
+def is_page(path: Path) -> bool:
+    """Whether a file is one of these pages, or is empty."""
+    with path.open("rb") as file:
+        start = file.read(1000)
+    return not start or _SIGNATURE.encode() in start
+
+
+def _mixture(system: Mapping[str, Any]) -> dict[str, Any]:
+    experts = [(sum(taken.values()), [*taken.items()]) for taken in system["experts"]]
+    return {
+        "experts": [(size, taken) for size, taken in experts if size],
+        "charts": curves.chain_charts(system["sweeps"]) if system.get("sweeps") else [],
+        "single": system.get("expert"),
+        "gain": stated_gain(system.get("expert_gain")),
+    }
+
+
+def run_page(run: Run) -> str:
+    results, findings, systems = run.results, run.findings, run.results["systems"]
+    return _render(
+        "run.html",
+        name=run.settings.get("name", "run"),
+        unit=unit_of(results),
+        best=results["best"],
+        head=featured_head(results),
+        featured=featured(results),
+        systems=systems,
+        rates=rates_of(run),
+        groups=group_count(findings["tallies"]),
+        notes=[*(results.get("notes") or ()), *findings["notes"]],
+        levels=curves.by_level(findings["levels"]),
+        noise_charts=curves.noise_charts(run),
+        network_charts=curves.network_charts(run),
+        head_charts=[*curves.head_charts(run)],
+        weights=findings["weights"],
+        mixtures={name: _mixture(own) for name, own in systems.items() if own.get("experts")},
+        confusions=findings["confusions"],
+        panels=[*map(panel, findings["examples"])],
+        settings={k: v for k, v in run.settings.items() if not k.startswith("cluster.")},
+    )
+
+
+def comparison_page(comparison: Comparison) -> str:
+    units = dict.fromkeys(unit_of(run.results) for run in comparison.runs.values())
+    return _render("comparison.html", comparison=comparison, unit=" or ".join(units))
