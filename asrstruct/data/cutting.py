@@ -10,9 +10,8 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+import scipy  # its parts load at first use, so short recordings do not wait for them
 from numpy.typing import NDArray
-from scipy import fft
-from scipy.ndimage import binary_closing, binary_dilation, find_objects, label, uniform_filter1d
 
 Blocks = Iterable[tuple[NDArray, int]]
 """Consecutive mono samples, each with their rate."""
@@ -40,9 +39,9 @@ def band_powers(blocks: Blocks) -> NDArray:
         if count > 0:
             starts = (done + np.arange(count + 1)) * rate // _RATE - first
             frames = held[starts[:-1, None] + np.arange(size)] * np.hanning(size).astype(np.float32)
-            bands = np.searchsorted(_BAND_EDGES, fft.rfftfreq(size, 1 / rate), "right") - 1
+            bands = np.searchsorted(_BAND_EDGES, scipy.fft.rfftfreq(size, 1 / rate), "right") - 1
             members = bands[:, None] == np.arange(len(_BAND_EDGES) - 1)
-            found.append(np.square(np.abs(fft.rfft(frames))) @ members / size**2)
+            found.append(np.square(np.abs(scipy.fft.rfft(frames))) @ members / size**2)
             held, done, first = held[starts[-1] :], done + count, first + int(starts[-1])
     return np.concatenate(found)
 
@@ -62,18 +61,20 @@ def speech_spans(powers: NDArray, start: float = 0.0, end: float | None = None) 
     powers = powers[first : None if end is None else int(end * _RATE)]
     if not len(powers):
         return []
-    powers = uniform_filter1d(powers, _steps(_SMOOTHING), 0).clip(min=0)
+    powers = scipy.ndimage.uniform_filter1d(powers, _steps(_SMOOTHING), 0).clip(min=0)
     floor = np.quantile(powers.sum(1), 0.99) * 10 ** (-_RANGE_DB / 10) + 1e-11
     # A band that holds little but leakage from the others must not count.
     levels = 10 * np.log10(powers + floor + 1e-3 * powers.sum(1, keepdims=True))
-    mean, square = (uniform_filter1d(x, _steps(_WINDOW), 0) for x in (levels, levels**2))
+    mean, square = (
+        scipy.ndimage.uniform_filter1d(x, _steps(_WINDOW), 0) for x in (levels, levels**2)
+    )
     speech = (square - mean**2).max(1) > _LEAST_SPREAD_DB**2
-    speech = binary_dilation(speech, iterations=_steps(_MARGIN))
-    speech |= binary_closing(speech, np.ones(_steps(_LEAST_GAP)))
-    loudness = uniform_filter1d(levels.mean(1), _steps(_PAUSE))
+    speech = scipy.ndimage.binary_dilation(speech, iterations=_steps(_MARGIN))
+    speech |= scipy.ndimage.binary_closing(speech, np.ones(_steps(_LEAST_GAP)))
+    loudness = scipy.ndimage.uniform_filter1d(levels.mean(1), _steps(_PAUSE))
     return [
         ((first + low) / _RATE, (first + high) / _RATE)
-        for (run,) in find_objects(label(speech)[0])
+        for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(speech)[0])
         if run.stop - run.start >= _steps(_SHORTEST)
         for low, high in _split(run.start, run.stop, loudness)
     ]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, cast
 
 from hydra import compose, initialize_config_dir
@@ -35,9 +36,8 @@ def quote_path(override: str) -> str:
     return f"{match[1]}='{escaped}'"
 
 
-@contextmanager
-def composing(overrides: Sequence[str]) -> Iterator[None]:
-    """Hydra, set up with our groups. Its errors over these overrides become ``InputError``."""
+@cache
+def _register_recipes() -> None:
     store = ConfigStore.instance()
     for path in shipped("recipes").glob("*/*.yaml"):
         name, node = path.parent.name, OmegaConf.load(path)
@@ -45,6 +45,12 @@ def composing(overrides: Sequence[str]) -> Iterator[None]:
             store.store(name, node, group="recipe", package="_global_")
         else:
             store.store(f"{name}_{path.stem}", node, group="sized", package="_global_")
+
+
+@contextmanager
+def composing(overrides: Sequence[str]) -> Iterator[None]:
+    """Hydra, set up with our groups. Its errors over these overrides become ``InputError``."""
+    _register_recipes()
     with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
         try:
             yield

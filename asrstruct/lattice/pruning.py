@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -14,6 +17,11 @@ from asrstruct.segmental.space import HypothesisSpace
 
 _ROUNDING = 1e-6
 _DRAWN = {"beam": 15.0, "slack": 0.5, "starts_per_frame": 6.0}
+
+
+def _unravelled(places: Tensor, shape: Sequence[int]) -> list[Tensor]:
+    """``torch.unravel_index``, whose first call spends a second on importing SymPy."""
+    return [places // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
 
 
 def _survivors(
@@ -100,9 +108,9 @@ def prune(space: DenseSpace, beam: float, slack: float, starts_per_frame: float)
 
     items = arcs.item.unique()
     is_segment = items < space.scores.numel()
-    segments = Segments(*torch.unravel_index(items[is_segment], space.scores.shape))
+    segments = Segments(*_unravelled(items[is_segment], space.scores.shape))
     steps = items[~is_segment] - space.scores.numel()
-    utterance, *words = torch.unravel_index(steps, space.lm.shape)
+    utterance, *words = _unravelled(steps, space.lm.shape)
 
     def graph(some: NumberedArcs, boundary: int) -> Graph:
         numbered = number_nodes(some, boundary, space.lengths)
@@ -138,4 +146,4 @@ def reference_segments(
     """The word segments that ``prune`` would keep for the reference alone."""
     items = _survivors(space.reference(), beam, slack, starts_per_frame).item.unique()
     items = items[(items < space.scores.numel()) & (items % space.num_units < space.num_units - 1)]
-    return Segments(*torch.unravel_index(items, space.scores.shape))
+    return Segments(*_unravelled(items, space.scores.shape))

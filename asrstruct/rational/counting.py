@@ -7,9 +7,9 @@ from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from asrstruct.errors import InputError
@@ -115,7 +115,9 @@ def gram_matrix(
         places += [numbers.setdefault(string, len(numbers)) for string in found]
         values += found.values()
         offsets.append(len(places))
-    features = csr_array((values, places, offsets), (len(offsets) - 1, max(len(numbers), 1)), float)
+    features = scipy.sparse.csr_array(
+        (values, places, offsets), (len(offsets) - 1, max(len(numbers), 1)), float
+    )
     others = (features if columns is None else features[len(rows) :]).T.tocsr()
     gram = np.empty((len(rows), others.shape[1]))
     for first in range(0, len(rows), _ROWS_AT_ONCE):

@@ -143,11 +143,6 @@ def per_word(weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
     return pick(table, columns)
 
 
-def for_units(weights: Tensor, evidence: Evidence) -> Tensor:
-    """``weights[unit]`` for each segment, from a weight for every unit."""
-    return pick(weights, evidence.space.segments.unit)
-
-
 def per_duration(scores: Tensor, evidence: Evidence, power: float) -> Tensor:
     """Each segment's score over its number of frames to the given power."""
     return (
