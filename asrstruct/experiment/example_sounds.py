@@ -68,7 +68,10 @@ def _sound(reader: AudioReader, source: AudioSource, rate: int, moment: float) -
 
 
 def add_sounds(examples: Sequence[Example], corpus: Corpus, heard: HeardSets) -> list[str]:
-    """Fill the examples in. Returns notes on any whose audio cannot be read."""
+    """Fill the examples in. Returns notes on any whose audio cannot be read.
+
+    A corpus of feature files has segments, but no sound.
+    """
     reader, silent = AudioReader(), []
     for example in examples:
         name = example["set"]
@@ -82,6 +85,8 @@ def add_sounds(examples: Sequence[Example], corpus: Corpus, heard: HeardSets) ->
         }
         file = "" if source.pipe else Path(source.path).name
         example["about"] += filter(None, [utterances[0].condition, file])
+        if corpus.features is not None:
+            continue
         try:
             moment = _first_difference(example["segments"])
             example["sound"] = _sound(reader, source, corpus.sample_rate, moment)

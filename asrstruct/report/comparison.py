@@ -78,7 +78,7 @@ class Comparison:
 
 
 def _differing(settings: list[dict[str, str]]) -> dict[str, list[str]]:
-    """A group that only some of the runs have takes one line, not one for each of its keys."""
+    """A group that only some of the runs have takes one line, unless they differ inside it."""
     known = [own for own in settings if own]
     groups = [
         {".".join(key.split(".")[:n]) for key in own for n in range(1, key.count(".") + 2)}
@@ -94,6 +94,8 @@ def _differing(settings: list[dict[str, str]]) -> dict[str, list[str]]:
         if len({own.get(key) for own in known}) > 1:
             parts = key.split(".")
             prefixes = (".".join(parts[:n]) for n in range(1, len(parts)))
-            key = next((p for p in prefixes if not all(p in own for own in groups)), key)
-            found[key] = [value(own, key) for own in settings]
+            group = next((p for p in prefixes if not all(p in own for own in groups)), key)
+            owners = [own for own, names in zip(known, groups, strict=True) if group in names]
+            for shown in [group, key] if len({own.get(key) for own in owners}) > 1 else [group]:
+                found[shown] = [value(own, shown) for own in settings]
     return found

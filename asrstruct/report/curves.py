@@ -28,9 +28,15 @@ def by_level(levels: Sequence[Level]) -> dict[str, dict[str, float]]:
 
 
 def noise_charts(run: Run) -> list[Chart]:
-    """All the sets together, and each column of the results, on one scale."""
+    """All the sets together, and each column of the results, on one scale.
+
+    Where there are colours enough, each HMM is shown, and the best system on it.
+    """
     levels, systems = run.findings["levels"], run.results["systems"]
-    wanted = [*featured(run.results), *(name for name in systems if not systems[name].get("base"))]
+    ranked = sorted(systems, key=lambda name: systems[name]["dev"]["smoothed_wer"])
+    best_on = {systems[name].get("base"): name for name in reversed(ranked)}
+    hmms = [name for name in systems if not systems[name].get("base")]
+    wanted = [*featured(run.results), *hmms, *(best_on[name] for name in hmms if name in best_on)]
     shown = [name for name in systems if name in [*dict.fromkeys(wanted)][:MOST_LINES]]
     parts = {"All test sets": by_level(levels)}
     for column, sets in run.results["columns"].items() if len(run.results["columns"]) > 1 else ():

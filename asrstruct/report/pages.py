@@ -74,6 +74,7 @@ def _mixture(system: Mapping[str, Any]) -> dict[str, Any]:
 
 def run_page(run: Run) -> str:
     results, findings, systems = run.results, run.findings, run.results["systems"]
+    by_merit = sorted(systems, key=lambda name: systems[name]["dev"]["smoothed_wer"])
     return _render(
         "run.html",
         name=run.settings.get("name", "run"),
@@ -89,8 +90,12 @@ def run_page(run: Run) -> str:
         noise_charts=curves.noise_charts(run),
         network_charts=curves.network_charts(run),
         head_charts=[*curves.head_charts(run)],
-        weights=findings["weights"],
-        mixtures={name: _mixture(own) for name, own in systems.items() if own.get("experts")},
+        weights={
+            name: findings["weights"][name] for name in by_merit if name in findings["weights"]
+        },
+        mixtures={
+            name: _mixture(systems[name]) for name in by_merit if systems[name].get("experts")
+        },
         confusions=findings["confusions"],
         panels=[*map(panel, findings["examples"])],
         settings={k: v for k, v in run.settings.items() if not k.startswith("cluster.")},

@@ -110,7 +110,8 @@ def _recounted(folder: Path, results: Results, name: str) -> dict[str, list[Scor
 def _from_transcripts(folder: Path, results: Results) -> Findings:
     """For a folder without a ``report.json``, as earlier releases left them."""
     scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in results["systems"]}
-    snrs, unread = {}, []
+    snrs: dict[tuple[str, str], int | None] = {}
+    unread = []
     for name in results["systems"][results["best"]]["sets"]:
         try:
             lines = _recounted(folder, results, name)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from asrstruct.report.findings import Sound
 
 _WINDOW, _HOP, _HERTZ_PER_ROW, _MOST_COLUMNS = 0.02, 0.005, 31.25, 1200
-_ROWS, _RANGE_DB, _SHADES = 128, 55, 24
+_ROWS, _SHADES, _LEAST_DB, _MOST_DB = 128, 24, 20, 55
 _COLOURS = [
     (8, 8, 32),
     (62, 24, 112),
@@ -47,15 +47,20 @@ def _png(shades: NDArray) -> bytes:
 
 
 def spectrogram(samples: NDArray, rate: int) -> NDArray:
-    """(frequencies, times) of shades, with half the rate at the top. High tones are lifted."""
+    """(frequencies, times) of shades, with half the rate at the top. High tones are lifted.
+
+    The shades start at the background's level, so that speech stands out of noise.
+    """
     width, size = round(_WINDOW * rate), round(rate / _HERTZ_PER_ROW)
     hop = max(round(_HOP * rate), -(-len(samples) // _MOST_COLUMNS))
     lifted = np.append(samples[:1], samples[1:] - 0.9 * samples[:-1])
     frames = sliding_window_view(np.pad(lifted, width // 2), width)[hop // 2 :: hop]
     power = np.abs(np.fft.rfft(frames * np.hanning(width), size)[:, 1:]) ** 2
-    levels = 10 * np.log10(power.reshape(len(power), _ROWS, -1).mean(2) + 1e-12)
-    top = max(float(np.percentile(levels, 99.8)), -120 + _RANGE_DB)
-    return np.rint(np.clip((levels - top) / _RANGE_DB + 1, 0, 1) * (_SHADES - 1)).T[::-1]
+    power = np.pad(power.reshape(len(power), _ROWS, -1).mean(2), ((1, 1), (0, 0)), "edge")
+    levels = 10 * np.log10(sliding_window_view(power, 3, 0).mean(2) + 1e-12)
+    floor, top = np.percentile(levels, [20, 99.8])
+    span = np.clip(top - floor, _LEAST_DB, _MOST_DB)
+    return np.rint(np.clip((levels - max(top - span, floor)) / span, 0, 1) * (_SHADES - 1)).T[::-1]
 
 
 def _encoded(samples: NDArray, rate: int) -> tuple[str, bytes]:
