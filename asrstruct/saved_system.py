@@ -7,7 +7,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,9 +16,8 @@ from asrstruct.errors import InputError
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.formats.model_folder import DESCRIPTION, read_description, read_model, write_model
 from asrstruct.formats.tensor_file import under
-from asrstruct.formats.typed_json import checked, fits
+from asrstruct.formats.typed_json import checked
 from asrstruct.heads.head import Head
-from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.rational.pairs import PairRescorer
 from asrstruct.scorespace.feature import Basis, Feature, PairFeature
 from asrstruct.scorespace.gathering import (
@@ -28,10 +26,22 @@ from asrstruct.scorespace.gathering import (
     FirstPassLattices,
     Hypotheses,
 )
+from asrstruct.scorespace.soundness import (
+    check_basis,
+    check_first_pass,
+    check_options,
+    check_sizes,
+    checked_automaton,
+)
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.first_pass import FirstPass, Grammar
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
+
+_DAMAGE = (
+    *(LookupError, TypeError, ValueError, AttributeError, RuntimeError),
+    *(ArithmeticError, MemoryError, StopIteration),
+)
 
 
 def _network_folder(folder: Path, model: str) -> Path:
@@ -119,20 +129,9 @@ def save_system(
     write_model(folder, description, tensors, write_files)
 
 
-def _automaton(tensors: Mapping[str, Tensor], num_words: int) -> NgramAutomaton:
-    """Compiled code follows these indices unchecked, so they are checked here."""
-    lm = NgramAutomaton(**{k: int(v) if k == "start" else v.numpy() for k, v in tensors.items()})  # type: ignore[arg-type]
-    states, arcs = len(lm.endings), len(lm.words)
-    if not (
-        len(lm.offsets) - 1 == len(lm.backoffs) == len(lm.shorter) == states > lm.start >= 0
-        and len(lm.log_probs) == len(lm.successors) == lm.offsets[-1] == arcs
-        and lm.offsets[:2].tolist() == [0, num_words]
-        and (np.diff(lm.offsets) >= 0).all()
-        and ((lm.successors >= 0) & (lm.successors < states)).all()
-        and ((lm.shorter >= 0) & (lm.shorter < np.arange(states).clip(min=1))).all()
-    ):
-        raise ValueError("the n-gram model does not hold together")
-    return lm
+def _built(saved: Mapping[str, Any], base: type, *arguments: Any) -> Any:
+    check_options(kind := find_class(saved["class"], base), saved["options"])
+    return kind(*arguments, **saved["options"])
 
 
 def _hypotheses(
@@ -156,6 +155,8 @@ def _hypotheses(
     if (own := saved.get("first_pass")) is None:
         lm = tensors["lm"].view(basis.num_units, basis.num_units)
         return AllSegmentations(lm, pruning, spellings=saved.get("spellings"))
+    if pruning is None:
+        raise ValueError("a first pass needs its pruning")
     base, graph = basis.models[basis.base], None
     words = checked(type(base.inventory), own["words"]) if own["words"] else base.inventory
     settings, rate = checked(FirstPassSettings, own["settings"]), base.features.frame_rate
@@ -164,7 +165,8 @@ def _hypotheses(
         from asrstruct.search.graph import DecodingGraph
 
         graph = DecodingGraph.load(folder)
-    ngrams = _automaton(under("ngram.", tensors), len(words.words))
+    ngrams = checked_automaton(under("ngram.", tensors), len(words.words))
+    check_first_pass(first_pass, graph, base.inventory)
     return FirstPassLattices(first_pass, [Grammar(ngrams, graph)])
 
 
@@ -182,7 +184,7 @@ def load_pairs(folder: Path) -> PairRescorer | None:
     saved, tensors = read_model(folder)
     try:
         return PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except _DAMAGE as error:
         raise InputError(f"{folder / DESCRIPTION}: damaged: {error!r}") from None
 
 
@@ -191,6 +193,8 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
     saved, tensors = read_model(folder)
     try:
         ties, text = under("ties.", tensors), under("text.", tensors)
+        for name, model in saved["acoustic"].items():
+            check_sizes(model["options"], under(f"acoustic.{name}.", tensors))
         basis = Basis(
             {
                 name: restore(m, under(f"acoustic.{name}.", tensors), _network_folder(folder, name))
@@ -201,16 +205,14 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
             Ties(**ties) if ties else None,
             WordCounts(**text) if text else None,
         )
-        features = {
-            name: find_class(feature["class"], Feature)(**feature["options"])
-            for name, feature in saved["scorespace"].items()
-        }
-        head = find_class(saved["head"]["class"], Head)(basis, features, **saved["head"]["options"])
+        check_basis(basis)
+        features = {name: _built(own, Feature) for name, own in saved["scorespace"].items()}
+        head = _built(saved["head"], Head, basis, features)
         head.load_state_dict(under("head.", tensors))
         return head, _hypotheses(folder, saved, tensors, basis)
     except InputError as error:
         if str(error).startswith(str(folder)):
             raise
         raise InputError(f"{folder / DESCRIPTION}: {error}") from None
-    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+    except _DAMAGE as error:
         raise InputError(f"{folder / DESCRIPTION}: damaged: {error!r}") from None

@@ -10,7 +10,6 @@ import gzip
 import mmap
 import re
 import unicodedata
-import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,14 +20,17 @@ from numpy.typing import ArrayLike, NDArray
 
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import atomic_file
-from asrstruct.formats.kaldi_folder import resolve_path
+from asrstruct.formats.code_page import decode_word
 from asrstruct.formats.kaldi_matrix import Buffer, encode, locate
+from asrstruct.formats.listed_paths import resolve_path
+from asrstruct.formats.packed import GZIP, GZIP_ERRORS, open_unpacked
 from asrstruct.formats.text import read_lines
 
+_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
 _KEY = re.compile(rb"\s*(\S*)\s?")
 _ARCHIVE = re.compile(rb"\s*\S+\s(\0B|\s*\[)")
-_RANGE = r"(?:(\d+):(\d+)|:)"
-_LOCATION = re.compile(rf"(.+?)(?::(\d+))?(?:\[{_RANGE}(?:,{_RANGE})?\])?")
+_RANGE = r"(?:(\d{1,18}):(\d{1,18})|:)"
+_LOCATION = re.compile(rf"(.+?)(?::(\d{{1,18}}))?(?:\[{_RANGE}(?:,{_RANGE})?\])?")
 
 
 class _Place(NamedTuple):
@@ -85,11 +87,16 @@ class MatrixArchive(Mapping[str, NDArray]):
         try:
             with path.open("rb") as file:
                 head = file.peek(2)[:2]
-                if head == b"\x1f\x8b":
-                    self._unzipped = {path: (data := gzip.decompress(file.read()))}
-                    return data
-                return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if head else b""
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+                if head not in (GZIP, *_UTF16_MARKS):
+                    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) if head else b""
+            if head == GZIP:
+                with open_unpacked(path) as unpacked:
+                    data = unpacked.read()
+            else:
+                data = "\n".join(line for _, line in read_lines(path)).encode()
+            self._unzipped = {path: data}
+            return data
+        except GZIP_ERRORS as error:
             raise InputError(f"{path}: damaged or truncated gzip data ({error})") from None
         except OSError as error:
             raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
@@ -97,7 +104,7 @@ class MatrixArchive(Mapping[str, NDArray]):
     def _scan(self, data: Buffer, position: int) -> Iterator[tuple[str, _Place]]:
         while (match := _KEY.match(data, position)) and match[1]:
             try:
-                key = unicodedata.normalize("NFC", match[1].decode())
+                key = unicodedata.normalize("NFC", decode_word(match[1]))
                 position = locate(data, match.end())[0]
             except UnicodeDecodeError:
                 raise InputError(f"{self.path}: the key at byte {position} is not UTF-8") from None

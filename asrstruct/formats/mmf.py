@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from asrstruct.errors import InputError
 from asrstruct.formats.text import read_lines
 
-_TOKEN = re.compile(r'~[a-zA-Z]|"(?:\\.|[^"\\]){0,256}"|<[^<>]*>|[^\s<"]+|\S')
+_TOKEN = re.compile(r'~[a-zA-Z]|(?<!\\)"(?:\\.|[^"\\])*"|<[^<>]*>|[^\s<"]+|\S')
 _KIND = re.compile(r"<(MFCC|FBANK|MELSPEC|PLP|LPC|LPREFC|LPCEPSTRA|LPDELCEP|USER)(_[A-Z0])*>")
 _MOST = 100_000
 _UNSUPPORTED = re.compile(r"<(FULLC|INVDIAGC|LLTC|XFORMC|INVCOVAR|TMIX|DPROB|DISCRETE|INPUTXFORM)>")

@@ -7,6 +7,7 @@ folders, which hold front ends and further systems.
 from __future__ import annotations
 
 import json
+import math
 import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -92,6 +93,6 @@ def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     except (SafetensorError, OSError) as error:
         raise InputError(f"{folder / _WEIGHTS}: cannot be read: {error}") from None
     for name, tensor in tensors.items():
-        if tensor.is_floating_point() and tensor.isnan().any():
-            raise InputError(f"{folder / _WEIGHTS}: damaged: {name} holds NaN")
+        if tensor.is_floating_point() and not (tensor.float() < math.inf).all():
+            raise InputError(f"{folder / _WEIGHTS}: damaged: {name} holds NaN or +inf")
     return description, tensors

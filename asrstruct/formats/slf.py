@@ -28,7 +28,16 @@ def read_slf(path: str | Path) -> Lattice:
 def read_all_slf(path: str | Path) -> Iterator[Lattice]:
     """Each lattice of an SLF file."""
     for network in parse_networks(path):
-        yield _Reader(path, network).lattice()
+        try:
+            with np.errstate(over="raise"):
+                lattice = _Reader(path, network).lattice()
+                lattice.weights.sum()
+        except FloatingPointError:
+            raise InputError(
+                f"{path}:{network.last_line}: the scores or times of the lattice that ends here "
+                "overflow when they are scaled"
+            ) from None
+        yield lattice
 
 
 class _Reader:

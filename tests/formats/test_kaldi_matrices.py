@@ -87,7 +87,7 @@ def test_every_cut_inside_an_entry_is_reported(tmp_path):
         ("a.ark", gzip.compress(b"k [ 1 ]", mtime=0)[:-4], "truncated gzip"),
         ("a.scp", b"k copy-feats ark:a.ark ark:- |", "1: .*commands are not run"),
         ("a.ark", b"", "holds no matrices"),
-        ("a.ark", "k [ 1 ]".encode("utf-16"), "not UTF-8"),
+        ("a.ark", "ключ [ 1 ]".encode("cp1251"), "not UTF-8"),
         ("a.scp", b"k", "1: expected a key and a place"),
     ],
 )

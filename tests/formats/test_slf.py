@@ -115,6 +115,7 @@ def test_dead_ends_are_trimmed(read, header):
         ("VERSION=1.0", "base=1", "1: base=1"),
         ("VERSION=1.0", "base=0", "10: a=-6 is negative"),
         ("VERSION=1.0", "SUBLAT=x", "1: sub-lattices"),
+        ("VERSION=1.0", "lmscale=1e308", "10: the scores or times .* overflow"),
         ("W=no", "L=x", "5: sub-lattices"),
         ("W=no", r"W=n\303", "5: .*not UTF-8"),
         (ON_NODES, "", "1: no N="),
