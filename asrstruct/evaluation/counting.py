@@ -41,13 +41,16 @@ class Counting:
     ignored: frozenset[str] = frozenset()
 
     def words(self, reference: Text, hypothesis: Text, with_steps: bool = False) -> Alignment:
+        """Only the counts are kept, unless ``with_steps``."""
         said, heard = self._tokens(reference), self._tokens(hypothesis)
         _require_short(said, heard, "words", MOST_PAIRS, reference)
         if self.as_sclite:
-            return self._aligned(said, heard, reference, hypothesis)
-        if with_steps or self.case_sensitive:
-            return align_plainly(*([*map(self.folded, side)] for side in (said, heard)))
-        return Alignment(count_errors(said, heard), (), ())
+            found = self._aligned(said, heard, reference, hypothesis)
+        elif with_steps or self.case_sensitive:
+            found = align_plainly(*([*map(self.folded, side)] for side in (said, heard)))
+        else:
+            found = Alignment(count_errors(said, heard), (), ())
+        return found if with_steps else Alignment(found.counts, (), ())
 
     def characters(self, reference: Text, hypothesis: Text) -> ErrorCounts:
         """Spaces are not characters."""

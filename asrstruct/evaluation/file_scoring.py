@@ -62,6 +62,8 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     for message in (message for file in files for message in file.warnings):
         warn(message)
     rules = read_glm(request.glm) if request.glm else None
+    if rules == []:
+        warn(f"{request.glm}: has no rules")
     pairings = [pair_up(reference, own, rules, not request.keep_hyphens) for own in hypotheses]
     counting = _counting(request, reference, hypotheses, pairings)
     systems = [pairing.pairs for pairing in pairings]
@@ -69,7 +71,8 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
         present = [all(pair.hypothesis for pair in row) for row in zip(*systems, strict=True)]
         systems = [[*compress(pairs, present)] for pairs in systems]
     texts = [[(p.reference, p.hypothesis or _NOTHING) for p in pairs] for pairs in systems]
-    alignments = [counting.words(*pair, with_steps=request.confusions) for pair in texts[0]]
+    with_steps = request.confusions or (request.cer and counting.as_sclite)
+    alignments = [counting.words(*pair, with_steps=with_steps) for pair in texts[0]]
     counts = [alignment.counts for alignment in alignments]
     if not any(own.words for own in counts):
         raise InputError(
@@ -80,6 +83,8 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     _report_unused_marks(counting, systems[0], warn)
 
     needs_speakers = request.by_speaker or request.resample == "speakers"
+    if not needs_speakers and (request.utt2spk or request.speaker_field > 1):
+        warn("speakers are used only with --by-speaker or --resample speakers")
     speakers = _speakers(request, systems[0]) if needs_speakers else []
 
     def units(own: list[ErrorCounts]) -> list[ErrorCounts]:

@@ -21,6 +21,7 @@ from asrstruct.formats.transcript_files import NAMES, TranscriptFile
 Track = tuple[str, str]  # a recording and its channel
 Rewrite = Callable[[str], str]
 Line = TypeVar("Line", Stretch, TimedWord)
+_OPTIONAL_MARKS = re.compile(r"\((/|\{[^()\s]*|[^()\s]*\})\)")
 
 
 class Text(NamedTuple):
@@ -62,7 +63,8 @@ def pair_up(
         kind = file.format if file.format in ("stm", "ctm") else "trn"
         if rules is None:
             return None
-        return cache(Rewriter(rules, kind, role, split_hyphens=split_hyphens))
+        rewrite = Rewriter(rules, kind, role, split_hyphens=split_hyphens)
+        return cache(lambda text: _OPTIONAL_MARKS.sub(_marks_outside, rewrite(text)))
 
     if (reference.format, hypothesis.format) == ("ctm", "stm"):
         raise InputError(
@@ -79,6 +81,12 @@ def pair_up(
             "--ref-format can change"
         )
     return found
+
+
+def _marks_outside(match: re.Match[str]) -> str:
+    """A rule may give an optional word alternatives, and leave them as ``({a) (/) (b})``."""
+    parts = re.findall(r"[{}/]|[^{}/]+", match[1])
+    return " ".join(part if part in "{}/@" else f"({part})" for part in parts)
 
 
 def partners(keys: Collection[str], others: Collection[str]) -> dict[str, str]:

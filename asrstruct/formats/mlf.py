@@ -15,7 +15,7 @@ HEADER = "#!MLF!#"
 _TIME = re.compile(r"\d+(\.\d*)?")
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1)[^\\])*)\1(?=\s|$)""")
 _ESCAPE = re.compile(rb"\\([0-3][0-7][0-7]|.)", re.DOTALL)
-_LABEL_FILE = re.compile(r'".*[/\\].*\.(lab|rec)"', re.IGNORECASE)
+_LABEL_FILE = re.compile(r'"[^"]+\.(lab|rec)"', re.IGNORECASE)
 
 
 def read_mlf(

@@ -82,15 +82,15 @@ def _formats(lines: Lines, is_reference: bool) -> list[str]:
         del timed["stm"]
     name = max(timed, key=lambda name: (len(timed[name]), (name == "stm") == is_reference))
     own, ids_are_distinct = timed[name], len({row[0] for row in rows}) == len(rows)
-    if own and 2 * len(own) >= len(rows):
-        times = (time for row in own for time in (row[3:5] if name == "stm" else row[2:4]))
-        if any(map(_DECIMAL.fullmatch, times)) or 2 * len({row[0] for row in own}) <= len(own):
-            return [name]
-        if not all(word.isdigit() for row in own for word in row[1:8]):
-            return ["kaldi", name] if ids_are_distinct else [name]
+    times = (time for row in own for time in (row[3:5] if name == "stm" else row[2:4]))
+    if 2 * len(own) >= len(rows) and any(map(_DECIMAL.fullmatch, times)):
+        return [name]
     ids = [key for line in texts[:_LINES_JUDGED] if (key := trn_id(line))]
     if not ids or 2 * len(ids) < len(rows):
-        return ["kaldi"]
+        # Whole numbers may be times, or else words, as in a task of digit strings.
+        if not own or len(own) < len(rows) or any("".join(row[1:]).isdigit() for row in own):
+            return ["kaldi"]
+        return ["kaldi", name] if ids_are_distinct else [name]
     are_like_words = not any(re.search(r"[\d_-]", key) for key in ids)
     is_sound = len(set(ids)) == len(rows)
     are_like_ids = all(re.search(r"\d", row[0]) for row in rows)

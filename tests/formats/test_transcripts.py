@@ -35,3 +35,23 @@ def test_an_id_that_would_not_read_back_is_refused(tmp_path):
     with pytest.raises(InputError, match="'my file'"):
         write_transcripts(tmp_path / "text", {"my file": ["one"]})
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# my set\n;; notes\nu1 a, b\nu2\n",
+        "id\ttext\nu1\ta, b\nu2\t\n",
+        "ID;Transcript\nu1;a, b\n;\nu2;\n",
+        '"u1","a, b"\n"u2",""\n',
+    ],
+)
+def test_comments_headers_and_a_spreadsheets_cells(tmp_path, text):
+    (tmp_path / "text").write_text(text)
+    found = read_transcripts(tmp_path / "text")
+    assert {key: words for key, (_, words) in found.items()} == {"u1": ("a,", "b"), "u2": ()}
+
+
+def test_ids_may_hold_commas(tmp_path):
+    (tmp_path / "text").write_text("lee,1 a\nlee,2 b\n")
+    assert [*read_transcripts(tmp_path / "text")] == ["lee,1", "lee,2"]
