@@ -19,6 +19,7 @@ from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring
 from asrstruct.experiment.example_sounds import add_sounds
 from asrstruct.experiment.head_weights import weights_of
 from asrstruct.formats.audio import AudioSource
+from asrstruct.formats.htk_parameters import ParameterKind
 from asrstruct.formats.nist_times import read_stm
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.scorespace.bias import Bias
@@ -131,7 +132,7 @@ def test_weights_are_given_under_their_words():
     ]
 
 
-@pytest.mark.parametrize("kind", ["pieces", "stm", "gone"])
+@pytest.mark.parametrize("kind", ["pieces", "stm", "gone", "features"])
 def test_an_example_from_a_long_recording_keeps_words_and_sound_in_step(tmp_path, kind):
     """The systems differ at 30 s, where the only tone starts."""
     times, path = np.arange(50 * RATE) / RATE, tmp_path / "show.wav"
@@ -143,15 +144,17 @@ def test_an_example_from_a_long_recording_keeps_words_and_sound_in_step(tmp_path
     ]
     (stm := tmp_path / "show.stm").write_text("show 1 x 22 49 b\nshow 1 x 0 22 a\n")
     timed = {"scoring": TimedScoring(references={"test": TimedReference(read_stm(stm), [])})}
-    corpus = Corpus([], [], {"test": pieces}, {}, {}, RATE, **timed if kind == "stm" else {})
+    options = {"stm": timed, "features": {"features": ParameterKind("MFCC_0", 13, 100000)}}
+    corpus = Corpus([], [], {"test": pieces}, {}, {}, RATE, **options.get(kind, {}))
     heard = {s: {"test": [[Heard("a", 1, 2)], [Heard(s, 5, 6)]]} for s in "bc"}
     example = {"set": "test", "id": "show-0002" if kind == "stm" else "show", "about": []}
     example |= {"hypotheses": heard, "sound": None}
     notes = add_sounds([example], corpus, heard)
     expected = [("c", 8, 9)] if kind == "stm" else [("a", 1, 2), ("c", 28, 29)]
     assert example["segments"]["c"] == expected
-    if kind == "gone":
-        assert example["sound"] is None and "no such audio file" in notes[0]
+    assert ["no such audio file" in note for note in notes] == [True] * (kind == "gone")
+    if kind in ("gone", "features"):
+        assert example["sound"] is None
         return
     samples, rate = soundfile.read(io.BytesIO(base64.b64decode(example["sound"]["audio"])))
     onset = example["sound"]["start"] + np.argmax(abs(samples) > 0.3) / rate
