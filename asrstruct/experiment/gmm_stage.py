@@ -1,87 +1,20 @@
-"""The stages that train a GMM-HMM from a flat start, and what all GMM stages share."""
+"""The stages that train a GMM-HMM from a flat start."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
-from safetensors.torch import load_file
-
-from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings, leave_out
-from asrstruct.acoustic.durations import Durations
-from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.gmm_training import (
     GmmSettings,
     TriphoneSettings,
     train_triphones,
     train_word_states,
 )
-from asrstruct.acoustic.model import AcousticModel, describe, restore
 from asrstruct.acoustic.spelling import graphemes
-from asrstruct.data.front_end import FrontEnd
 from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, TrainedStage
-from asrstruct.experiment.progress import progress
-from asrstruct.experiment.stages import digest
+from asrstruct.experiment.gmm_job import GmmJob
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.tensor_file import write_tensors
-
-
-@dataclass(frozen=True)
-class GmmJob:
-    """Training a GMM on one of the workspace's sets, as the cached stage ``name``."""
-
-    name: str
-    work: Workspace
-    data: str
-    features: FrontEnd
-    settings: MixtureSettings
-    folds: int
-    scale: float
-
-    def run(
-        self,
-        inputs: object,
-        train: Callable[[BaumWelch, Sequence[int]], GmmResult],
-        total_passes: int | None = None,
-    ) -> TrainedModel:
-        """``train`` gets each utterance's fold. ``inputs`` is what else it depends on."""
-        work, utterances, folds = self.work, self.work.sets[self.data], self.work.folds(self.folds)
-
-        def build(folder: Path) -> None:
-            store = work.features(self.data, self.features)
-            transcripts = [work.vocabulary.encode(u.words) for u in utterances]
-            with progress(self.name, total_passes or self.settings.total_passes) as advance:
-                data, own = (store, transcripts, work.device), [folds[u.group] for u in utterances]
-                total = work.stages.sums(self.name)
-                result = train(
-                    BaumWelch(self.settings, *data, lambda _: advance(), own, total), own
-                )
-            summary = {
-                "model": describe(result.model),
-                "durations": asdict(Durations.estimate(result.model.inventory, result.durations)),
-                "too_short": [u.id for i, u in enumerate(utterances) if i not in result.alignments],
-            }
-            (folder / "summary.json").write_text(json.dumps(summary))
-            write_tensors(folder / "model.safetensors", result.model.state_dict())
-            write_tensors(folder / "folds.safetensors", {"statistics": result.fold_statistics})
-            aligned = {utterances[i].id: pdfs.clone() for i, pdfs in result.alignments.items()}
-            write_tensors(folder / "alignments.safetensors", aligned)
-
-        key = digest(work.key(self.data, self.features), self.settings, inputs, folds)
-        folder = work.stages.run(self.name, key, build)
-        summary = json.loads((folder / "summary.json").read_text())
-        model = restore(summary["model"], load_file(folder / "model.safetensors"), self.features)
-        assert isinstance(model, Gmm)
-        model.to(work.device)
-        statistics = load_file(folder / "folds.safetensors")["statistics"].to(work.device)
-        held_out: list[AcousticModel] = [model] * (max(folds.values()) + 1)
-        if len(statistics) > 1:
-            held_out[: len(statistics)] = leave_out(model, statistics, self.settings)
-        durations, alignments = Durations(**summary["durations"]), folder / "alignments.safetensors"
-        rest = (summary["too_short"], self.scale, self.settings)
-        return TrainedModel(key, model, held_out, folds, durations, alignments, *rest)
 
 
 @dataclass(frozen=True)

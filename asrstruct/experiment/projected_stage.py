@@ -16,7 +16,7 @@ from asrstruct.data.derived import Projection, splice
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage, FollowingStage, TrainedModel
-from asrstruct.experiment.gmm_stage import GmmJob
+from asrstruct.experiment.gmm_job import GmmJob
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
 

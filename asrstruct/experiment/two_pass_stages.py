@@ -17,7 +17,8 @@ from asrstruct.acoustic.state_bigram import TwoPass, count_steps
 from asrstruct.acoustic.vts import Vts, WithNoise
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage, TrainedModel, require_positive
-from asrstruct.experiment.gmm_stage import GmmJob, GmmStage, TriphoneStage
+from asrstruct.experiment.gmm_job import GmmJob
+from asrstruct.experiment.gmm_stage import GmmStage, TriphoneStage
 from asrstruct.experiment.projected_stage import ProjectedStage
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
