@@ -37,7 +37,7 @@ def train(data, out, *overrides):
 
 def results(data, out, *overrides):
     status, _, err = train(data, out, *overrides)
-    assert status == 0, err
+    assert status == 0 and (out / "report.html").exists(), err
     return json.loads((out / "results.json").read_text())
 
 

@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from asrstruct.corpora.layout import files_under, user_path
 from asrstruct.corpora.mixing import NoiseClip, add_noise
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import read_audio, resample
+from asrstruct.formats.audio import read_audio
+from asrstruct.formats.resampling import resample
 
 _SUFFIXES = (".wav", ".flac", ".ogg", ".mp3", ".sph")
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.plp import plp_cepstra
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import import_torchaudio
+from asrstruct.formats.resampling import import_torchaudio
 
 FRAME_RATE = 100
 FEATURE_VERSION = 3  # part of every cache key: raise it when the values computed here change

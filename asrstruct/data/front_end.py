@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import resample
 from asrstruct.formats.class_names import class_name, find_class
 from asrstruct.formats.htk_parameters import ParameterKind
+from asrstruct.formats.resampling import resample
 
 _SPECTRAL = "asrstruct.data.features.FeatureConfig"
 

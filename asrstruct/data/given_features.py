@@ -12,8 +12,8 @@ from torch import Tensor
 
 from asrstruct.data.front_end import FrontEnd, require_input
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import import_torchaudio
 from asrstruct.formats.htk_parameters import Frames, ParameterKind, open_parameters
+from asrstruct.formats.resampling import import_torchaudio
 
 LONGEST_SECONDS = 300.0
 """Of an utterance that is not cut, as frames cannot be. Aligning takes memory by the square."""

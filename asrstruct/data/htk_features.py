@@ -14,7 +14,7 @@ from torch import Tensor
 
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import import_torchaudio
+from asrstruct.formats.resampling import import_torchaudio
 from asrstruct.formats.text import read_lines
 
 _TICKS = 1e7  # in a second

@@ -27,7 +27,14 @@ from asrstruct.formats.model_folder import require_replaceable
 from asrstruct.heads.head import Head
 from asrstruct.heads.mixture import Mixture
 from asrstruct.learning.objective import Objective
-from asrstruct.saved_system import load_pairs, load_system, model_folder, save_system, voters
+from asrstruct.saved_system import (
+    load_bandwidth,
+    load_pairs,
+    load_system,
+    model_folder,
+    save_system,
+    voters,
+)
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis
 from asrstruct.scorespace.gathering import (
@@ -169,5 +176,5 @@ def adapt_model(
         "adaptation", solver, objective, nn.ModuleDict(), settings, settings.epochs
     )
     module.fit(torch.device("cpu"))
-    save_system(out, saved, hypotheses)
+    save_system(out, saved, hypotheses, bandwidth=load_bandwidth(model))
     return before, mean_loss()

@@ -24,7 +24,7 @@ from asrstruct.experiment.run_folder import claim, write_run
 from asrstruct.experiment.systems import System, head_systems, hmm_system
 from asrstruct.experiment.voting import voting_system
 from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.audio import import_torchaudio
+from asrstruct.formats.resampling import import_torchaudio
 from asrstruct.recognizer import Recognizer
 
 _logger = logging.getLogger(__name__)

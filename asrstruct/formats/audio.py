@@ -14,8 +14,7 @@ import soundfile
 from asrstruct.errors import InputError
 from asrstruct.formats.audio_limits import check_held
 from asrstruct.formats.coded_audio import decoded_blocks
-from asrstruct.formats.resampling import import_torchaudio as import_torchaudio
-from asrstruct.formats.resampling import resample as resample
+from asrstruct.formats.resampling import resample
 from asrstruct.formats.seekable_audio import open_seekable, read_blocks
 from asrstruct.formats.sphere import read_sphere_header
 

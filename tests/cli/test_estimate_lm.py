@@ -17,7 +17,7 @@ def texts(tmp_path, monkeypatch):
     (tmp_path / "words").write_text(";;; note\n<eps> 0\nWork W\nwork(2) V\n<s>\n#0 3\nnever\n")
     (tmp_path / "ids").write_text("u1\nu2 <s> </s>\n")
     (tmp_path / "empty").touch()
-    (tmp_path / "latin").write_bytes(b"call\ncaf\xe9\n")
+    (tmp_path / "latin").write_bytes(b"call\ncaf\xc3\n")
 
 
 @pytest.mark.parametrize(
