@@ -69,7 +69,8 @@ class Counting:
             said, heard = self._tokens(reference), self._tokens(hypothesis)
         else:
             steps = [s._replace(heard=s.said) if s.is_correct else s for s in words.steps]
-            said, heard = ([self._bare(w) for s in steps if (w := s[side])] for side in (0, 1))
+            said = [self._bare(step.said) for step in steps if step.said]
+            heard = [self._bare(step.heard) for step in steps if step.heard]
         return self._character_edits(" ".join(said), " ".join(heard), reference)
 
     def folded(self, word: str) -> str:
@@ -112,7 +113,7 @@ class Counting:
         if not self.case_sensitive:  # casefold would make two letters of ß
             said, heard = said.lower(), heard.lower()
         _require_short(said, heard, "characters", MOST_CHARACTER_PAIRS, reference)
-        edits = Counter(tag for tag, _, _ in Levenshtein.editops(said, heard).as_list())
+        edits = Counter(edit[0] for edit in Levenshtein.editops(said, heard).as_list())
         return ErrorCounts(len(said), edits["replace"], edits["delete"], edits["insert"])
 
 

@@ -44,7 +44,7 @@ def tokens(text: str) -> list[str]:
     """The words and the marks of a text. A slash is a mark only between braces."""
     if "{" not in text and "}" not in text:
         return text.split()
-    found, depth = [], 0
+    found, depth = list[str](), 0
     for chunk in text.split():
         found += _TOKEN.findall(chunk) if depth or "{" in chunk or "}" in chunk else [chunk]
         depth += chunk.count("{") - chunk.count("}")

@@ -128,13 +128,20 @@ def test_random_texts_under_a_glm(tmp_path, request, kinds, hyphens):
 
 @pytest.mark.parametrize("flags", ["", "-F -D"])
 def test_random_characters(tmp_path, trn, flags):
-    for file in trn if "-D" in flags else ():  # sclite -c -D can loop on (words) in alternatives
-        lines = file.read_text().splitlines(keepends=True)
-        file.write_text("".join(re.sub(r"[{}/]", "", line) for line in lines))
+    for file in trn:
+        file.write_text(re.sub(r"[{}/]", "", file.read_text()))
     theirs = sclite(tmp_path, f"sclite -r ref -h hyp -i spu_id -c {flags}").values()
     options = {OPTIONS[flag]: True for flag in flags.split()}
     found = score_files(Request(*trn, cer=True, **options), print)["characters"]
     assert [*found.values()][:4] == [*map(sum, zip(*theirs, strict=True))]
+
+
+def test_characters_of_alternatives_cost_the_same(tmp_path, trn):
+    """Ties may fall otherwise. There is no -D, with which sclite -c can loop on alternatives."""
+    theirs = sclite(tmp_path, "sclite -r ref -h hyp -i spu_id -c").values()
+    found = score_files(Request(*trn, cer=True), print)["characters"]
+    cost = sum(4 * sub + 3 * (dels + ins) for _, sub, dels, ins in theirs)
+    assert 4 * found["sub"] + 3 * (found["del"] + found["ins"]) == cost
 
 
 def test_confusion_pairs(tmp_path, trn):
