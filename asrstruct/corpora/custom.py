@@ -66,7 +66,7 @@ def prepare(
     if dev is None and len(text) == 1:
         problems.append(
             f"{text[0].origin}: one utterance is too few to hold out development data from; "
-            "add more, or pass corpus.dev=DIR"
+            "add more, or pass corpus.dev=PATH"
         )
     if pronunciations is not None:
         validation.check_vocabulary(text + sets["dev"].transcripts, pronunciations, problems)

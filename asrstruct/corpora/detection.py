@@ -58,7 +58,7 @@ def _kind(path: Path) -> str:
         return "mlf"
     if is_table(path):
         return "table"
-    if any(line[0] == "{" or line == "[" or line.startswith(("[{", "[ {")) for line in head):
+    if any(line.lstrip("[ ")[:1] in ("{", "") for line in head):
         records = [*itertools.islice(read_records(path, []), _HEAD_LINES)]
         is_nemo = any(key in record for record in records for key in AUDIO_KEYS)
         return next(filter(None, map(lhotse_kind, records)), "nemo" if is_nemo else "json")

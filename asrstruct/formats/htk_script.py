@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 
 from asrstruct.errors import InputError
-from asrstruct.formats.listed_paths import is_recording, locate
+from asrstruct.formats.listed_paths import LONGEST_PATH, is_recording, locate
 from asrstruct.formats.text import read_lines
 
 _RANGE = re.compile(r"\[\s*(\d{1,12})\s*,\s*(\d{1,12})\s*\]$")
@@ -40,6 +40,8 @@ def read_htk_script(path: Path, problems: list[str]) -> list[ScriptEntry]:
 
 
 def _entry(line: str, origin: str, folder: Path) -> ScriptEntry:
+    if len(line) > LONGEST_PATH:
+        raise InputError(f"{origin}: a path may have at most {LONGEST_PATH} characters")
     if line[0] == line[-1] == '"' and line.count('"') == 2:
         line = line[1:-1]
     span = None

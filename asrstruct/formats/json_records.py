@@ -16,6 +16,7 @@ from asrstruct.errors import InputError
 from asrstruct.formats import limits
 from asrstruct.formats.text import read_lines
 
+_LONGEST_TEXT = 1_000_000
 _BRACKET_OR_STRING = re.compile(r'[\[\]{}]|"[^"\\]*(?:\\.[^"\\]*)*"?')
 _BETWEEN = re.compile(r"[\s,]*")
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
@@ -35,6 +36,8 @@ class Record:
         value = self._get(key, default)
         if type(value) not in (str, int) or _NOT_TEXT.search(str(value)):
             raise self._wrong(key, "text")
+        if len(str(value)) > _LONGEST_TEXT:
+            raise self._wrong(key, f"within the limit of {_LONGEST_TEXT:,} characters")
         return unicodedata.normalize("NFC", str(value))
 
     def seconds(self, key: str, default: float | None = None) -> float:

@@ -92,8 +92,11 @@ class _Reader:
         elif "recording" not in cut:
             raise InputError(f"{cut.origin}: the cut has no recording; its features are not read")
         else:
-            place = (cut.record("recording"), cut.integers("channel", 0), cut.seconds("start", 0.0))
-            yield from (self._row(supervision, *place) for supervision in supervisions)
+            recording, held = cut.record("recording"), cut.integers("channel", 0)
+            for said in supervisions:
+                own = said.integers("channel") if "channel" in said else held
+                channels = own if {*own} <= {*held} else held
+                yield self._row(said, recording, channels, cut.seconds("start", 0.0))
 
     def _row(self, said: Record, recording: Record, channels: list[int], offset: float) -> Row:
         start = round(offset + said.seconds("start"), 7)

@@ -12,6 +12,7 @@ AUDIO_SUFFIXES = frozenset(
     {".wav", ".wave", ".flac", ".mp3", ".ogg", ".oga", ".opus", ".m4a", ".mp4", ".aac", ".webm"}
     | {".sph", ".nist", ".wv1", ".wv2", ".aif", ".aiff", ".aifc", ".au", ".caf", ".wma", ".amr"}
 )
+LONGEST_PATH = 4096
 _AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
 _IMPLIED_SUFFIXES = (".wav", ".flac", ".mp3")
 _SAMPLED, _LEVELS_UP = 20, 3
@@ -38,7 +39,8 @@ def locate(names: Sequence[str], folder: Path) -> list[str]:
     for audio, the working folder, and the folders above.
     """
     folder = folder.absolute()
-    relative = [name for name in names if not name.lstrip("'\"").startswith(("/", "~/"))]
+    possible = [name for name in dict.fromkeys(names) if len(name) <= LONGEST_PATH]
+    relative = [name for name in possible if not name.lstrip("'\"").startswith(("/", "~/"))]
     sample = relative[:: len(relative) // _SAMPLED + 1]
     starts = [folder, *(folder / name for name in _AUDIO_FOLDERS), Path.cwd()]
     starts += folder.parents[:_LEVELS_UP]
@@ -46,8 +48,8 @@ def locate(names: Sequence[str], folder: Path) -> list[str]:
         (s for s in starts if any(os.path.lexists(resolve_path(name, s)) for name in sample)),
         folder,
     )
-    found = {name: str(resolve_path(name, start)) for name in {*names}}
-    return [found[name] for name in names]
+    found = {name: str(resolve_path(name, start)) for name in possible}
+    return [found.get(name, name) for name in names]
 
 
 def _spellings(name: str, folder: Path) -> Iterator[Path]:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
-from asrstruct.formats.listed_paths import locate
+from asrstruct.formats.listed_paths import LONGEST_PATH, locate
 
 
 @dataclass(frozen=True)
@@ -102,6 +102,13 @@ class Listing:
     ) -> Listing:
         """A row without an id is named by its file and, if it shares that, by its start."""
         listing = cls(may_be_prose=may_be_prose, notes=[*notes])
+        fitting = []
+        for row in rows:
+            if row.recording.pipe or len(row.recording.location) <= LONGEST_PATH:
+                fitting.append(row)
+            else:
+                problems.append(f"{row.origin}: a path may have at most {LONGEST_PATH} characters")
+        rows = fitting
         names = _short_names({row.recording.location for row in rows if not row.recording.id})
         uses = Counter(row.recording.location for row in rows)
         for row in rows:

@@ -2,12 +2,12 @@ name: custom
 
 corpus:
   _target_: asrstruct.corpora.custom.prepare
-  train: null  # Kaldi data folders
+  train: null  # a folder or a list of recordings, in any layout of docs/data.md
   test: null
   dev: null  # null holds out training speakers
   lexicon: null  # null uses whole words and letters
   lm: null  # an ARPA file; null estimates a bigram from the training text
   sample_rate: null  # null is the training audio's, up to 16 kHz
-  allow_pipes: false  # run the shell commands in wav.scp
+  allow_pipes: false  # run the shell commands that a list has in place of audio files
   dev_fraction: 0.15
   seed: 0  # chooses the development speakers

@@ -123,6 +123,8 @@ def test_segments(folder, name, lines):
         (['{"audio_filepath": "a.wav", "text": "a", "offset": []}'], "must be a number"),
         (['{"audio_filepath": "a.wav", "text": "a"}', '{"text": '], "x.csv:2: not JSON"),
         (['{"text": ' + "[" * 100000], "x.csv:1: JSON is nested deeper than the limit"),
+        (['{"audio": "a.wav", "text": "' + "a " * 600000 + '"}'], "within the limit of 1,000,000"),
+        (["path,text", "a/" * 3000 + "a.wav,yes"], "x.csv:2: a path may have at most"),
         (["a.wav a.mfc"], "names several files"),
         (["a.wav"], "no MLF beside this script"),
     ],
