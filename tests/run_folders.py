@@ -2,7 +2,7 @@
 
 import json
 
-from asrstruct.evaluation.word_errors import score_set
+from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
 from asrstruct.formats.run_marker import mark_run_folder
 from asrstruct.formats.transcripts import write_transcripts
 
@@ -24,7 +24,8 @@ def write_folder(folder, references, hypotheses, weights=None, config="name: toy
         counts = {}
         for name, sentences in sets.items():
             write_transcripts(folder / f"hyp/{system}/{name}.txt", by_id(sentences))
-            counts[name] = score_set(by_id(references[name]), by_id(sentences)).counts.to_json()
+            each = map(count_errors, by_id(references[name]).values(), by_id(sentences).values())
+            counts[name] = sum(each, ErrorCounts()).to_json()
         systems[system] = {
             "base": next(iter(systems), None),
             "average": sum(weights[name] * own["wer"] for name, own in counts.items()),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import kaldialign
@@ -52,24 +52,3 @@ def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCo
         [word.casefold() for word in reference], [word.casefold() for word in hypothesis]
     )
     return ErrorCounts(len(reference), counts["sub"], counts["del"], counts["ins"])
-
-
-@dataclass(frozen=True)
-class SetScore:
-    """A set's total, the reference ids with no hypothesis, and the ids with no reference."""
-
-    counts: ErrorCounts
-    missing: list[str]
-    extra: list[str]
-
-
-def score_set(
-    references: Mapping[str, Sequence[str]], hypotheses: Mapping[str, Sequence[str]]
-) -> SetScore:
-    """Sum the errors over the references. The words of a missing hypothesis are deletions."""
-    counts = (count_errors(words, hypotheses.get(key, ())) for key, words in references.items())
-    return SetScore(
-        sum(counts, ErrorCounts()),
-        missing=[key for key in references if key not in hypotheses],
-        extra=[key for key in hypotheses if key not in references],
-    )

@@ -2,7 +2,7 @@ import random
 
 import jiwer
 
-from asrstruct.evaluation.word_errors import ErrorCounts, count_errors, score_set
+from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
 
 
 def all_alignments(reference, hypothesis):
@@ -42,8 +42,3 @@ def test_sums_and_json():
     total = ErrorCounts() + ErrorCounts(15, 1, 2, 0) + ErrorCounts(5, 0, 0, 3)
     assert total.to_json() == {"words": 20, "sub": 1, "del": 2, "ins": 3, "wer": 30.0}
     assert (ErrorCounts().wer, ErrorCounts(ins=2).wer) == (0, 200)
-
-
-def test_missing_hypotheses_are_deletions_and_extra_ones_are_listed():
-    score = score_set({"a": ["x"], "b": ["y", "z"]}, {"a": ["x"], "c": ["y"]})
-    assert (score.counts, score.missing, score.extra) == (ErrorCounts(3, dels=2), ["b"], ["c"])
