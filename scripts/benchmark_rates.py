@@ -107,11 +107,9 @@ def rates(bench: Bench, shape: Shape) -> Iterator[Row]:
     yield _rate(bench, "segment_scores, forward", measured, counts)
 
     # Each pass takes an exp for each segment. The forward one adds an exp and two logs for a unit.
-    inputs, nodes, segments = (
-        inputs_of_crf(bench, shape),
-        batch * frames * units,
-        count_segments(shape),
-    )
+    inputs = inputs_of_crf(bench, shape)
+    nodes = batch * frames * units
+    segments = count_segments(shape)
     measured = bench.measure(lambda: our_total(*inputs).detach())
     counts = {"exp": segments + nodes, "log": 2 * nodes}
     yield _rate(bench, "log_partition, forward", measured, counts)

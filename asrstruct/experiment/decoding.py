@@ -70,10 +70,8 @@ def decode_tests(work: Workspace, systems: Sequence[System]) -> dict[str, Decode
         decoded[system.name] = Decoded(words=[*rescored(work, "test", system)], troubles={})
     while left := [system for system in systems if system.name not in decoded]:
         search = max((system.search for system in left), key=lambda s: len(s.trained))
-        group, test = (
-            [s for s in left if search.serves(s.search)],
-            EvidenceSet.of(work, "test", search),
-        )
+        group = [s for s in left if search.serves(s.search)]
+        test = EvidenceSet.of(work, "test", search)
         new, folder = [s for s in group if not work.stages.is_done(*stages[s.name])], Path()
         if new:
             if work.stages.is_done("decoding", together(group)):

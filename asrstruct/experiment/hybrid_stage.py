@@ -144,10 +144,8 @@ class HybridStage(FollowingStage):
                 i: t for i, t in targets.items() if count == 1 or folds[utterances[i].group] != fold
             }
             module = FrameClassifier(model.to(work.device).alone(fold), self, work, copies, seen)
-            label, checkpoint = (
-                f"{name} network {fold + 1} of {count}",
-                work.stages.scratch("checkpoint"),
-            )
+            label = f"{name} network {fold + 1} of {count}"
+            checkpoint = work.stages.scratch("checkpoint")
             module.train().run(label, work.device, checkpoint, self.precision)
             (folder / "losses.json").write_text(json.dumps([t["loss"] for t in module.totals]))
             tensors = {**module.network.state_dict(), "counts": module.counts}

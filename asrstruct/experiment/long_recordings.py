@@ -39,10 +39,8 @@ def with_pieces(corpus: Corpus, stages: Stages) -> Corpus:
         return corpus
 
     def spans_in(number: int) -> Tensors:
-        powers, own = (
-            band_powers(AudioReader().blocks(recordings[number])),
-            regions[recordings[number]],
-        )
+        powers = band_powers(AudioReader().blocks(recordings[number]))
+        own = regions[recordings[number]]
         return {
             "spans": json_tensor([speech_spans(powers, u.audio.start, u.audio.end) for u in own])
         }

@@ -63,10 +63,8 @@ def _fitted(
 ) -> tuple[Sequence[GaussianHmm], dict[str, Svm]]:
     by_word = ([x.frames for x in examples if x.truth == word] for word in pair)
     models = [GaussianHmm.fit(own, settings.states, size) for own in by_word]
-    features, is_first = (
-        _features(pair, models, examples),
-        torch.tensor([x.truth == pair[0] for x in examples]),
-    )
+    features = _features(pair, models, examples)
+    is_first = torch.tensor([x.truth == pair[0] for x in examples])
     return models, {space: Svm.fit(features, is_first, space, settings.cost) for space in spaces}
 
 
@@ -112,10 +110,8 @@ def try_pair(
         return models, svms[settings.spaces[-1]]
 
     learn, changes, gain = [*sides[0], *sides[1]], [], 0
-    final, contested = (
-        classifier(learn),
-        [x for x in (train if dev is None else dev) if x.contest.pair == pair],
-    )
+    final = classifier(learn)
+    contested = [x for x in (train if dev is None else dev) if x.contest.pair == pair]
     for own, test in _splits(learn, contested):
         models, svm = classifier(own) if dev is None else final
         for x, is_first in zip(test, svm.says_first(_features(pair, models, test)), strict=True):

@@ -34,11 +34,9 @@ class PhoneSource(DenseSource):
                 f"but the vocabulary has {count}"
             )
         super().__init__(work.corpus, work.vocabulary, grammar, None)
-        self.key, self._lexicon, self._words = (
-            digest(self.key, lexicon),
-            lexicon,
-            work.vocabulary.words,
-        )
+        self.key = digest(self.key, lexicon)
+        self._lexicon = lexicon
+        self._words = work.vocabulary.words
 
     def _on_phones(self, hypotheses: Hypotheses) -> Hypotheses:
         assert isinstance(hypotheses, AllSegmentations)

@@ -81,10 +81,8 @@ def consensus(network: ConfusionNetwork, penalty: float = 0.0) -> list[Heard]:
 
 def voting_system(work: Workspace, hmms: Sequence[System]) -> System:
     members, utterances = tuple(sorted(hmms, key=lambda system: system.merit)), work.sets["dev"]
-    pairs, score = (
-        [*zip(utterances, combined(work, "dev", members), strict=True)],
-        work.corpus.scoring.utterance,
-    )
+    pairs = [*zip(utterances, combined(work, "dev", members), strict=True)]
+    score = work.corpus.scoring.utterance
     errors = [
         [score(u, consensus(network, penalty)).counts.errors for u, network in pairs]
         for penalty, _ in _NEIGHBOURS

@@ -75,10 +75,8 @@ class FrameKernel(LogLinear):
 
     @torch.no_grad()
     def prepare(self, batches: Batches, seed: int) -> None:
-        random, drawn = (
-            np.random.default_rng(seed),
-            self.supports.new_zeros(0, 1 + self.supports.shape[1]),
-        )
+        random = np.random.default_rng(seed)
+        drawn = self.supports.new_zeros(0, 1 + self.supports.shape[1])
         for batch in range(len(batches)):
             evidence = batches[batch]
             rows = zip(self.points(evidence), evidence.space.lengths, strict=True)

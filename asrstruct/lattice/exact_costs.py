@@ -205,9 +205,7 @@ def with_exact_costs(lattice: SegmentLattice, level: Level, budget: int) -> Mark
         errors = errors + on_arcs(
             lattice.costs().to(errors) * over[lattice.segments.utterance], nothing
         )
-    scores, lm = (
-        on_arcs(lattice.scores, nothing + lattice.pair_scores),
-        on_arcs(torch.zeros_like(lattice.scores), lattice.lm),
-    )
+    scores = on_arcs(lattice.scores, nothing + lattice.pair_scores)
+    lm = on_arcs(torch.zeros_like(lattice.scores), lattice.lm)
     dag = stored_dag("marks", marks)
     return MarkedLattice(lattice, dag, scores, lattice.lm_weight, lm, errors, owners, over)

@@ -42,10 +42,8 @@ class PassiveAggressive(MistakeDriven):
             return 0.0, 0
         lead = (reference.total(maximum=True)[wrong] - space.total(maximum=True)[wrong]).sum()
         direction = flat_gradient(lead, objective.head)
-        loss, square = (
-            objective.criterion.per_error * sum(errors) - lead.item(),
-            np.square(direction).sum(),
-        )
+        loss = objective.criterion.per_error * sum(errors) - lead.item()
+        square = np.square(direction).sum()
         return min(self.aggressiveness, loss / square) * direction if square else 0.0, sum(errors)
 
     def epochs(self, objective: Objective) -> Iterator[Record]:

@@ -42,11 +42,9 @@ def levels(ends: Ends, arcs: Iterable[int]) -> list[dict[int, list[int]]] | None
     for arc in arcs:
         into[ends[arc][1]].append(arc)
         out[ends[arc][0]].append(ends[arc][1])
-    waiting, found, ready = (
-        {state: len(own) for state, own in into.items()},
-        [],
-        [0] * (0 not in into),
-    )
+    waiting = {state: len(own) for state, own in into.items()}
+    found = []
+    ready = [0] * (0 not in into)
     while ready:
         targets, ready = [target for state in ready for target in out[state]], []
         for target in targets:

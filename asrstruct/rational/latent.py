@@ -28,11 +28,9 @@ def latent_acceptor(
     default the real one.
     """
     densities = model.log_densities(padded([frames], model.means.shape[-1])[0])[0]
-    steps, states, semiring = (
-        model.log_transitions(),
-        len(model.weights),
-        semiring or RealSemiring(),
-    )
+    steps = model.log_transitions()
+    states = len(model.weights)
+    semiring = semiring or RealSemiring()
     # The weights of each frame's choice (state before, state, Gaussian), given all that follows.
     after, choices = steps[:, -1], []
     for time in reversed(range(len(densities))):

@@ -33,10 +33,8 @@ class Axis(NamedTuple):
 
     @property
     def ticks(self) -> Ticks:
-        first, last = (
-            math.ceil(self.low / self.step - 1e-9),
-            math.floor(self.high / self.step + 1e-9),
-        )
+        first = math.ceil(self.low / self.step - 1e-9)
+        last = math.floor(self.high / self.step + 1e-9)
         return [(self.at(n * self.step), f"{n * self.step:g}") for n in range(first, last + 1)]
 
     def whisker(self, estimate: Estimate) -> tuple[float, float, float]:

@@ -93,10 +93,8 @@ def test_hub4(tmp_path):
 
 
 def test_timit_recognition_and_classification(tmp_path):
-    root, shared = (
-        trees.make_timit(tmp_path / "corpus"),
-        [f"cache={tmp_path}/cache", "criterion=margin"],
-    )
+    root = trees.make_timit(tmp_path / "corpus")
+    shared = [f"cache={tmp_path}/cache", "criterion=margin"]
     shared += ["acoustic.hybrid.width=48", "acoustic.hybrid.batch_frames=300"]
     results, table = run("timit", root, tmp_path / "run", *shared)
     sets = results["systems"]["gmm+margin"]["sets"]

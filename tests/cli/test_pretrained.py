@@ -17,10 +17,8 @@ transformers = pytest.importorskip("transformers")
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
-    folder, tokens = (
-        tmp_path_factory.mktemp("tiny"),
-        ["<pad>", "<s>", "</s>", "<unk>", *"|DGHINOPUW"],
-    )
+    folder = tmp_path_factory.mktemp("tiny")
+    tokens = ["<pad>", "<s>", "</s>", "<unk>", *"|DGHINOPUW"]
     (folder / "vocab.json").write_text(json.dumps({token: i for i, token in enumerate(tokens)}))
     transformers.Wav2Vec2CTCTokenizer(str(folder / "vocab.json")).save_pretrained(folder)
     transformers.Wav2Vec2FeatureExtractor(sampling_rate=8000, do_normalize=False).save_pretrained(

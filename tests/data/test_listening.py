@@ -34,10 +34,8 @@ def saved(path, made_at, saved_at, seconds=2):
 def test_narrow_audio_gets_one_warning(
     tmp_path, caplog, made_at, saved_at, seconds, trained_on, warnings
 ):
-    path, listener = (
-        saved(tmp_path / "a.wav", made_at, saved_at, seconds),
-        Listener(16000, trained_on),
-    )
+    path = saved(tmp_path / "a.wav", made_at, saved_at, seconds)
+    listener = Listener(16000, trained_on)
     for _ in range(2):
         assert [*listener.pieces(path, None)]
     assert len(caplog.messages) == warnings

@@ -95,10 +95,8 @@ def test_forward_mode_autograd_gives_the_same(kernels, case):
 
 def test_states_that_share_a_pdf_can_have_their_own_tangents(kernels, case):
     hmms, emit, means, _ = case
-    emissions, firsts = (
-        emit({"means": means}),
-        [0, *torch.tensor([len(h.pdfs) for h in hmms]).cumsum(0)],
-    )
+    emissions = emit({"means": means})
+    firsts = [0, *torch.tensor([len(h.pdfs) for h in hmms]).cumsum(0)]
     tangents = torch.randn(FRAMES, firsts[-1], dtype=torch.float64)
     found = segment_derivatives(emissions[None], tangents[None], HmmSet(hmms), per_state=True)[0]
     for unit, start, end in SEGMENTS:
