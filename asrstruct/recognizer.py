@@ -69,7 +69,10 @@ class Recognizer:
         self._base = self._basis.models[self._basis.base]
         self._words: Sequence[str] = getattr(hypotheses, "words", self._basis.words)
         self._voters, self._pairs = voters, pairs
-        self._bandwidth, self._listener = bandwidth, Listener(self.sample_rate, bandwidth)
+        self._bandwidth, self._listener = (
+            bandwidth,
+            Listener(self.sample_rate, bandwidth, self._base.features.given),
+        )
         self._front_ends = {name: model.features for name, model in self._basis.models.items()}
         if isinstance(hypotheses, FirstPassLattices):
             self._words = hypotheses.first_pass.inventory.words

@@ -58,8 +58,7 @@ def prepare(
     for name, value in (("train", train), ("dev", dev), ("test", test)):
         sets[name] = DataSet()
         if value is not None and value != []:
-            known = pronunciations or ()
-            sets[name] = DataSet.read(_paths(value), allow_pipes is True, problems, known)
+            sets[name] = DataSet.read(_paths(value), allow_pipes is True, problems, pronunciations)
         elif name != "dev" or value is not None:
             problems.append(f"corpus.{name} is not set: pass corpus.{name}=PATH, {LAYOUTS}")
     text = sets["train"].transcripts
@@ -188,7 +187,7 @@ def _overlapping(utterances: Sequence[Utterance], others: Sequence[Utterance]) -
 
     def recording(audio: AudioSource) -> object:
         file = (audio.path, audio.cwd) if audio.pipe else Path(audio.path).resolve()
-        return file, getattr(audio, "channel", None)
+        return file, audio.channel
 
     stretches = defaultdict(list)
     for other in others:

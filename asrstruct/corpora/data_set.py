@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -13,7 +13,8 @@ from asrstruct.data.given_features import stored_deltas
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.htk_parameters import ParameterKind, open_parameters
+from asrstruct.formats.htk_parameters import NOMINAL_RATE, ParameterKind, open_parameters
+from asrstruct.formats.lexicon import Lexicon
 from asrstruct.formats.listing import Recording, Segment, Transcript
 
 _MAX_OVERSHOOT_SECONDS = 0.5
@@ -41,7 +42,7 @@ class DataSet:
         paths: Sequence[Path],
         allow_pipes: bool,
         problems: list[str],
-        lexicon: Container[str] = (),
+        lexicon: Lexicon | None = None,
     ) -> DataSet:
         listing = read_listing(paths, problems)
         data = cls([*listing.transcripts.values()], notes=listing.notes)
@@ -71,7 +72,7 @@ class DataSet:
                 stored_deltas(file.kind)
                 file.read(max(file.frames - 1, 0))
                 self.kinds.setdefault(file.kind, recording.origin)
-                return round(file.kind.frame_rate), file.seconds
+                return NOMINAL_RATE, file.seconds
         except InputError as error:
             problems.append(f"{recording.origin}: {error}")
             return None
@@ -108,8 +109,9 @@ class DataSet:
 
 
 def _source(recording: Recording) -> AudioSource:
-    source = AudioSource(recording.location, pipe=recording.pipe, cwd=recording.cwd)
-    return source if recording.channel is None else replace(source, channel=recording.channel)
+    return AudioSource(
+        recording.location, pipe=recording.pipe, cwd=recording.cwd, channel=recording.channel
+    )
 
 
 def one_kind(sets: Sequence[DataSet], problems: list[str]) -> ParameterKind | None:

@@ -63,7 +63,7 @@ def with_label_files(
 def with_mlf(entries: Sequence[ScriptEntry], mlf: Path, root: Path, problems: list[str]) -> Listing:
     """One MLF often serves several scripts, so its other entries are no problem."""
     found: list[str] = []
-    labels, said = read_mlf(mlf, found), {}
+    labels, said = read_mlf(mlf, found), dict[ScriptEntry, _Said]()
     folded = {_folded(name): name for name in labels}
     for entry in entries:
         name = _name(entry)

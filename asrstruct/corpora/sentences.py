@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from asrstruct.formats.lexicon import Lexicon
 from asrstruct.formats.listing import Transcript
 
 _APOSTROPHES = str.maketrans("\u2018\u2019\u2010\u2011", "''--", "\u00ad")
@@ -19,7 +20,7 @@ _SPOKEN = "%&#@"
 
 
 def as_spoken(
-    transcripts: Sequence[Transcript], lexicon: Container[str] = ()
+    transcripts: Sequence[Transcript], lexicon: Lexicon | None = None
 ) -> tuple[list[Transcript], list[str]]:
     """The transcripts, and a note if any changed. Text that is all in capitals keeps them.
 
@@ -40,14 +41,14 @@ def as_spoken(
     ]
 
 
-def _parts(word: str, lexicon: Container[str]) -> Iterator[str]:
+def _parts(word: str, lexicon: Lexicon | None) -> Iterator[str]:
     if word.isalnum():
         yield word
     elif _MARKER.fullmatch(marker := word.rstrip(".,;:!?")):
         yield marker
     else:
         parts = [*filter(None, map(_trimmed, _BREAK.split(word.translate(_APOSTROPHES))))]
-        if parts and word in lexicon and not all(part in lexicon for part in parts):
+        if parts and lexicon and word in lexicon and not all(part in lexicon for part in parts):
             parts = [word]
         yield from parts
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioReader, AudioSource
+from asrstruct.formats.audio import AudioSource, read_audio
 
 MUCH_LESS = 0.7
 """Below this share of a model's bandwidth, a recording gets a warning."""
@@ -49,11 +49,11 @@ def bandwidth(energies: NDArray, rate: int) -> float:
 
 def training_bandwidth(sources: Sequence[AudioSource]) -> float | None:
     """What three quarters of a sample of the recordings reach; None if none can be read."""
-    reader, found = AudioReader(), []
+    found = []
     for source in sources[:: len(sources) // _RECORDINGS + 1]:
         if source.end is not None:
             source = replace(source, end=min(source.end, source.start + _SECONDS))
         with suppress(InputError):  # stored features may stand in for the audio
-            samples, rate = reader.read(source)
+            samples, rate = read_audio(source)
             found.append(bandwidth(band_energies(samples, rate), rate))
     return sorted(found)[len(found) // 4] if found else None

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from asrstruct.data.front_end import FrontEnd, require_input
 from asrstruct.errors import InputError
-from asrstruct.formats.htk_parameters import Frames, ParameterKind, open_parameters
+from asrstruct.formats.htk_parameters import NOMINAL_RATE, Frames, ParameterKind, open_parameters
 from asrstruct.formats.resampling import import_torchaudio
 
 LONGEST_SECONDS = 300.0
@@ -30,7 +30,7 @@ def stored_deltas(kind: ParameterKind) -> int:
 
 @dataclass(frozen=True)
 class GivenFeatures(FrontEnd):
-    """Its input is the frames themselves, so ``sample_rate`` is their rate, rounded.
+    """Its input is the frames themselves, so ``sample_rate`` is only nominal.
 
     ``deltas`` and ``normalize`` are as in ``FeatureConfig``. The derivatives that the files hold
     are kept, up to that order, and the others are computed.
@@ -44,7 +44,7 @@ class GivenFeatures(FrontEnd):
 
     @classmethod
     def of(cls, kind: ParameterKind, deltas: int, normalize: str) -> GivenFeatures:
-        return cls(round(kind.frame_rate), kind.name, kind.dim, kind.period, deltas, normalize)
+        return cls(NOMINAL_RATE, kind.name, kind.dim, kind.period, deltas, normalize)
 
     @property
     def given(self) -> ParameterKind:

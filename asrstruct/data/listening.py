@@ -13,10 +13,12 @@ from torch import Tensor
 
 from asrstruct.data import cutting
 from asrstruct.data.bandwidth import MUCH_LESS, band_energies, bandwidth
+from asrstruct.data.given_features import given_frames
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import AudioReader
 from asrstruct.formats.audio_limits import check_rate
+from asrstruct.formats.htk_parameters import ParameterKind
 from asrstruct.formats.resampling import resample
 
 Audio = str | Path | NDArray | Tensor
@@ -39,14 +41,20 @@ def _gain(blocks: cutting.Blocks) -> float:
 class Listener:
     """Gives mono samples at ``rate``, and warns once of each file that has too little bandwidth.
 
-    ``trained_on`` is the bandwidth of the model's training speech in Hz, if that is known.
+    ``trained_on`` is the bandwidth of the model's training speech in Hz, if that is known. A model
+    that was trained on ``given`` features hears their frames, uncut.
     """
 
-    def __init__(self, rate: int, trained_on: float | None) -> None:
+    def __init__(
+        self, rate: int, trained_on: float | None, given: ParameterKind | None = None
+    ) -> None:
+        self._given = given
         self._rate, self._expected = rate, min(trained_on or rate / 2, rate / 2)
         self._warned_of: set[str] = set()
 
     def whole(self, audio: Audio, sample_rate: int | None) -> NDArray:
+        if (frames := given_frames(audio, self._given)) is not None:
+            return frames
         if not isinstance(audio, str | Path):
             return self._heard(*_checked(audio, sample_rate), "the samples")
         samples = self._heard(*AudioReader().read(audio), str(audio))
@@ -54,6 +62,9 @@ class Listener:
 
     def pieces(self, audio: Audio, sample_rate: int | None) -> Iterator[tuple[float, NDArray]]:
         """Each piece's start in seconds, and its samples. A short recording is one piece."""
+        if (frames := given_frames(audio, self._given)) is not None:
+            yield 0.0, frames
+            return
         whole = None if isinstance(audio, str | Path) else self.whole(audio, sample_rate)
 
         def blocks() -> cutting.Blocks:

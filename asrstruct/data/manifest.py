@@ -63,7 +63,7 @@ class Corpus:
     says that ``dev`` was split from the training data, and could be put back. With a
     ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` adds to the training
     text, where there is no ``lm``. With ``features``, the recordings are HTK parameter files of
-    that kind, and ``sample_rate`` is the rate of their frames.
+    that kind, and ``sample_rate`` is only nominal.
     """
 
     train: list[Utterance]

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 _SHORTEST_SECONDS = 0.1
+_FEWEST_FRAMES = 10
 _WINDOW_SECONDS = 0.05
 _LEAST_AMPLITUDE = 2 / 32768
 _LEAST_RANGE_DB = 3.0
@@ -16,10 +17,10 @@ def is_silent(samples: NDArray, sample_rate: int) -> bool:
 
     Of given features (frames, dim), only the length tells.
     """
+    if samples.ndim == 2:
+        return len(samples) < _FEWEST_FRAMES
     if len(samples) < _SHORTEST_SECONDS * sample_rate:
         return True
-    if samples.ndim == 2:
-        return False
     window = round(_WINDOW_SECONDS * sample_rate)
     windows = samples[: len(samples) // window * window].reshape(-1, window).astype(np.float64)
     if windows.std(1).max() < _LEAST_AMPLITUDE:

@@ -14,6 +14,7 @@ import soundfile
 from asrstruct.errors import InputError
 from asrstruct.formats.audio_limits import check_held
 from asrstruct.formats.coded_audio import decoded_blocks
+from asrstruct.formats.htk_parameters import Frames, ParameterFile, open_parameters
 from asrstruct.formats.resampling import resample
 from asrstruct.formats.seekable_audio import open_seekable, read_blocks
 from asrstruct.formats.sphere import read_sphere_header
@@ -27,7 +28,8 @@ class AudioSource:
     """Seconds ``start`` to ``end`` of a recording; ``end=None`` is its end.
 
     With ``pipe``, ``path`` is a shell command, run in ``cwd``, that writes audio to its standard
-    output. With ``raw_rate``, the audio is headerless mono 16-bit PCM at that rate.
+    output. With ``raw_rate``, the audio is headerless mono 16-bit PCM at that rate. A ``channel``,
+    counted from 0, is read in place of the mix of all.
     """
 
     path: str
@@ -37,6 +39,7 @@ class AudioSource:
     raw_rate: int | None = None
     raw_big_endian: bool = False
     cwd: str | None = None
+    channel: int | None = None
 
 
 def read_audio(
@@ -47,7 +50,10 @@ def read_audio(
     Channels are averaged, unless they cancel each other: then the loudest is taken. Audio that
     exceeds full scale is scaled down, not clipped.
     """
-    return AudioReader().read(source, sample_rate)
+    samples, rate = AudioReader().read(source, sample_rate)
+    if isinstance(samples, Frames):
+        raise InputError(f"{_as_source(source).path}: holds HTK features, not audio")
+    return samples, rate
 
 
 def probe(source: AudioSource | str | Path) -> tuple[int, float]:
@@ -60,6 +66,8 @@ class AudioReader:
 
     A pipe, or a file that libsndfile cannot read, has to be decoded whole. The reader keeps the
     last such recording, so that its consecutive segments cost one decoding.
+
+    An HTK parameter file gives its ``Frames`` in place of samples, and their rate.
     """
 
     def __init__(self) -> None:
@@ -70,6 +78,8 @@ class AudioReader:
     ) -> tuple[np.ndarray, int]:
         """As ``read_audio``."""
         source = _as_source(source)
+        if features := _parameters(source):
+            return features.stretch(source.start, source.end, sample_rate)
         samples, rate = self._read(source)
         if not np.isfinite(samples).all():
             raise InputError(f"{source.path}: the audio holds NaN or infinite samples")
@@ -80,6 +90,8 @@ class AudioReader:
     def probe(self, source: AudioSource | str | Path) -> tuple[int, float]:
         """As ``probe``."""
         source = _as_source(source)
+        if features := _parameters(source):
+            return round(features.kind.frame_rate), (source.end or features.seconds) - source.start
         if (file := _open(source)) is not None:
             with file:
                 length, rate = file.frames, file.samplerate
@@ -106,24 +118,26 @@ class AudioReader:
     def _blocks(self, source: AudioSource) -> Iterator[tuple[np.ndarray, int]]:
         if source.pipe:
             yield self._whole(source)
+        elif features := _parameters(source):
+            yield features.stretch(0.0, None, None)
         elif (file := _open(source)) is not None:
             with file:
                 for block in read_blocks(file, 0, file.frames, source.path):
-                    yield _mono([block]), file.samplerate
+                    yield _mono([block], source), file.samplerate
         else:
             held, count = [], 0
             for block, rate in decoded_blocks(Path(source.path), source.path):
                 held += [block] if len(block) else []
                 if (count := count + len(block)) >= _DECODED_BLOCK:
-                    yield _mono(held), rate
+                    yield _mono(held, source), rate
                     held, count = [], 0
-            yield _mono(held), rate
+            yield _mono(held, source), rate
 
     def _read(self, source: AudioSource) -> tuple[np.ndarray, int]:
         if (file := _open(source)) is not None:
             with file:
                 first, last = _span(source, file.frames, file.samplerate)
-                return _read_span(file, first, last, source.path), file.samplerate
+                return _read_span(file, first, last, source), file.samplerate
         samples, rate = self._whole(source)
         first, last = _span(source, len(samples), rate)
         return samples[first:last], rate
@@ -132,7 +146,7 @@ class AudioReader:
         whole = replace(source, start=0.0, end=None)
         if self._last is None or self._last[0] != whole:
             try:
-                decoded = _run_pipe(whole) if whole.pipe else _decode(Path(whole.path), whole.path)
+                decoded = _run_pipe(whole) if whole.pipe else _decode(Path(whole.path), whole)
                 self._last = (whole, decoded)
             except InputError as error:
                 self._last = (whole, str(error))
@@ -144,6 +158,10 @@ class AudioReader:
 
 def _as_source(source: AudioSource | str | Path) -> AudioSource:
     return source if isinstance(source, AudioSource) else AudioSource(str(source))
+
+
+def _parameters(source: AudioSource) -> ParameterFile | None:
+    return None if source.pipe or source.raw_rate else open_parameters(source.path)
 
 
 def _span(source: AudioSource, length: int, rate: int) -> tuple[int, int]:
@@ -167,15 +185,19 @@ def _open(source: AudioSource) -> soundfile.SoundFile | None:
     return open_seekable(Path(source.path), source.path, source.raw_rate, source.raw_big_endian)
 
 
-def _read_span(file: soundfile.SoundFile, first: int, last: int, name: str) -> np.ndarray:
-    check_held((last - first) * file.channels, name)
-    return _mono([*read_blocks(file, first, last, name)])
+def _read_span(file: soundfile.SoundFile, first: int, last: int, source: AudioSource) -> np.ndarray:
+    check_held((last - first) * file.channels, source.path)
+    return _mono([*read_blocks(file, first, last, source.path)], source)
 
 
-def _mono(blocks: list[np.ndarray]) -> np.ndarray:
+def _mono(blocks: list[np.ndarray], source: AudioSource) -> np.ndarray:
     """One channel from consecutive (samples, channels) blocks."""
     if not blocks:
         return np.zeros(0, np.float32)
+    if source.channel is not None:
+        if source.channel >= blocks[0].shape[1]:
+            raise InputError(f"{source.path}: has no channel {source.channel}, counting from 0")
+        return np.concatenate([block[:, source.channel] for block in blocks])
     if blocks[0].shape[1] == 1:
         return np.concatenate(blocks)[:, 0]
     with np.errstate(invalid="ignore", over="ignore"):
@@ -210,14 +232,14 @@ def _run_pipe(source: AudioSource) -> tuple[np.ndarray, int]:
             raise InputError(f"{source.path}: the command wrote nothing to its standard output")
         file = open_seekable(path, source.path, source.raw_rate, source.raw_big_endian)
         if file is None:
-            return _decode(path, source.path)
+            return _decode(path, source)
         with file:
-            return _read_span(file, 0, file.frames, source.path), file.samplerate
+            return _read_span(file, 0, file.frames, source), file.samplerate
 
 
-def _decode(path: Path, name: str) -> tuple[np.ndarray, int]:
-    held, count = [], 0
+def _decode(path: Path, source: AudioSource) -> tuple[np.ndarray, int]:
+    held, count, name = [], 0, source.path
     for block, rate in decoded_blocks(path, name):  # noqa: B007
         check_held(count := count + block.size, name)
         held += [block] if len(block) else []
-    return _mono(held), rate
+    return _mono(held, source), rate

@@ -11,6 +11,9 @@ import numpy as np
 
 from asrstruct.errors import InputError
 
+NOMINAL_RATE = 1000
+"""Frames have no sample rate. A corpus or a model of them states this one, and asks for it."""
+
 _TICKS = 10**7  # in a second
 _HEADER = 12
 _BASES = {1: "LPC", 2: "LPREFC", 3: "LPCEPSTRA", 4: "LPDELCEP", 5: "IREFC", 6: "MFCC"}
@@ -62,10 +65,10 @@ class ParameterFile:
         return self.frames / self.kind.frame_rate
 
     def stretch(self, start: float, end: float | None, rate: int | None) -> tuple[Frames, int]:
-        """The frames between two times, and their rounded rate, which cannot be converted."""
+        """The frames between two times, and their rate. To ask for a ``rate`` of audio fails."""
         own = self.kind.frame_rate
-        if rate not in (None, round(own)):
-            raise InputError(f"{self.path}: holds {self.kind}, which the model does not take")
+        if rate not in (None, NOMINAL_RATE):
+            raise InputError(f"{self.path}: holds HTK features {self.kind}, not audio")
         stop = self.frames if end is None else min(round(end * own), self.frames)
         return self.read(min(round(start * own), stop), stop), round(own)
 

@@ -21,8 +21,9 @@ from layouts import (
 
 from asrstruct.corpora import custom
 from asrstruct.corpora.custom import read_utterances
+from asrstruct.data.feature_store import fingerprint
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioSource
+from asrstruct.formats.audio import AudioSource, read_audio
 
 
 def manifest(path):
@@ -204,6 +205,18 @@ def test_relative_paths_all_start_from_one_place(folder, monkeypatch):
 def lhotse(folder, recordings, supervisions):
     write_json_lines(folder / "supervisions.jsonl", supervisions)
     return write_json_lines(folder / "recordings.jsonl", recordings)
+
+
+def test_lhotse_channels(folder):
+    soundfile.write(folder / "call.wav", np.full((8000, 2), [0.25, 0.5]), 8000)
+    said = [supervision(f"s{n}", "r", "yes", channel=c) for n, c in enumerate([0, 1, [0, 1]])]
+    utterances = read_utterances(lhotse(folder, [recording("r", "call.wav", [0, 1])], said))
+    assert [read_audio(u.audio)[0].mean() for u in utterances] == [0.25, 0.5, 0.375]
+    assert len({fingerprint(u.audio) for u in utterances}) == 3
+    cut = {"channel": [0, 1], "supervisions": said, "recording": recording("r", "call.wav", [0, 1])}
+    assert manifest(write_json_lines(folder / "cuts", [cut])) == manifest(folder)
+    wrong = lhotse(folder, [recording("r", "a.wav", [0, 1])], said)
+    assert "a.wav: has no channel 1" in problems_of(wrong)[0]
 
 
 def test_a_lhotse_command_runs_only_when_allowed(folder, monkeypatch):

@@ -15,7 +15,7 @@ def test_each_form_gives_the_frames(tmp_path, order, packed):
     file = open_parameters(write_parameters(tmp_path / "a", FRAMES, MFCC_0 | DELTAS, packed, order))
     assert (file.kind, file.seconds) == (ParameterKind("MFCC_0_D", 4, 100000), 0.2)
     np.testing.assert_allclose(file.read(), FRAMES, atol=1e-4)
-    np.testing.assert_allclose(file.stretch(0.03, 0.07, 100)[0], FRAMES[3:7], atol=1e-4)
+    np.testing.assert_allclose(file.stretch(0.03, 0.07, None)[0], FRAMES[3:7], atol=1e-4)
 
 
 def test_damage_is_named(tmp_path):
