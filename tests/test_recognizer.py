@@ -1,5 +1,4 @@
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,12 +42,6 @@ def test_a_saved_model_says_the_same_from_a_file_or_from_samples(tmp_path, pruni
     assert len(set(words.split())) > 1
     assert Recognizer.load(tmp_path / "model").transcribe(tmp_path / "a.wav") == words
     assert Recognizer.load(tmp_path).transcribe(torch.from_numpy(SAMPLES), RATE) == words
-
-
-def test_a_model_of_format_version_1_still_opens():
-    stored = Path(__file__).parent / "stored"
-    words = Recognizer.load(stored / "model-1").transcribe(SAMPLES, RATE)
-    assert words == (stored / "model-1.txt").read_text().strip()
 
 
 @pytest.mark.parametrize("pruning", [None, Pruning(5.0, 0.5, 3.0)])

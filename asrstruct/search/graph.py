@@ -124,7 +124,7 @@ class DecodingGraph:
             if description["version"] != _VERSION:
                 raise InputError(
                     f"{folder / _DESCRIPTION}: format version {description['version']}, but this "
-                    f"release reads {_VERSION}"
+                    f"release reads up to {_VERSION}; upgrade asrstruct"
                 )
             if (size := path.stat().st_size) != description["bytes"]:
                 raise InputError(f"{path}: damaged: {size} bytes, not {description['bytes']}")

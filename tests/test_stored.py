@@ -1,0 +1,72 @@
+"""Folders that releases wrote, which must open in every later one. Never rewrite them.
+
+The runs are of format version 1, with models of version 2. ``run-1-graph`` has a decoding graph, a
+network and a speaker-adaptive front end. ``run-1-report`` has pronunciations and a ``report.json``.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from runs import call
+from toys import RATE, speak, write_tone_folder
+
+from asrstruct.experiment.run_folder import claim
+from asrstruct.recognizer import Recognizer
+
+STORED = Path(__file__).parent / "stored"
+each_run = pytest.mark.parametrize("name", ["run-1-graph", "run-1-report"])
+
+
+def test_a_model_of_version_1():
+    samples = speak(["up", "high"], np.random.default_rng(0)).astype(np.float32)
+    words = Recognizer.load(STORED / "model-1").transcribe(samples, RATE)
+    assert words == (STORED / "model-1.txt").read_text().strip()
+
+
+@each_run
+def test_a_runs_model_hears_what_it_heard(tmp_path, name):
+    write_tone_folder(tmp_path / "test", 6, 1)
+    best = json.loads((STORED / name / "results.json").read_text())["best"]
+    status, out, _ = call("transcribe", STORED / name, *sorted(tmp_path.glob("test/*.wav")))
+    assert (status, out) == (0, (STORED / name / f"hyp/{best}/test.txt").read_text())
+    phones = Recognizer.load(STORED / name).align(tmp_path / "test/test0.wav", "down", phones=True)
+    assert [phone for phone, _, _ in phones] == ["m", "l"]
+
+
+@each_run
+def test_a_run_is_reported_and_can_be_run_in_again(tmp_path, name):
+    folder = shutil.copytree(STORED / name, tmp_path / name)
+    status, out, _ = call("report", folder)
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    systems = json.loads((folder / "results.json").read_text())["systems"]
+    assert status == 0 and all(system in out and system in page for system in systems)
+    assert ("<audio" in page) == (folder / "report.json").exists()
+    with claim(folder):
+        assert (folder / "results.json").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "command"),
+    [
+        ("run-1-report", "run.json", "report {}"),
+        ("run-1-report", "run.json", "train out={}"),
+        ("run-1-report", "report.json", "report {}"),
+        ("run-1-graph", "model/model.json", "transcribe {} a.wav"),
+        ("run-1-graph", "model/graph.json", "transcribe {} a.wav"),
+        ("run-1-graph", "model/network-sat/model.json", "transcribe {} a.wav"),
+    ],
+)
+def test_a_newer_version_is_refused(tmp_path, name, file, command):
+    path = shutil.copytree(STORED / name, tmp_path / name) / file
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 99}))
+    status, _, err = call(*(word.format(tmp_path / name) for word in command.split()))
+    assert status == 1 and all(part in err for part in (file, "99", "upgrade asrstruct"))
+
+
+def test_a_model_without_pronunciations_says_why_it_has_no_phones():
+    samples = speak(["up"], np.random.default_rng(0))
+    with pytest.raises(ValueError, match="saved without its pronunciations"):
+        Recognizer.load(STORED / "model-1").align(samples, "ab", RATE, phones=True)
