@@ -30,14 +30,9 @@ from asrstruct.recognizer import Recognizer
 _logger = logging.getLogger(__name__)
 
 
-def train_systems(
-    plan: Plan, work: Workspace, trained: dict[str, TrainedModel] | None = None
-) -> list[System]:
-    """Every system, each after its base. None of this reads the test sets' results.
-
-    ``trained`` receives the acoustic models, tested or not.
-    """
-    trained = {} if trained is None else trained
+def train_systems(plan: Plan, work: Workspace) -> tuple[dict[str, TrainedModel], list[System]]:
+    """Every acoustic model, and every system after its base. None of this reads test results."""
+    trained: dict[str, TrainedModel] = {}
     hmms, systems = dict[str, System](), list[System]()
 
     def heads_on(names: Sequence[str]) -> list[System]:
@@ -56,12 +51,11 @@ def train_systems(
         systems += heads_on(names)
     for names in plan.votes:
         systems.append(voting_system(work, [hmms[name] for name in names]))
-    return systems
+    return trained, systems
 
 
 def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
-    trained: dict[str, TrainedModel] = {}
-    systems = train_systems(plan, work, trained)
+    trained, systems = train_systems(plan, work)
     corpus, decoded = work.corpus, decode_tests(work, systems)
     scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in decoded}
     timed: dict[str, dict[str, list[Sequence[Heard]]]] = {system: {} for system in decoded}
@@ -132,7 +126,7 @@ def run_recipe(config: dict[str, Any]) -> dict[str, Any] | None:
             _logger.info("Running on %d ranks.", team.place.size)
             _say_what_is_sequential(plan)
         try:
-            results = _run(config, plan, prepare(plan))
+            results = _run(config, *prepare(plan))
         except SafetensorError as error:
             raise InputError(
                 f"{plan.cache}: a file was damaged while in use ({error}); "

@@ -44,15 +44,15 @@ def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
     return stages.value("text-words", key, lambda: text.vocabulary(corpus.lexicon))
 
 
-def prepare(plan: Plan) -> Workspace:
+def prepare(plan: Plan) -> tuple[Plan, Workspace]:
     """Check the corpus and compute all features, so that bad data shows before any training.
 
-    If the corpus has feature files, the plan's acoustic stages are changed to read those.
+    If the corpus has feature files, the plan that is returned has stages that read those.
     """
     stages, most = Stages(plan.cache), plan.grammar.max_words
     corpus, validation_folds = _cross_validated(with_pieces(plan.corpus(plan.cache), stages), plan)
     if corpus.features is not None:
-        plan.acoustic.update(on_feature_files(plan.acoustic, corpus.features))
+        plan = replace(plan, acoustic=on_feature_files(plan.acoustic, corpus.features))
     first = next(iter(plan.acoustic.values()))
     source: HypothesisSource
     if plan.first_pass is None:
@@ -83,4 +83,4 @@ def prepare(plan: Plan) -> Workspace:
             problems += error.problems
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
-    return work
+    return plan, work

@@ -7,12 +7,10 @@ import os
 from pathlib import Path
 
 from asrstruct.errors import InputError
-from asrstruct.formats.listed_paths import locate, resolve_path
+from asrstruct.formats.listed_paths import locate
 from asrstruct.formats.listing import Listing, Recording, Segment, Transcript, time_fault
 from asrstruct.formats.separated import with_spaces
 from asrstruct.formats.text import read_lines
-
-__all__ = ["is_kaldi_folder", "read_kaldi_folder", "resolve_path"]
 
 _Table = dict[str, tuple[str, str]]
 """For each id, the ``file:line`` of its entry and the rest of the line."""

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from asrstruct.formats.mlf import _levels
+from asrstruct.formats.mlf import label_levels
 from asrstruct.formats.text import read_lines
 
 _TIMED = re.compile(r"(\d{1,20}(?:[.,]\d+)?)\s+(\d{1,20}(?:[.,]\d+)?)(?:\s+(.*))?")
@@ -35,7 +35,7 @@ def read_label_file(path: Path) -> tuple[int, list[str]]:
         if all(a <= b for a, b in spans) and (in_seconds or spans[-1][1] >= _LEAST_TICKS):
             if in_seconds or not is_htk:
                 return first, spoken(match[3] or "" for match in timed)
-            rows = [_levels(match[0]) for match in timed if match[3]]
+            rows = [label_levels(match[0]) for match in timed if match[3]]
             top = max(map(len, rows), default=0)
             return first, spoken(row[-1] for row in rows if len(row) == top)
     return first, spoken(texts) if is_htk else " ".join(texts).split()

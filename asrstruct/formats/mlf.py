@@ -45,7 +45,7 @@ def mlf_entries(path: str | Path, numbered: Iterable[tuple[int, str]]) -> Iterat
                 raise InputError(f"{path}:{number}: the entry on line {first} has no closing '.'")
             is_first = is_first and line != "///"
             if is_first:
-                rows.append(_levels(line))
+                rows.append(label_levels(line))
         else:
             raise InputError(f"{path}:{first}: the file ends before this entry's closing '.'")
         top = max(map(len, rows), default=0)
@@ -70,7 +70,7 @@ def _stem(pattern: str, where: str) -> str:
     return stem
 
 
-def _levels(line: str) -> list[str]:
+def label_levels(line: str) -> list[str]:
     """The labels in ``[start [end]] label [score] {label [score]}``."""
     fields = _fields(line) if '"' in line or "'" in line else line.split()
     for _ in range(2):

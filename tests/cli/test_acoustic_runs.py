@@ -123,7 +123,7 @@ def test_sequence_training_lowers_its_loss(data, tmp_path, name):
     overrides += [f"acoustic.{name}.{key}" for key in ("epochs=4", "batch_frames=1000")]
     config = compose_config(["recipe=custom", *corpus, *options(data, *overrides)])
     plan, trained = Plan.read(config), {}
-    work = prepare(plan)
+    plan, work = prepare(plan)
     for stage in plan.acoustic:
         trained[stage] = plan.acoustic[stage].train(stage, work, trained)
     losses = json.loads((data / f"cache/{name}-{trained[name].key}/losses.json").read_text())
@@ -181,8 +181,8 @@ def test_digital_silence_and_a_speaker_with_one_short_utterance(data, tmp_path):
     chain += ["acoustic.lda.alignments=triphone", f"corpus.dev={folder}/test", *TRIPHONE]
     settings = options(folder, *chain, *small("gmm", "lda", "clean"), "training.epochs=1")
     plan = Plan.read(compose_config(["recipe=custom", *corpus, *settings]))
-    work = prepare(plan)
-    for system in train_systems(plan, work):
+    plan, work = prepare(plan)
+    for system in train_systems(plan, work)[1]:
         model = system.search.base.model
         emissions = model(*work.features("train", model.features).batch([48]))
         assert emissions.isfinite().all(), system.name
