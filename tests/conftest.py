@@ -1,9 +1,11 @@
 import contextlib
+import gc
 import os
 from pathlib import Path
 
 import pytest
 
+gc.set_threshold(50_000)  # as on the command line
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ.setdefault("OMP_NUM_THREADS", "1")
 

@@ -90,7 +90,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Results go to stdout; progress and errors go to stderr."""
     args = parse(argv)
     if argv is None:
-        atexit.register(gc.freeze)  # a last collection of torch's objects takes half a second
+        # Importing torch makes so many lasting objects that collections, and the last one at exit,
+        # take a tenth of a short command's time.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     logger, handler = logging.getLogger("asrstruct"), logging.StreamHandler()

@@ -80,7 +80,11 @@ class Descent(Steps):
 
     def training_step(self, step: int) -> Tensor:
         epoch, position, place = *divmod(step, self.steps), own_team().place
-        torch.manual_seed(int(np.random.SeedSequence([self._seed, step]).generate_state(1)[0]))
+        seed = int(np.random.SeedSequence([self._seed, step]).generate_state(1)[0])
+        # torch.manual_seed would record a traceback for each kind of device that is not in use.
+        torch.default_generator.manual_seed(seed)
+        if self.device.type == "cuda":
+            torch.cuda.manual_seed(seed)
         batch = _order(self._seed + epoch + 1, self.steps)[position]
         loss, counts = self.loss(epoch + 1, batch, place)
         for own in from_all({"loss": loss.item(), **counts}, place.size):

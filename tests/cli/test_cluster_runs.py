@@ -52,6 +52,7 @@ def arguments(data, *overrides):
     ]
 
 
+@pytest.mark.slow
 def test_two_ranks_train_as_one_does(data, tmp_path, monkeypatch):
     monkeypatch.setattr(
         "asrstruct.experiment.head_training.best_epoch", lambda history, _: len(history) - 1
@@ -84,6 +85,7 @@ def test_two_ranks_train_as_one_does(data, tmp_path, monkeypatch):
         assert [line.split()[0] for line in file.open()] == [f"test{n}" for n in range(9)]
 
 
+@pytest.mark.slow
 def test_torchruns_ranks_print_one_table_and_name_what_is_sequential(data, tmp_path):
     launcher = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launcher += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
@@ -96,6 +98,7 @@ def test_torchruns_ranks_print_one_table_and_name_what_is_sequential(data, tmp_p
     assert "Running on 2 ranks" in done.stderr and "This trainer is sequential" in done.stderr
 
 
+@pytest.mark.slow
 def test_killed_runs_end_as_an_unbroken_one_and_redo_little(data, tmp_path):
     script = Path(__file__).parents[2] / "scripts/kill_and_resume.py"
     settings = arguments(
@@ -162,6 +165,7 @@ def test_every_truncated_file_of_the_cache_is_made_again(data, tmp_path):
 
 
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
+@pytest.mark.slow
 def test_a_sweeps_jobs_share_one_cache(data, tmp_path, launcher):
     sweep = [f"out={tmp_path}", *GMM_ONLY, "training.l2=1,2", f"hydra/launcher={launcher}"]
     status, out, err = call("train", *arguments(data), "--multirun", *sweep)

@@ -49,6 +49,7 @@ def test_aurora2(tmp_path):
     assert "lacks 41 of the 50 sets" in table
 
 
+@pytest.mark.slow
 def test_aurora4(tmp_path):
     root = trees.make_aurora4(tmp_path / "corpus")
     results, table = run("aurora4", root, tmp_path / "run", *SHORT_CHAINS, *SMALL_TRIPHONES)
@@ -65,6 +66,7 @@ def test_aurora4(tmp_path):
     assert heard[-1] == "YES" and "ZORBLAT" not in heard
 
 
+@pytest.mark.slow
 def test_hub4(tmp_path):
     root, out = trees.make_hub4(tmp_path / "corpus"), tmp_path / "run"
     (tmp_path / "news.txt").write_text("<s> Some said no, in 1997 or so.\n")
@@ -92,6 +94,7 @@ def test_hub4(tmp_path):
     assert '"SOME"' in (out / "model/model.json").read_text()
 
 
+@pytest.mark.slow
 def test_timit_recognition_and_classification(tmp_path):
     root = trees.make_timit(tmp_path / "corpus")
     shared = [f"cache={tmp_path}/cache", "criterion=margin"]

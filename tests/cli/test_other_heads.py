@@ -168,7 +168,7 @@ def test_adaptation_names_its_bad_input_and_loses_nothing(run, swapped, tmp_path
     assert "left alone" in error(swapped, swapped)
     assert "takes only keys under" in error(swapped, out, "acoustic=gmm")
     assert "one criterion" in error(swapped, out, "criterion=[cml,mbr]")
-    assert "wav.scp" in error(tmp_path / "nowhere", out)
+    assert "nowhere: no such file or folder" in error(tmp_path / "nowhere", out)
     text = swapped / "text"
     text.write_text(text.read_text().replace("swapped1 ", "swapped1 left "))
     assert f"{text}:2: 'left' is not in the model's vocabulary" in error(swapped, out)

@@ -100,6 +100,7 @@ def test_a_network_without_an_output_layer_is_refused(tiny, tmp_path):
         Network(folder)
 
 
+@pytest.mark.slow
 def test_wav2vec2_recognises_real_speech(shared_data, tmp_path):
     for name, count in (("train", 6), ("test", 3)):
         source, folder = shared_data / "prompts/train", tmp_path / name

@@ -32,6 +32,11 @@ SAVED = {
 }
 
 
+def compress(data):
+    """pytest would keep ncompress's own function beyond the exit, which that reports as a leak."""
+    return ncompress.compress(data)
+
+
 @pytest.mark.parametrize("form", SAVED)
 def test_every_way_of_saving_gives_the_same_lines(tmp_path, form):
     (tmp_path / "text").write_bytes(SAVED[form])
@@ -113,14 +118,14 @@ def test_formats_known_to_use_latin_1_may_mix_it_with_utf_8(tmp_path, caplog):
     assert lines == ["café", "cafÉ", "café"] and not caplog.messages
 
 
-@pytest.mark.parametrize("pack", [gzip.compress, ncompress.compress])
+@pytest.mark.parametrize("pack", [gzip.compress, compress])
 def test_a_bomb_is_refused_before_its_first_line(tmp_path, pack):
     (tmp_path / "bomb").write_bytes(pack(b"a\n" * (limits.PACKING_STRETCH // 2 + 9)))
     with pytest.raises(InputError, match="bomb: unpacks to more than the limit of 200 times"):
         next(read_lines(tmp_path / "bomb"))
 
 
-@pytest.mark.parametrize("pack", [gzip.compress, ncompress.compress])
+@pytest.mark.parametrize("pack", [gzip.compress, compress])
 def test_packed_files_of_many_stretches_are_read_up_to_the_limit(tmp_path, monkeypatch, pack):
     lines = [str(number) for number in range(60_000)]
     (tmp_path / "text").write_bytes(pack("\n".join(lines).encode()))

@@ -76,6 +76,7 @@ def sum_paths(batch, frames, units, durations):
 
 @pytest.mark.parametrize("kernel", self_check.CASES)
 @pytest.mark.parametrize(("capability", "dtype"), [(80, torch.float64), (90, torch.float32)])
+@pytest.mark.slow
 def test_every_launch_gives_a_cubin(compile_for, kernel, capability, dtype):
     binaries = compile_for(capability)
     dict(self_check.CASES[kernel](cuda(kernel), self_check.Numbers(CPU, dtype)))
@@ -88,6 +89,7 @@ def test_every_launch_gives_a_cubin(compile_for, kernel, capability, dtype):
         assert "ld.global.nc" not in binary.asm["ptx"]
 
 
+@pytest.mark.slow
 def test_the_extreme_tile_shapes_compile(compile_for):
     binaries = compile_for(90)
     score_segments(1)

@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(
     not find_spec("triton"), reason="Triton is not installed; it has wheels for Linux"
 )
@@ -14,7 +15,7 @@ def test_the_bodies_under_the_interpreter(pytestconfig):
     """Triton reads the switch when it is imported, so the tests get a process of their own."""
     tests = Path(__file__).with_name("test_bodies.py")
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", str(tests)],
+        [sys.executable, "-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider", str(tests)],
         cwd=pytestconfig.rootpath,
         env={**os.environ, "TRITON_INTERPRET": "1"},
         capture_output=True,
