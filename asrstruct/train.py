@@ -2,7 +2,7 @@
 
 import sys
 
-from asrstruct.cli.main import main
+from asrstruct.cli.main import console
 
 if __name__ == "__main__":
-    sys.exit(main(["train", *sys.argv[1:]]))
+    sys.exit(console(["train", *sys.argv[1:]]))

@@ -89,11 +89,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. Results go to stdout; progress and errors go to stderr."""
     args = parse(argv)
-    if argv is None:
-        # Importing torch makes so many lasting objects that collections, and the last one at exit,
-        # take a tenth of a short command's time.
-        gc.set_threshold(50_000)
-        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
     logger, handler = logging.getLogger("asrstruct"), logging.StreamHandler()
@@ -120,3 +115,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     finally:
         logger.removeHandler(handler)
+
+
+def console(argv: Sequence[str] | None = None) -> int:
+    """``main``, in a process that does nothing else."""
+    # Importing torch makes so many lasting objects that collections, and the last one at exit,
+    # would take a tenth of a short command's time.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    return main(argv)
