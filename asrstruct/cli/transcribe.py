@@ -42,6 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--frame-shift", type=float, default=0.01, metavar="SECONDS", help="of Kaldi lattices")
 
 
+def _id(path: Path) -> str:
+    return "_".join(path.stem.split())
+
+
 def _given(args: argparse.Namespace) -> dict[str, Lattice] | None:
     from asrstruct.lattice.matching import timed_lattices
 
@@ -65,7 +69,7 @@ def _by_speaker(recognizer: Recognizer, args: argparse.Namespace) -> Callable[[P
             problems.append(f"{args.utt2spk}:{number}: expected '<file stem> <speaker>'")
     if problems:
         raise InputError(problems)
-    speakers = {path: lines[path.stem][1] for path in args.audio if path.stem in lines}
+    speakers = {path: lines[_id(path)][1] for path in args.audio if _id(path) in lines}
     if args.utt2spk and (unlisted := [path for path in args.audio if path not in speakers]):
         print(
             f"{args.utt2spk}: lacks {len(unlisted)} files, such as {unlisted[0]}", file=sys.stderr
@@ -104,9 +108,8 @@ def _lines(
     words = [word for one in found for word in lattices.timed_words(one, args.consensus, scale=1.0)]
     if not args.ctm:
         return [" ".join([path.stem, *(word.word for word in words)])]
-    name = "_".join(path.stem.split())
     return [
-        f"{name} 1 {start:.2f} {end - start:.2f} {word} {confidence:.3f}"
+        f"{_id(path)} 1 {start:.2f} {end - start:.2f} {word} {confidence:.3f}"
         for word, start, end, confidence in words
     ]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from asrstruct.errors import InputError
 from asrstruct.formats import mlf
 from asrstruct.formats.nist_times import Stretch, TimedWord, seconds, stretches, timed_words
 from asrstruct.formats.text import read_lines
-from asrstruct.formats.transcripts import collect_transcripts, kaldi_entries
+from asrstruct.formats.transcripts import Entry, collect_transcripts, kaldi_entries
 from asrstruct.formats.trn import trn_entries, trn_id
 
 NAMES = {"kaldi": "Kaldi text", "trn": "TRN", "mlf": "MLF", "stm": "STM", "ctm": "CTM"}
@@ -52,7 +52,7 @@ def read_transcript_files(
         [own] if own else _formats(lines, is_reference=not n)
         for n, (own, lines) in enumerate(zip(given, contents, strict=True))
     ]
-    files = []
+    files: list[TranscriptFile] = []
     for n, (path, lines, flag) in enumerate(zip(paths, contents, flags, strict=True)):
         try:
             chosen = _settled(path, fitting[n], fitting[0 if n else 1], flag)
@@ -60,7 +60,7 @@ def read_transcript_files(
             problems += error.problems
             continue
         try:
-            files.append(_parsed(path, lines, chosen))
+            files.append(_parsed(path, lines, chosen, files[0].utterances if files else ()))
         except InputError as error:
             more = len(error.problems) - _PROBLEMS_SHOWN
             problems += [*error.problems[:_PROBLEMS_SHOWN], *[f"{path}: {more} more"] * (more > 0)]
@@ -128,12 +128,22 @@ def _settled(path: Path, own: list[str], other: list[str], flag: str) -> str:
     )
 
 
-def _parsed(path: Path, lines: Lines, name: str) -> TranscriptFile:
+def _with_whole_stems(entries: Iterable[Entry], ids: Collection[str]) -> Iterator[Entry]:
+    """``transcribe`` prints a file's stem with its spaces, where a corpus's ``ids`` have ``_``."""
+    longest = max((key.count("_") for key in ids), default=0)
+    for number, key, words in entries:
+        counts = () if key in ids else range(min(longest, len(words)), 0, -1)
+        count = next((n for n in counts if "_".join([key, *words[:n]]) in ids), 0)
+        yield number, "_".join([key, *words[:count]]), words[count:]
+
+
+def _parsed(path: Path, lines: Lines, name: str, ids: Collection[str]) -> TranscriptFile:
     file = TranscriptFile(path, name)
     if name == "mlf":
         file.utterances = collect_transcripts(path, mlf.mlf_entries(path, lines), None)
     elif name == "kaldi":
-        file.utterances = collect_transcripts(path, kaldi_entries(lines), None)
+        entries = _with_whole_stems(kaldi_entries(lines), ids)
+        file.utterances = collect_transcripts(path, entries, None)
         keys = [*file.utterances]
         if len(keys) > 2 and [key for key in keys if not re.search(r"\d", key)] == keys[:1]:
             file.warnings.append(

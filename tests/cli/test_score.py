@@ -289,3 +289,14 @@ def test_scoring_loads_no_torch_and_for_small_files_no_numba(tmp_path):
     assert (
         subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment).returncode == 0
     )
+
+
+def test_stems_with_spaces_match_the_ids_that_have_underscores(tmp_path, capsys):
+    references = "take_1 one\ntake_1_b two\nx y\nx_y z\n"
+    assert run(tmp_path, references, "take 1 one\ntake 1 b too\nx y\nx_y z\n", "--json") == 0
+    assert json.loads(capsys.readouterr().out) == COUNTS | {
+        "words": 4,
+        "del": 0,
+        "ins": 0,
+        "wer": 25,
+    }
