@@ -23,7 +23,7 @@ def _blocks(head: LogLinear) -> Iterator[tuple[str, Tensor, float | None]]:
                 yield f"{feature}/{block}", weights, float(priors[block].spread)
     for name, parameter in head.named_parameters(recurse=False):
         if parameter is not head.lm_offset and parameter.numel():
-            yield f"kernel/{name}", parameter, None
+            yield f"head/{name}", parameter, None
 
 
 def _short(value: Tensor | float) -> float:

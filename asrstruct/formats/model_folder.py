@@ -18,10 +18,9 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from asrstruct.errors import InputError
-from asrstruct.formats import limits
 from asrstruct.formats.atomic import atomic_folder
+from asrstruct.formats.json_file import read_json, require_version
 from asrstruct.formats.tensor_file import write_tensors
-from asrstruct.formats.text import read_lines
 
 VERSION = 2
 _FORMAT = "asrstruct-model"
@@ -51,38 +50,13 @@ def write_model(
         write_files(partial)
 
 
-def _is_too_deep(value: Any) -> bool:
-    level = [value]
-    for _ in range(limits.NESTING + 1):
-        inner = (x.values() if isinstance(x, dict) else x for x in level)
-        level = [x for own in inner for x in own if isinstance(x, list | dict)]
-    return bool(level)
-
-
 def read_description(folder: Path) -> dict[str, Any]:
     path = folder / DESCRIPTION
     if not path.is_file():
         raise InputError(f"{folder}: not a model: it has no {DESCRIPTION}")
-    lines = [*read_lines(path)]
-    try:
-        description = json.loads("\n".join(line for _, line in lines))
-        is_too_deep = _is_too_deep([description])
-    except json.JSONDecodeError as error:
-        line = lines[error.lineno - 1][0] if lines else 1
-        raise InputError(f"{path}:{line}: damaged: {error.msg}") from None
-    except ValueError:
-        raise InputError(f"{path}: damaged: a number has too many digits") from None
-    except RecursionError:
-        is_too_deep = True
-    if is_too_deep:
-        raise InputError(f"{path}: JSON is nested deeper than the limit of {limits.NESTING}")
-    if not isinstance(description, dict) or description.get("format") != _FORMAT:
+    if (description := read_json(path)).get("format") != _FORMAT:
         raise InputError(f"{path}: not an asrstruct model")
-    if description.get("version") not in range(1, VERSION + 1):
-        raise InputError(
-            f"{path}: format version {description.get('version')}, but this release reads up to "
-            f"{VERSION}; upgrade asrstruct"
-        )
+    require_version(path, description, VERSION)
     return description
 
 

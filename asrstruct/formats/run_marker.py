@@ -7,6 +7,7 @@ from pathlib import Path
 
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import write_text
+from asrstruct.formats.json_file import read_json, require_version
 
 VERSION = 1
 MARKER, _FORMAT = "run.json", "asrstruct-run"
@@ -15,16 +16,12 @@ MARKER, _FORMAT = "run.json", "asrstruct-run"
 def is_run_folder(folder: Path) -> bool:
     """A run folder of a version that this release cannot read is an ``InputError``."""
     try:
-        marker = json.loads((folder / MARKER).read_text(encoding="utf-8"))
-    except (OSError, ValueError, RecursionError):
+        marker = read_json(folder / MARKER)
+    except InputError:
         return False
-    if not isinstance(marker, dict) or marker.get("format") != _FORMAT:
+    if marker.get("format") != _FORMAT:
         return False
-    if marker.get("version") != VERSION:
-        raise InputError(
-            f"{folder / MARKER}: format version {marker.get('version')}, but this release reads "
-            f"up to {VERSION}; upgrade asrstruct"
-        )
+    require_version(folder / MARKER, marker, VERSION)
     return True
 
 

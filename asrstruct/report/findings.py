@@ -13,7 +13,8 @@ from typing import Any, TypedDict
 
 from asrstruct.errors import InputError
 from asrstruct.formats.atomic import write_text
-from asrstruct.report.results_file import Results, read_json
+from asrstruct.formats.json_file import read_json, require_version
+from asrstruct.report.results_file import Results
 
 VERSION = 1
 FINDINGS, _FORMAT = "report.json", "asrstruct-report"
@@ -130,11 +131,8 @@ def read_findings(folder: Path, results: Results) -> Findings | None:
         content: Mapping[str, Any] = read_json(path)
     except InputError as error:
         raise InputError(f"{error}; {way_out}") from None
-    if content.get("format") == _FORMAT and content.get("version") != VERSION:
-        raise InputError(
-            f"{path}: format version {content.get('version')}, but this release reads up to "
-            f"{VERSION}; upgrade asrstruct"
-        )
+    if content.get("format") == _FORMAT:
+        require_version(path, content, VERSION)
     if content.get("checksum") != digest_of(content.get("findings")):
         raise InputError(f"{path}: is damaged, as its checksum does not match; {way_out}")
     return content["findings"] if content.get("results") == digest_of(results) else None

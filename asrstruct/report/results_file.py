@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import json
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from asrstruct.errors import InputError
+from asrstruct.formats.json_file import read_json
 
 Results = Mapping[str, Any]
 
@@ -38,21 +38,6 @@ _RESULTS = {
     "notes?": [str],
 }
 _KINDS = {dict: "an object", list: "a list", str: "text", int: "a count", float: "a number"}
-
-
-def read_json(path: Path) -> dict[str, Any]:
-    """A file that holds one JSON object."""
-    try:
-        content = json.loads(path.read_bytes())
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: is damaged: not Unicode text") from None
-    except json.JSONDecodeError as error:
-        raise InputError(f"{path}:{error.lineno}: is damaged: not JSON ({error.msg})") from None
-    except (ValueError, RecursionError):
-        raise InputError(f"{path}: is damaged: too deep, or a number is too long") from None
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: is damaged: not a JSON object")
-    return content
 
 
 def _fits(value: object, kind: type) -> bool:
@@ -95,7 +80,7 @@ def _contradictions(results: Results) -> Iterator[str]:
 def read_results(path: Path) -> Results:
     results = read_json(path)
     if problem := next(_misfits(results, _RESULTS, ""), "") or next(_contradictions(results), ""):
-        raise InputError(f"{path}: is damaged: {problem}")
+        raise InputError(f"{path}: damaged: {problem}")
     return results
 
 

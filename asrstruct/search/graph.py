@@ -25,6 +25,7 @@ from numpy.typing import NDArray
 from asrstruct.errors import InputError
 from asrstruct.formats.arpa_writer import write_arpa
 from asrstruct.formats.atomic import atomic_file, write_text
+from asrstruct.formats.json_file import read_json, require_version
 from asrstruct.search.graph_arrays import map_transducer, write_transducer
 from asrstruct.search.graph_hmms import INSIDE, NUM_ROLES, SILENCE, WORD, Labels, expand_hmms
 from asrstruct.search.graph_stages import ARPA, RESULT, WINDOWS, Lexicon, run_stages, word_symbols
@@ -120,12 +121,8 @@ class DecodingGraph:
         """Read what ``save`` wrote. OpenFst sees only a file of the right size and checksum."""
         path = folder / _FST
         try:
-            description = json.loads((folder / _DESCRIPTION).read_bytes())
-            if description["version"] != _VERSION:
-                raise InputError(
-                    f"{folder / _DESCRIPTION}: format version {description['version']}, but this "
-                    f"release reads up to {_VERSION}; upgrade asrstruct"
-                )
+            description = read_json(folder / _DESCRIPTION)
+            require_version(folder / _DESCRIPTION, description, _VERSION)
             if (size := path.stat().st_size) != description["bytes"]:
                 raise InputError(f"{path}: damaged: {size} bytes, not {description['bytes']}")
             if _checksum(path, description) != description["crc32"]:
