@@ -114,6 +114,7 @@ def test_the_batch_script_is_preempted_requeued_and_finishes(slurm, tmp_path):
 
 
 def test_a_job_array_makes_shards(slurm, tmp_path):
+    """The caller holds one of the node's two CPUs, so a job that asked for both would wait."""
     code = f"""
 import os, pathlib, time, torch
 from asrstruct.cluster.ranks import Place
@@ -126,7 +127,7 @@ def write(number, path):
     while number == 1 and not (folder / "3").exists():
         time.sleep(0.1)
 
-jobs = JobSettings("slurm", 4, 0.0, {{"timeout_min": 5, "mem_gb": 1}})
+jobs = JobSettings("slurm", 4, 0.0, {{"timeout_min": 5, "mem_gb": 1, "cpus_per_task": 1}})
 with lead(ClusterSettings(jobs=jobs), Place(), torch.device("cpu"), folder / "logs") as team:
     team.make([folder / str(number) for number in range(4)], write)
 """
