@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import math
-import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 from asrstruct.errors import InputError
-from asrstruct.evaluation.timed_scoring import share_out
-from asrstruct.formats.glm import Rewriter, Rule
+from asrstruct.evaluation.nist_rewriting import Rewrite, rewriting, share_out, timed_parts
+from asrstruct.formats.glm import Rule
 from asrstruct.formats.nist_times import ALTERNATION, Stretch, TimedWord
 from asrstruct.formats.transcript_files import NAMES, TranscriptFile
 
 Track = tuple[str, str]  # a recording and its channel
-Rewrite = Callable[[str], str]
 Line = TypeVar("Line", Stretch, TimedWord)
-_OPTIONAL_MARKS = re.compile(r"\((/|\{[^()\s]*|[^()\s]*\})\)")
 
 
 class Text(NamedTuple):
@@ -61,10 +55,7 @@ def pair_up(
 
     def rewriter(file: TranscriptFile, role: str) -> Rewrite | None:
         kind = file.format if file.format in ("stm", "ctm") else "trn"
-        if rules is None:
-            return None
-        rewrite = Rewriter(rules, kind, role, split_hyphens=split_hyphens)
-        return cache(lambda text: _OPTIONAL_MARKS.sub(_marks_outside, rewrite(text)))
+        return None if rules is None else rewriting(rules, kind, role, split_hyphens)
 
     if (reference.format, hypothesis.format) == ("ctm", "stm"):
         raise InputError(
@@ -81,12 +72,6 @@ def pair_up(
             "--ref-format can change"
         )
     return found
-
-
-def _marks_outside(match: re.Match[str]) -> str:
-    """A rule may give an optional word alternatives, and leave them as ``({a) (/) (b})``."""
-    parts = re.findall(r"[{}/]|[^{}/]+", match[1])
-    return " ".join(part if part in "{}/@" else f"({part})" for part in parts)
 
 
 def partners(keys: Collection[str], others: Collection[str]) -> dict[str, str]:
@@ -155,9 +140,7 @@ def _by_time(
     speakers: dict[str, str] = {}
     for track, stretches in said.items():
         words = heard[partner[track]] if track in partner else []
-        # sclite keeps these in float32, which decides where a word goes that is centred on one.
-        ends = np.minimum([stretch.end for stretch in stretches], 1e30).astype(np.float32).tolist()
-        for stretch, own in zip(stretches, share_out(words, ends), strict=True):
+        for stretch, own in zip(stretches, share_out(words, stretches), strict=True):
             if stretch.is_ignored:
                 ignored += len(own)
                 continue
@@ -237,18 +220,8 @@ def _alternations(file: TranscriptFile, lines: list[TimedWord]) -> Iterator[list
 
 
 def _parts(word: TimedWord, rewrite: Rewrite | None) -> list[tuple[str, float]]:
-    """A word that is rewritten as several shares out its time, in milliseconds as NIST does."""
     if word.word in ALTERNATION:
         return [(ALTERNATION[word.word], 0.0)]
-    text = rewrite(word.word) if rewrite else word.word
-    if not rewrite or not re.search("[ {]", text):
-        return [(text, word.start + word.duration / 2)] * bool(text)
-    ways = [way.split() for way in re.sub("[{}]", " ", text).split("/")]
-    parts = [
-        (part, round(word.start + n * (step := word.duration / len(way)), 3) + round(step, 3) / 2)
-        for way in ways
-        for n, part in enumerate(way)
-    ]
-    if len(ways) == 1 or not parts:
-        return parts
-    return [(f"{{ {' / '.join(map(' '.join, ways))} }}", max(middle for _, middle in parts))]
+    if rewrite is None:
+        return [(word.word, word.start + word.duration / 2)]
+    return timed_parts(rewrite(word.word), word.start, word.duration)

@@ -6,30 +6,19 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_alignment import Network, align
+from asrstruct.evaluation.nist_rewriting import rewriting, share_out, timed_parts
 from asrstruct.evaluation.scoring import Heard, Scored, Scoring
-from asrstruct.formats.glm import Rewriter, Rule
+from asrstruct.formats.glm import Rule
 from asrstruct.formats.nist_times import Stretch
 
 if TYPE_CHECKING:
     from asrstruct.data.manifest import Utterance
 
 _FOCUS = re.compile("F[0-5X]")
-T = TypeVar("T")
-
-
-def share_out(words: Sequence[tuple[T, float]], ends: Sequence[float]) -> list[list[T]]:
-    """In turn, each word goes to the next stretch that ends after its middle, or to the last."""
-    shares, at = [list[T]() for _ in ends], 0
-    for word, middle in words:
-        while at < len(ends) - 1 and middle >= ends[at]:
-            at += 1
-        shares[at].append(word)
-    return shares
 
 
 def reference_network(stretch: Stretch, text: str | None = None) -> Network:
@@ -48,14 +37,16 @@ class TimedReference:
 
     def score(self, heard: Mapping[str, Sequence[Heard]]) -> Iterator[Scored]:
         """``heard`` is by the STM's name for each recording, and timed from its start."""
-        as_reference = Rewriter(self.rules, "stm", "ref")
-        as_hypothesis, recordings = cache(Rewriter(self.rules, "ctm", "hyp")), defaultdict(list)
+        as_reference = rewriting(self.rules, "stm", "ref")
+        as_hypothesis, recordings = rewriting(self.rules, "ctm", "hyp"), defaultdict(list)
         for stretch in sorted(self.stretches, key=lambda stretch: stretch.start):
             recordings[stretch.file].append(stretch)
         for file, stretches in recordings.items():
             words = sorted(heard.get(file, ()), key=lambda word: word.start)
-            tokens = [x for word in words for x in _tokens(as_hypothesis(word.word), word)]
-            shares = share_out(tokens, [stretch.end for stretch in stretches])
+            tokens = [
+                x for w, a, b in words for x in timed_parts(as_hypothesis(w), a, round(b - a, 6))
+            ]
+            shares = share_out(tokens, stretches)
             for number, (stretch, own) in enumerate(zip(stretches, shares, strict=True), 1):
                 if not stretch.is_ignored:
                     reference = reference_network(stretch, as_reference(stretch.text))
@@ -63,21 +54,6 @@ class TimedReference:
                     focus = tuple(x for x in map(str.upper, stretch.labels) if _FOCUS.fullmatch(x))
                     line = (f"{file}-{number:04d}", reference.plain, found.hypothesis, found.counts)
                     yield Scored(*line, f"{file} {stretch.speaker}", focus)
-
-
-def _tokens(text: str, word: Heard) -> Iterator[tuple[str, float]]:
-    """What a word was rewritten as, with each part's middle. Alternatives stay together."""
-
-    def middles(part: str) -> list[tuple[str, float]]:
-        step = (word.end - word.start) / max(len(part.split()), 1)
-        return [(own, word.start + (n + 0.5) * step) for n, own in enumerate(part.split())]
-
-    ways = re.sub("[{}]", " ", text).split("/")
-    if len(ways) == 1:
-        yield from middles(ways[0])
-    else:
-        latest = max((middle for way in ways for _, middle in middles(way)), default=word.start)
-        yield f"{{ {' / '.join(ways)} }}", latest
 
 
 @dataclass(frozen=True, kw_only=True)

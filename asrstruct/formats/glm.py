@@ -13,7 +13,8 @@ from asrstruct.errors import InputError
 from asrstruct.formats.text import read_lines
 
 _STRING = r"\s*(\[[^]]*\]|.*?)\s*"
-_CONTEXT = re.compile(rf"{_STRING}/{_STRING}__{_STRING}")
+# The context starts at the last slash outside brackets, since alternatives have slashes too.
+_CONTEXT = re.compile(rf"{_STRING}/\s*(\[[^]]*\]|[^/]*?)\s*__{_STRING}")
 _SECTION = re.compile(r';;\s+INPUT_DEPENDENT_APPLICATION\s*=\s*"([^"]*)"', re.IGNORECASE)
 _UNSUPPORTED = re.compile(r"\*\s*(copy_no_hit\W+[FN]|case_sensitive\W+[TY])", re.IGNORECASE)
 _LONGEST_RULE = 1000

@@ -49,6 +49,14 @@ def test_rules_follow_their_context_and_their_kind_of_file(tmp_path):
     assert Rewriter(rules, "ctm", "hyp")(text) == f"{{HE IS / HE HAS}} {rest}"
 
 
+def test_an_optional_word_of_a_reference_may_be_given_alternatives(tmp_path):
+    (tmp_path / "glm").write_text("OK => {OK / OKAY} / [ ] __ [ ]\n")
+    (tmp_path / "stm").write_text("f 1 s 0 2 (ok) go\nf 1 s 2 4 (ok) stop\n")
+    reference = TimedReference(read_stm(tmp_path / "stm"), read_glm(tmp_path / "glm"))
+    heard = [Heard("okay", 0, 1), Heard("go", 1, 2), Heard("stop", 3, 4)]
+    assert [line.counts for line in reference.score({"f": heard})] == [ErrorCounts(2)] * 2
+
+
 @pytest.mark.parametrize(
     ("read", "text", "cause"),
     [
