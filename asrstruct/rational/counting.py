@@ -108,7 +108,7 @@ def gram_matrix(
     require_gram(len(rows), len(rows if columns is None else columns))
     numbers: dict[tuple[Hashable, ...], int] = {}
     places, values, offsets = list[int](), list[float](), [0]
-    for example in [*rows, *(columns or ())]:
+    for example in [*rows, *(() if columns is None else columns)]:
         own = example if isinstance(example, Transducer) else acceptor(example)
         with torch.no_grad():
             found = output_weights(_through(own, transducer))

@@ -16,8 +16,8 @@ from asrstruct.kernels.plain.logspace import log_sum
 _PASSES, _VARIANCE_FLOOR, _SPLIT, _LEAST_COUNT = 5, 0.05, 0.2, 1e-3
 
 
-def padded(segments: Sequence[Tensor], dim: int | None = None) -> tuple[Tensor, Tensor]:
-    """Float64 frames (batch, frames, dim), and lengths."""
+def checked_segments(segments: Sequence[Tensor], dim: int | None = None) -> list[Tensor]:
+    """Each as float64 (frames, dim), on the CPU."""
     frames = [torch.as_tensor(segment).detach().double().cpu() for segment in segments]
     for number, own in enumerate(frames):
         dim = dim or (own.shape[-1] if own.ndim else 0)
@@ -26,6 +26,12 @@ def padded(segments: Sequence[Tensor], dim: int | None = None) -> tuple[Tensor, 
                 f"segment {number} must be finite, and (frames, {dim}) with a frame or more; "
                 f"its shape is {(*own.shape,)}"
             )
+    return frames
+
+
+def padded(segments: Sequence[Tensor], dim: int | None = None) -> tuple[Tensor, Tensor]:
+    """Float64 frames (batch, frames, dim), and lengths."""
+    frames = checked_segments(segments, dim)
     return pad_sequence(frames, True), torch.tensor([len(own) for own in frames])
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.rational.counting import require_gram
-from asrstruct.rational.gaussian_hmm import GaussianHmm, forward, padded
+from asrstruct.rational.gaussian_hmm import GaussianHmm, checked_segments, forward, padded
 
 _BLOCKS = (*GaussianHmm._fields, "counts", "pair_counts")
 _SEGMENTS_AT_ONCE = 256
@@ -76,11 +76,10 @@ class GenerativeKernel:
         """Float64 (segments, size) by block, with ``ratio`` first if there are two models."""
         if not len(segments):
             raise InputError("there are no segments")
+        segments = checked_segments(segments, self.models[0].means.shape[-1])
         order, batches = torch.tensor([len(own) for own in segments]).argsort(), []
         for rows in order.split(_SEGMENTS_AT_ONCE):
-            frames, lengths = padded(
-                [segments[row] for row in rows], self.models[0].means.shape[-1]
-            )
+            frames, lengths = padded([segments[row] for row in rows])
             found, *other = (self._of_model(model, frames, lengths) for model in self.models)
             ratio = found.pop("ratio")
             for rival in other:

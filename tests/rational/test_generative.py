@@ -126,5 +126,7 @@ def test_bad_segments_and_too_large_a_matrix_are_refused():
     model, segments = setting()
     with pytest.raises(InputError, match=r"\(frames, 2\)"):
         GenerativeKernel([model])([torch.zeros(3, 5)])
+    with pytest.raises(InputError, match="segment 1 must be finite"):
+        GenerativeKernel([model])([torch.zeros(9, 2), torch.full((3, 2), torch.nan)])
     with pytest.raises(MemoryError, match="Gram matrix"):
         GenerativeKernel([model])(segments * 1_000_000)

@@ -111,7 +111,7 @@ def test_ngram_kernels_count_shared_subsequences(order, gap):
     np.testing.assert_allclose(found, expected)
     np.testing.assert_allclose(gram_matrix(counter, texts), expected)
     np.testing.assert_allclose(
-        gram_matrix(counter, texts[1:], texts[:2]), np.array(expected)[1:, :2]
+        gram_matrix(counter, texts[1:], np.array(texts[:2], object)), np.array(expected)[1:, :2]
     )
 
 
