@@ -17,7 +17,7 @@ from asrstruct.formats.sphere import read_sphere_header
 _TAG = re.compile(b"ID3|TAG")
 
 
-def _frames(container: Any, stream: Any, name: str) -> Iterator[Any]:
+def _frames(container: Any, stream: Any) -> Iterator[Any]:
     """MP3 files that were joined have tags between their frames, which cannot be decoded."""
     import av
 
@@ -45,7 +45,7 @@ def _through_ffmpeg(path: Path, name: str) -> Iterator[tuple[NDArray, int]]:
             check_rate(rate := stream.rate, name)
             to_float = av.AudioResampler(format="flt", rate=rate)
             yield np.zeros((0, 1), np.float32), rate
-            for frame in _frames(container, stream, name):
+            for frame in _frames(container, stream):
                 for packed in to_float.resample(frame):
                     yield packed.to_ndarray().reshape(packed.samples, -1), rate
     except InputError:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from asrstruct.formats.mlf import label_levels
+from asrstruct.formats.mlf import highest_level, label_levels
 from asrstruct.formats.text import read_lines
 
 _TIMED = re.compile(r"(\d{1,20}(?:[.,]\d+)?)\s+(\d{1,20}(?:[.,]\d+)?)(?:\s+(.*))?")
@@ -36,6 +36,5 @@ def read_label_file(path: Path) -> tuple[int, list[str]]:
             if in_seconds or not is_htk:
                 return first, spoken(match[3] or "" for match in timed)
             rows = [label_levels(match[0]) for match in timed if match[3]]
-            top = max(map(len, rows), default=0)
-            return first, spoken(row[-1] for row in rows if len(row) == top)
+            return first, spoken(highest_level(rows))
     return first, spoken(texts) if is_htk else " ".join(texts).split()

@@ -11,7 +11,7 @@ from asrstruct.formats.separated import below_header, with_spaces
 from asrstruct.formats.text import read_lines
 
 _COMMENT = re.compile(r"^;;.*|(^|\s)#+(\s.*|$)")
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
+VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -70,7 +70,7 @@ def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon
                 break
             del phones[0]
         if phones:
-            entries.append((_VARIANT.sub("", word), phones))
+            entries.append((VARIANT.sub("", word), phones))
         else:
             found.append(f"{path}:{number}: '{word}' has no phones; expected 'word phone ...'")
     found += unreadable

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from asrstruct.errors import InputError
+from asrstruct.formats.htk_strings import unescaped_bytes
 from asrstruct.formats.text import read_lines
 from asrstruct.formats.transcripts import Entry, collect_transcripts
 
 HEADER = "#!MLF!#"
 _TIME = re.compile(r"\d+(\.\d*)?")
 _QUOTED = re.compile(r"""(["'])((?:\\.|(?!\1)[^\\])*)\1(?=\s|$)""")
-_ESCAPE = re.compile(rb"\\([0-3][0-7][0-7]|.)", re.DOTALL)
 _LABEL_FILE = re.compile(r'"[^"]+\.(lab|rec)"', re.IGNORECASE)
 
 
@@ -48,8 +48,13 @@ def mlf_entries(path: str | Path, numbered: Iterable[tuple[int, str]]) -> Iterat
                 rows.append(label_levels(line))
         else:
             raise InputError(f"{path}:{first}: the file ends before this entry's closing '.'")
-        top = max(map(len, rows), default=0)
-        yield first, stem, [row[-1] for row in rows if len(row) == top]
+        yield first, stem, highest_level(rows)
+
+
+def highest_level(rows: Sequence[Sequence[str]]) -> list[str]:
+    """From each line's ``label_levels``: the words of an alignment of phones and words."""
+    top = max(map(len, rows), default=0)
+    return [row[-1] for row in rows if len(row) == top]
 
 
 def _stem(pattern: str, where: str) -> str:
@@ -93,10 +98,9 @@ def _is_number(field: str) -> bool:
 
 
 def _unescaped(text: str) -> str:
-    """HTK writes each byte outside ASCII as three octal digits."""
     if "\\" not in text:
         return text
-    data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], text.encode())
+    data = unescaped_bytes(text)
     try:
         return unicodedata.normalize("NFC", data.decode())
     except UnicodeDecodeError:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from asrstruct.errors import InputError
 from asrstruct.formats.code_page import decode_word
+from asrstruct.formats.htk_strings import unescaped_bytes
 from asrstruct.formats.text import read_lines
 
 _HEADER_NAMES = {"VERSION": "V", "UTTERANCE": "U", "SUBLAT": "S", "NODES": "N", "LINKS": "L"}
@@ -21,7 +22,6 @@ _BODY_NAMES = {
 _FIELD = re.compile(
     r"""\s*([^\s=]+)=(?:"((?:\\.|[^"\\])*)"|'((?:\\.|(?!\s\w+=)[^'\\])*)'|((?:\\.|\S)*))(?=\s|$)"""
 )
-_ESCAPE = re.compile(rb"\\([0-3][0-7]{2}|.)")
 _SPECIAL = re.compile(r"""\\|=["']""")
 
 Row = tuple[int, dict[str, str]]
@@ -108,7 +108,7 @@ def _fields(line: str, quoting: bool) -> dict[str, str]:
 
 
 def _unescape(value: str) -> str:
-    data = _ESCAPE.sub(lambda m: bytes([int(m[1], 8)]) if len(m[1]) == 3 else m[1], value.encode())
+    data = unescaped_bytes(value)
     try:
         return unicodedata.normalize("NFC", decode_word(data))
     except UnicodeDecodeError:

@@ -6,12 +6,12 @@ import re
 from pathlib import Path
 
 from asrstruct.errors import InputError
+from asrstruct.formats.lexicon import VARIANT
 from asrstruct.formats.separated import below_header, with_spaces
 from asrstruct.formats.text import read_lines
 
 # Comments, Kaldi's disambiguation symbols, and markers that are not spoken.
 _NO_WORD = re.compile(r";;.*|#+\d*|</?s>|<eps>|<unk>", re.IGNORECASE)
-_VARIANT = re.compile(r"(?<=.)\(\d+\)$")
 
 
 def read_word_list(path: str | Path) -> list[str]:
@@ -19,7 +19,7 @@ def read_word_list(path: str | Path) -> list[str]:
     words: dict[str, str] = {}
     rows = [(number, line.split()) for number, line in with_spaces(read_lines(path), ";,")]
     for _, fields in below_header(rows):
-        word = _VARIANT.sub("", fields[0])
+        word = VARIANT.sub("", fields[0])
         if not _NO_WORD.fullmatch(word):
             words.setdefault(word.casefold(), word)
     if not words:
