@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
+from asrstruct.cli.parsing import at_least
 from asrstruct.errors import InputError
 from asrstruct.formats.text import read_lines
 from asrstruct.formats.word_list import read_word_list
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the ARPA file to write, gzipped if it ends in .gz",
     )
     parser.add_argument(
-        "--order", metavar="N", type=_positive, default=3, help="the longest n-grams (default: 3)"
+        "--order", metavar="N", type=at_least(1), default=3, help="the longest n-grams (default: 3)"
     )
     parser.add_argument(
         "--ids", action="store_true", help="lines start with an utterance id, as in Kaldi's text"
@@ -47,7 +48,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     limit.add_argument(
         "--max-words",
         metavar="N",
-        type=_positive,
+        type=at_least(1),
         help="keep the N commonest words; the others count as <unk>",
     )
 
@@ -84,9 +85,3 @@ def run(args: argparse.Namespace) -> int:
         file=sys.stderr,
     )
     return 0
-
-
-def _positive(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"expected a whole number above zero, found '{text}'")
-    return int(text)

@@ -28,7 +28,7 @@ from asrstruct.cli import (
 )
 from asrstruct.cli.parsing import Parser
 from asrstruct.errors import InputError
-from asrstruct.experiment.catalogue import groups
+from asrstruct.experiment.catalogue import top_keys
 from asrstruct.formats.atomic import is_full
 
 COMMANDS = {
@@ -81,8 +81,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
         args.overrides += rest  # those after a flag
     elif rest:
-        keys = [*groups(), "corpus", "out", "cache", "seed", "device", "training"]
-        commands.choices[args.command].refuse(rest, keys if hasattr(args, "overrides") else [])
+        commands.choices[args.command].refuse(
+            rest, top_keys() if hasattr(args, "overrides") else []
+        )
     return args
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,19 @@ class Parser(argparse.ArgumentParser):
         if (key := flag.lstrip("-")).partition(".")[0] in keys:
             hint = f"; settings have no dashes, so write {key}=VALUE"
         self.error(f"unrecognized arguments: {' '.join(words)}{hint}")
+
+
+def at_least(least: int) -> Callable[[str], int]:
+    """The type of an argument that is a whole number."""
+
+    def number(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number of at least {least}, not '{text}'"
+            )
+        return int(text)
+
+    return number
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:

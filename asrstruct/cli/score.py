@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import json
 import sys
-from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 
+from asrstruct.cli.parsing import at_least
 from asrstruct.cli.score_text import as_text
 
 _FORMATS = ["kaldi", "trn", "mlf", "stm", "ctm"]
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--cer", action="store_true", help="character error rates, without and with spaces")
     add("--by-speaker", action="store_true", help="a table of speakers")
     add("--confusions", action="store_true", help="the commonest errors")
-    add("--top", metavar="N", type=_at_least(0), default=10, help="how many; 0 is all (default 10)")
+    add("--top", metavar="N", type=at_least(0), default=10, help="how many; 0 is all (default 10)")
     add("--interval", action="store_true", help="95%% confidence intervals")
     add("--against", metavar="HYP2", type=Path, help="a paired test of HYP against this file")
     add(
@@ -64,19 +64,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--speaker-field",
         metavar="N",
-        type=_at_least(1),
+        type=at_least(1),
         default=1,
         help="otherwise, the speaker is this part of an id such as a-b-c or a_b_c (default 1)",
     )
-
-
-def _at_least(least: int) -> Callable[[str], int]:
-    def number(text: str) -> int:
-        if int(text) < least:
-            raise argparse.ArgumentTypeError(f"expected {least} or more, not {text}")
-        return int(text)
-
-    return number
 
 
 def run(args: argparse.Namespace) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from pathlib import Path
 
 
@@ -19,3 +20,9 @@ def groups() -> dict[str, list[str]]:
     for path in sorted(shipped("conf").glob("*/*.yaml")):
         found.setdefault(path.parent.name, []).append(path.stem)
     return found
+
+
+def top_keys() -> list[str]:
+    """The first part of every key of a configuration."""
+    own = re.findall(r"^(\w+):", (shipped("conf") / "config.yaml").read_text("utf-8"), re.MULTILINE)
+    return [*groups(), "corpus", *own]

@@ -15,6 +15,7 @@ from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.manifest import Corpus
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import AcousticStage
+from asrstruct.experiment.catalogue import groups
 from asrstruct.experiment.further_systems import FurtherSystem
 from asrstruct.experiment.given_lattices import GivenSettings
 from asrstruct.experiment.given_segments import SegmentSettings
@@ -208,7 +209,7 @@ class Plan:
         for criterion in self.criteria:
             self.head_plan(criterion).check(self.pruning is None)
         for name, mixture in self.mixtures.items():
-            if mixture.criterion not in {"cml", "margin", "mbr", *self.criteria}:
+            if mixture.criterion not in {*groups()["criterion"], *self.criteria}:
                 raise InputError(f"mixture.{name}.criterion: there is no {mixture.criterion}")
         networks = {name for name, stage in self.acoustic.items() if stage.has_network}
         mixes_networks = any(
@@ -228,7 +229,7 @@ class Plan:
 
     def _check_pairings(self) -> None:
         for name, stage in self.acoustic.items():
-            if wrong := {*(stage.heads or ())} - {"cml", "margin", "mbr", *self.criteria}:
+            if wrong := {*(stage.heads or ())} - {*groups()["criterion"], *self.criteria}:
                 raise InputError(f"acoustic.{name}.heads: {min(wrong)} is not a criterion")
             phone_arcs = self.first_pass and self.first_pass.arcs == "phones"
             if phone_arcs and stage.is_cross_word(self.acoustic):
