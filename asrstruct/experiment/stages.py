@@ -70,6 +70,12 @@ def _locked(path: Path, name: str) -> Iterator[None]:
         lock.release()
 
 
+def make_files(label: str, files: Sequence[Path], write: Callable[[int, Path], object]) -> None:
+    """``MakeFiles`` by the run's processes, with its progress shown."""
+    with progress(label, len(files)) as advance:
+        own_team().make(files, write, advance)
+
+
 def _write_shard(compute: Callable[[int], Tensors], number: int, path: Path) -> None:
     with torch.no_grad():
         write_tensors(path, compute(number))
@@ -126,8 +132,7 @@ class Stages:
         for file in files:
             if file.exists() and not is_whole(file):
                 file.unlink(missing_ok=True)
-        with progress(label, len(files)) as advance:
-            own_team().make(files, partial(_write_shard, compute), advance)
+        make_files(label, files, partial(_write_shard, compute))
 
     def map(self, label: str, count: int, compute: Callable[[int], Tensors]) -> Iterator[Tensors]:
         """Each shard's result, in order. In one stage, a label stands for one computation."""

@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import torch
 
-from asrstruct.cluster.team import own_team
 from asrstruct.data.derived import DerivedFrontEnd
 from asrstruct.data.feature_store import Change, FeatureStore
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.data.splits import deal_folds
-from asrstruct.experiment.progress import progress
-from asrstruct.experiment.stages import Stages, digest
+from asrstruct.experiment.stages import Stages, digest, make_files
 from asrstruct.experiment.vocabulary import Vocabulary
 from asrstruct.scorespace.word_counts import WordCounts
 
@@ -25,11 +23,6 @@ if TYPE_CHECKING:
 
 FIXED_SEED = 0
 """Of folds and stored batches, so that runs with other seeds share GMMs and their lattices."""
-
-
-def _make(label: str, files: Sequence[Path], write: Callable[[int, Path], object]) -> None:
-    with progress(label, len(files)) as advance:
-        own_team().make(files, write, advance)
 
 
 class Workspace:
@@ -97,7 +90,7 @@ class Workspace:
         if (name, config, change) not in self._stores:
             utterances, cache = self.sets[name], self._cache / "features"
             sources = [self.features(name, s, change) for s in getattr(config, "sources", ())]
-            make = partial(_make, f"{config.label} features of {name}")
+            make = partial(make_files, f"{config.label} features of {name}")
             if isinstance(config, DerivedFrontEnd):
                 store = FeatureStore.of_stores(cache, config, sources, self._speakers(name), make)
             else:
