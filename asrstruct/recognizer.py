@@ -13,34 +13,27 @@ import torch
 from numpy.typing import NDArray
 
 from asrstruct.acoustic.inventory import Inventory
-from asrstruct.acoustic.phone_times import best_phones
 from asrstruct.data.listening import Audio, Listener
 from asrstruct.data.silence import is_silent
 from asrstruct.errors import InputError
 from asrstruct.formats.class_names import trusting
 from asrstruct.formats.resampling import resample
 from asrstruct.formats.word_lattice import Lattice
-from asrstruct.heads.head import Head
 from asrstruct.lattice.combination import combine_networks, network_lattice
 from asrstruct.lattice.confusion import confusion_network
 from asrstruct.lattice.export import empty_lattice, in_sequence, path_lattice, word_lattice
 from asrstruct.lattice.paths import best_path
+from asrstruct.lattice.phone_arcs import best_phones
 from asrstruct.lattice.pruning import as_lattice
 from asrstruct.lattice.second_order_space import SecondOrderSpace
-from asrstruct.rational.pairs import PairRescorer, contests
-from asrstruct.saved_system import (
-    load_bandwidth,
-    load_pairs,
-    load_system,
-    model_folder,
-    save_system,
-    voters,
-)
+from asrstruct.rational.pairs import contests
+from asrstruct.saved_system import SavedSystem, load_system, model_folder, save_system
 from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.gathering import (
     AllPhoneSegmentations,
     FirstPassLattices,
     Hypotheses,
+    recognised_words,
     troubles_of,
 )
 from asrstruct.segmental.gradients import SegmentGradients
@@ -57,25 +50,14 @@ _Timed = tuple[str, float, float]
 class Recognizer:
     """Acoustic models, a head and a language model. Get one from ``Recognizer.load``."""
 
-    def __init__(
-        self,
-        head: Head,
-        hypotheses: Hypotheses,
-        voters: Sequence[Recognizer] = (),
-        pairs: PairRescorer | None = None,
-        bandwidth: float | None = None,
-    ) -> None:
-        self._head, self._basis, self._hypotheses = head, head.basis, hypotheses
+    def __init__(self, system: SavedSystem) -> None:
+        self._system, self._head, self._hypotheses = system, system.head, system.hypotheses
+        self._basis, self._pairs = system.head.basis, system.pairs
         self._base = self._basis.models[self._basis.base]
-        self._words: Sequence[str] = getattr(hypotheses, "words", self._basis.words)
-        self._voters, self._pairs = voters, pairs
-        self._bandwidth, self._listener = (
-            bandwidth,
-            Listener(self.sample_rate, bandwidth, self._base.features.given),
-        )
+        self._words = recognised_words(self._hypotheses, self._basis)
+        self._voters = [Recognizer(voter) for voter in system.voters]
+        self._listener = Listener(self.sample_rate, system.bandwidth, self._base.features.given)
         self._front_ends = {name: model.features for name, model in self._basis.models.items()}
-        if isinstance(hypotheses, FirstPassLattices):
-            self._words = hypotheses.first_pass.inventory.words
 
     @property
     def sample_rate(self) -> int:
@@ -202,12 +184,14 @@ class Recognizer:
         (phones, lexicon), device = self._phones, self._base.centre.device
         frames = self._front_ends[self._basis.base].compute_at(samples, self.sample_rate)
         emissions = self._base(frames[None].to(device), torch.tensor([len(frames)], device=device))
-        found = []
+        hmms, found = phones.topology(torch.device("cpu")), list[_Segment]()
         for word, start, end in words:
-            path = best_phones(emissions[0, start:end], phones.hmms, lexicon[word])
-            if path is None:
+            own = emissions[0, start:end].double().cpu().numpy()
+            weight, way, edges = best_phones(own, hmms, lexicon[word])
+            if weight == -torch.inf:
                 raise InputError(f"'{self._words[word]}' is too short for its phones")
-            found += [(phone, start + first, start + last) for phone, first, last in path]
+            times = (start + edges).tolist()
+            found += zip(way, times, times[1:], strict=False)
         return self._timed(found, phones.words)
 
     def segment_gradients(
@@ -302,10 +286,7 @@ class Recognizer:
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
-        others = [voter.save for voter in self._voters]
-        save_system(
-            Path(folder), self._head, self._hypotheses, others, self._pairs, self._bandwidth
-        )
+        save_system(Path(folder), self._system)
 
     @classmethod
     def load(
@@ -315,16 +296,10 @@ class Recognizer:
 
         A model with a network, feature or head of your own opens only if ``trust`` names its class.
         """
-        folder = model_folder(Path(folder).expanduser())
         with trusting(trust):
-            head, hypotheses = load_system(folder)
-        head.to(device)
-        for model in head.basis.models.values():
-            model.to(device).features.use(torch.device(device))
-        return cls(
-            head,
-            hypotheses,
-            [cls.load(v, device, trust=trust) for v in voters(folder)],
-            load_pairs(folder),
-            load_bandwidth(folder),
-        )
+            system = load_system(model_folder(Path(folder).expanduser()))
+        for head in (own.head for own in (system, *system.voters)):
+            head.to(device)
+            for model in head.basis.models.values():
+                model.to(device).features.use(torch.device(device))
+        return cls(system)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import describe, restore
 from asrstruct.errors import InputError
 from asrstruct.formats.class_names import class_name, find_class
-from asrstruct.formats.model_folder import DESCRIPTION, read_description, read_model, write_model
+from asrstruct.formats.model_folder import DESCRIPTION, read_model, write_model
 from asrstruct.formats.tensor_file import under
 from asrstruct.formats.typed_json import checked
 from asrstruct.heads.head import Head
@@ -44,6 +44,19 @@ _DAMAGE = (
 )
 
 
+class SavedSystem(NamedTuple):
+    """The confusion networks of ``voters`` join this system's, and ``pairs`` rescores its words.
+
+    ``bandwidth`` is that of the training speech in Hz, where it is known.
+    """
+
+    head: Head
+    hypotheses: Hypotheses
+    voters: Sequence[SavedSystem] = ()
+    pairs: PairRescorer | None = None
+    bandwidth: float | None = None
+
+
 def _network_folder(folder: Path, model: str) -> Path:
     return folder / f"network-{model}"
 
@@ -54,28 +67,9 @@ def model_folder(folder: Path) -> Path:
     return folder / "model" if is_run else folder
 
 
-def voters(folder: Path) -> list[Path]:
-    """The model folders of the systems whose confusion networks join this one's."""
-    count = read_description(folder).get("voters", 0)
-    if type(count) is not int:
-        raise InputError(f"{folder / DESCRIPTION}: damaged: voters is not a whole number")
-    found = []
-    for number in range(count):
-        found.append(voter := folder / f"voter-{number}")
-        if read_description(voter).get("voters"):
-            raise InputError(f"{voter / DESCRIPTION}: damaged: a voter has voters of its own")
-    return found
-
-
-def save_system(
-    folder: Path,
-    head: Head,
-    hypotheses: Hypotheses,
-    others: Sequence[Callable[[Path], None]] = (),
-    pairs: PairRescorer | None = None,
-    bandwidth: float | None = None,
-) -> None:
-    """Write a model folder, atomically. ``others`` each write one of the ``voters``."""
+def save_system(folder: Path, system: SavedSystem) -> None:
+    """Write a model folder, atomically."""
+    head, hypotheses, voters, pairs, bandwidth = system
     basis, graph = head.basis, None
     description: dict[str, Any] = {
         "acoustic": {name: describe(model) for name, model in basis.models.items()},
@@ -86,7 +80,7 @@ def save_system(
             for name, feature in head.features.items()
         },
         "head": {"class": class_name(head), "options": head.options},
-        "voters": len(others),
+        "voters": len(voters),
     }
     if bandwidth is not None:
         description["bandwidth"] = bandwidth
@@ -123,8 +117,8 @@ def save_system(
             model.features.save(_network_folder(partial, name))
         if graph is not None:
             graph.save(partial)
-        for number, save in enumerate(others):
-            save(partial / f"voter-{number}")
+        for number, voter in enumerate(voters):
+            save_system(partial / f"voter-{number}", voter)
 
     write_model(folder, description, tensors, write_files)
 
@@ -170,25 +164,22 @@ def _hypotheses(
     return FirstPassLattices(first_pass, [Grammar(ngrams, graph)])
 
 
-def load_bandwidth(folder: Path) -> float | None:
-    """That of the training speech, in Hz, if the folder records it."""
-    hertz = read_description(folder).get("bandwidth")
+def _bandwidth(saved: Mapping[str, Any]) -> float | None:
+    hertz = saved.get("bandwidth")
     if hertz is not None and not (type(hertz) in (int, float) and hertz > 0):
-        raise InputError(f"{folder / DESCRIPTION}: damaged: bandwidth is not a positive number")
+        raise InputError("damaged: bandwidth is not a positive number")
     return hertz
 
 
-def load_pairs(folder: Path) -> PairRescorer | None:
-    if "pairs" not in read_description(folder):
-        return None
-    saved, tensors = read_model(folder)
-    try:
-        return PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
-    except _DAMAGE as error:
-        raise InputError(f"{folder / DESCRIPTION}: damaged: {error!r}") from None
+def _voters(folder: Path, saved: Mapping[str, Any], is_voter: bool) -> list[SavedSystem]:
+    if type(count := saved.get("voters", 0)) is not int:
+        raise InputError("damaged: voters is not a whole number")
+    if count and is_voter:
+        raise InputError("damaged: a voter has voters of its own")
+    return [load_system(folder / f"voter-{number}", True) for number in range(count)]
 
 
-def load_system(folder: Path) -> tuple[Head, Hypotheses]:
+def load_system(folder: Path, is_voter: bool = False) -> SavedSystem:
     """Read a model folder of any version so far, onto the CPU. No stored code runs."""
     saved, tensors = read_model(folder)
     try:
@@ -209,7 +200,12 @@ def load_system(folder: Path) -> tuple[Head, Hypotheses]:
         features = {name: _built(own, Feature) for name, own in saved["scorespace"].items()}
         head = _built(saved["head"], Head, basis, features)
         head.load_state_dict(under("head.", tensors))
-        return head, _hypotheses(folder, saved, tensors, basis)
+        pairs = None
+        if "pairs" in saved:
+            pairs = PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
+        hypotheses = _hypotheses(folder, saved, tensors, basis)
+        voters = _voters(folder, saved, is_voter)
+        return SavedSystem(head, hypotheses, voters, pairs, _bandwidth(saved))
     except InputError as error:
         if str(error).startswith(str(folder)):
             raise

@@ -10,6 +10,7 @@ from asrstruct.errors import InputError
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.lattice import best_path
 from asrstruct.recognizer import Recognizer
+from asrstruct.saved_system import SavedSystem
 from asrstruct.scorespace.gathering import AllSegmentations
 from asrstruct.scorespace.likelihood import Likelihood
 from asrstruct.scorespace.statistics import Statistics
@@ -24,7 +25,7 @@ def random_recognizer(pruning):
     head = LogLinear(random_basis(), features, lm_spread=0.2)
     for offset in head.parameters():
         offset.data.normal_()
-    return Recognizer(head, AllSegmentations(word_loop(3) + torch.rand(4, 4), pruning))
+    return Recognizer(SavedSystem(head, AllSegmentations(word_loop(3) + torch.rand(4, 4), pruning)))
 
 
 @pytest.fixture

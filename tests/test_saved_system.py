@@ -13,6 +13,7 @@ from toys import RATE, first_pass, random_basis, speak
 from asrstruct.errors import InputError
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.recognizer import Recognizer
+from asrstruct.saved_system import SavedSystem
 from asrstruct.scorespace.duration import Duration
 from asrstruct.scorespace.gathering import AllSegmentations, FirstPassLattices
 from asrstruct.scorespace.likelihood import Likelihood
@@ -50,7 +51,8 @@ def changed_tensor(data, rng):
 
 def recognizer(hypotheses, **options):
     features = {"likelihood": Likelihood(0.2, 0.1), "duration": Duration(0.1, 0.1)}
-    return Recognizer(LogLinear(random_basis(), features, lm_spread=0.2), hypotheses, **options)
+    head = LogLinear(random_basis(), features, lm_spread=0.2)
+    return Recognizer(SavedSystem(head, hypotheses, **options))
 
 
 @pytest.fixture

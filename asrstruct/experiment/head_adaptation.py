@@ -24,17 +24,9 @@ from asrstruct.experiment.typed_settings import bound, checked
 from asrstruct.formats.audio import AudioReader
 from asrstruct.formats.class_names import trusting
 from asrstruct.formats.model_folder import require_replaceable
-from asrstruct.heads.head import Head
 from asrstruct.heads.mixture import Mixture
 from asrstruct.learning.objective import Objective
-from asrstruct.saved_system import (
-    load_bandwidth,
-    load_pairs,
-    load_system,
-    model_folder,
-    save_system,
-    voters,
-)
+from asrstruct.saved_system import SavedSystem, load_system, model_folder, save_system
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis
 from asrstruct.scorespace.gathering import (
@@ -42,6 +34,7 @@ from asrstruct.scorespace.gathering import (
     AllSegmentations,
     FirstPassLattices,
     Hypotheses,
+    recognised_words,
 )
 
 _logger = logging.getLogger(__name__)
@@ -85,10 +78,7 @@ class _Batches:
         self, basis: Basis, hypotheses: Hypotheses, utterances: Sequence[Utterance], frames: int
     ) -> None:
         self._basis, self._hypotheses, self._kept = basis, hypotheses, dict[int, Evidence]()
-        inventory = basis.models[basis.base].inventory
-        if isinstance(hypotheses, FirstPassLattices):
-            inventory = hypotheses.first_pass.inventory
-        self._transcripts = _transcripts(utterances, inventory.words)
+        self._transcripts = _transcripts(utterances, recognised_words(hypotheses, basis))
         self._features = _features(basis, utterances)
         self._lengths = [len(own[basis.base]) for own in self._features]
         if 0 in self._lengths:
@@ -122,20 +112,21 @@ def _is_dense(hypotheses: Hypotheses) -> bool:
     return isinstance(hypotheses, AllSegmentations) and hypotheses.pruning is None
 
 
-def _opened(model: Path, config: Mapping[str, Any]) -> tuple[Head, Hypotheses]:
+def _opened(model: Path, config: Mapping[str, Any]) -> SavedSystem:
     """An HMM that was saved without a head gets the configuration's."""
-    if voters(model):
+    system = load_system(model)
+    head, hypotheses = system.head, system.hypotheses
+    if system.voters:
         raise InputError(f"{model}: combines confusion networks, so it has no one head to adapt")
-    head, hypotheses = load_system(model)
-    if isinstance(hypotheses, AllPhoneSegmentations) or load_pairs(model):
+    if isinstance(hypotheses, AllPhoneSegmentations) or system.pairs:
         raise InputError(f"{model}: a second-order search or pairwise rescoring cannot be adapted")
     if isinstance(hypotheses, FirstPassLattices) and hypotheses.grammars[0].graph is None:
         raise InputError(f"{model}: has no first pass of its own, so it cannot be adapted")
     if head.features:
-        return head, hypotheses
+        return system
     features = chosen(config, "scorespace")
     check_features(features, _is_dense(hypotheses), False)
-    return bound("head", config["head"])(head.basis, features), hypotheses
+    return system._replace(head=bound("head", config["head"])(head.basis, features))
 
 
 def adapt_model(
@@ -148,12 +139,13 @@ def adapt_model(
         raise InputError("adapt takes one criterion, and cannot train through the network")
     (criterion,), model = criteria.values(), model_folder(model)
     if criterion.exact_level == "phones":
-        raise InputError("adapt cannot count phone errors, as a model does not keep its lexicon")
+        raise InputError("adapt cannot count phone errors; choose another cost")
     if out.resolve() == model.resolve():
         raise InputError(f"{out}: is the model that is being adapted; name another folder")
     require_replaceable(out)
     with trusting(trust):
-        saved, hypotheses = _opened(model, config)
+        system = _opened(model, config)
+    saved, hypotheses = system.head, system.hypotheses
     if solver:
         solver.check(criterion, settings, _is_dense(hypotheses))
     head = saved.expert if isinstance(saved, Mixture) else saved
@@ -176,5 +168,5 @@ def adapt_model(
         "adaptation", solver, objective, nn.ModuleDict(), settings, settings.epochs
     )
     module.fit(torch.device("cpu"))
-    save_system(out, saved, hypotheses, bandwidth=load_bandwidth(model))
+    save_system(out, system)
     return before, mean_loss()

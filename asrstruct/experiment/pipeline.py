@@ -25,7 +25,7 @@ from asrstruct.experiment.systems import System, head_systems, hmm_system
 from asrstruct.experiment.voting import voting_system
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.resampling import import_torchaudio
-from asrstruct.recognizer import Recognizer
+from asrstruct.saved_system import SavedSystem
 
 _logger = logging.getLogger(__name__)
 
@@ -91,12 +91,14 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
         for system, sets in scored.items()
     }
     first, *others = [
-        (system.head, (system.search.source or work.source).for_new_speech(system.search.base))
+        SavedSystem(
+            system.head, (system.search.source or work.source).for_new_speech(system.search.base)
+        )
         for system in best.members or [best]
     ]
     bandwidth = training_bandwidth([utterance.audio for utterance in corpus.train])
-    recognizer = Recognizer(*first, [Recognizer(*other) for other in others], best.pairs, bandwidth)
-    write_run(plan.out, config, references, hypotheses, ctms, recognizer, results)
+    model = first._replace(voters=others, pairs=best.pairs, bandwidth=bandwidth)
+    write_run(plan.out, config, references, hypotheses, ctms, model, results)
     write_report(plan, corpus, trained, systems, results, scored, timed)
     return results
 

@@ -17,9 +17,9 @@ from asrstruct.formats.atomic import naming, remove_leftovers, write_text
 from asrstruct.formats.model_folder import require_replaceable
 from asrstruct.formats.run_marker import MARKER, is_run_folder, mark_run_folder
 from asrstruct.formats.transcripts import write_transcripts
-from asrstruct.recognizer import Recognizer
 from asrstruct.report.findings import FINDINGS
 from asrstruct.report.pages import PAGE
+from asrstruct.saved_system import SavedSystem, save_system
 
 Transcripts = Mapping[str, Mapping[str, Sequence[str]]]
 
@@ -61,7 +61,7 @@ def write_run(
     references: Transcripts,
     hypotheses: Mapping[str, Transcripts],
     ctms: Mapping[str, str],
-    best: Recognizer,
+    best: SavedSystem,
     results: Mapping[str, Any],
 ) -> None:
     """Replace an earlier run's outputs, which stay as they were until all the new are on disk.
@@ -72,7 +72,7 @@ def write_run(
     new = folder / ".outputs.partial"
     try:
         with naming(folder):
-            best.save(new / "model")
+            save_system(new / "model", best)
             for name, transcripts in references.items():
                 write_transcripts(new / "ref" / f"{name}.txt", transcripts)
             for system, sets in hypotheses.items():

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Dag, Segments
+from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.segment_lattice import Graph, Pairs, SegmentLattice
 
 CONTEXT, ENTRY = 0, 1
@@ -84,19 +85,6 @@ class Arcs(NamedTuple):
     @classmethod
     def join(cls, parts: Sequence[Arcs]) -> Arcs:
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def distinct_rows(*columns: NDArray) -> tuple[NDArray, NDArray]:
-    """One position for each distinct row, in sorted order, and each row's rank among those."""
-    order = np.lexsort(columns[::-1])
-    is_new = np.zeros(len(order), bool)
-    is_new[:1] = True
-    for column in columns:
-        ordered = column[order]
-        is_new[1:] |= ordered[1:] != ordered[:-1]
-    ranks = np.empty_like(order)
-    ranks[order] = is_new.cumsum() - 1
-    return order[is_new], ranks
 
 
 def assemble(

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.word_graph import sweep
+from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.posteriors import (
     arc_posteriors,
@@ -109,7 +110,7 @@ def _align(lattice: Lattice, scale: float | None) -> tuple[ConfusionNetwork, NDA
     labels, masses = lattice.labels[arcs], arc_posteriors(lattice, scale)[arcs]
     positions = _positions(lattice, scale)
     starts, ends = positions[lattice.sources[arcs]], positions[lattice.targets[arcs]]
-    first, groups = _groups(labels, starts, ends)
+    first, groups = distinct_rows(ends, starts, labels)
     instants = _instants(labels[first], starts[first], ends[first], np.bincount(groups, masses))
     places = np.full(len(lattice.labels), -1)
     places[arcs] = np.unique(instants, return_inverse=True)[1][groups]
@@ -131,17 +132,6 @@ def _positions(lattice: Lattice, scale: float | None) -> NDArray:
             )
         guesses = np.round(before / np.maximum(before + after, 1e-9) * after[0] / bonus, 3)
     return sweep(lattice.sources, lattice.targets, spoken * _SHORTEST_WORD, guesses, True)
-
-
-def _groups(*columns: NDArray) -> tuple[NDArray, NDArray]:
-    """One row of each group of equal rows, and the group of each row."""
-    order = np.lexsort(columns)
-    opens = np.arange(len(order)) == 0
-    for column in columns:
-        opens[1:] |= np.diff(column[order]) != 0
-    groups = np.empty(len(order), np.int64)
-    groups[order] = opens.cumsum() - 1
-    return order[opens], groups
 
 
 def _instants(labels: NDArray, starts: NDArray, ends: NDArray, masses: NDArray) -> NDArray:
@@ -170,7 +160,7 @@ def _instants(labels: NDArray, starts: NDArray, ends: NDArray, masses: NDArray) 
 
 
 def _slots(lattice: Lattice, arcs: NDArray, places: NDArray, masses: NDArray) -> tuple[Slot, ...]:
-    first, entries = _groups(lattice.labels[arcs], places)
+    first, entries = distinct_rows(places, lattice.labels[arcs])
     totals, slots = np.bincount(entries, masses).clip(max=1.0), []
     words = [lattice.symbols[label] for label in lattice.labels[arcs[first]].tolist()]
     spans = []

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Dag
-from asrstruct.lattice.assembly import distinct_rows
+from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.segment_lattice import BOUNDARY, Graph, Pairs, SegmentLattice
 
 LONGEST = 3

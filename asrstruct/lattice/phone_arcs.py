@@ -9,13 +9,12 @@ from numba import njit
 from numpy.typing import NDArray
 
 from asrstruct.kernels.structures import Topology
-from asrstruct.lattice.assembly import PAIR, Arcs, distinct_rows
+from asrstruct.lattice.assembly import PAIR, Arcs
+from asrstruct.lattice.distinct import distinct_rows
 
 
 @njit(nogil=True, cache=True)
-def align_phones(
-    emissions: NDArray, hmms: tuple[NDArray, ...], phones: NDArray
-) -> tuple[float, NDArray]:
+def _align(emissions: NDArray, hmms: tuple[NDArray, ...], phones: NDArray) -> tuple[float, NDArray]:
     """The weight of the best state path of ``phones`` through all frames, and their boundaries."""
     offsets, pdfs, initial, final, sources, targets, weights = hmms
     frames = len(emissions)
@@ -46,6 +45,19 @@ def align_phones(
     for position in range(len(phones) - 1, -1, -1):
         edges[position] = began[position, edges[position + 1]]
     return entering[frames], edges
+
+
+def best_phones(
+    emissions: NDArray, hmms: Topology, ways: Sequence[Sequence[int]]
+) -> tuple[float, Sequence[int], NDArray]:
+    """The weight, phones and boundaries of a word's best state path through all the frames.
+
+    ``ways`` spell it in units of ``hmms``, which are on the CPU. If none fits, the weight is -inf.
+    """
+    arrays = tuple(tensor.numpy() for tensor in hmms)
+    found = [_align(emissions, arrays, np.array(way)) for way in ways]
+    best = max(range(len(ways)), key=lambda way: found[way][0])
+    return found[best][0], ways[best], found[best][1]
 
 
 def _steps(phones: Sequence[int], edges: list[int], shift: int) -> list[tuple[int, ...]]:
@@ -84,13 +96,10 @@ def cut_into_phones(
         return others
     spans = np.stack([words.unit, words.source_level // 2, words.target_level // 2])
     distinct, ranks = distinct_rows(*spans)
-    arrays, tables = tuple(tensor.numpy() for tensor in hmms), []
+    tables = []
     for word, start, end in spans[:, distinct].T.tolist():
-        ways = [align_phones(emissions[start:end], arrays, np.array(w)) for w in lexicon[word]]
-        best = max(range(len(ways)), key=lambda way: ways[way][0])
-        tables.append(
-            np.array(_steps(lexicon[word][best], (ways[best][1] + start).tolist(), shift))
-        )
+        _, way, edges = best_phones(emissions[start:end], hmms, lexicon[word])
+        tables.append(np.array(_steps(way, (edges + start).tolist(), shift)))
     own = words.select(rows := np.repeat(np.arange(len(ranks)), [len(tables[r]) for r in ranks]))
     starts, ends, positions, phones, is_last = np.concatenate([tables[r] for r in ranks]).T
     inner = max(arcs.target_column.max(), 0) + 1 + rows * (positions.max() + 1) + positions

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
 from asrstruct.acoustic.triphones import TriphoneInventory
 from asrstruct.kernels.structures import Topology
-from asrstruct.lattice.assembly import distinct_rows
+from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.histories import with_histories
 from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.word_counts import WordCounts

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.triphones import TriphoneInventory
-from asrstruct.lattice.assembly import distinct_rows
+from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.second_order_space import SecondOrderSpace
 from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence

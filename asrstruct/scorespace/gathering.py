@@ -142,6 +142,13 @@ class FirstPassLattices:
 Hypotheses = AllSegmentations | FirstPassLattices
 
 
+def recognised_words(hypotheses: Hypotheses, basis: Basis) -> Sequence[str]:
+    """What the hypotheses are made of. They are ``basis.words``, unless those are phones."""
+    if isinstance(hypotheses, FirstPassLattices):
+        return hypotheses.first_pass.inventory.words
+    return hypotheses.words if isinstance(hypotheses, AllPhoneSegmentations) else basis.words
+
+
 def troubles_of(evidence: Evidence) -> list[tuple[int, str]]:
     """(utterance, the lower-case name of a ``Trouble``) for each that the first pass had."""
     flags = evidence.known.get(f"{SEARCH}/troubles")

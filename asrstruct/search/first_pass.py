@@ -21,7 +21,8 @@ from asrstruct.acoustic.inventory import Inventory, Spellings
 from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.kernels.structures import Segments
-from asrstruct.lattice.assembly import Arcs, assemble, distinct_rows
+from asrstruct.lattice.assembly import Arcs, assemble
+from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.expansion import Limits, ScoredSegments, expand, expand_reference
 from asrstruct.lattice.phone_arcs import cut_into_phones
 from asrstruct.lattice.posteriors import required_times

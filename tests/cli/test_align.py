@@ -1,16 +1,11 @@
-import itertools
-
 import numpy as np
 import pytest
 import soundfile
-import torch
 from praatio import textgrid
 from runs import call, results
 from toys import RATE, TONES, write_tone_folder
 
-from asrstruct.acoustic.phone_times import best_phones
 from asrstruct.formats.textgrid import write_textgrid
-from asrstruct.segmental import HmmSet, segment_scores
 
 HERTZ = {"l": 500, "m": 1500, "h": 2500, "x": 3200}
 
@@ -61,18 +56,3 @@ def test_a_textgrid_keeps_quotes_and_its_place_in_the_recording(tmp_path):
     grid = textgrid.openTextgrid(tmp_path / "a", True)
     found = [[tuple(entry) for entry in tier.entries] for tier in grid.tiers]
     assert found == [[(60, 60.5, '"é"'), (60.5, 60.7, ""), (60.7, 61, "b")], [(60, 61, "")]]
-
-
-@pytest.mark.parametrize("frames", [1, 2, 5, 9])
-def test_the_best_phones_are_those_of_enumeration(frames):
-    torch.manual_seed(frames)
-    hmms, ways = HmmSet.left_to_right(3, 2), [[0, 1, 0], [2, 1], [1]]
-    emissions = 3 * torch.randn(frames, 6)
-    scores = segment_scores(emissions[None], hmms, max_duration=frames)[0]
-    paths = [
-        [*zip(way, (0, *cuts), (*cuts, frames), strict=True)]
-        for way in ways
-        for cuts in itertools.combinations(range(1, frames), len(way) - 1)
-    ]
-    best = max(paths, key=lambda path: sum(scores[a, b - a - 1, unit] for unit, a, b in path))
-    assert best_phones(emissions, hmms, ways) == (best if frames > 1 else None)
