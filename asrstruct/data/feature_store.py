@@ -198,7 +198,7 @@ def fingerprint(source: AudioSource) -> tuple[object, ...]:
     """The source, with the size and time of its file or of the files that its command names."""
     if not source.pipe:
         path = Path(source.path).absolute()
-        return _fields(replace(source, path=str(path))), _stamp(path)
+        return astuple(replace(source, path=str(path))), _stamp(path)
     folder = Path(source.cwd or ".").absolute()
     try:
         lexer = shlex.shlex(source.path, posix=True, punctuation_chars=True)
@@ -206,12 +206,7 @@ def fingerprint(source: AudioSource) -> tuple[object, ...]:
         words = list(lexer)
     except ValueError:
         words = source.path.split()
-    return _fields(replace(source, cwd=str(folder))), [_stamp(folder / word) for word in words]
-
-
-def _fields(source: AudioSource) -> tuple[object, ...]:
-    """A channel counts only where one is chosen."""
-    return tuple(v for name, v in vars(source).items() if name != "channel" or v is not None)
+    return astuple(replace(source, cwd=str(folder))), [_stamp(folder / word) for word in words]
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
