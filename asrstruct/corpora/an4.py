@@ -71,7 +71,7 @@ def prepare(
     if problems or lexicon is None:
         raise InputError(problems)
 
-    notes = validation.vocabulary_notes(test, lexicon)
+    notes = []
     if shared := {u.id for u in train} & {u.id for u in test}:
         notes.append(f"Test utterances that are also training utterances: {len(shared)}.")
     by_speaker = len({u.speaker for u in train}) >= splits.MIN_SPEAKERS

@@ -8,11 +8,14 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from asrstruct.corpora.data_set import DataSet, one_kind
 from asrstruct.corpora.detection import LAYOUTS
 from asrstruct.corpora.layout import optional_path, user_path
+from asrstruct.corpora.sentences import spoken_words
+from asrstruct.corpora.text_files import extra_text
 from asrstruct.data import splits, validation
 from asrstruct.data.cutting import LONG_SECONDS
 from asrstruct.data.given_features import LONGEST_SECONDS
@@ -37,6 +40,10 @@ def prepare(
     dev: str | Path | list[str] | None = None,
     lexicon: str | Path | None = None,
     lm: str | Path | None = None,
+    text: str | Path | list[str] | None = None,
+    text_words: int = 60000,
+    train_hours: float | None = None,
+    dev_hours: float | None = None,
     sample_rate: int | None = None,
     allow_pipes: bool = False,
     dev_fraction: float = 0.15,
@@ -49,8 +56,11 @@ def prepare(
     Without ``dev``, about ``dev_fraction`` of the training speech is held out, in whole speakers
     where there are at least three. ``sample_rate`` defaults to the commonest rate in training, up
     to 16 kHz. The audio is read where it lies, so nothing is written to ``cache``.
+
+    ``train_hours`` and ``dev_hours`` take subsets, after any holding out.
     """
-    problems = _setting_problems(sample_rate, allow_pipes, dev_fraction, seed)
+    problems = setting_problems(sample_rate, allow_pipes, dev_fraction, seed)
+    problems += size_problems(text_words, train_hours, dev_hours)
     pronunciations = validation.read_or_report(
         lambda path: read_lexicon(path, problems), optional_path(lexicon), problems
     )
@@ -61,15 +71,19 @@ def prepare(
             sets[name] = DataSet.read(_paths(value), allow_pipes is True, problems, pronunciations)
         elif name != "dev" or value is not None:
             problems.append(f"corpus.{name} is not set: pass corpus.{name}=PATH, {LAYOUTS}")
-    text = sets["train"].transcripts
-    if dev is None and len(text) == 1:
+    said = sets["train"].transcripts
+    if dev is None and len(said) == 1:
         problems.append(
-            f"{text[0].origin}: one utterance is too few to hold out development data from; "
+            f"{said[0].origin}: one utterance is too few to hold out development data from; "
             "add more, or pass corpus.dev=PATH"
         )
     if pronunciations is not None:
-        validation.check_vocabulary(text + sets["dev"].transcripts, pronunciations, problems)
+        validation.check_vocabulary(said, pronunciations, problems)
     model = validation.read_or_report(read_arpa, optional_path(lm), problems)
+    try:
+        more = extra_text(text, partial(spoken_words, lexicon=pronunciations), text_words)
+    except InputError as error:
+        problems += error.problems
     features = one_kind([*sets.values()], problems)
     if features is not None and sample_rate is not None:
         problems.append(f"corpus.sample_rate is for audio, but the corpus has features, {features}")
@@ -88,13 +102,14 @@ def prepare(
             )
     else:
         development, _ = _grouped(sets["dev"])
+    held = sets["train" if dev is None else "dev"]
+    training = splits.subset(training, lambda u: sets["train"].seconds[u.id], train_hours, seed)
+    development = splits.subset(development, lambda u: held.seconds[u.id], dev_hours, seed)
     longest = LONG_SECONDS if features is None else math.inf
     testing = [
         replace(u, group=u.id, is_uncut=sets["test"].seconds[u.id] > longest)
         for u in sets["test"].utterances
     ]
-    if pronunciations is not None:
-        notes += validation.vocabulary_notes(testing, pronunciations)
     if sample_rate is None:
         rates = Counter(sets["train"].rates.values())
         sample_rate = min(max(sorted(rates), key=rates.__getitem__), _MAX_DEFAULT_RATE)
@@ -112,6 +127,7 @@ def prepare(
         lm=model,
         notes=notes,
         dev_is_held_out=dev is None,
+        text=more,
         features=features,
     )
 
@@ -127,7 +143,15 @@ def read_utterances(folder: Path, allow_pipes: bool = False) -> list[Utterance]:
     return data.utterances
 
 
-def _setting_problems(
+def size_problems(text_words: object, train_hours: object, dev_hours: object) -> list[str]:
+    problems: list[str] = []
+    validation.check_count("text_words", text_words, 0, problems)
+    validation.check_hours("train_hours", train_hours, problems)
+    validation.check_hours("dev_hours", dev_hours, problems)
+    return problems
+
+
+def setting_problems(
     sample_rate: object, allow_pipes: object, dev_fraction: object, seed: object
 ) -> list[str]:
     problems: list[str] = []

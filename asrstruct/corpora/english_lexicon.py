@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
@@ -55,21 +56,36 @@ class GuessingLexicon(Lexicon):
             self._asked[word] = ways
         return list(self._asked[word])
 
+    def with_words(self, entries: Iterable[tuple[str, Sequence[str]]]) -> Lexicon:
+        """The copy goes on guessing from the words that were first listed."""
+        whole = super().with_words(entries)
+        vars(whole)["_guess"] = self._guess
+        return whole
+
     def __reduce__(self) -> tuple[type[Lexicon], tuple[object, ...]]:
         """Another process needs only the words that the run uses."""
         return Lexicon, ([(w, way) for w, ways in self._asked.items() for way in ways], self.path)
 
 
-def english_lexicon(path: str | Path | None) -> GuessingLexicon:
-    """CMUdict, unless there is a ``path``. Marks of stress are dropped."""
+def _unstressed(path: str | Path | None) -> tuple[list[tuple[str, list[str]]], Path]:
     shipped = metadata.distribution("cmudict").locate_file("cmudict/data/cmudict.dict")
     listed = read_lexicon(Path(str(shipped)) if path is None else user_path(path))
-    entries = (
+    entries = [
         (
             word,
             [phone[:-1] if phone[-1] in "012" and phone[0].isalpha() else phone for phone in way],
         )
         for word in listed.words
         for way in listed.pronunciations(word)
-    )
-    return GuessingLexicon(entries, listed.path)
+    ]
+    return entries, listed.path
+
+
+def english_lexicon(path: str | Path | None) -> GuessingLexicon:
+    """CMUdict, unless there is a ``path``. Marks of stress are dropped."""
+    return GuessingLexicon(*_unstressed(path))
+
+
+def listed_english_lexicon(path: str | Path | None) -> Lexicon:
+    """As ``english_lexicon``, without guesses."""
+    return Lexicon(*_unstressed(path))

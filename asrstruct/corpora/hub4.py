@@ -10,9 +10,9 @@ from functools import cache
 from pathlib import Path
 
 from asrstruct.corpora.english_lexicon import english_lexicon
-from asrstruct.corpora.layout import files_under, not_found, optional_path, user_path
+from asrstruct.corpora.layout import files_under, not_found, optional_path
 from asrstruct.corpora.partial_copies import held_out, required_root, skipped_note, weights_of
-from asrstruct.data.extra_text import ExtraText
+from asrstruct.corpora.text_files import extra_text
 from asrstruct.data.manifest import Corpus, Expected, Utterance
 from asrstruct.errors import InputError
 from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring, reference_network
@@ -141,16 +141,6 @@ def _at_most(shows: list[list[Utterance]], hours: float | None, seed: int) -> li
     return sorted(kept, key=lambda utterance: utterance.id)
 
 
-def _extra_text(places: list[str] | str | Path | None, most_words: int) -> ExtraText | None:
-    files = []
-    named = places if isinstance(places, list) else [str(places)] if places else []
-    for place in map(user_path, named):
-        if not (own := [place] if place.is_file() else sorted(files_under(place))):
-            raise InputError(not_found(place, "text files, for corpus.text"))
-        files += own
-    return ExtraText(files, spoken_words, most_words) if files else None
-
-
 def prepare(
     cache: Path,
     *,
@@ -219,6 +209,6 @@ def prepare(
         lm=None if model is None else read_arpa(model),
         notes=notes,
         scoring=TimedScoring(references={name: found[name][2] for name in test}),
-        text=_extra_text(text, text_words),
+        text=extra_text(text, spoken_words, text_words),
         expected=expected,
     )

@@ -41,6 +41,11 @@ def as_spoken(
     ]
 
 
+def spoken_words(line: str, lexicon: Lexicon | None = None) -> list[str]:
+    """The words of a line of running text, in lower case."""
+    return [part.lower() for word in line.split() for part in _parts(word, lexicon)]
+
+
 def _parts(word: str, lexicon: Lexicon | None) -> Iterator[str]:
     if word.isalnum():
         yield word

@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 _REACH = 4  # letters on either side
-_MOST_LETTERS = 126
+# The commonest letters and phones are learned, from an even sample of the words.
+_MOST_LETTERS, _MOST_PHONES, _MOST_WORDS = 126, 255, 200_000
 _ROUNDS, _ROUND_WORDS = 4, 20000
 # The letters that are looked at, relative to the one in question, in the order that they are added.
 _OFFSETS = (0, 1, -1, 2, -2, 3, -3, 4, -4)
+
+
+def _commonest(strings: Iterable[Sequence[str]], most: int) -> list[str]:
+    return [x for x, _ in Counter(itertools.chain.from_iterable(strings)).most_common(most)]
 
 
 def _aligned(letters: NDArray, phones: NDArray, scores: NDArray, size: int) -> NDArray:
@@ -44,7 +51,10 @@ class LetterToSound:
 
     def __init__(self, entries: Sequence[tuple[str, Sequence[str]]]) -> None:
         entries = [(word, way) for word, way in entries if 0 < len(way) <= 2 * len(word)]
-        letters = sorted({letter for word, _ in entries for letter in word})[:_MOST_LETTERS]
+        entries = entries[:: (len(entries) - 1) // _MOST_WORDS + 1 or 1]
+        phones = {*_commonest((way for _, way in entries), _MOST_PHONES)}
+        entries = [(word, way) for word, way in entries if phones.issuperset(way)]
+        letters = sorted(_commonest((word for word, _ in entries), _MOST_LETTERS))
         self._letters = {letter: number for number, letter in enumerate(letters, 1)}
         self._phones = ["", *sorted({phone for _, way in entries for phone in way})]
         numbers, size = {p: n for n, p in enumerate(self._phones)}, len(self._phones)
@@ -78,6 +88,9 @@ class LetterToSound:
         for offset in _OFFSETS:
             contexts = contexts << 7 | padded[:, _REACH + offset : _REACH + offset + length]
         return contexts.ravel()
+
+    def knows(self, letter: str) -> bool:
+        return letter in self._letters
 
     def __call__(self, word: str) -> tuple[str, ...]:
         """No phones, if the lexicon has none of the word's letters."""

@@ -61,9 +61,10 @@ class Corpus:
     mean of the test sets' error rates under ``weights``, which sum to one. ``columns`` groups the
     test sets for the printed table. ``notes`` are printed with the results. ``dev_is_held_out``
     says that ``dev`` was split from the training data, and could be put back. With a
-    ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` adds to the training
-    text, where there is no ``lm``. With ``features``, the recordings are HTK parameter files of
-    that kind, and ``sample_rate`` is only nominal.
+    ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` is for whatever learns
+    from text; it adds to the vocabulary and the n-gram model only where there is no ``lm``. With
+    ``features``, the recordings are HTK parameter files of that kind, and ``sample_rate`` is only
+    nominal.
     """
 
     train: list[Utterance]

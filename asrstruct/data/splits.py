@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import itertools
 import random
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from asrstruct.data.manifest import Utterance
 
 MIN_SPEAKERS = 3
 """With fewer, holding one out would leave no two speakers to cross-fit between."""
+_SPEAKER_SECONDS = 60  # a subset keeps about this much or more of each speaker, to adapt on
 
 
 def choose_by_count(names: Iterable[str], count: int, seed: int) -> set[str]:
@@ -43,6 +45,34 @@ def hold_out(
     for utterance in utterances:
         sizes[utterance.group] += seconds[utterance.id]
     return split_groups(utterances, choose_by_share(sizes, share, seed, keep=MIN_SPEAKERS - 1))
+
+
+def subset(
+    utterances: Sequence[Utterance],
+    seconds: Callable[[Utterance], float],
+    hours: float | None,
+    seed: int,
+) -> list[Utterance]:
+    """A seeded choice of about so many ``hours``, in the order given. None is all of them.
+
+    Speakers give an utterance each in turn, as many of them at a time as can have a minute.
+    ``seconds`` is asked only of the utterances that are chosen.
+    """
+    if hours is None:
+        return [*utterances]
+    ids = defaultdict(list)
+    for utterance in utterances:
+        ids[utterance.speaker].append(utterance.id)
+    speakers, by_id = _shuffled(ids, seed), {u.id: u for u in utterances}
+    left, chosen = 3600 * hours, set[str]()
+    count = max(round(left / _SPEAKER_SECONDS), MIN_SPEAKERS)
+    for first in range(0, len(speakers), count):
+        own = [_shuffled(ids[speaker], seed) for speaker in speakers[first : first + count]]
+        for key in filter(None, itertools.chain.from_iterable(itertools.zip_longest(*own))):
+            if left > 0 or len(chosen) < MIN_SPEAKERS:
+                chosen.add(key)
+                left -= seconds(by_id[key])
+    return [utterance for utterance in utterances if utterance.id in chosen]
 
 
 def split_groups(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
+from asrstruct.data.unlisted_words import Transcribed, unlisted_words
 from asrstruct.errors import InputError
 from asrstruct.formats.audio import AudioReader, AudioSource
 from asrstruct.formats.lexicon import Lexicon
@@ -15,16 +17,6 @@ from asrstruct.formats.lexicon import Lexicon
 T = TypeVar("T")
 
 _TAIL_SECONDS = 0.05
-
-
-class Transcribed(Protocol):
-    """Words and the ``file:line`` that they come from."""
-
-    @property
-    def words(self) -> tuple[str, ...]: ...
-
-    @property
-    def origin(self) -> str: ...
 
 
 def read_or_report(read: Callable[[Path], T], path: Path | None, problems: list[str]) -> T | None:
@@ -60,42 +52,80 @@ def check_has_words(transcripts: Sequence[Transcribed], problems: list[str]) -> 
         problems.append(f"{transcripts[0].origin}: every transcript in this file is empty")
 
 
-def _missing_words(
-    transcripts: Iterable[Transcribed], lexicon: Lexicon
-) -> list[tuple[str, str, int]]:
-    """Each word that the lexicon lacks, as first spelled, with its first place and its count."""
-    first: dict[str, tuple[str, str]] = {}
-    counts: Counter[str] = Counter()
-    for transcript in transcripts:
-        for word in transcript.words:
-            if word not in lexicon:
-                first.setdefault(word.casefold(), (word, transcript.origin))
-                counts[word.casefold()] += 1
-    return [(word, origin, counts[key]) for key, (word, origin) in first.items()]
+def _script(words: Iterable[str]) -> str:
+    """The commonest script of their letters, such as Latin."""
+    letters = Counter(letter for word in words for letter in word if letter.isalpha())
+    scripts: Counter[str] = Counter()
+    for letter, count in letters.items():
+        scripts[unicodedata.name(letter, "unknown").split()[0].capitalize()] += count
+    return max(scripts, key=scripts.__getitem__, default="no")
+
+
+def _bare(word: str) -> str:
+    parts = unicodedata.normalize("NFKD", word.casefold())
+    return "".join(part for part in parts if part.isalpha())
+
+
+def _likely_cause(missing: Sequence[str], lexicon: Lexicon) -> str:
+    """Why a lexicon lacks all these words."""
+
+    def most(found: Iterable[bool]) -> bool:
+        return 2 * sum(found) > len(missing)
+
+    first, way = lexicon.words[0], lexicon.pronunciations(lexicon.words[0])[0]
+    phones = {p.casefold() for w in lexicon.words for own in lexicon.pronunciations(w) for p in own}
+    if most(word.casefold() in phones for word in missing):
+        return (
+            "they are among its phones, so its columns are in another order, or the transcripts "
+            f"hold phones. Its first entry reads as the word '{first}' with the phones "
+            f"'{' '.join(way)}'; expected 'word phone ...'"
+        )
+    bare = {_bare(word): word for word in lexicon.words}
+    if most(alike := [_bare(word) in bare and bool(_bare(word)) for word in missing]):
+        word = missing[alike.index(True)]
+        return (
+            "it differs from the transcripts in punctuation, accents or marks, with "
+            f"'{bare[_bare(word)]}' for '{word}'"
+        )
+    if (ours := _script(missing)) != (its := _script(lexicon.words)):
+        return (
+            f"it is for another language, or has another layout than 'word phone ...': its words, "
+            f"such as '{first}', are in {its} script, and the transcripts in {ours} script"
+        )
+    return (
+        f"it is for another language or task; its {len(lexicon.words):,} words start with "
+        f"{', '.join(lexicon.words[:3])}"
+    )
 
 
 def check_vocabulary(
-    transcripts: Iterable[Transcribed], lexicon: Lexicon, problems: list[str]
+    transcripts: Sequence[Transcribed], lexicon: Lexicon, problems: list[str]
 ) -> None:
-    """Report each word that the lexicon lacks once, at its first place."""
-    if not lexicon.words:  # Its reader has said why; to list every word would bury that.
+    """Refuse a lexicon that lacks most of the words. A few are guessed later.
+
+    Another language may share many short and common words, so the different words count too, if
+    they make up over a quarter of the text.
+    """
+    if not lexicon.words:  # Its reader has said why.
         return
-    for word, origin, count in _missing_words(transcripts, lexicon):
-        times = "once" if count == 1 else f"{count} times"
-        problems.append(f"{origin}: word '{word}' is not in the lexicon (used {times})")
+    missing = unlisted_words(transcripts, lexicon)
+    said = Counter(word.casefold() for transcript in transcripts for word in transcript.words)
+    count, total = sum(own.count for own in missing), said.total()
+    if count > total / 2 or (count > total / 4 and len(missing) > len(said) / 2):
+        words = [own.word for own in missing]
+        problems += [
+            f"{lexicon.path}: lacks most of the training words: {len(words):,} of {len(said):,}, "
+            f"which are {100 * count / total:.0f}% of the text, such as {', '.join(words[:5])} "
+            f"('{words[0]}' is at {missing[0].origin})",
+            f"{lexicon.path}: letter case is ignored, so the likely cause is that "
+            f"{_likely_cause(words, lexicon)}",
+        ]
 
 
-def vocabulary_notes(test: Sequence[Transcribed], lexicon: Lexicon) -> list[str]:
-    """A note on the test words that the lexicon lacks, if there are any."""
-    missing = _missing_words(test, lexicon)
-    if not missing:
-        return []
-    examples = ", ".join(word for word, _, _ in missing[:5]) + (", ..." if missing[5:] else "")
-    return [
-        f"Test words missing from the lexicon, which cannot be recognised: "
-        f"{sum(count for _, _, count in missing)} of {sum(len(t.words) for t in test)} "
-        f"({examples})."
-    ]
+def check_hours(name: str, value: object, problems: list[str]) -> None:
+    """The setting ``corpus.<name>`` must be positive, if it is set."""
+    if value is not None and not (isinstance(value, int | float) and value > 0):
+        problems.append(f"corpus.{name} must be a positive number or null, not {value!r}")
 
 
 def check_count(name: str, value: object, least: int, problems: list[str]) -> None:

@@ -75,7 +75,10 @@ def _pronunciations(corpus: Corpus, parts: Sequence[Expected]) -> Iterator[str]:
     for source, words in sources.items():
         missing = [word for word in words if word not in lexicon]
         examples = f", such as {' '.join(missing[:5])}" * bool(missing)
-        fate = "; they are guessed from their letters" * bool(missing and lexicon.guesses)
+        if lexicon.guesses:
+            fate = "; they are guessed from their letters" * bool(missing)
+        else:
+            fate = "; those of training are guessed" * bool(missing and source == "the transcripts")
         count = f"{len(missing):,} of {len(words):,}"
         yield f"Words of {source} without a pronunciation: {count}{examples}{fate}."
 

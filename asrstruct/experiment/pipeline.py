@@ -19,8 +19,15 @@ from asrstruct.experiment.mixtures import mixture_notes, mixture_systems
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
 from asrstruct.experiment.reporting import write_report
-from asrstruct.experiment.results import score_systems, trouble_notes
-from asrstruct.experiment.run_folder import claim, write_run
+from asrstruct.experiment.results import (
+    out_of_vocabulary,
+    score_systems,
+    trouble_notes,
+    unaligned,
+    unaligned_list,
+    vocabulary_notes,
+)
+from asrstruct.experiment.run_folder import UNALIGNED, claim, write_list, write_run
 from asrstruct.experiment.systems import System, head_systems, hmm_system
 from asrstruct.experiment.voting import voting_system
 from asrstruct.experiment.workspace import Workspace
@@ -70,16 +77,19 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     entries, best = score_systems(corpus, systems, scored), min(systems, key=lambda s: s.merit)
     for system, found in decoded.items():
         entries[system] |= {"first_pass": found["troubles"]} if found["troubles"] else {}
-    too_short = systems[0].search.base.too_short
+    left_out, unknown = unaligned(trained), out_of_vocabulary(corpus, work.vocabulary.recognises)
+    too_short = [*left_out]
     results = {
         "best": best.name,
         "systems": entries,
         "columns": corpus.columns,
         "unit": corpus.scoring.unit,
         "too_short": too_short,
+        "out_of_vocabulary": unknown,
         "notes": [
             *corpus.notes,
             *work.vocabulary.notes,
+            *vocabulary_notes(corpus, unknown),
             *work.source.notes,
             *trouble_notes(entries, too_short),
             *mixture_notes(plan, systems),
@@ -99,6 +109,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     bandwidth = training_bandwidth([utterance.audio for utterance in corpus.train])
     model = first._replace(voters=others, pairs=best.pairs, bandwidth=bandwidth)
     write_run(plan.out, config, references, hypotheses, ctms, model, results)
+    write_list(plan.out / UNALIGNED, unaligned_list(corpus, left_out))
     write_report(plan, corpus, trained, systems, results, scored, timed)
     return results
 

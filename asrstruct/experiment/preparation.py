@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from asrstruct.data.manifest import Corpus
 from asrstruct.data.splits import deal_folds
+from asrstruct.data.unlisted_words import UnlistedWord, as_lexicon_text, pronounced
 from asrstruct.errors import InputError
 from asrstruct.experiment.feature_files import on_feature_files
 from asrstruct.experiment.given_lattices import GivenLattices
@@ -15,6 +16,7 @@ from asrstruct.experiment.hypothesis_source import DenseSource, HypothesisSource
 from asrstruct.experiment.lattice_source import LatticeSource
 from asrstruct.experiment.long_recordings import with_pieces
 from asrstruct.experiment.plan import Plan
+from asrstruct.experiment.run_folder import GUESSED, write_list
 from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import Vocabulary
 from asrstruct.experiment.workspace import FIXED_SEED, Workspace
@@ -37,8 +39,25 @@ def _cross_validated(corpus: Corpus, plan: Plan) -> tuple[Corpus, dict[str, int]
     return replace(corpus, train=pooled, dev=pooled, notes=[*corpus.notes, note]), folds
 
 
+def _with_guesses(corpus: Corpus) -> tuple[Corpus, list[UnlistedWord]]:
+    """The corpus with a lexicon that lists every training word, and the words that were added."""
+    if (lexicon := corpus.lexicon) is None:
+        return corpus, []
+    training = [*corpus.train, *(corpus.clean_train or ())]
+    if not (added := pronounced(training, lexicon)):
+        return corpus, []
+    share = 100 * sum(own.count for own in added) / sum(len(u.words) for u in training)
+    noise = sum(own.is_noise for own in added)
+    note = (
+        f"Training words that the lexicon lacks: {len(added)} ({share:.1f}% of the text), of which "
+        f"{len(added) - noise} are guessed and {noise} are spoken noise; {GUESSED} lists them."
+    )
+    lexicon = lexicon.with_words((own.word, own.phones) for own in added)
+    return replace(corpus, lexicon=lexicon, notes=[*corpus.notes, note]), added
+
+
 def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
-    if (text := corpus.text) is None:
+    if (text := corpus.text) is None or corpus.lm is not None:
         return []
     key = digest(text.stamps, text.most_words, corpus.lexicon and corpus.lexicon.words)
     return stages.value("text-words", key, lambda: text.vocabulary(corpus.lexicon))
@@ -51,6 +70,7 @@ def prepare(plan: Plan) -> tuple[Plan, Workspace]:
     """
     stages, most = Stages(plan.cache), plan.grammar.max_words
     corpus, validation_folds = _cross_validated(with_pieces(plan.corpus(plan.cache), stages), plan)
+    corpus, guessed = _with_guesses(corpus)
     if corpus.features is not None:
         plan = replace(plan, acoustic=on_feature_files(plan.acoustic, corpus.features))
     first = next(iter(plan.acoustic.values()))
@@ -58,6 +78,8 @@ def prepare(plan: Plan) -> tuple[Plan, Workspace]:
     if plan.first_pass is None:
         vocabulary = Vocabulary(corpus, first.speller(corpus), most, most)
         source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning)
+        if corpus.text is not None and corpus.lm is None:
+            source.notes.append("The grammar learns from corpus.text only with space=lattice.")
     else:
         assert plan.pruning is not None
         given: GivenLattices | GivenSegments | None = None
@@ -73,6 +95,7 @@ def prepare(plan: Plan) -> tuple[Plan, Workspace]:
         source.notes += [given.note] if given else []
     settings = (plan.cache, plan.device, plan.seed, plan.cross_fit, validation_folds)
     work = Workspace(corpus, vocabulary, source, stages, *settings)
+    write_list(plan.out / GUESSED, as_lexicon_text(guessed))
     for note in [*corpus.notes, *vocabulary.notes, *source.notes]:
         _logger.info("%s", note)
     features, problems = first.front_end(corpus, plan.device), []

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from asrstruct.data.manifest import Corpus
+from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.evaluation.bootstrap import gain_interval
 from asrstruct.evaluation.scoring import Scored
 from asrstruct.evaluation.word_errors import ErrorCounts
+from asrstruct.experiment.acoustic_stage import TrainedModel
+from asrstruct.experiment.run_folder import UNALIGNED
 from asrstruct.experiment.systems import System
 
 _TROUBLES = {
@@ -66,13 +68,57 @@ def score_systems(
     return entries
 
 
+def out_of_vocabulary(corpus: Corpus, recognises: Callable[[str], bool]) -> dict[str, Any]:
+    """How many words of the development set, and of each test set, cannot be recognised."""
+
+    def counts(utterances: Sequence[Utterance]) -> dict[str, float]:
+        words = [word for utterance in utterances for word in utterance.words]
+        unknown = sum(not recognises(word) for word in words)
+        percent = 100 * unknown / max(len(words), 1)
+        return {"words": len(words), "unknown": unknown, "percent": percent}
+
+    sets = {name: counts(part) for name, part in corpus.test.items()}
+    return {"dev": counts(corpus.dev), "sets": sets}
+
+
+def vocabulary_notes(corpus: Corpus, rates: Mapping[str, Any]) -> list[str]:
+    """One sentence with the rate of each column of the table, unless they are all zero."""
+    columns = [("dev", [rates["dev"]])]
+    columns += [(name, [rates["sets"][s] for s in own]) for name, own in corpus.columns.items()]
+    totals = [
+        (name, sum(one["unknown"] for one in own), sum(one["words"] for one in own))
+        for name, own in columns
+    ]
+    if not any(unknown for _, unknown, _ in totals):
+        return []
+    parts = (f"{name} {100 * n / max(of, 1):.2f}% ({n} of {of})" for name, n, of in totals)
+    return [f"Words outside the vocabulary, which cannot be recognised: {', '.join(parts)}."]
+
+
+def unaligned(trained: Mapping[str, TrainedModel]) -> dict[str, list[str]]:
+    """The ids of the training utterances that some models could not align, with those models."""
+    models: dict[str, list[str]] = {}
+    for name, model in trained.items():
+        for key in model.too_short:
+            models.setdefault(key, []).append(name)
+    return models
+
+
+def unaligned_list(corpus: Corpus, models: Mapping[str, Sequence[str]]) -> str:
+    """A line for each: its id, the models, and the place of its transcript."""
+    origins = {u.id: u.origin for u in [*(corpus.clean_train or ()), *corpus.train]}
+    return "".join(
+        f"{key}\t{','.join(own)}\t{origins.get(key, '')}\n" for key, own in models.items()
+    )
+
+
 def trouble_notes(entries: Mapping[str, Mapping[str, Any]], too_short: Sequence[str]) -> list[str]:
     """A sentence for each kind of utterance that did not get the usual treatment."""
     notes = []
     if too_short:
         notes.append(
-            f"Training utterances skipped as too short for their transcripts: "
-            f"{len(too_short)}, such as {too_short[0]}."
+            "Training utterances that could not be aligned, as too short for their transcripts or "
+            f"unlike them: {len(too_short)}, such as {too_short[0]}; {UNALIGNED} lists them."
         )
     for name, entry in entries.items():
         troubles = entry.get("first_pass", {}) if entry["base"] is None else {}

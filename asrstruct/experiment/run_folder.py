@@ -22,6 +22,7 @@ from asrstruct.report.pages import PAGE
 from asrstruct.saved_system import SavedSystem, save_system
 
 Transcripts = Mapping[str, Mapping[str, Sequence[str]]]
+GUESSED, UNALIGNED = "guessed-words.txt", "unaligned.txt"
 
 
 def _is_leftover(path: Path) -> bool:
@@ -53,6 +54,14 @@ def claim(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def write_list(path: Path, text: str) -> None:
+    """A file that exists only if it has something to list."""
+    if text:
+        write_text(path, text)
+    else:
+        path.unlink(missing_ok=True)
 
 
 def write_run(

@@ -79,16 +79,14 @@ class Vocabulary:
         self._heard = speller.alphabet or {p for w in trained for way in speller(w) for p in way}
         others = self._offered(most, most_of_lexicon)
         others = (
-            self._usable(also, "The given lattices" if corpus.text is None else "corpus.text")
+            self._usable(
+                also, "corpus.text" if corpus.text and not corpus.lm else "The given lattices"
+            )
             | others
         )
         self.words = sorted([*trained.values(), *self._in_their_case(list(others.values()))])
         self.spellings = {word: speller(word) for word in self.words}
         self._index = {word.casefold(): index for index, word in enumerate(self.words)}
-        tested = [w for part in corpus.test.values() for u in part for w in u.words]
-        known = corpus.lm if corpus.closed_vocabulary and corpus.lm else self._index
-        if unknown := sum(word.casefold() not in known for word in tested):
-            self.notes.append(f"{unknown} of {len(tested)} test words are outside the vocabulary.")
 
     def _usable(self, words: Sequence[str], source: object = None) -> dict[str, str]:
         """The new words that can be spelled, by their folded form. The rest go into the notes."""
@@ -126,6 +124,11 @@ class Vocabulary:
             if all(word == case(word) for word in self._trained.values()):
                 return [case(word) for word in words]
         return words
+
+    def recognises(self, word: str) -> bool:
+        """Whether the word can be in a hypothesis."""
+        lm = self._corpus.lm if self._corpus.closed_vocabulary else None
+        return word.casefold() in self._index and (lm is None or word in lm)
 
     def encode(self, words: Sequence[str]) -> list[int]:
         """The numbers of training words."""

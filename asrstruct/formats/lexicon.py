@@ -39,6 +39,13 @@ class Lexicon:
         """The word's distinct phone sequences in the file's order; none if it is unknown."""
         return list(self._pronunciations.get(word.casefold(), ()))
 
+    def with_words(self, entries: Iterable[tuple[str, Sequence[str]]]) -> Lexicon:
+        """A copy that also lists these new words."""
+        added, whole = Lexicon(entries), object.__new__(type(self))
+        whole.path, whole.words = self.path, self.words + added.words
+        whole._pronunciations = self._pronunciations | added._pronunciations
+        return whole
+
     def __contains__(self, word: str) -> bool:
         return word.casefold() in self._pronunciations
 

@@ -7,7 +7,11 @@ corpus:
   dev: null  # null holds out training speakers
   lexicon: null  # null uses whole words and letters
   lm: null  # an ARPA file; null estimates a bigram from the training text
+  text: null  # files or folders of further text, a sentence on each line
+  text_words: 60000  # without lm, its commonest words that can be spelled join the vocabulary
+  train_hours: null  # a subset of the training speech, from many speakers; null is all
+  dev_hours: null  # likewise
   sample_rate: null  # null is the training audio's, up to 16 kHz
   allow_pipes: false  # run the shell commands that a list has in place of audio files
   dev_fraction: 0.15
-  seed: 0  # chooses the development speakers
+  seed: 0  # chooses the development speakers and the subsets

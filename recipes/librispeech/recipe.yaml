@@ -1,0 +1,42 @@
+defaults:
+  - override /acoustic: [gmm, triphone, lda, sat]
+  - override /criterion: mbr
+  - override /space: lattice
+
+name: librispeech
+
+# With neither root nor train, Mini LibriSpeech is downloaded with its lexicon and a trigram.
+corpus:
+  _target_: asrstruct.corpora.librispeech.prepare
+  root: null  # a tree as OpenSLR publishes it, with any of its parts
+  train: null  # in place of root, these three are as in the custom recipe
+  test: null
+  dev: null
+  lexicon: null  # null is the tree's librispeech-lexicon.txt, or else CMUdict
+  lm: null  # an ARPA file; null is the tree's, or else one that is estimated
+  text: null  # files or folders of further text, a sentence on each line
+  text_words: 60000  # without lm, its commonest words that the lexicon lists join the vocabulary
+  train_hours: null  # a subset of the training speech, from many speakers; null is all
+  dev_hours: null  # likewise
+  sample_rate: null
+  allow_pipes: false
+  dev_fraction: 0.15  # held out of training, if there is no other development data
+  seed: 0  # chooses the held-out speakers and the subsets
+
+combine: false
+
+grammar:
+  kind: ngram
+  order: 3
+
+space:
+  first_pass: {beam: 13.0, lattice_beam: 7.0}
+
+acoustic:
+  gmm: {heads: [], folds: 4}
+  triphone:
+    heads: []
+    folds: 4
+    model: {tied_states: 2000}
+  lda: {alignments: triphone, heads: [], folds: 4}
+  sat: {start: lda, heads: []}
