@@ -14,7 +14,6 @@ from torch import Tensor
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult
 from asrstruct.acoustic.cmllr import (
     CmllrSettings,
-    Statistics,
     accumulate,
     expected,
     on_frames,
@@ -27,7 +26,7 @@ from asrstruct.data.feature_store import FeatureStore
 
 _logger = logging.getLogger(__name__)
 # A transform gains nothing from more than some minutes of speech.
-_MOST_FRAMES = 60_000
+_MOST_FRAMES, _MOST_TRAINING_FRAMES = 15_000, 30_000
 _FEWEST_SPEAKERS = 20  # for their transforms to span those of new speakers
 
 
@@ -91,9 +90,8 @@ class _Transformed:
     def __init__(self, store: FeatureStore, matrices: Sequence[Tensor]) -> None:
         self.lengths, self._store, self._matrices = store.lengths, store, matrices
 
-    def batch(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
-        features, lengths = self._store.batch(indices)
-        return _mapped(features, torch.stack([self._matrices[i] for i in indices])), lengths
+    def __getitem__(self, index: int) -> Tensor:
+        return _mapped(self._store[index], self._matrices[index])
 
 
 def _supervised(
@@ -111,12 +109,11 @@ def _supervised(
     counts = torch.bincount(torch.cat([*alignments.values()]), minlength=model.inventory.num_pdfs)
     prior = expected(model, counts / counts.sum())
     for speaker, own in rows.items():
-        total: Statistics = prior.plus(prior, -1.0)
         matrix = on_frames(model, before[speaker][0])
-        for row in own:
-            frames, pdfs = store[row], alignments[row]
-            places = (torch.arange(len(pdfs)), pdfs, settings.weights(model, pdfs))
-            total = total.plus(accumulate(model, frames, _mapped(frames, matrix), *places))
+        own = own[:: 1 + sum(len(alignments[row]) for row in own) // _MOST_TRAINING_FRAMES]
+        frames, pdfs = (torch.cat([of[row] for row in own]) for of in (store, alignments))
+        places = (torch.arange(len(pdfs)), pdfs, settings.weights(model, pdfs))
+        total = accumulate(model, frames, _mapped(frames, matrix), *places)
         found[speaker] = settings.estimate(total, prior)
     return found
 
@@ -153,14 +150,16 @@ def train_adaptively(
     folds: Sequence[int],
 ) -> GmmResult:
     """Estimate each speaker's transform from its alignments, then the model on those; and again."""
-    store, found = passes.store, _unadapted(model, speakers)
+    store, found, model = passes.store, _unadapted(model, speakers), model.on_cpu()
     for _ in range(rounds):
-        on_cpu = model.on_cpu()
-        found = _supervised(on_cpu, settings, store, alignments, speakers, found)
-        matrices = {speaker: on_frames(on_cpu, own) for speaker, (own, _) in found.items()}
+        found = _supervised(model, settings, store, alignments, speakers, found)
+        matrices = {speaker: on_frames(model, own) for speaker, (own, _) in found.items()}
         passes.frames = _Transformed(store, [matrices[speaker] for speaker in speakers])
         for _ in range(passes.settings.passes):
-            model = passes.improve(model)[0]
+            model = passes.refine(model)[0]
+        alignments = {
+            row: torch.from_numpy(pdfs).long() for row, pdfs in passes.alignments.items()
+        } or alignments
     for backoff, count in Counter(backoff for _, backoff in found.values() if backoff).items():
         _logger.info("%d training speakers have little speech, and get %s", count, backoff)
     return passes.summarise(model, folds)

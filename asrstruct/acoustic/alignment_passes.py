@@ -1,24 +1,28 @@
-"""Passes of forward-backward over a training set, in shards whose statistics are summed."""
+"""Passes of pruned forward-backward over a training set, in shards whose statistics are summed.
+
+They run on the CPU, whatever the device: the live states of a frame are too few for a GPU.
+"""
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.acoustic.forced_alignment import Aligned, TranscriptBatch
 from asrstruct.acoustic.gmm import Gmm
-from asrstruct.data.batching import length_batches
+from asrstruct.acoustic.transcript_graphs import Skeleton, TranscriptGraphs, lexicon_name
 from asrstruct.data.sharding import SumShards, Tensors, cut
 from asrstruct.errors import InputError
+from asrstruct.kernels.cpu.beam_alignment import Occupancies, align
 
-_BATCH_FRAMES = 2000
-_SHARD_FRAMES, _MOST_SHARDS = 30_000, 64
-_MOST_KEPT_FRAMES = 2_000_000  # whose HMMs a process keeps between passes, in about 100 MB
+_SHARD_FRAMES, _MOST_SHARDS = 150_000, 256
+_MOST_FAILURES, _TOLERATED_FAILURES = 0.1, 2
 
 
 class Frames(Protocol):
@@ -26,88 +30,130 @@ class Frames(Protocol):
 
     lengths: list[int]
 
-    def batch(self, indices: Sequence[int]) -> tuple[Tensor, Tensor]: ...
+    def __getitem__(self, index: int) -> Tensor: ...
 
 
-class AlignedBatch(NamedTuple):
-    rows: list[int]
-    hmms: TranscriptBatch
-    features: Tensor
-    lengths: Tensor
-    aligned: Aligned
+class Aligned(NamedTuple):
+    """One utterance: the model's ``statistics`` of its frames, and its states' ``pdfs``."""
+
+    row: int
+    words: Sequence[int]
+    frames: NDArray
+    skeleton: Skeleton
+    pdfs: NDArray
+    found: Occupancies
 
 
-Collect = Callable[[Iterator[AlignedBatch]], Tensors]
-"""What a shard adds to the total, from all its batches."""
-_kept: dict[str, dict[int, TranscriptBatch]] = {}
+Collect = Callable[[Iterator[Aligned]], Tensors]
+"""What a shard adds to the total, from all its utterances that could be aligned."""
 
 
 @dataclass(frozen=True)
 class _Pass:
-    """``hmms`` names these transcripts under this model's chains."""
-
     model: Gmm
     frames: Frames
     transcripts: Sequence[Sequence[int]]
-    shards: list[list[list[int]]]
-    hmms: str
+    shards: list[list[int]]
+    lexicon: str
+    widths: Sequence[tuple[float, float]]
     collect: Collect
 
-    def _hmms_of(self, rows: list[int]) -> TranscriptBatch:
-        if self.hmms not in _kept:
-            _kept.clear()
-        kept = _kept.setdefault(self.hmms, {})
-        if (found := kept.get(rows[0])) is None:
-            words = [self.transcripts[row] for row in rows]
-            found = TranscriptBatch(self.model.inventory, words, self.model.centre.device)
-            if len(kept) * _BATCH_FRAMES < _MOST_KEPT_FRAMES:
-                kept[rows[0]] = found
-        return found
+    def __call__(self, shard: int) -> Tensors:
+        graphs, mixtures = TranscriptGraphs(self.model.inventory, self.lexicon), self.model.ragged()
+        fit = np.zeros(4)
+
+        def utterances() -> Iterator[Aligned]:
+            for row in self.shards[shard]:
+                frames, words = self.model.statistics(self.frames[row]).numpy(), self.transcripts[row]
+                if len(frames) < max(sum(map(self.model.inventory.shortest, words)), 1):
+                    fit[2] += 1
+                    continue
+                skeleton, graph = graphs(words)
+                for beam, band in self.widths:
+                    found = align(*mixtures, frames, graph, beam, band)
+                    if found.total > -math.inf:
+                        fit[:2] += found.total, len(frames)
+                        yield Aligned(row, words, frames, skeleton, graph.pdfs, found)
+                        break
+                else:
+                    fit[3] += 1
+
+        return self.collect(utterances()) | {"fit": torch.from_numpy(fit)}
+
+
+@dataclass(frozen=True)
+class _FixedPass:
+    model: Gmm
+    frames: Frames
+    shards: list[list[int]]
+    alignments: Mapping[int, NDArray]
+    collect: Callable[[Iterator[tuple[NDArray, NDArray]]], Tensors]
 
     def __call__(self, shard: int) -> Tensors:
-        coefficients, fit = self.model.coefficients(), torch.zeros(2, dtype=torch.float64)
+        return self.collect(
+            (self.model.statistics(self.frames[row]).numpy(), self.alignments[row].astype(np.int64))
+            for row in self.shards[shard]
+        )
 
-        def batches() -> Iterator[AlignedBatch]:
-            for rows in self.shards[shard]:
-                features, lengths = (x.to(coefficients.device) for x in self.frames.batch(rows))
-                hmms = self._hmms_of(rows)
-                aligned = hmms.align(self.model, coefficients, features, lengths)
-                fits = aligned.totals.isfinite()
-                fit.add_(torch.stack([aligned.totals[fits].sum(), lengths[fits].sum()]).cpu())
-                yield AlignedBatch(rows, hmms, features, lengths, aligned)
 
-        return self.collect(batches()) | {"fit": fit}
+def _check_failures(count: int, short: int, lost: int) -> None:
+    if short + lost < count and short + lost <= max(_MOST_FAILURES * count, _TOLERATED_FAILURES):
+        return
+    cause = (
+        "most of those are too short for their transcripts. Check that the segments' times are "
+        "in seconds, that each transcript is its own recording's, and the sample rate"
+        if short >= lost
+        else "no path within model.retry_beam reaches their ends. Their transcripts may be those "
+        "of other recordings, or the lexicon that of another language"
+    )
+    raise InputError(f"{short + lost} of {count} training utterances cannot be aligned: {cause}")
 
 
 class AlignmentPasses:
     """A shard holds as few of the utterances' ``folds`` as it can."""
 
     def __init__(
-        self,
-        lengths: Sequence[int],
-        transcripts: Sequence[Sequence[int]],
-        folds: Sequence[int],
-        total: SumShards,
+        self, transcripts: Sequence[Sequence[int]], folds: Sequence[int], total: SumShards
     ) -> None:
-        self._transcripts, self._total = transcripts, total
-        rows = sorted(range(len(lengths)), key=folds.__getitem__)
-        self._shards = [
-            [
-                [own[i] for i in batch]
-                for batch in length_batches([lengths[r] for r in own], _BATCH_FRAMES)
-            ]
-            for own in cut(rows, [lengths[row] for row in rows], _SHARD_FRAMES, _MOST_SHARDS)
-        ]
+        self._transcripts, self._folds, self._total = transcripts, folds, total
         self._chains: object = None
-        self._hmms = ""
+        self._lexicon = ""
 
-    def __call__(self, model: Gmm, frames: Frames, collect: Collect) -> tuple[Tensors, float]:
-        """The sum of what is collected, and the log-likelihood of a frame."""
-        if self._chains is not model.inventory.chains:
-            self._chains, self._hmms = model.inventory.chains, uuid.uuid4().hex
-        one = _Pass(model, frames, self._transcripts, self._shards, self._hmms, collect)
-        found = self._total(len(self._shards), one)
-        likelihood, count = found.pop("fit").tolist()
-        if not count:
-            raise InputError("every training utterance is too short for its transcript")
+    def _shards(self, frames: Frames, rows: Sequence[int]) -> list[list[int]]:
+        rows = sorted(rows, key=lambda row: (self._folds[row], row))
+        return cut(rows, [frames.lengths[row] for row in rows], _SHARD_FRAMES, _MOST_SHARDS)
+
+    def __call__(
+        self,
+        model: Gmm,
+        frames: Frames,
+        rows: Sequence[int],
+        widths: Sequence[tuple[float, float]],
+        collect: Collect,
+    ) -> tuple[Tensors, float]:
+        """The sum of what is collected, and the log-likelihood of a frame.
+
+        Each (beam, band) of ``widths`` is tried in turn. A pass over all the utterances stops the
+        run if too many of them fail.
+        """
+        chains = (type(model.inventory), model.inventory.chains)
+        if self._chains != chains:
+            self._chains, self._lexicon = chains, lexicon_name(model.inventory)
+        shards = self._shards(frames, rows)
+        one = _Pass(model, frames, self._transcripts, shards, self._lexicon, widths, collect)
+        found = self._total(len(shards), one)
+        likelihood, count, short, lost = found.pop("fit").tolist()
+        if len(rows) == len(self._transcripts) or not count:
+            _check_failures(len(rows), int(short), int(lost))
         return found, likelihood / count
+
+    def fixed(
+        self,
+        model: Gmm,
+        frames: Frames,
+        alignments: Mapping[int, NDArray],
+        collect: Callable[[Iterator[tuple[NDArray, NDArray]]], Tensors],
+    ) -> Tensors:
+        """A pass that hands ``collect`` each utterance's statistics and known pdfs."""
+        shards = self._shards(frames, [*alignments])
+        return self._total(len(shards), _FixedPass(model, frames, shards, alignments, collect))

@@ -9,19 +9,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.acoustic.alignment_passes import AlignedBatch, AlignmentPasses, Collect, Frames
+from asrstruct.acoustic.alignment_passes import Aligned, AlignmentPasses, Collect, Frames
+from asrstruct.acoustic.decision_tree import add_rows
 from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.gmm_estimation import reestimate, split
+from asrstruct.acoustic.gmm_estimation import reestimate, share_out, split
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.sharding import SumShards, Tensors, sum_in_turn
 from asrstruct.errors import InputError
+from asrstruct.kernels.cpu.mixtures import accumulate
 
 _logger = logging.getLogger(__name__)
+# On more frames than these, only every third pass realigns.
+_FEW_FRAMES, _REALIGN_EVERY = 250_000, 3
+_FLAT_BAND = 120  # states on either side of an even pace, where the model cannot tell them apart
 
 
 @dataclass(frozen=True)
@@ -33,6 +40,9 @@ class MixtureSettings:
     min_frames: float
     variance_floor: float
     smoothing: float
+    total_gaussians: int | None = field(default=None, kw_only=True)
+    beam: float = field(default=160.0, kw_only=True)
+    retry_beam: float = field(default=1000.0, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -57,7 +67,7 @@ class GmmResult:
     """A model, and what its last pass over the training data found.
 
     ``fold_statistics`` is (folds, gaussians, pdfs, 1 + 2 * dim). ``alignments`` holds each
-    utterance's pdfs, and lacks those too short for their transcripts. ``durations`` is by word.
+    utterance's pdfs, and lacks those that could not be aligned. ``durations`` is by word.
     """
 
     model: Gmm
@@ -78,36 +88,62 @@ def feature_moments(store: FeatureStore) -> tuple[Tensor, Tensor]:
 
 def _empty_statistics(model: Gmm) -> Tensor:
     shape = (*model.weights.shape, 1 + 2 * model.features.dim)
-    return torch.zeros(shape, dtype=torch.float64, device=model.centre.device)
+    return torch.zeros(shape, dtype=torch.float64)
 
 
-def _counts(model: Gmm, batches: Iterator[AlignedBatch]) -> Tensors:
-    statistics = _empty_statistics(model)
-    transitions = statistics.new_zeros(2, model.inventory.num_pdfs)
-    for _, hmms, _, _, aligned in batches:
-        found = aligned.statistics.transpose(0, 1).flatten(1, 2).double()
-        statistics.index_add_(1, hmms.pdfs.flatten(), found)
-        transitions += aligned.transitions
-    return {"statistics": statistics, "transitions": transitions}
+class _Sums:
+    """The statistics of a model's Gaussians. A parent learns from its children's frames too."""
+
+    def __init__(self, model: Gmm) -> None:
+        self._mixtures, self._parents = model.ragged(), np.array(model.inventory.parents)
+        self.by_name: dict[str, NDArray] = {}
+
+    def add(self, name: str, frames: NDArray, times: NDArray, pdfs: NDArray, by: NDArray) -> None:
+        if name not in self.by_name:
+            self.by_name[name] = np.zeros(self._mixtures[1].shape)
+        accumulate(*self._mixtures, frames, (times, pdfs, by), self.by_name[name])
+        tied = self._parents[pdfs] != pdfs
+        occupied = (times[tied], self._parents[pdfs[tied]], by[tied])
+        accumulate(*self._mixtures, frames, occupied, self.by_name[name])
+
+    def tensors(self, more: Mapping[str, NDArray]) -> Tensors:
+        return {name: torch.from_numpy(own) for name, own in {**self.by_name, **more}.items()}
 
 
-def _summary(model: Gmm, folds: Sequence[int], batches: Iterator[AlignedBatch]) -> Tensors:
-    found: Tensors = defaultdict(lambda: _empty_statistics(model))
-    for rows, hmms, _, lengths, aligned in batches:
-        pdfs = hmms.best_pdfs(aligned).int().cpu()
-        for place, row in enumerate(rows):
-            if aligned.totals[place] > -math.inf:
-                found[f"pdfs/{row}"] = pdfs[place, : lengths[place]].clone()
-                own = aligned.statistics[place].double()
-                found[f"fold/{folds[row]}"].index_add_(1, hmms.pdfs[place], own)
-        found[f"durations/{rows[0]}"] = torch.tensor(hmms.durations(aligned), dtype=torch.float64)
-    return dict(found)
+def _counts(model: Gmm, keep: bool, utterances: Iterator[Aligned]) -> Tensors:
+    sums, size = _Sums(model), model.inventory.num_pdfs
+    more = {"transitions": np.zeros((2, size))}
+    for row, _, frames, _, pdfs, found in utterances:
+        sums.add("statistics", frames, found.times, pdfs[found.states], found.posteriors)
+        more["transitions"][0] += np.bincount(pdfs, found.stays, size)
+        more["transitions"][1] += np.bincount(pdfs[found.states], found.posteriors, size)
+        if keep:
+            more[f"pdfs/{row}"] = pdfs[found.best].astype(np.int32)
+    return sums.tensors(more)
+
+
+def _fixed_counts(model: Gmm, utterances: Iterator[tuple[NDArray, NDArray]]) -> Tensors:
+    sums = _Sums(model)
+    for frames, pdfs in utterances:
+        sums.add("statistics", frames, np.arange(len(pdfs)), pdfs, np.ones(len(pdfs)))
+    return sums.tensors({})
+
+
+def _summary(model: Gmm, folds: Sequence[int], utterances: Iterator[Aligned]) -> Tensors:
+    sums, more = _Sums(model), {}
+    for row, words, frames, skeleton, pdfs, found in utterances:
+        sums.add(f"fold/{folds[row]}", frames, found.times, pdfs[found.states], found.posteriors)
+        more[f"pdfs/{row}"] = pdfs[found.best].astype(np.int32)
+        spent = np.bincount(skeleton.positions[found.states], found.posteriors, len(words) + 1)
+        more[f"durations/{row}"] = spent[:-1].copy()
+    return sums.tensors(more)
 
 
 class BaumWelch:
-    """``on_pass`` hears the log-likelihood per frame of each pass over the data.
+    """``on_pass`` hears the log-likelihood per frame of each pass; NaN if it did not realign.
 
-    ``folds`` holds each utterance's, and ``total`` sums a pass's shards.
+    ``folds`` holds each utterance's, and ``total`` sums a pass's shards. ``alignments`` are those
+    of the latest pass that realigned, where later ones are to use them.
     """
 
     def __init__(
@@ -115,37 +151,56 @@ class BaumWelch:
         settings: MixtureSettings,
         store: FeatureStore,
         transcripts: Sequence[Sequence[int]],
-        device: torch.device,
         on_pass: Callable[[float], None] = lambda _: None,
         folds: Sequence[int] = (),
         total: SumShards = sum_in_turn,
     ) -> None:
         self.settings, self.store, self.transcripts = settings, store, transcripts
         self.frames: Frames = store
-        self._device, self._on_pass = device, on_pass
-        self._passes = AlignmentPasses(
-            store.lengths, transcripts, folds or [0] * len(transcripts), total
-        )
+        self.alignments: dict[int, NDArray] = {}
+        self._on_pass, self._since_aligned = on_pass, 0
+        self._passes = AlignmentPasses(transcripts, folds or [0] * len(transcripts), total)
+        self._moments: tuple[Tensor, Tensor] | None = None
 
     def flat(self, inventory: Inventory, features: FrontEnd) -> Gmm:
         """A model whose Gaussians are all that of the whole set."""
         model = Gmm(inventory, features)
-        model.centre, model.deviation = feature_moments(self.store)
-        return model.to(self._device)
+        self._moments = self._moments or feature_moments(self.store)
+        model.centre, model.deviation = self._moments
+        return model
 
-    def gather(self, model: Gmm, collect: Collect) -> Tensors:
-        """One pass, with its sums on the CPU."""
-        found, likelihood = self._passes(model, self.frames, collect)
-        self._on_pass(likelihood)
+    def gather(
+        self, model: Gmm, collect: Collect, rows: Sequence[int] | None = None, flat: bool = False
+    ) -> Tensors:
+        """One pass over the ``rows``, or all. A ``flat`` model is kept near an even pace."""
+        beam, retry = self.settings.beam, self.settings.retry_beam
+        widths = [(math.inf, _FLAT_BAND)] if flat else [(beam, math.inf)]
+        rows = range(len(self.transcripts)) if rows is None else rows
+        found, fit = self._passes(model, self.frames, rows, [*widths, (retry, math.inf)], collect)
+        self._on_pass(fit)
         return found
 
-    def improve(self, model: Gmm) -> tuple[Gmm, Tensor]:
-        """One step of EM; also returns the pdfs' occupancies."""
-        found = self.gather(model, partial(_counts, model))
-        statistics = found["statistics"].to(self._device)
+    def improve(
+        self, model: Gmm, rows: Sequence[int] | None = None, flat: bool = False
+    ) -> tuple[Gmm, Tensor]:
+        """One step of EM that realigns; also returns the pdfs' occupancies."""
+        keep = rows is None and sum(self.store.lengths) > _FEW_FRAMES
+        found = self.gather(model, partial(_counts, model, keep), rows, flat)
+        kept = (name for name in found if name.startswith("pdfs/"))
+        self.alignments = {int(name[5:]): found[name].numpy() for name in kept}
+        self._since_aligned, statistics = 1, model.padded(found["statistics"])
         model = self.settings.estimate(model, statistics)
         model.inventory = model.inventory.with_transitions(*found["transitions"])
         return model, statistics[..., 0].sum(0)
+
+    def refine(self, model: Gmm) -> tuple[Gmm, Tensor]:
+        """Like ``improve``, but on the latest alignments while those are recent."""
+        if not self.alignments or self._since_aligned >= _REALIGN_EVERY:
+            return self.improve(model)
+        found = self._passes.fixed(model, self.frames, self.alignments, partial(_fixed_counts, model))
+        self._since_aligned, statistics = self._since_aligned + 1, model.padded(found["statistics"])
+        self._on_pass(math.nan)
+        return self.settings.estimate(model, statistics), statistics[..., 0].sum(0)
 
     def from_statistics(self, model: Gmm, pdfs: Tensor, statistics: Tensor) -> Gmm:
         """Single Gaussians, from statistics (n, 1 + 2 * dim) that these pdfs (n,) have gathered."""
@@ -153,7 +208,8 @@ class BaumWelch:
         has_parent = parents[pdfs] != pdfs
         pdfs = torch.cat([pdfs, parents[pdfs[has_parent]]])
         statistics = torch.cat([statistics, statistics[has_parent]])
-        total[0].index_add_(0, pdfs.to(self._device), statistics.to(total))
+        total[0].index_add_(0, pdfs, statistics.to(total))
+        self.alignments = {}
         return self.settings.estimate(model, total)
 
     def from_alignments(
@@ -161,32 +217,40 @@ class BaumWelch:
     ) -> Gmm:
         """Single Gaussians, from each row's pdfs."""
         model = self.flat(inventory, features)
-        sums = _empty_statistics(model)[0].cpu()
+        sums = _empty_statistics(model)[0]
         for row, pdfs in alignments.items():
-            sums.index_add_(0, pdfs, model.statistics(self.store[row].to(self._device)).to(sums))
+            frames, count = model.statistics(self.store[row]).numpy(), len(pdfs)
+            add_rows(sums.numpy(), pdfs.numpy(), frames, np.arange(count), np.ones(count))
         return self.from_statistics(model, torch.arange(len(sums)), sums)
 
     def summarise(self, model: Gmm, folds: Sequence[int]) -> GmmResult:
         """A last step of EM, which keeps each fold's statistics apart."""
         found, none = self.gather(model, partial(_summary, model, folds)), _empty_statistics(model)
-        by_fold = [found.pop(f"fold/{n}", none).to(self._device) for n in range(max(folds) + 1)]
-        result = GmmResult(model, torch.stack(by_fold))
-        for row in range(len(folds)):
+        result = GmmResult(model, none.repeat(max(folds) + 1, 1, 1, 1))
+        for fold, own in enumerate(result.fold_statistics):
+            if f"fold/{fold}" in found:
+                own.copy_(model.padded(found.pop(f"fold/{fold}")))
+        for row, words in enumerate(self.transcripts):
             if f"pdfs/{row}" in found:
                 result.alignments[row] = found[f"pdfs/{row}"]
-            for word, frames in found.get(f"durations/{row}", none[:0]).tolist():
-                result.durations[int(word)].append(frames)
+                for word, frames in zip(words, found[f"durations/{row}"].tolist(), strict=True):
+                    result.durations[word].append(frames)
         result.model = self.settings.estimate(model, result.fold_statistics.sum(0))
         return result
 
     def mix_up(self, model: Gmm, folds: Sequence[int]) -> GmmResult:
-        """Double the Gaussians, with some passes after each time, and ``summarise``."""
-        settings, occupancies = self.settings, torch.empty(0)
-        for size in settings.sizes:
-            if size > 1:
-                model = split(model, occupancies, size, settings.min_frames)
+        """Add Gaussians in steps, with some passes after each, and ``summarise``."""
+        settings, occupancies, steps = self.settings, torch.empty(0), len(self.settings.sizes) - 1
+        self.alignments = {}
+        for step, size in enumerate(settings.sizes):
+            wanted: int | Tensor = size
+            if step and settings.total_gaussians:
+                growth = (settings.total_gaussians / len(occupancies)) ** (step / steps)
+                wanted = share_out(occupancies, len(occupancies) * growth, settings.gaussians)
+            if step:
+                model = split(model, occupancies, wanted, settings.min_frames)
             for _ in range(settings.passes):
-                model, occupancies = self.improve(model)
+                model, occupancies = self.refine(model)
         result = self.summarise(model, folds)
         used = result.model.weights > 0
         floored = (result.model.variances[used] <= settings.variance_floor * (1 + 1e-6)).sum()

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.errors import InputError
+from asrstruct.kernels.cpu.mixtures import mean_coefficients
 
 _SWEEPS, _MOST_AXES = 10, 100
 
@@ -43,13 +44,11 @@ def accumulate(
     model: Gmm, frames: Tensor, mapped: Tensor, times: Tensor, pdfs: Tensor, weights: Tensor
 ) -> Statistics:
     """Frame ``times[i]`` lies in ``pdfs[i]``. Its Gaussians' shares are those of ``mapped``."""
-    shares = model.shares(mapped[times], pdfs) * weights
-    precisions = shares[..., None] / model.variances[:, pdfs]
-    by_frame = (
-        torch.zeros_like(frames).index_add_(0, times, x.sum(0))
-        for x in (precisions, precisions * model.means[:, pdfs])
-    )
-    return _sums(weights, next(by_frame), next(by_frame), model.standardise(frames))
+    mixtures = model.ragged()
+    occupied = (times.numpy(), pdfs.numpy(), weights.double().numpy())
+    found = mean_coefficients(*mixtures, model.statistics(mapped).numpy(), occupied)
+    weighted_means, halves = torch.from_numpy(found[:, 1:]).chunk(2, 1)
+    return _sums(weights, -2 * halves, weighted_means, model.standardise(frames))
 
 
 def expected(model: Gmm, priors: Tensor) -> Statistics:

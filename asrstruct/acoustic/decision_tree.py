@@ -13,6 +13,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 UNKNOWN, PAUSE = -1, 0
@@ -28,6 +29,30 @@ class ContextStatistics(NamedTuple):
 
     contexts: NDArray
     statistics: NDArray
+
+
+@njit(nogil=True, cache=True)
+def _descend(entries: NDArray, nodes: NDArray, answers: NDArray, contexts: NDArray) -> NDArray:
+    pdfs = np.empty(len(contexts), np.int64)
+    for row in range(len(contexts)):
+        at = entries[contexts[row, 0]]
+        while at >= 0:
+            heard = contexts[row, 1 + nodes[at, 0]]
+            if heard == UNKNOWN:
+                at = ~contexts[row, 0]
+            else:
+                at = nodes[at, 2 if answers[nodes[at, 1], min(heard, len(answers.T) - 1)] else 3]
+        pdfs[row] = ~at
+    return pdfs
+
+
+@njit(nogil=True, cache=True)
+def add_rows(sums: NDArray, places: NDArray, values: NDArray, rows: NDArray, by: NDArray) -> None:
+    """``sums[places[i]] += by[i] * values[rows[i]]``, for places that may repeat."""
+    for n in range(len(places)):
+        own, added = sums[places[n]], values[rows[n]]
+        for value in range(len(own)):
+            own[value] += by[n] * added[value]
 
 
 @dataclass(frozen=True)
@@ -51,20 +76,22 @@ class ContextTree:
         answers = np.zeros((len(self.questions), symbols), bool)
         for row, question in zip(answers, self.questions, strict=True):
             row[question] = True
-        return np.array(self.entries), np.array(self.nodes, np.int64).reshape(-1, 4), answers
+        nodes = np.array(self.nodes, np.int64).reshape(-1, 4)
+        # Children follow their parents, so that every descent ends, whatever a file holds.
+        steps, asked = nodes[:, 2:] - np.arange(len(nodes))[:, None], nodes[:, :2]
+        if (
+            ((nodes[:, 2:] >= 0) & (steps <= 0)).any()
+            or max(nodes[:, 2:].max(initial=-1), *self.entries) >= len(nodes)
+            or ((asked < 0) | (asked >= (2, len(answers)))).any()
+        ):
+            raise ValueError("the nodes of the decision tree do not hold together")
+        return np.array(self.entries), nodes, answers
 
     def pdfs(self, contexts: NDArray) -> NDArray:
         """For (n, 3) of root, left and right; the root's own where an ``UNKNOWN`` side matters."""
-        entries, nodes, answers = self._arrays
-        at = entries[contexts[:, 0]]
-        for _ in range(len(nodes)):
-            if not len(rows := np.flatnonzero(at >= 0)):
-                break
-            side, question, yes, no = nodes[at[rows]].T
-            symbols = contexts[rows, 1 + side]
-            answer = answers[question, symbols.clip(max=answers.shape[1] - 1)]
-            at[rows] = np.where(symbols == UNKNOWN, ~contexts[rows, 0], np.where(answer, yes, no))
-        return ~at
+        if len(contexts) and not 0 <= contexts[:, 0].min() <= contexts[:, 0].max() < len(self.entries):
+            raise ValueError("the decision tree has too few roots")
+        return _descend(*self._arrays, contexts)
 
 
 def log_likelihood(statistics: NDArray) -> NDArray:
@@ -122,15 +149,15 @@ def grow_tree(
     Also returns each pdf's parent. The ``roots`` keep their pdfs, and new ones follow.
     """
     size = max(int(seen.contexts[:, 1:].max()), *map(max, questions)) + 1
-    answers = np.array([np.isin(np.arange(size), question) for question in questions])
+    answers = np.array([np.isin(np.arange(size), question) for question in questions], float)
     entries, nodes = ContextTree.untied(roots).entries, list[list[int]]()
     queue: list[tuple[float, int, int, int, NDArray, list[int], int]] = []
-    order, places = count(), {}
+    order, places, ones = count(), {}, np.ones(len(seen.contexts))
 
     def consider(rows: NDArray, holder: list[int], slot: int) -> None:
         by_symbol = np.zeros((2, size, seen.statistics.shape[1]))
         for side in range(2):
-            np.add.at(by_symbol[side], seen.contexts[rows, 1 + side], seen.statistics[rows])
+            add_rows(by_symbol[side], seen.contexts[rows, 1 + side], seen.statistics, rows, ones)
         total, yes = by_symbol[0].sum(0), answers @ by_symbol
         gains = log_likelihood(yes) + log_likelihood(total - yes) - log_likelihood(total)
         gains[np.minimum(yes[..., 0], total[0] - yes[..., 0]) < min_frames] = 0.0
@@ -147,7 +174,7 @@ def grow_tree(
         _, _, side, question, rows, holder, slot = heapq.heappop(queue)
         holder[slot], places[len(nodes)] = len(nodes), int(seen.contexts[rows[0], 0])
         nodes.append([side, question, -1, -1])
-        is_yes = answers[question, seen.contexts[rows, 1 + side]]
+        is_yes = answers[question, seen.contexts[rows, 1 + side]] > 0
         consider(rows[is_yes], nodes[-1], 2)
         consider(rows[~is_yes], nodes[-1], 3)
 

@@ -6,11 +6,14 @@ import math
 from collections.abc import Mapping
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.model import AcousticModel, Information
 from asrstruct.data.front_end import FrontEnd
+from asrstruct.kernels.cpu import mixtures
+from asrstruct.kernels.dispatch import runs_numba
 
 _UNUSED = -1e10
 _CHUNK_ELEMENTS = 1 << 20
@@ -86,8 +89,26 @@ class Gmm(AcousticModel):
         """(gaussians, pdfs, 1 + 2 * dim), whose product with ``statistics`` is log(w * N)."""
         return self._coefficients(self._log_weights(), self.means, self.variances)
 
+    def ragged(self) -> tuple[NDArray, NDArray]:
+        """The ``starts`` and ``coefficients`` of ``kernels.cpu.mixtures``: used Gaussians only."""
+        used = (self.weights > 0).T
+        own = (x.transpose(0, 1)[used] for x in (self._log_weights(), self.means, self.variances))
+        starts = torch.nn.functional.pad(used.sum(1).cumsum(0), (1, 0))
+        return starts.cpu().numpy(), self._coefficients(*own).detach().float().cpu().numpy()
+
+    def padded(self, statistics: Tensor) -> Tensor:
+        """(gaussians, pdfs, size), from a row for each Gaussian of ``ragged``."""
+        out = self.weights.new_zeros(*self.weights.shape, statistics.shape[1], dtype=torch.float64)
+        out.transpose(0, 1)[(self.weights > 0).T] = statistics.to(out)
+        return out
+
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
-        return mixture_emissions(self.coefficients(), self.statistics(features))
+        statistics = self.statistics(features)
+        learns = any(x.requires_grad for x in (statistics, *self.buffers()))
+        if learns or statistics.dtype != torch.float32 or not runs_numba(statistics):
+            return mixture_emissions(self.coefficients(), statistics)
+        found = mixtures.emissions(*self.ragged(), statistics.flatten(0, 1).numpy())
+        return torch.from_numpy(found).unflatten(0, features.shape[:2])
 
     def information(self) -> dict[str, Information]:
         """As if each frame's Gaussian were known. ``weights`` are the logits of the weights."""

@@ -9,6 +9,7 @@ from asrstruct.acoustic.gmm import Gmm
 
 _SPLIT_DEVIATIONS = 0.2
 _LEAST_COUNT = 0.01
+_OCCUPANCY_POWER = 0.25
 
 
 def _moments(
@@ -42,11 +43,22 @@ def reestimate(model: Gmm, statistics: Tensor, variance_floor: float, smoothing:
     )
 
 
-def split(model: Gmm, counts: Tensor, gaussians: int, min_frames: float) -> Gmm:
+def share_out(counts: Tensor, total: float, most: int) -> Tensor:
+    """About ``total`` Gaussians, 1 to ``most`` for each pdf, by a power of its occupancy."""
+    claims = counts.double().clamp(min=0.0)[:, None] ** _OCCUPANCY_POWER
+    claims = claims / (torch.arange(1, most, device=counts.device) + 0.5)
+    granted = claims.flatten().topk(int(min(max(total - len(counts), 0), claims.numel()))).indices
+    return 1 + torch.bincount(granted // max(most - 1, 1), minlength=len(counts))
+
+
+def split(model: Gmm, counts: Tensor, gaussians: int | Tensor, min_frames: float) -> Gmm:
     """Grow each pdf towards ``gaussians`` by halving its heaviest Gaussian, again and again.
 
-    ``counts`` (pdfs,) are occupancies. No Gaussian is split into halves below ``min_frames``.
+    That is one number, or one for each pdf. ``counts`` (pdfs,) are occupancies. No Gaussian is
+    split into halves below ``min_frames``.
     """
+    wanted = torch.as_tensor(gaussians, device=counts.device)
+    gaussians = max(int(wanted.max()), len(model.weights))
     weights, means, variances = (
         torch.cat([tensor, tensor[:1].expand(gaussians - len(tensor), *tensor.shape[1:])])
         for tensor in (model.weights, model.means, model.variances)
@@ -55,7 +67,8 @@ def split(model: Gmm, counts: Tensor, gaussians: int, min_frames: float) -> Gmm:
     generator = torch.Generator().manual_seed(gaussians)
     for _ in range(gaussians - 1):
         heaviest, spare = weights.max(0), weights.min(0)
-        (pdfs,) = torch.where((heaviest.values * counts >= 2 * min_frames) & (spare.values == 0))
+        has_room = (weights > 0).sum(0) < wanted
+        (pdfs,) = torch.where((heaviest.values * counts >= 2 * min_frames) & has_room)
         old, new = (heaviest.indices[pdfs], pdfs), (spare.indices[pdfs], pdfs)
         signs = torch.randint(2, means[old].shape, generator=generator).to(means.device) * 2 - 1
         shift = _SPLIT_DEVIATIONS * variances[old].sqrt() * signs

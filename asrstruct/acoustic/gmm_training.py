@@ -6,14 +6,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
-from asrstruct.acoustic.alignment_passes import AlignedBatch
+from asrstruct.acoustic.alignment_passes import Aligned
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
-from asrstruct.acoustic.decision_tree import ContextStatistics, find_questions, grow_tree
+from asrstruct.acoustic.decision_tree import ContextStatistics, add_rows, find_questions, grow_tree
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.inventory import Inventory, Spellings
 from asrstruct.acoustic.triphones import TriphoneInventory
@@ -21,6 +21,9 @@ from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.sharding import Tensors
 
 _FLAT_START_PASSES = 10
+# The first of those take the shortest utterances, and the rest a sample, up to so many frames.
+_SHORT_PASSES, _SHORT_FRAMES, _SAMPLE_FRAMES = 4, 250_000, 400_000
+_SYMBOLS = 1 << 20  # more than any tree has
 _MOST_WORD_STATES = 24
 
 
@@ -61,6 +64,23 @@ class TriphoneSettings(PhoneSettings):
         return _FLAT_START_PASSES + 2 + self.passes + super().total_passes
 
 
+def _subset(passes: BaumWelch, order: NDArray, frames: int) -> list[int]:
+    """The first rows of ``order``, up to so many frames.
+
+    A frequent word that they lack brings its first utterance along: it may have its own states.
+    """
+    lengths = np.array(passes.store.lengths)[order]
+    count = int(np.searchsorted(lengths.cumsum(), frames)) + 1
+    counts = Counter(word for words in passes.transcripts for word in words)
+    rows: list[int] = order[:count].tolist()
+    seen = Counter(word for row in rows for word in passes.transcripts[row])
+    for row in order[count:].tolist():
+        if any(not seen[word] and counts[word] * count > 3 * len(order) for word in passes.transcripts[row]):
+            rows.append(row)
+            seen.update(passes.transcripts[row])
+    return rows
+
+
 def _monophones(
     passes: BaumWelch, settings: PhoneSettings, spellings: Spellings, features: FrontEnd
 ) -> Gmm:
@@ -69,8 +89,16 @@ def _monophones(
     # Identical silence states would stay identical.
     generator = torch.Generator().manual_seed(0)
     model.means[0, :silence] = 0.01 * torch.randn(silence, features.dim, generator=generator)
-    for _ in range(_FLAT_START_PASSES):
-        model = passes.improve(model)[0]
+    lengths = np.array(passes.store.lengths)
+    fits = lengths >= [sum(map(model.inventory.shortest, words)) for words in passes.transcripts]
+    # Where many are too short, the first pass takes all, and says so.
+    rows = np.flatnonzero(fits) if fits.mean() > 0.9 else None
+    short, sample = None, None
+    if rows is not None:
+        short = _subset(passes, rows[np.argsort(lengths[rows], kind="stable")], _SHORT_FRAMES)
+        sample = _subset(passes, np.random.default_rng(0).permutation(rows), _SAMPLE_FRAMES)
+    for done in range(_FLAT_START_PASSES):
+        model = passes.improve(model, short if done < _SHORT_PASSES else sample, done < 2)[0]
     return model
 
 
@@ -102,35 +130,46 @@ def train_word_states(
     )
 
 
-def _by_context(model: Gmm, batches: Iterator[AlignedBatch]) -> Tensors:
-    inventory = model.inventory
-    assert isinstance(inventory, TriphoneInventory)
-    sums: dict[str, np.ndarray] = {}
-    for _, hmms, features, _, aligned in batches:
-        by_state = (aligned.occupancies.mT @ model.statistics(features)).double().cpu().numpy()
-        for words, own in zip(hmms.transcripts, by_state, strict=True):
-            contexts = inventory.transcript_contexts(words)[2]
-            for state in np.flatnonzero(own[:, 0] > 1e-3):
-                key = " ".join(map(str, contexts[state].tolist()))
-                sums[key] = own[state] + sums.get(key, 0.0)
-    return {key: torch.from_numpy(value) for key, value in sums.items()}
+def _merged(keys: Sequence[NDArray], sums: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+    distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
+    total, done = np.zeros((len(distinct), sums[0].shape[1])), 0
+    for own in sums:
+        add_rows(total, places[done : done + len(own)], own, np.arange(len(own)), np.ones(len(own)))
+        done += len(own)
+    return distinct, total
+
+
+def _by_context(utterances: Iterator[Aligned]) -> Tensors:
+    keys, sums, row = [], [], 0
+    for aligned in utterances:
+        row, found = aligned.row, aligned.found
+        likely = found.posteriors > 1e-3
+        states, places = np.unique(found.states[likely], return_inverse=True)
+        sums.append(np.zeros((len(states), aligned.frames.shape[1])))
+        add_rows(sums[-1], places, aligned.frames, found.times[likely], found.posteriors[likely])
+        keys.append(np.ravel_multi_index(aligned.skeleton.contexts[states].T, (_SYMBOLS,) * 3))
+    if not keys:
+        return {}
+    distinct, total = map(torch.from_numpy, _merged(keys, sums))
+    return {f"keys/{row}": distinct, f"sums/{row}": total.float()}
 
 
 def _context_statistics(passes: BaumWelch, model: Gmm) -> ContextStatistics:
-    sums = sorted(passes.gather(model, partial(_by_context, model)).items())
-    contexts = np.array([[*map(int, key.split())] for key, _ in sums])
-    return ContextStatistics(contexts, torch.stack([value for _, value in sums]).numpy())
+    found = passes.gather(model, _by_context)
+    shards = sorted(name[5:] for name in found if name.startswith("keys/"))
+    keys, sums = _merged(*([found[f"{k}/{s}"].numpy() for s in shards] for k in ("keys", "sums")))
+    return ContextStatistics(np.stack(np.unravel_index(keys, (_SYMBOLS,) * 3), 1), sums)
 
 
-def _tied(passes: BaumWelch, settings: TriphoneSettings, model: Gmm) -> Gmm:
+def retied(passes: BaumWelch, model: Gmm, leaves: int, min_frames: float) -> Gmm:
     """Single Gaussians under a new tree, grown on this model's alignments."""
     inventory, seen = model.inventory, _context_statistics(passes, model)
     assert isinstance(inventory, TriphoneInventory)
     by_root = np.zeros((inventory.num_roots, seen.statistics.shape[1]))
     np.add.at(by_root, seen.contexts[:, 0], seen.statistics)
     by_state = by_root[inventory.silence_pdfs :].reshape(len(inventory.names), inventory.states, -1)
-    sizes = (inventory.num_roots, settings.tied_states, settings.min_state_frames)
-    tree, parents = grow_tree(seen, find_questions(by_state), *sizes)
+    questions = find_questions(by_state)
+    tree, parents = grow_tree(seen, questions, inventory.num_roots, leaves, min_frames)
     flat = passes.flat(inventory.tied(tree, parents), model.features)
     pdfs = torch.from_numpy(tree.pdfs(seen.contexts))
     return passes.from_statistics(flat, pdfs, torch.from_numpy(seen.statistics))
@@ -146,7 +185,8 @@ def train_triphones(
     model.inventory = TriphoneInventory.untied(
         model.inventory, spellings, settings.states_per_phone
     )
-    model = _tied(passes, settings, model)
+    sizes = (settings.tied_states, settings.min_state_frames)
+    model = retied(passes, model, *sizes)
     for _ in range(settings.passes):
-        model = passes.improve(model)[0]
-    return passes.mix_up(_tied(passes, settings, model), folds)
+        model = passes.refine(model)[0]
+    return passes.mix_up(retied(passes, model, *sizes), folds)

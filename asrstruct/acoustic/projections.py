@@ -6,6 +6,8 @@ import logging
 from collections.abc import Callable, Iterable
 
 import torch
+from numba import njit
+from numpy.typing import NDArray
 from torch import Tensor
 
 _logger = logging.getLogger(__name__)
@@ -42,15 +44,22 @@ def lda(data: Labelled, classes: int, size: int) -> Tensor:
     return directions.flip(1)[:, :size].T @ white
 
 
+@njit(nogil=True, cache=True)
+def _add_products(moments: NDArray, values: NDArray, labels: NDArray) -> None:
+    for frame in range(len(labels)):
+        own, sums = values[frame], moments[labels[frame]]
+        for i in range(len(own)):
+            for j in range(len(own)):
+                sums[i, j] += own[i] * own[j]
+
+
 def class_covariances(data: Labelled, classes: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The counts and covariances of the classes under ``matrix``, leaning on the shared one."""
     size = len(matrix)
     moments = matrix.new_zeros(classes, size + 1, size + 1)
     for frames, labels in data():
-        values = torch.nn.functional.pad(frames.double() @ matrix.T, (1, 0), value=1.0)
-        present, places = labels.unique(return_inverse=True)
-        members = torch.nn.functional.one_hot(places).T.double()
-        moments[present] += (members[:, :, None] * values).mT @ values
+        values = torch.nn.functional.pad(frames @ matrix.T.to(frames), (1, 0), value=1.0)
+        _add_products(moments.numpy(), values.double().numpy(), labels.numpy())
     counts, sums = moments[:, 0, 0], moments[:, 1:, :1]
     scatter = moments[:, 1:, 1:] - sums @ sums.mT / counts.clamp(min=1)[:, None, None]
     shared = scatter.sum(0) / counts.sum() + _FLOOR * torch.eye(size)

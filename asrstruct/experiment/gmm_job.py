@@ -46,7 +46,7 @@ class GmmJob:
             store = work.features(self.data, self.features)
             transcripts = [work.vocabulary.encode(u.words) for u in utterances]
             with progress(self.name, total_passes or self.settings.total_passes) as advance:
-                data, own = (store, transcripts, work.device), [folds[u.group] for u in utterances]
+                data, own = (store, transcripts), [folds[u.group] for u in utterances]
                 total = work.stages.sums(self.name)
                 result = train(
                     BaumWelch(self.settings, *data, lambda _: advance(), own, total), own

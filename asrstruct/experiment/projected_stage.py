@@ -10,12 +10,13 @@ from torch import Tensor
 
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
 from asrstruct.acoustic.bottleneck import Tandem, shared_space
+from asrstruct.acoustic.gmm_training import retied
 from asrstruct.acoustic.hybrid import Hybrid
 from asrstruct.acoustic.projections import class_covariances, lda, semi_tied
 from asrstruct.data.derived import Projection, splice
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import AcousticStage, FollowingStage, TrainedModel
+from asrstruct.experiment.acoustic_stage import AcousticStage, FollowingStage, TrainedModel, require_positive
 from asrstruct.experiment.gmm_job import GmmJob
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
@@ -60,6 +61,8 @@ class ProjectedStage(FollowingStage):
     network: str | None
     projection: ProjectionSettings | None
     model: MixtureSettings
+    tied_states: int | None = None
+    min_state_frames: float = 200
 
     @property
     def needs(self) -> dict[str, str]:
@@ -69,6 +72,10 @@ class ProjectedStage(FollowingStage):
         super().check(name, stages)
         if self.network and not getattr(stages[self.network], "bottleneck", None):
             raise InputError(f"acoustic.{name}.network: {self.network} has no bottleneck")
+        if self.tied_states is not None:
+            require_positive(f"acoustic.{name}", self, "tied_states", "min_state_frames")
+            if not self.is_cross_word(stages):
+                raise InputError(f"acoustic.{name}.tied_states: {self.alignments} has no tree")
 
     def _tandem(self, name: str, work: Workspace, plain: FrontEnd, of: TrainedModel) -> FrontEnd:
         hybrid = of.model
@@ -93,9 +100,12 @@ class ProjectedStage(FollowingStage):
 
         def train(passes: BaumWelch, folds: Sequence[int]) -> GmmResult:
             targets = start.pdfs(work.sets["train"])
-            return passes.mix_up(
-                passes.from_alignments(start.model.inventory, features, targets), folds
-            )
+            model = passes.from_alignments(start.model.inventory, features, targets)
+            if self.tied_states:
+                model = retied(passes, model, self.tied_states, self.min_state_frames)
+            return passes.mix_up(model, folds)
 
         job = GmmJob(name, work, "train", features, self.model, self.folds, self.scale)
-        return replace(job.run(start.key, train), spellings=start.spellings)
+        inputs = (start.key, self.tied_states, self.min_state_frames)
+        count = self.model.total_passes + bool(self.tied_states)
+        return replace(job.run(inputs, train, count), spellings=start.spellings)

@@ -54,6 +54,13 @@ def body(kernel: str, data: Tensor) -> Any:
     return _module("cpu" if kind == "cpu" else "plain", kernel)
 
 
+def runs_numba(data: Tensor) -> bool:
+    """Whether a Numba kernel that has no derivatives may stand in for torch code on ``data``."""
+    transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    traced = torch.compiler.is_compiling() or isinstance(data, FakeTensor)
+    return data.device.type == "cpu" and not (_plain_only.get() or transformed or traced)
+
+
 @eager
 def cuda_body(kernel: str, data: Tensor) -> Any:
     """The plain body, with each function that has a checked Triton version replaced by it.

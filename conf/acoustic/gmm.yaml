@@ -7,7 +7,10 @@ gmm:
   folds: 32  # for cross-fitting, by subtracting each fold's statistics
   model:
     gaussians: 8  # the most for a pdf
-    passes: 3  # of Baum-Welch, after each doubling of the Gaussians
+    total_gaussians: null  # shared out among the pdfs by occupancy; null gives each the most
+    passes: 3  # of Baum-Welch, after each step that adds Gaussians
+    beam: 160  # of alignment, in log-likelihood
+    retry_beam: 1000  # for an utterance whose end is not reached within beam
     min_frames: 20  # the least data for a Gaussian that a split creates
     variance_floor: 0.2  # a share of the global variance
     smoothing: 60  # frames' worth of the pdf's variance that each Gaussian's is mixed with

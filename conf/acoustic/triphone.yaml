@@ -13,7 +13,10 @@ triphone:
   clean: true  # train on the corpus's clean speech, if it has any, and not on its noisy speech
   model:
     gaussians: 8
+    total_gaussians: null
     passes: 3
+    beam: 160
+    retry_beam: 1000
     min_frames: 20
     variance_floor: 0.01
     smoothing: 20

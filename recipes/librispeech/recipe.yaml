@@ -33,10 +33,19 @@ space:
   first_pass: {beam: 13.0, lattice_beam: 7.0}
 
 acoustic:
-  gmm: {heads: [], folds: 4}
+  gmm:
+    tested: false
+    folds: 1
+    model: {min_word_count: null, variance_floor: 0.01, smoothing: 20, passes: 1}
   triphone:
-    heads: []
-    folds: 4
-    model: {tied_states: 2000}
-  lda: {alignments: triphone, heads: [], folds: 4}
-  sat: {start: lda, heads: []}
+    tested: false
+    folds: 1
+    model: {gaussians: 8, total_gaussians: 8000, passes: 2, tied_states: 2000}
+  lda:
+    alignments: triphone
+    tested: false
+    folds: 5
+    tied_states: 2500
+    min_state_frames: 150
+    model: {gaussians: 24, total_gaussians: 18000, passes: 2}
+  sat: {start: lda, rounds: 3, heads: []}

@@ -50,7 +50,7 @@ def store(tmp_path_factory):
 
 def train(store, transcripts=TRANSCRIPTS, from_lexicon=True, **changes):
     history, settings = [], replace(SETTINGS, **changes)
-    passes = BaumWelch(settings, store, transcripts, torch.device("cpu"), history.append)
+    passes = BaumWelch(settings, store, transcripts, history.append)
     result = train_word_states(passes, SPELLINGS, from_lexicon, FEATURES, [0] * 9 + [1] * 9)
     assert len(history) == settings.total_passes
     return result, history
@@ -66,7 +66,7 @@ def test_the_likelihood_never_falls_and_the_words_are_found(store):
 
 def test_tied_triphones_fit_better_and_the_likelihood_never_falls(store):
     history, settings = [], TriphoneSettings(1, 3, 5, 1e-3, 1e-3, 2, 1, 12, 5)
-    passes = BaumWelch(settings, store, TRANSCRIPTS, torch.device("cpu"), history.append)
+    passes = BaumWelch(settings, store, TRANSCRIPTS, history.append)
     inventory = train_triphones(passes, SPELLINGS, FEATURES, [0] * 18).model.inventory
     assert len(history) == settings.total_passes
     assert np.diff(history).min() > -1e-3
