@@ -46,3 +46,14 @@ def make_esc10(root):
             if "Dog" in name:
                 noise[800:] = 0
             soundfile.write(root / name / f"{clip.format(number)}.wav", noise, 8000)
+
+
+def librispeech_part(root, name, speakers):
+    """One chapter of two utterances, each a second long, for each speaker."""
+    for speaker in speakers:
+        (folder := root / name / str(speaker) / "5").mkdir(parents=True)
+        keys = [f"{speaker}-5-{number:04}" for number in range(2)]
+        (folder / f"{speaker}-5.trans.txt").write_text("".join(f"{k} YES YES\n" for k in keys))
+        for key in keys:
+            soundfile.write(folder / f"{key}.flac", 0.1 * np.sin(np.arange(16000)), 16000)
+    return root / name

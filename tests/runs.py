@@ -38,7 +38,9 @@ def train(data, out, *overrides):
 def results(data, out, *overrides):
     status, _, err = train(data, out, *overrides)
     assert status == 0 and (out / "report.html").exists(), err
-    return json.loads((out / "results.json").read_text())
+    found = json.loads((out / "results.json").read_text())
+    del found["cpu_seconds"]  # the one part that two runs need not agree on
+    return found
 
 
 def stages(out):

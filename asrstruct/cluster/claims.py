@@ -10,12 +10,13 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 from filelock import FileLock, Timeout
 
+from asrstruct.cluster.cpu_time import leave_receipt
 from asrstruct.cluster.parcels import unpack
 from asrstruct.formats.atomic import atomic_file
 
@@ -36,12 +37,14 @@ def using_threads(count: int) -> Iterator[None]:
 class Shards:
     """``write(number, path)`` makes one of the ``files``.
 
-    Rounding follows the number of ``threads``, so every process uses the same.
+    Rounding follows the number of ``threads``, so every process uses the same. Those that
+    are ``lent`` to a helper get a receipt for its time.
     """
 
     files: Sequence[Path]
     write: Callable[[int, Path], object]
     threads: int
+    lent: bool = False
 
     def make(self, number: int, wait: bool, wanted: Callable[[], bool] = lambda: True) -> bool:
         """Whether this process made the file. With ``wait``, it exists afterwards."""
@@ -55,6 +58,8 @@ class Shards:
                     _logger.debug("shard %s", file)
                     with using_threads(self.threads), atomic_file(file) as partial:
                         self.write(number, partial)
+                        if self.lent:
+                            leave_receipt(file)
         except Timeout:
             return False
         lock.unlink(missing_ok=True)
@@ -64,7 +69,7 @@ class Shards:
 def lend_a_hand(parcel: Path) -> int:
     """Make what no other process has claimed of a parcel's ``Shards``, and give their number."""
     try:
-        shards: Shards = unpack(parcel)
+        shards: Shards = replace(unpack(parcel), lent=True)
         return sum(shards.make(n, False, parcel.exists) for n in range(len(shards.files)))
     except Exception:
         if parcel.exists():

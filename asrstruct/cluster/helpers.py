@@ -18,6 +18,7 @@ from pathlib import Path
 import torch
 
 from asrstruct.cluster.claims import lend_a_hand
+from asrstruct.cluster.cpu_time import ending_helpers
 from asrstruct.cluster.lifeline import SPAWN, hold
 from asrstruct.cluster.settings import JobSettings
 from asrstruct.errors import InputError
@@ -63,10 +64,11 @@ class LocalPool:
             _logger.warning("A worker failed, and its shard is done again: %r", error)
 
     def close(self) -> None:
-        for end in self._pipe:
-            end.close()
-        if self._pool is not None:
-            self._pool.shutdown()
+        with ending_helpers():
+            for end in self._pipe:
+                end.close()
+            if self._pool is not None:
+                self._pool.shutdown()
         self._pool, self._pipe = None, ()
 
 

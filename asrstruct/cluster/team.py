@@ -15,6 +15,7 @@ import torch
 
 from asrstruct.cluster import ranks
 from asrstruct.cluster.claims import Shards, lend_a_hand, using_threads
+from asrstruct.cluster.cpu_time import collect_receipts, hand_over, take_over
 from asrstruct.cluster.helpers import LocalPool, jobs_on
 from asrstruct.cluster.lifeline import SPAWN, hold
 from asrstruct.cluster.parcels import parcel, unpack
@@ -71,6 +72,7 @@ class Team:
                         calls.pop(0)[1](sent)
                 advance()
             made += sum(shards.make(number, wait=True) for number in range(len(files)))
+        collect_receipts(files)
         if sent is not None:
             _logger.debug("others made %d of %d shards", missing - made, missing)
 
@@ -95,7 +97,7 @@ class Team:
             ranks.announce(partial(_take_part, sent))
             self._commands = False
             task()
-            ranks.from_all(None, self.place.size)
+            take_over(sum(ranks.from_all(0.0, self.place.size)))
             self._commands = True
 
 
@@ -117,7 +119,7 @@ def _help(sent: Path) -> None:
 
 def _take_part(sent: Path) -> None:
     unpack(sent)()
-    ranks.from_all(None, own_team().place.size)
+    ranks.from_all(hand_over(), own_team().place.size)
 
 
 def _gpu(place: Place, device: torch.device) -> int | None:

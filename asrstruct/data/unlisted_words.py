@@ -96,7 +96,8 @@ class _Guesser:
 def pronounced(transcripts: Iterable[Transcribed], lexicon: Lexicon) -> list[UnlistedWord]:
     """The words that the lexicon lacks, each with a guess or else the phone of spoken noise."""
     guess = _Guesser(lexicon)
-    noise = next((w for n in _NOISE_WORDS for w in lexicon.pronunciations(n)), (SPOKEN_NOISE,))
+    listed = (lexicon.pronunciations(word)[0] for word in _NOISE_WORDS if word in lexicon)
+    noise = next(listed, (SPOKEN_NOISE,))
     guesses = ((own, guess(own.word)) for own in unlisted_words(transcripts, lexicon))
     return [replace(own, phones=way or noise, is_noise=not way) for own, way in guesses]
 

@@ -17,6 +17,7 @@ from asrstruct.formats.lexicon import Lexicon
 T = TypeVar("T")
 
 _TAIL_SECONDS = 0.05
+_OGG_SUFFIXES = (".opus", ".ogg", ".oga")
 
 
 def read_or_report(read: Callable[[Path], T], path: Path | None, problems: list[str]) -> T | None:
@@ -33,12 +34,13 @@ def read_or_report(read: Callable[[Path], T], path: Path | None, problems: list[
 def check_audio(source: AudioSource, origin: str, problems: list[str]) -> tuple[int, float] | None:
     """The sample rate and seconds of a whole recording, or None if it cannot be read.
 
-    The end of a file is decoded too, since a truncated file keeps a sound header.
+    The end of a file is decoded too, since a truncated file keeps a sound header. An Ogg file
+    needs no such check, which is slow in it: its length is read from its last page.
     """
     reader = AudioReader()
     try:
         rate, seconds = reader.probe(source)
-        if seconds > 0:
+        if seconds > 0 and not source.path.lower().endswith(_OGG_SUFFIXES):
             reader.read(replace(source, start=max(0.0, seconds - _TAIL_SECONDS)))
     except InputError as error:
         problems.extend(f"{origin}: {problem}" for problem in error.problems)

@@ -39,6 +39,7 @@ def _decode(test: EvidenceSet, heads: dict[str, Head], batch: int) -> Tensors:
 
 
 def _gathered(test: EvidenceSet, folder: Path, name: str) -> Decoded:
+    test.work.stages.times.count(folder, "decoding")  # A cached run asks only for this stage.
     found = Decoded(words=[()] * len(test.work.sets[test.name]), troubles=defaultdict(list))
     for batch in range(len(test)):
         shard = load_file(folder / test.file(batch))

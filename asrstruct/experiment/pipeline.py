@@ -47,9 +47,11 @@ def train_systems(plan: Plan, work: Workspace) -> tuple[dict[str, TrainedModel],
         return [*heads, *mixture_systems(plan, work, heads)]
 
     for name, stage in plan.acoustic.items():
-        trained[name] = stage.train(name, work, trained)
+        with work.stages.times.counted_as(name):
+            trained[name] = stage.train(name, work, trained)
         if stage.tested:
-            hmms[name] = hmm_system(work, name, trained[name])
+            with work.stages.times.counted_as(f"{name}-tuning"):
+                hmms[name] = hmm_system(work, name, trained[name])
             systems += [hmms[name], *heads_on([name])]
             for option, further in plan.systems.items():
                 if further.builds_on(name):
@@ -63,7 +65,8 @@ def train_systems(plan: Plan, work: Workspace) -> tuple[dict[str, TrainedModel],
 
 def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     trained, systems = train_systems(plan, work)
-    corpus, decoded = work.corpus, decode_tests(work, systems)
+    with work.stages.times.counted_as("decoding"):
+        corpus, decoded = work.corpus, decode_tests(work, systems)
     scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in decoded}
     timed: dict[str, dict[str, list[Sequence[Heard]]]] = {system: {} for system in decoded}
     ctms = {}
@@ -86,6 +89,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
         "unit": corpus.scoring.unit,
         "too_short": too_short,
         "out_of_vocabulary": unknown,
+        "cpu_seconds": work.stages.times.by_entry(),
         "notes": [
             *corpus.notes,
             *work.vocabulary.notes,

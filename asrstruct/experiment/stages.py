@@ -12,7 +12,7 @@ import json
 import logging
 import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from functools import partial
 from pathlib import Path
@@ -26,14 +26,16 @@ from torch import Tensor
 from asrstruct.cluster.team import own_team
 from asrstruct.data.sharding import SumShards, Tensors, summed
 from asrstruct.experiment.progress import progress
+from asrstruct.experiment.stage_times import RECORD, StageTimes
 from asrstruct.formats.atomic import atomic_file, naming, remove_leftovers
 from asrstruct.formats.class_names import class_name
 from asrstruct.formats.tensor_file import is_whole, write_tensors
 
 _logger = logging.getLogger(__name__)
 # Raise this when a stage's files, or what it computes from the same inputs, change.
-_VERSION = 4
+_VERSION = 5
 _SIZES, _UNFINISHED = "sizes.json", ".unfinished"
+_COUNTED_APART = ("graph",)  # from the model, the tuning or the decoding that first needs it
 
 
 def _plain(value: Any) -> Any:
@@ -86,6 +88,7 @@ class Stages:
         self._cache = cache.absolute()
         self._used: set[Path] = set()
         self._running: list[Path] = []
+        self.times = StageTimes()
 
     def is_done(self, name: str, key: str) -> bool:
         """Whether the stage has run, and none of its files has since been lost or cut short."""
@@ -102,26 +105,36 @@ class Stages:
             if is_new:
                 _logger.info("%s: cached", name)
                 shutil.rmtree(scratch, ignore_errors=True)
-            return folder
-        with _locked(scratch.with_name(f"{folder.name}.lock"), name):
-            if not self.is_done(name, key):
-                self._build(folder, scratch, build)
+        else:
+            with _locked(scratch.with_name(f"{folder.name}.lock"), name):
+                if not self.is_done(name, key):
+                    self._build(folder, scratch, build)
+        self.times.count(folder, name if name in _COUNTED_APART else self.times.entry(name))
         return folder
 
     def _build(self, folder: Path, scratch: Path, build: Callable[[Path], object]) -> None:
         files = scratch / "files"
         self._running.append(scratch)
         try:
-            with naming(folder):
+            with naming(folder), self.times.building(scratch):
                 files.mkdir(parents=True, exist_ok=True)
                 build(files)
                 remove_leftovers(files)
                 (files / _SIZES).write_text(_sizes(files))
         finally:
             self._running.pop()
+        with suppress(OSError):
+            (scratch / RECORD).replace(files / RECORD)
         shutil.rmtree(folder, ignore_errors=True)
         files.rename(folder)
         shutil.rmtree(scratch, ignore_errors=True)
+
+    def make_timed(
+        self, label: str, files: Sequence[Path], write: Callable[[int, Path], object]
+    ) -> None:
+        """``make_files`` for a folder that is no stage's, where their time is then stored."""
+        with self.times.building(files[0].parent):
+            make_files(label, files, write)
 
     def scratch(self, name: str) -> Path:
         """A path for the stage that is being built, which lasts until that is finished."""

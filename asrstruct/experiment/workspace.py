@@ -14,7 +14,7 @@ from asrstruct.data.feature_store import Change, FeatureStore
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.data.splits import deal_folds
-from asrstruct.experiment.stages import Stages, digest, make_files
+from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import Vocabulary
 from asrstruct.scorespace.word_counts import WordCounts
 
@@ -90,11 +90,14 @@ class Workspace:
         if (name, config, change) not in self._stores:
             utterances, cache = self.sets[name], self._cache / "features"
             sources = [self.features(name, s, change) for s in getattr(config, "sources", ())]
-            make = partial(make_files, f"{config.label} features of {name}")
+            make = partial(self.stages.make_timed, f"{config.label} features of {name}")
             if isinstance(config, DerivedFrontEnd):
                 store = FeatureStore.of_stores(cache, config, sources, self._speakers(name), make)
             else:
                 store = FeatureStore.of_audio(cache, config, utterances, make, change)
+            # Transforms count with the model, the tuning or the decoding that estimates them.
+            times, is_derived = self.stages.times, isinstance(config, DerivedFrontEnd)
+            times.count(cache / store.key, times.entry("features") if is_derived else "features")
             self._stores[name, config, change] = store
         return self._stores[name, config, change]
 

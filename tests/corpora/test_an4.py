@@ -61,7 +61,6 @@ def test_all_problems_are_listed_with_their_lines(tmp_path):
         "an4_train.transcription:19: duplicate id",
         "an4_train.transcription:20: expected",
         "an4_train.transcription:21: 'lost' has no audio",
-        "an4_train.transcription:21: word 'MAYBE' is not in the lexicon (used 2 times)",
         "absent.lm: no such file",
     ]
     assert [text for text in expected if text not in str(raised.value)] == []

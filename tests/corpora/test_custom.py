@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 import soundfile
@@ -127,8 +129,6 @@ def test_all_problems_of_all_folders_come_at_once(tmp_path, prepare):
         "train/wav.scp:3: ",
         "train/text:5: duplicate id 'u3'",
         "train/text:6: 'orphan' has a transcript but no audio",
-        "train/text:6: word 'Maybe' is not in the lexicon (used 2 times)",
-        "dev/text:1: word 'perhaps' is not in the lexicon (used once)",
         "test/wav.scp:3: 'mute' has audio but no transcript",
         "lexicon:3: ",
         "lm: ",
@@ -142,14 +142,44 @@ def test_a_missing_lexicon_is_one_problem(tmp_path, prepare):
     assert len(problems_of(prepare, train=train, lexicon=tmp_path / "absent")) == 1
 
 
-def test_unknown_test_words_and_shared_audio_are_noted(tmp_path, prepare):
+def test_shared_audio_is_noted(tmp_path, prepare):
     train = make_folder(tmp_path / "train", 3, speakers=3)
     append(tmp_path / "test/wav.scp", "again ../train/my audio/1.flac\n")
     append(tmp_path / "test/text", "again zebra zebra\n")
-    write_lines(tmp_path / "lexicon", ["YES Y EH S", "NO N OW"])
-    overlap, unknown = prepare(train=train, lexicon=tmp_path / "lexicon").notes
+    (overlap,) = prepare(train=train).notes
     assert "also in corpus.train: 1" in overlap and "wav.scp:3" in overlap
-    assert "2 of 6 (zebra)" in unknown
+
+
+def test_further_text_is_kept_beside_a_language_model(tmp_path, prepare):
+    (tmp_path / "more.gz").write_bytes(gzip.compress(b"Yes, no!\nWell 42 times.\n"))
+    (tmp_path / "lm").write_text("\\data\\\nngram 1=2\n\\1-grams:\n-1 yes\n-1 </s>\n\\end\\\n")
+    train = make_folder(tmp_path / "train", 3)
+    corpus = prepare(train=train, text=tmp_path / "more.gz", lm=tmp_path / "lm")
+    assert [*corpus.text.sentences()] == [["yes", "no"], ["well"], ["times"]]
+    assert corpus.lm.words == ["yes"]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [(None, "no such"), (b"\n", "no words"), (gzip.compress(b"a b\n" * 99)[:-12], "truncated")],
+    ids=["absent", "empty", "cut"],
+)
+def test_bad_further_text_is_refused(tmp_path, prepare, content, cause):
+    if content:
+        (tmp_path / "more").write_bytes(content)
+    train = make_folder(tmp_path / "train", 3)
+    (problem,) = problems_of(prepare, train=train, text=tmp_path / "more")
+    assert problem.startswith(f"{tmp_path}/more") and cause in problem
+
+
+def test_a_subset_keeps_many_speakers_and_is_always_the_same(tmp_path, prepare):
+    train, dev = make_folder(tmp_path / "train", 30, 3), make_folder(tmp_path / "dev", 9, 3)
+    settings = {"train": train, "dev": dev, "train_hours": 11.5 / 3600, "dev_hours": 3.5 / 3600}
+    corpus = prepare(**settings)
+    assert sorted(u.speaker for u in corpus.train) == sorted(["s0", "s1", "s2"] * 4)
+    assert (len(corpus.dev), len(corpus.test["test"])) == (4, 2)
+    assert prepare(**settings).train == corpus.train != prepare(**settings, seed=1).train
+    assert "must be a positive number" in problems_of(prepare, train=train, train_hours=0)[0]
 
 
 def test_unset_wrong_and_empty_folders(tmp_path, prepare):

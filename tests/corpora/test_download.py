@@ -1,11 +1,15 @@
+import gzip
+import hashlib
 import io
 import tarfile
 import threading
+from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
+from corpus_trees import librispeech_part
 
-from asrstruct.corpora import an4, download, noisy_digits
+from asrstruct.corpora import an4, download, librispeech, noisy_digits
 from asrstruct.errors import InputError
 
 ARCHIVE = download.Archive("owner/corpus", "0123456789abcdef")
@@ -28,13 +32,14 @@ def pack(files, link=None):
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
-        if self.server.body is None:
+        body = self.server.files.get(self.path, self.server.body)
+        if body is None:
             self.send_error(404)
             return
         self.send_response(200)
-        self.send_header("Content-Length", str(len(self.server.body) + self.server.withheld))
+        self.send_header("Content-Length", str(len(body) + self.server.withheld))
         self.end_headers()
-        self.wfile.write(self.server.body)
+        self.wfile.write(body)
 
     def log_message(self, *arguments):
         pass
@@ -42,10 +47,12 @@ class Handler(BaseHTTPRequestHandler):
 
 @pytest.fixture(autouse=True)
 def server(tmp_path, monkeypatch):
-    """A loopback server in place of GitHub, and an empty user cache."""
+    """A loopback server in place of GitHub and OpenSLR, and an empty user cache."""
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         server.requests, server.body, server.withheld = [], None, 0
-        monkeypatch.setattr(download, "GITHUB", f"http://127.0.0.1:{server.server_port}")
+        server.files = {}
+        for site in ("GITHUB", "OPENSLR"):
+            monkeypatch.setattr(download, site, f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
@@ -103,3 +110,33 @@ def test_without_a_root_a_corpus_looks_in_its_download(server, tmp_path, corpus,
     with pytest.raises(InputError, match=r"found README\.md"):
         corpus.prepare(tmp_path)
     assert server.requests == [f"/{a.repository}/archive/{a.commit}.tar.gz" for a in archives]
+
+
+def test_a_file_with_another_checksum_is_refused(server, tmp_path):
+    server.body = pack({"LibriSpeech/README.TXT": b"not the published file"})
+    with pytest.raises(InputError, match=r"train-clean-5\.tar\.gz: .* MD5 sum is"):
+        librispeech.prepare(tmp_path)
+    assert files_in(tmp_path) == []
+
+
+def test_mini_librispeech_comes_with_its_lexicon_and_trigram(server, tmp_path, monkeypatch):
+    def served(file, body):
+        server.files[f"/resources/{file.resource}/{file.name}"] = body
+        return replace(file, md5=hashlib.md5(body).hexdigest())
+
+    def packed(file, speakers):
+        part = librispeech_part(tmp_path / "LibriSpeech", file.name.partition(".")[0], speakers)
+        files = {str(path.relative_to(tmp_path)): path.read_bytes() for path in files_in(part)}
+        return served(file, pack(files))
+
+    arpa = b"\\data\\\nngram 1=2\n\\1-grams:\n-1 YES\n-1 </s>\n\\end\\\n"
+    mini = [*map(packed, librispeech.MINI, (range(4), [7, 8]))]
+    monkeypatch.setattr(librispeech, "MINI", mini)
+    monkeypatch.setattr(librispeech, "LEXICON", served(librispeech.LEXICON, b"YES  Y EH1 S\n"))
+    monkeypatch.setattr(librispeech, "TRIGRAM", served(librispeech.TRIGRAM, gzip.compress(arpa)))
+    for _ in range(2):
+        corpus = librispeech.prepare(tmp_path)
+    assert server.requests == [*server.files]
+    assert (len(corpus.train), len(corpus.dev), len(corpus.test["dev-clean-2"])) == (6, 2, 4)
+    assert corpus.lexicon.pronunciations("yes") == [("Y", "EH", "S")]
+    assert corpus.lm.words == ["YES"]
