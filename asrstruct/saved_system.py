@@ -25,6 +25,7 @@ from asrstruct.scorespace.gathering import (
     AllSegmentations,
     FirstPassLattices,
     Hypotheses,
+    recognised_words,
 )
 from asrstruct.scorespace.soundness import (
     check_basis,
@@ -36,6 +37,7 @@ from asrstruct.scorespace.soundness import (
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.first_pass import FirstPass, Grammar
+from asrstruct.search.lstm_lm import LstmLm
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
 
 _DAMAGE = (
@@ -91,6 +93,8 @@ def save_system(folder: Path, system: SavedSystem) -> None:
         tensors |= {f"ties.{name}": tensor for name, tensor in basis.ties._asdict().items()}
     if basis.text is not None and any(isinstance(f, PairFeature) for f in head.features.values()):
         tensors |= {f"text.{name}": tensor for name, tensor in basis.text._asdict().items()}
+    if basis.neural_lm is not None:
+        tensors |= basis.neural_lm.state_dict(prefix="neural_lm.")
     if isinstance(hypotheses, AllSegmentations):
         description["pruning"] = hypotheses.pruning and asdict(hypotheses.pruning)
         description["spellings"], tensors["lm"] = hypotheses.spellings, hypotheses.lm
@@ -184,6 +188,7 @@ def load_system(folder: Path, is_voter: bool = False) -> SavedSystem:
     saved, tensors = read_model(folder)
     try:
         ties, text = under("ties.", tensors), under("text.", tensors)
+        lstm = under("neural_lm.", tensors)
         for name, model in saved["acoustic"].items():
             check_sizes(model["options"], under(f"acoustic.{name}.", tensors))
         basis = Basis(
@@ -195,6 +200,7 @@ def load_system(folder: Path, is_voter: bool = False) -> SavedSystem:
             checked(Durations, saved["durations"]),
             Ties(**ties) if ties else None,
             WordCounts(**text) if text else None,
+            LstmLm.restored(lstm, "saved") if lstm else None,
         )
         check_basis(basis)
         features = {name: _built(own, Feature) for name, own in saved["scorespace"].items()}
@@ -204,6 +210,10 @@ def load_system(folder: Path, is_voter: bool = False) -> SavedSystem:
         if "pairs" in saved:
             pairs = PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
         hypotheses = _hypotheses(folder, saved, tensors, basis)
+        if basis.neural_lm and basis.neural_lm.num_words != len(
+            recognised_words(hypotheses, basis)
+        ):
+            raise ValueError("the neural language model has other words")
         voters = _voters(folder, saved, is_voter)
         return SavedSystem(head, hypotheses, voters, pairs, _bandwidth(saved))
     except InputError as error:

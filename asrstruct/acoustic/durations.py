@@ -5,13 +5,53 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from asrstruct.acoustic.inventory import Inventory
 
 _PRIOR_WORDS, _TYPICAL = 3, 0.4
 _COVERED, _MARGIN = 0.998, 1.1
+_MANY_WORDS = 1000  # different ones in the alignments, from which each pdf's frames are estimated
+_PRIOR_USES, _NARROWEST = 5.0, 0.1
+
+
+def _from_phones(inventory: Inventory, logs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
+    """The mean and the variance of each word's log-duration, as its states predict them.
+
+    A word takes the sum of its pdfs' frames, which a ridge regression finds. The variance about
+    that falls with the duration.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.linalg import lsqr
+
+    entries = [
+        (word, inventory.parents[pdf], 1 / len(ways))
+        for word, ways in enumerate(inventory.chains)
+        for chain in ways
+        for pdf in chain
+    ]
+    words, pdfs, shares = zip(*entries, strict=True)
+    uses = csr_array((shares, (words, pdfs)), (len(logs), inventory.num_pdfs))
+    counts = np.array([len(own) for own in logs])
+    frames = np.exp([own.mean() if len(own) else 0.0 for own in logs])
+    # A frequent word has a mean of its own, and says little about the others.
+    weights, states = counts / (counts + _PRIOR_WORDS), uses.sum(1)
+    even = states * np.exp(np.average(np.log(frames / states), weights=weights))
+    scales = np.sqrt(weights) / even
+    damping = np.sqrt(_PRIOR_USES / (1 + _PRIOR_WORDS)) * np.average(1 / even, weights=weights)
+    changes = lsqr(uses.multiply(scales[:, None]), scales * (frames - even), damping)[0]
+    means = np.log(np.maximum(even + uses @ changes, even / 2))
+    means += np.average(np.log(frames) - means, weights=weights)
+
+    seen, inverse = counts > 0, np.exp(-means)
+    squares = [np.square(own - m).mean() for own, m in zip(logs, means, strict=True) if len(own)]
+    design = np.stack([np.ones_like(inverse), inverse], 1)
+    roots = np.sqrt(weights[seen])
+    line = np.linalg.lstsq(design[seen] * roots[:, None], squares * roots, rcond=None)[0]
+    return means, (design @ line).clip(_NARROWEST**2, 1.0)
 
 
 @dataclass(frozen=True)
@@ -25,32 +65,43 @@ class Durations:
     log_means: list[float]
     log_deviations: list[float] | None = None
 
-    @property
+    @cached_property
+    def log_moments(self) -> tuple[NDArray, NDArray]:
+        """``log_means`` and their deviations, as arrays."""
+        deviations = self.log_deviations or [_TYPICAL] * len(self.log_means)
+        return np.array(self.log_means), np.array(deviations)
+
+    @cached_property
     def moments(self) -> tuple[list[float], list[float]]:
         """Each unit's mean frames and their deviation, as those of its log-normal distribution."""
-        variances = np.square(self.log_deviations or [_TYPICAL] * len(self.log_means))
+        variances = np.square(self.log_moments[1])
         means = np.exp(self.log_means + variances / 2)
         return means.tolist(), (means * np.sqrt(np.expm1(variances))).tolist()
 
     @classmethod
     def estimate(cls, inventory: Inventory, seen: Mapping[int, Sequence[float]]) -> Durations:
-        """A word with few examples is expected to spend as long in a state as other words do."""
+        """A word with few examples is expected to spend as long in a state as other words do.
+
+        Where many words were seen, that is the time in those very states.
+        """
         words = range(len(inventory.words))
         logs = [np.log(np.maximum(seen.get(word, []), 1.0)) for word in words]
         states = np.log([inventory.shortest(word) for word in words])
         every = np.concatenate([np.zeros(1), *logs])
         per_state = sum((logs[word] - states[word]).sum() for word in words) / len(every)
+        expected, variances = states + per_state, np.full(len(logs), _TYPICAL**2)
+        if sum(len(own) > 0 for own in logs) >= _MANY_WORDS:
+            expected, variances = _from_phones(inventory, logs)
         means = [
-            float(logs[word].sum() + _PRIOR_WORDS * (states[word] + per_state))
+            float(logs[word].sum() + _PRIOR_WORDS * expected[word])
             / (len(logs[word]) + _PRIOR_WORDS)
             for word in words
         ]
         longest = _MARGIN * math.exp(max(np.quantile(every, _COVERED), states.max()))
         deviations = [
             math.sqrt(
-                (np.square(own - mean).sum() + _PRIOR_WORDS * _TYPICAL**2)
-                / (len(own) + _PRIOR_WORDS)
+                (np.square(own - mean).sum() + _PRIOR_WORDS * variance) / (len(own) + _PRIOR_WORDS)
             )
-            for own, mean in zip(logs, means, strict=True)
+            for own, mean, variance in zip(logs, means, variances, strict=True)
         ]
         return cls(math.ceil(longest), [*means, 0.0], [*deviations, _TYPICAL])

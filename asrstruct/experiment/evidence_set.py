@@ -187,6 +187,7 @@ class EvidenceSet:
             evidence = hypotheses.gather(basis, features, lengths, transcripts, stand_ins)
         evidence.space = replace(evidence.space, spellings=work.vocabulary.phones)
         evidence.unseen_text = [work.text_by_group[u.group] for u in utterances if held_out]
+        evidence.groups = [u.group for u in utterances if held_out]
         return evidence
 
     def heard(self, space: HypothesisSpace) -> list[list[Heard]]:
@@ -256,7 +257,7 @@ class EvidenceSet:
             settings["head"] = {"history": head.history, "own": head.stored_settings}
         scored = replace(self, folders=base.folders)
         scored = scored._with_stage("scores", digest(self.key, settings), scores)
-        if criterion is None or (level := criterion.exact_level) is None or head.history > 1:
+        if criterion is None or (level := criterion.exact_level) is None or head.splits_lattice:
             return scored
 
         def marks(evidence: Evidence) -> Tensors:

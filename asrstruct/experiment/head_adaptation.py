@@ -17,7 +17,7 @@ from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.batching import length_batches
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.experiment.head_plan import check_features, chosen, chosen_solver
+from asrstruct.experiment.head_plan import check_features, check_solver, chosen, chosen_solver
 from asrstruct.experiment.head_training import HeadTraining, head_module
 from asrstruct.experiment.progress import progress
 from asrstruct.experiment.typed_settings import bound, checked
@@ -146,6 +146,7 @@ def adapt_model(
     with trusting(trust):
         system = _opened(model, config)
     saved, hypotheses = system.head, system.hypotheses
+    check_solver(solver, saved.features)
     if solver:
         solver.check(criterion, settings, _is_dense(hypotheses))
     head = saved.expert if isinstance(saved, Mixture) else saved

@@ -39,8 +39,25 @@ def check_features(features: Mapping[str, Feature], dense: bool, second_order: b
             raise InputError(f"scorespace {name} needs the second-order search of system=keshet")
         if second_order and feature.history > 1:
             raise InputError(f"scorespace {name}: the second-order search knows one word before")
-        if isinstance(feature, PairFeature) and dense and not second_order:
+        is_network = feature.splits_lattice or not feature.is_linear
+        if second_order and is_network:
+            raise InputError(f"scorespace {name} needs a lattice, not the second-order search")
+        if (is_network or isinstance(feature, PairFeature)) and dense and not second_order:
             raise InputError(f"scorespace {name} needs a lattice; choose space=pruned")
+
+
+def require_linear(features: Mapping[str, Feature], user: str, remedy: str) -> None:
+    for name, feature in features.items():
+        if not feature.is_linear:
+            raise InputError(
+                f"{user} needs scores that are linear in the weights, and scorespace {name} is a "
+                f"network; {remedy}"
+            )
+
+
+def check_solver(solver: Solver | None, features: Mapping[str, Feature]) -> None:
+    if solver and solver.needs_linear:
+        require_linear(features, "this trainer", "choose trainer=adam, lbfgs or rprop")
 
 
 @dataclass(frozen=True)
@@ -55,6 +72,7 @@ class HeadPlan:
         check_features(self.scorespace, dense, second_order)
         if isinstance(kind := self.head.func, type) and issubclass(kind, Head):
             kind.check(self.scorespace, **self.head.keywords)
+        check_solver(self.solver, self.scorespace)
         if self.solver:
             self.solver.check(self.criterion, self.training, dense or second_order)
         if second_order and (not isinstance(self.criterion, Margin) or self.criterion.exact_level):

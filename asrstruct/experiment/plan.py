@@ -19,7 +19,7 @@ from asrstruct.experiment.catalogue import groups
 from asrstruct.experiment.further_systems import FurtherSystem
 from asrstruct.experiment.given_lattices import GivenSettings
 from asrstruct.experiment.given_segments import SegmentSettings
-from asrstruct.experiment.head_plan import HeadPlan, chosen, chosen_solver
+from asrstruct.experiment.head_plan import HeadPlan, chosen, chosen_solver, require_linear
 from asrstruct.experiment.head_training import CrossValidation, HeadTraining
 from asrstruct.experiment.mixture_settings import MixtureSettings
 from asrstruct.experiment.typed_settings import bound, checked
@@ -209,6 +209,7 @@ class Plan:
         for criterion in self.criteria:
             self.head_plan(criterion).check(self.pruning is None)
         for name, mixture in self.mixtures.items():
+            require_linear(self.scorespace, f"mixture {name}", "leave one of them out")
             if mixture.criterion not in {*groups()["criterion"], *self.criteria}:
                 raise InputError(f"mixture.{name}.criterion: there is no {mixture.criterion}")
         networks = {name for name, stage in self.acoustic.items() if stage.has_network}

@@ -19,6 +19,7 @@ from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
 from asrstruct.experiment.head_plan import HeadPlan
 from asrstruct.experiment.head_training import HeadModule, best_epoch, head_module, pooled
+from asrstruct.experiment.lstm_stage import trained_lstm
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.tuning import dev_errors, tuned_search
 from asrstruct.experiment.workspace import Workspace
@@ -94,12 +95,14 @@ def head_system(
     settings = replace(plan.training, through_network=bool(learning))
     loss = plan.criterion
     inputs = (plan.scorespace, plan.head, loss, settings, plan.solver, work.seed)
-    key = digest(train.key, dev.key, *inputs)
+    lstm = trained_lstm(work, plan.scorespace)
+    key = digest(train.key, dev.key, *inputs, *[lstm.key] if lstm else [])
 
     def untrained() -> tuple[Search, Head, nn.ModuleDict]:
         own = _with_own_networks(search, learning, key)
         networks = nn.ModuleDict({model: own.trained[model].model for model in learning})
-        return own, plan.head(own.basis, plan.scorespace).to(work.device), networks
+        basis = replace(own.basis, neural_lm=lstm)
+        return own, plan.head(basis, plan.scorespace).to(work.device), networks
 
     def part(batches: EvidenceSet, fold: int | None) -> EvidenceSet:
         return batches if fold is None else batches.fold(fold, False)

@@ -1,7 +1,8 @@
 """A folder of ``model.json`` and ``weights.safetensors``. Nothing in it can hold code.
 
 Version 2 may add a first pass, tied weights, ``graph.*`` files, and ``network-*`` and ``voter-*``
-folders, which hold front ends and further systems.
+folders, which hold front ends and further systems. Version 3 may add a neural language model,
+further fields of inventories, and further kinds of network.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from asrstruct.formats.atomic import atomic_folder
 from asrstruct.formats.json_file import read_json, require_version
 from asrstruct.formats.tensor_file import write_tensors
 
-VERSION = 2
+VERSION = 3
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
 _OWN = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")

@@ -28,6 +28,7 @@ class Head(nn.Module, ABC):
         super().__init__()
         self.basis, self.features, self.options = basis, dict(features), options
         self.history = max((feature.history for feature in features.values()), default=0)
+        self.splits_lattice = self.history > 1 or any(f.splits_lattice for f in features.values())
 
     @classmethod
     def check(cls, features: Mapping[str, Feature], **options: object) -> None:
@@ -36,7 +37,7 @@ class Head(nn.Module, ABC):
     @property
     def stored_settings(self) -> object:
         """What the values that it keeps in ``Evidence.known`` depend on, beyond its features."""
-        return None
+        return self.basis.neural_lm and self.basis.neural_lm.key
 
     def prepare(self, batches: Batches, seed: int) -> None:
         """Take from the training data whatever is fixed before the weights are trained."""

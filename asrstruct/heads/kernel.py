@@ -80,7 +80,7 @@ class Kernel(LogLinear):
 
     @property
     def stored_settings(self) -> object:
-        return [self.options["projections"], [*self._sketched.values()]]
+        return [self.options["projections"], [*self._sketched.values()], super().stored_settings]
 
     def gram(self, points: Tensor, others: Tensor) -> Tensor:
         """The kernel between two sets of standardised points. It is 1 for a point and itself."""

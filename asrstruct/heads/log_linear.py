@@ -48,6 +48,8 @@ class LogLinear(Head):
     def check(cls, features: Mapping[str, Feature], **options: object) -> None:
         if (start := options.get("start", "hmm")) not in ("hmm", "confidence"):
             raise InputError(f"head.start must be hmm or confidence, not {start}")
+        if len(names := [name for name, f in features.items() if f.splits_lattice]) > 1:
+            raise InputError(f"a head can have only one of the scorespaces {', '.join(names)}")
 
     def weights(self, feature: str) -> dict[str, Tensor]:
         """What a feature's blocks add to the HMM's decision rule."""
@@ -65,6 +67,6 @@ class LogLinear(Head):
         on_hmm = self._start == "hmm"
         start = evidence.likelihoods(base) if on_hmm else confidences(self.basis, evidence)
         space = apply_rule(evidence.space, start, self.basis.rules[base])
-        for name, feature in self.features.items():
-            space = feature.added(space, feature.scores(self.weights(name), self.basis, evidence))
+        for name, feature in sorted(self.features.items(), key=lambda x: x[1].splits_lattice):
+            space = feature.weighed(space, self.weights(name), self.basis, evidence)
         return space.weighted(space.scores, space.lm_weight + self.lm_spread * self.lm_offset)

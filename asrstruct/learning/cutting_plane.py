@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.criteria.margin import Margin
 from asrstruct.heads.linearising import flat_gradient
+from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.learning.objective import Objective, Penalties, Record, Solver
 from asrstruct.learning.one_slack import OneSlack, Plane
 from asrstruct.search.rule_scores import apply_rule
@@ -26,9 +27,11 @@ def _paths(objective: Objective, batch: int) -> tuple[WeightedPaths, Tensor]:
     Errors are counted against the base HMM's alignment, so that they do not move with the weights.
     """
     head, criterion, evidence = objective.head, objective.criterion, objective.batches[batch]
-    base, evidence = head.basis.base, evidence.with_history(head.history)
-    start = apply_rule(evidence.space, evidence.likelihoods(base), head.basis.rules[base])
-    paths, costs = criterion.with_costs(head(evidence)), criterion.with_costs(start).costs()
+    base, space, start = head.basis.base, head(evidence), evidence.space
+    if isinstance(space, SegmentLattice):  # which the head may have split
+        start = replace(space, pair_scores=0.0)
+    start = apply_rule(start, evidence.likelihoods(base), head.basis.rules[base])
+    paths, costs = criterion.with_costs(space), criterion.with_costs(start).costs()
     return paths, paths.plus(criterion.per_error * costs).total(maximum=True)
 
 
@@ -69,6 +72,7 @@ class CuttingPlane(Solver):
     segmentations, and solves the convex problem that is left by the 1-slack method."""
 
     is_sequential: ClassVar[bool] = True
+    needs_linear: ClassVar[bool] = True
     passes: int
     tolerance: float
     cache: int

@@ -14,6 +14,7 @@ from asrstruct.learning.objective import Objective, Penalties, Solver
 
 class MistakeDriven(Solver):
     is_sequential: ClassVar[bool] = True
+    needs_linear: ClassVar[bool] = True
 
     def objection(self, criterion: Criterion, penalties: Penalties, dense: bool) -> str | None:
         if not isinstance(criterion, Margin):

@@ -118,10 +118,12 @@ class Objective:
 class Solver(ABC):
     """A way to fit a head other than Adam. Subclasses are dataclasses of plain settings.
 
-    One that ``is_sequential`` cannot share its passes out among processes.
+    One that ``is_sequential`` cannot share its passes out among processes. One that
+    ``needs_linear`` takes a path's weight to be linear in the head's.
     """
 
     is_sequential: ClassVar[bool] = False
+    needs_linear: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -32,7 +32,7 @@ class Duration(Feature):
         (linear, quadratic), extents = table, evidence.space.segments.extent
         longest = int(extents.max()) + 1 if extents.numel() else 0
         durations = torch.arange(1, longest + 1, device=linear.device)[:, None]
-        means = linear.new_tensor(basis.durations.log_means)[units]
+        means = linear.new_tensor(basis.durations.log_moments[0])[units]
         offsets = (durations.log() - means) / _TYPICAL_DEVIATION
         scores = linear * offsets + quadratic * offsets.square() / 2
         return pick(scores.flatten(), extents * len(units) + columns)

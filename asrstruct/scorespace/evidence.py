@@ -54,7 +54,8 @@ class Evidence:
     holds whatever does not depend on the head's weights; training keeps it on disk between epochs.
     ``unseen_text`` is the part of the training text that each utterance must be scored without.
     With ``taps``, work on frames is done for each utterance apart, and recorded there. ``shared``
-    is for heads that would otherwise repeat each other's work on this batch.
+    is for heads that would otherwise repeat each other's work on this batch. ``groups`` are
+    those of cross-fitted training utterances.
     """
 
     space: HypothesisSpace
@@ -65,6 +66,7 @@ class Evidence:
     _emissions: dict[str, Tensor] = field(default_factory=dict)
     unseen_text: Sequence[WordCounts] = ()
     taps: list[Tap] | None = None
+    groups: Sequence[str] = ()
     shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:

@@ -23,6 +23,7 @@ from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
+from asrstruct.search.lstm_lm import LstmLm
 from asrstruct.search.settings import DecisionRule
 from asrstruct.segmental.space import HypothesisSpace
 
@@ -32,7 +33,8 @@ class Basis:
     """What a score-space is built on: acoustic models by name, with the tuned rule of each.
 
     The first model is the base, whose decision rule a head starts from. With ``ties``, words
-    share weights; without, each has its own. ``text`` counts the training transcripts.
+    share weights; without, each has its own. ``text`` counts the training transcripts, and
+    ``neural_lm`` is there for the score-space of that name.
     """
 
     models: Mapping[str, AcousticModel]
@@ -40,6 +42,7 @@ class Basis:
     durations: Durations
     ties: Ties | None = None
     text: WordCounts | None = None
+    neural_lm: LstmLm | None = None
 
     @property
     def base(self) -> str:
@@ -80,10 +83,13 @@ class Feature(ABC):
     """A part of the score-space, phi(segment). Subclasses are dataclasses of plain settings.
 
     A feature holds no weights and need not build phi: it gives the product alpha . phi. One that
-    ``is_second_order`` ties neighbouring segments.
+    ``is_second_order`` ties neighbouring segments. One that ``splits_lattice`` gives it new pairs,
+    so it comes last. One that is not ``is_linear`` is a network, with no phi of its own.
     """
 
     is_second_order: ClassVar[bool] = False
+    splits_lattice: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = True
 
     @property
     def history(self) -> int:
@@ -100,6 +106,16 @@ class Feature(ABC):
 
     def added(self, space: HypothesisSpace, scores: Tensor) -> HypothesisSpace:
         return space.plus(scores)
+
+    def weighed(
+        self,
+        space: HypothesisSpace,
+        weights: Mapping[str, Tensor],
+        basis: Basis,
+        evidence: Evidence,
+    ) -> HypothesisSpace:
+        """``space``, which holds the evidence's hypotheses, with this feature's scores added."""
+        return self.added(space, self.scores(weights, basis, evidence))
 
 
 class PairFeature(Feature):

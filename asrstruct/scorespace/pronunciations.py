@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from asrstruct.kernels.structures import Topology
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
+from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration, pick
 
 
 def _variants(hmms: Topology) -> Tensor:
@@ -19,6 +19,25 @@ def _variants(hmms: Topology) -> Tensor:
     units, opens = torch.repeat_interleave(hmms.offsets.diff()), hmms.initial > -torch.inf
     has_several = (units[opens].bincount()[units] > 1) & (units != units[-1])
     return (opens & has_several).cumsum(0) * has_several
+
+
+@torch.no_grad()
+def _posteriors(basis: Basis, evidence: Evidence) -> Tensor:
+    """(*segments, most variants): those of the first pronunciation of a word, the second, and so
+    on. They are zero for a word with just one."""
+    hmms, like = evidence.hmms(basis.base), evidence.likelihoods(basis.base)
+    units, variants = torch.repeat_interleave(hmms.offsets.diff()), _variants(hmms)
+    ranks = (variants - variants[hmms.offsets[units]] + 1) * (variants > 0)
+    ranks *= torch.isin(units, evidence.used_units[0])
+    most, (batch, frames, _) = int(ranks.max()), evidence.features[basis.base].shape
+    # The emissions that this remembers on the way would be large, and are not needed again.
+    own = replace(evidence, known=dict(evidence.known))
+    sums = [
+        own.state_sums(basis.base, row.expand(batch, frames, -1), lambda states, _: ranks[states])
+        for row in torch.eye(most + 1).to(like)[1:]
+    ]
+    found = [per_duration(column, evidence, 1.0) for column in sums]
+    return torch.stack(found, -1) if found else like.new_zeros(*like.shape, 0)
 
 
 @dataclass(frozen=True)
@@ -35,7 +54,11 @@ class Pronunciations(Feature):
         return {"variants": Prior((int(_variants(hmms).max()),), self.spread)}
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
-        values, variants = pad(weights["variants"], (1, 0)), _variants(evidence.hmms(basis.base))
-        frames = evidence.on_frames(basis.base, lambda _, x, __: values.expand(*x.shape[:2], -1))
-        sums = evidence.state_sums(basis.base, frames, lambda states, _: variants[states])
-        return per_duration(sums, evidence, 1.0)
+        hmms, unit = evidence.hmms(basis.base), evidence.space.segments.unit
+        firsts = evidence.remember(
+            basis.base, "first variants", lambda: _variants(hmms)[hmms.offsets[unit]]
+        )
+        posteriors = evidence.remember(basis.base, "variants", lambda: _posteriors(basis, evidence))
+        ranks = torch.arange(posteriors.shape[-1], device=unit.device)
+        values = pad(weights["variants"], (1, len(ranks)))
+        return (pick(values, firsts[..., None] + ranks) * posteriors).sum(-1)
