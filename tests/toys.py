@@ -27,6 +27,14 @@ NOTHING_PRUNED = Pruning(math.inf, math.inf, 1000)
 TONES = {"up": (500, 1500), "down": (1500, 500), "high": (2500, 3200)}
 
 
+class ListedFrames(list):
+    """Utterances in memory, in place of a ``FeatureStore``."""
+
+    @property
+    def lengths(self):
+        return [len(frames) for frames in self]
+
+
 def inventory():
     """Three words; the first has two pronunciations, and states of its own."""
     return Inventory.spell(SPELLINGS, 1, 2).with_word_states({0: None})[0]

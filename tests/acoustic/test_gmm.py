@@ -1,17 +1,14 @@
-import math
-
 import numpy as np
 import pytest
 import torch
-from enumeration import log_sum, state_paths
 from hmmlearn.hmm import GMMHMM
 from torch.distributions import Normal
-from toys import random_gmm
+from toys import ListedFrames, random_gmm
 
-from asrstruct.acoustic.forced_alignment import TranscriptBatch
-from asrstruct.acoustic.gmm_estimation import reestimate, split
-
-CPU = torch.device("cpu")
+from asrstruct.acoustic.baum_welch import BaumWelch, MixtureSettings
+from asrstruct.acoustic.gmm_estimation import reestimate, share_out, split
+from asrstruct.kernels.cpu.mixtures import accumulate, mean_coefficients
+from asrstruct.kernels.dispatch import plain_kernels
 
 
 def test_emissions_are_mixture_densities_of_the_raw_features():
@@ -23,18 +20,43 @@ def test_emissions_are_mixture_densities_of_the_raw_features():
     torch.testing.assert_close(model(features, torch.tensor([7, 7])), components.logsumexp(2))
 
 
-def test_alignment_sums_over_every_path_of_the_transcript(kernels):
-    model, features, lengths = random_gmm(), torch.randn(3, 4, 3), torch.tensor([4, 3, 3])
-    transcripts = [[0, 1], [], [2, 2]]
-    aligned = TranscriptBatch(model.inventory, transcripts, CPU).align(
-        model, model.coefficients(), features, lengths
+def uneven_gmm():
+    """Pdf p has p + 1 Gaussians, scattered among unused ones: every remainder of four is met."""
+    model = random_gmm()
+    size = model.inventory.num_pdfs
+    used = torch.rand(size, size).argsort(0) <= torch.arange(size)
+    weights = used * (0.1 + torch.rand(size, size))
+    means, variances = torch.randn(size, size, 3), 0.5 + torch.rand(size, size, 3)
+    return model.with_mixtures(weights / weights.sum(0), means, variances)
+
+
+@pytest.mark.parametrize("frames", [1, 15, 16, 17, 70])
+@pytest.mark.parametrize("spread", [1, 30])
+def test_ragged_scoring_agrees_with_the_plain_body(frames, spread):
+    model, lengths = uneven_gmm(), torch.tensor([frames] * 3)
+    features = spread * torch.randn(3, frames, 3)
+    assert np.diff(model.ragged()[0]).tolist() == [*range(1, model.inventory.num_pdfs + 1)]
+    with plain_kernels():
+        expected = model(features, lengths)
+    torch.testing.assert_close(model(features, lengths), expected, rtol=1e-5, atol=1e-4)
+
+
+def test_ragged_statistics_are_the_gaussians_shares_of_the_frames():
+    model, features = uneven_gmm(), torch.randn(20, 3)
+    times, by = torch.randint(20, (90,)), torch.rand(90).double()
+    pdfs, frames = torch.randint(model.inventory.num_pdfs, (90,)), model.statistics(features)
+    occupied, sums = (times.numpy(), pdfs.numpy(), by.numpy()), np.zeros(model.ragged()[1].shape)
+    accumulate(*model.ragged(), frames.numpy(), occupied, sums)
+    shares = (model.shares(features[times], pdfs) * by)[..., None]
+    expected = torch.zeros(*model.weights.shape, 7).double()
+    expected.index_add_(1, pdfs, shares * frames[times])
+    torch.testing.assert_close(model.padded(torch.from_numpy(sums)), expected, rtol=0, atol=1e-3)
+
+    rows = (shares * model.coefficients()[:, pdfs]).sum(0).float()
+    found = torch.from_numpy(mean_coefficients(*model.ragged(), frames.numpy(), occupied))
+    torch.testing.assert_close(
+        found, torch.zeros(20, 7).index_add(0, times, rows), rtol=0, atol=1e-3
     )
-    for row, words in enumerate(transcripts):
-        emissions = model(features, lengths)[row, : lengths[row]]
-        paths = state_paths(model.inventory.transcript_hmm(words)[0], emissions)
-        assert aligned.totals[row] == pytest.approx(log_sum(w for _, w in paths), abs=1e-4)
-    assert aligned.totals[2] == -math.inf
-    assert not aligned.statistics[2].any()
 
 
 def test_a_step_of_em_agrees_with_hmmlearn():
@@ -48,11 +70,8 @@ def test_a_step_of_em_agrees_with_hmmlearn():
     )
     peer.fit(model.standardise(features[0]).double().numpy())
 
-    batch = TranscriptBatch(model.inventory, [[]], CPU)
-    aligned = batch.align(model, model.coefficients(), features, torch.tensor([300]))
-    statistics = torch.zeros(2, model.inventory.num_pdfs, 7, dtype=torch.float64)
-    statistics[:, batch.pdfs[0]] = aligned.statistics[0].double()
-    updated = reestimate(model, statistics, variance_floor=1e-6, smoothing=0.0)
+    settings = MixtureSettings(2, 1, 1, variance_floor=1e-6, smoothing=1e-9)
+    updated = BaumWelch(settings, ListedFrames(features), [[]]).improve(model)[0]
     np.testing.assert_allclose(updated.weights[:, :2].T, peer.weights_, atol=1e-4)
     np.testing.assert_allclose(updated.means[:, :2].transpose(0, 1), peer.means_, atol=1e-4)
 
@@ -75,3 +94,25 @@ def test_splitting_needs_data_and_keeps_each_mean():
     grown = split(model, counts, gaussians=4, min_frames=20)
     assert (grown.weights > 0).sum(0).tolist() == [2, 4, *[2] * (len(counts) - 2)]
     torch.testing.assert_close(grown.state_moments()[0], model.state_moments()[0])
+
+
+def test_each_pdf_is_split_to_its_own_size():
+    model = random_gmm()
+    wanted = 2 + torch.arange(model.inventory.num_pdfs)
+    grown = split(model, torch.full(wanted.shape, 1e4), wanted, min_frames=20)
+    assert (grown.weights > 0).sum(0).tolist() == wanted.tolist()
+
+
+@pytest.mark.parametrize(
+    ("total", "most", "expected"),
+    [
+        (13, 20, [1, 2, 4, 6]),
+        (61, 50, [1, 10, 20, 30]),
+        (13, 5, [1, 2, 5, 5]),
+        (2, 5, [1, 1, 1, 1]),
+        (100, 5, [5, 5, 5, 5]),
+        (13, 1, [1, 1, 1, 1]),
+    ],
+)
+def test_gaussians_are_shared_out_by_the_fourth_root_of_occupancy(total, most, expected):
+    assert share_out(100 * torch.arange(4.0) ** 4, total, most).tolist() == expected
