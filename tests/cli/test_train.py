@@ -141,7 +141,7 @@ def test_the_gradient_can_go_on_into_the_network(data, copied, ever_better):
 def test_a_lexicon_an_arpa_file_and_a_hopeless_utterance(data, tmp_path):
     data = shutil.copytree(data, tmp_path / "data")
     text = data / "train/text"
-    text.write_text(re.sub(r"(?m)^(train\d*0) .*$", r"\1" + " up" * 40, text.read_text()))
+    text.write_text(re.sub(r"(?m)^(train\d0) .*$", r"\1" + " up" * 40, text.read_text()))
     entries = [f"{word.upper()} {first} {second}" for word, (first, second) in TONES.items()]
     (data / "words.dic").write_text("\n".join([*entries, "UP(2) 500 1500 1500", "LOW 500 500"]))
     unigrams = "".join(f"-0.7 {word}\n" for word in ["<s>", "</s>", "low", *TONES])
@@ -152,7 +152,7 @@ def test_a_lexicon_an_arpa_file_and_a_hopeless_utterance(data, tmp_path):
         f"corpus.dev={data}/test",
     ]
     found = results(data, tmp_path / "run", *GMM_ONLY, *extras)
-    assert len(found["too_short"]) == 5
+    assert len(found["too_short"]) == 4
     assert any("too short" in note for note in found["notes"])
     assert found["systems"]["gmm+margin"]["average"] < 30
     assert '"low"' in (tmp_path / "run/model/model.json").read_text()
