@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,13 +69,17 @@ class NeuralLm(PairFeature):
         tensors, histories, after = push_forward(weighted, survival)
         origins = tensors["origins"].long()
         words, lm = space.pairs.word[origins].cpu().numpy(), space.lm[origins]
-        log_probs = model.to(lm.device).log_probs(histories, after, words).to(lm)
-        ratios = (log_probs - lm).clamp(-_LARGEST_RATIO, _LARGEST_RATIO)
-        features = torch.stack([ratios, ratios.logaddexp(lm.new_zeros(())) - math.log(2)])
+        is_new = np.ones(len(words), bool)
         if evidence.groups:
-            is_new = lm.new_tensor([group in model.held_out for group in evidence.groups])
-            features *= is_new[space.pairs.utterance[origins]]
-        return tensors | {"features": features}
+            owners = space.pairs.utterance[origins].cpu().numpy()
+            is_new = np.array([group in model.held_out for group in evidence.groups])[owners]
+        log_probs = lm.clone()
+        if is_new.any():
+            found = model.to(lm.device).log_probs(histories, after[is_new], words[is_new])
+            log_probs[is_new] = found.to(lm)
+        ratios = (log_probs - lm).nan_to_num(0.0).clamp(-_LARGEST_RATIO, _LARGEST_RATIO)
+        mixed = ratios.logaddexp(lm.new_zeros(())) - math.log(2)
+        return tensors | {"features": torch.stack([ratios, mixed])}
 
     def _remembered(self, basis: Basis, evidence: Evidence) -> dict[str, Tensor]:
         assert basis.neural_lm is not None

@@ -22,22 +22,26 @@ def _variants(hmms: Topology) -> Tensor:
 
 
 @torch.no_grad()
-def _posteriors(basis: Basis, evidence: Evidence) -> Tensor:
-    """(*segments, most variants): those of the first pronunciation of a word, the second, and so
-    on. They are zero for a word with just one."""
-    hmms, like = evidence.hmms(basis.base), evidence.likelihoods(basis.base)
+def _posteriors(model: str, evidence: Evidence) -> Tensor:
+    hmms, like = evidence.hmms(model), evidence.likelihoods(model)
     units, variants = torch.repeat_interleave(hmms.offsets.diff()), _variants(hmms)
     ranks = (variants - variants[hmms.offsets[units]] + 1) * (variants > 0)
     ranks *= torch.isin(units, evidence.used_units[0])
-    most, (batch, frames, _) = int(ranks.max()), evidence.features[basis.base].shape
+    most, (batch, frames, _) = int(ranks.max()), evidence.features[model].shape
     # The emissions that this remembers on the way would be large, and are not needed again.
     own = replace(evidence, known=dict(evidence.known))
     sums = [
-        own.state_sums(basis.base, row.expand(batch, frames, -1), lambda states, _: ranks[states])
+        own.state_sums(model, row.expand(batch, frames, -1), lambda states, _: ranks[states])
         for row in torch.eye(most + 1).to(like)[1:]
     ]
     found = [per_duration(column, evidence, 1.0) for column in sums]
     return torch.stack(found, -1) if found else like.new_zeros(*like.shape, 0)
+
+
+def variant_posteriors(model: str, evidence: Evidence) -> Tensor:
+    """(*segments, most variants): those of the first pronunciation of a word, the second, and so
+    on. They are zero for a word with just one."""
+    return evidence.remember(model, "variants", lambda: _posteriors(model, evidence))
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class Pronunciations(Feature):
         firsts = evidence.remember(
             basis.base, "first variants", lambda: _variants(hmms)[hmms.offsets[unit]]
         )
-        posteriors = evidence.remember(basis.base, "variants", lambda: _posteriors(basis, evidence))
+        posteriors = variant_posteriors(basis.base, evidence)
         ranks = torch.arange(posteriors.shape[-1], device=unit.device)
         values = pad(weights["variants"], (1, len(ranks)))
         return (pick(values, firsts[..., None] + ranks) * posteriors).sum(-1)

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding, gelu, layer_norm, pad
@@ -18,15 +16,11 @@ from asrstruct.errors import InputError
 from asrstruct.scorespace.duration_in_context import timing
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.feature import Basis, Feature, Prior
+from asrstruct.scorespace.sketch import fixed_normal
 
 _LAYER = "hidden"
 _NUMBERS = 8  # that describe a segment, beside its frames and its word
-
-
-@lru_cache(maxsize=16)
-def _normal(block: str, shape: tuple[int, ...]) -> Tensor:
-    """Saved heads rely on these numbers, and NumPy's legacy generator never changes."""
-    return torch.tensor(np.random.RandomState(zlib.crc32(block.encode())).standard_normal(shape))
+_normal = lru_cache(maxsize=16)(fixed_normal)
 
 
 def _source(basis: Basis) -> tuple[str, int]:
@@ -83,7 +77,8 @@ def _spelled(table: Tensor, own: Tensor, units: Tensor, basis: Basis) -> Tensor:
     edges = torch.arange(parts + 1, device=units.device)[:, None] * counts / parts
     overlaps = (edges - phones).clamp(0, 1).diff(dim=1) * parts / counts
     spelled = overlaps @ embedding((members[:, 1:] - frequent).clamp(min=0), table)
-    return spelled + own.index_select(0, members[:, 0]) * shares[:, :1, None].to(table)
+    rows = members[:, 0].clamp(max=len(own) - 1)  # silence has none, and is never scored
+    return spelled + own.index_select(0, rows) * shares[:, :1, None].to(table)
 
 
 def _numbers(basis: Basis, evidence: Evidence) -> Tensor:

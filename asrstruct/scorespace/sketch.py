@@ -14,7 +14,7 @@ from asrstruct.scorespace.feature import Basis, Feature
 _LARGEST = 6e4  # that half precision holds
 
 
-def _normal(label: str, shape: tuple[int, ...]) -> Tensor:
+def fixed_normal(label: str, shape: tuple[int, ...]) -> Tensor:
     """Saved heads rely on these numbers, and NumPy's legacy generator never changes."""
     return torch.tensor(np.random.RandomState(zlib.crc32(label.encode())).standard_normal(shape))
 
@@ -30,7 +30,7 @@ def sketch(name: str, feature: Feature, basis: Basis, evidence: Evidence, count:
         like, priors, columns = evidence.likelihoods(basis.base), feature.priors(basis), []
         for column in range(count):
             weights = {
-                block: (prior.spread * _normal(f"{column} {block}", prior.shape)).to(like)
+                block: (prior.spread * fixed_normal(f"{column} {block}", prior.shape)).to(like)
                 for block, prior in priors.items()
             }
             scores = feature.scores(weights, basis, evidence).expand_as(like)

@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration
+from asrstruct.scorespace.feature import Basis, Feature, Prior, per_duration, pick
+from asrstruct.scorespace.pronunciations import variant_posteriors
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class Transitions(Feature):
     """For each state of each word, the derivative for the logit of its self-loop probability a.
 
     That is (1 - a) * frames in the state - times that it is left. A path leaves each state of its
-    pronunciation once, which is the same as 1 / duration times for each frame in any of them.
+    pronunciation once, so the second term needs only the pronunciations' posteriors.
     ``fisher`` divides by the square root of a frame's information, a * (1 - a). Where weights are
     tied, the states of a pdf share theirs. Models without transition probabilities add nothing.
     """
@@ -39,21 +40,25 @@ class Transitions(Feature):
 
     def _derivatives(self, model: str, weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
         hmms, inventory = evidence.hmms(model), evidence.models[model].inventory
-        stays = weights.new_tensor(inventory.self_loops)[hmms.pdfs]
+        stays, silence = weights.new_tensor(inventory.self_loops), inventory.silence_pdfs
         if basis.ties is None:
-            weights = pad(weights, (0, inventory.silence_pdfs))
+            columns = torch.arange(len(hmms.pdfs), device=weights.device)
+            weights, stays = pad(weights, (0, silence)), stays[hmms.pdfs]
         else:
-            weights = pad(weights, (inventory.silence_pdfs, 0)).index_select(0, hmms.pdfs)
+            weights, columns = pad(weights, (silence, 0)), hmms.pdfs
         if self.fisher:
             weights = weights / (stays * (1 - stays)).sqrt()
+        values = (1 - stays) * weights
+        frames = evidence.on_frames(model, lambda _, own, __: values.expand(*own.shape[:2], -1))
+        staying = evidence.state_sums(model, frames, lambda states, _: columns[states])
+
         ways = (hmms.initial > -torch.inf).cumsum(0) - 1
-        leaving = torch.zeros_like(weights).index_add(0, ways, weights)[ways]
-
-        def summed(values: Tensor) -> Tensor:
-            frames = evidence.on_frames(model, lambda _, own, __: values.expand(*own.shape[:2], -1))
-            return evidence.state_sums(model, frames, lambda states, _: states)
-
-        return summed((1 - stays) * weights) - per_duration(summed(leaving), evidence, 1.0)
+        leaving = weights.new_zeros(int(ways[-1]) + 1).index_add(0, ways, pick(weights, columns))
+        firsts = ways[hmms.offsets[evidence.space.segments.unit]]
+        posteriors, first = variant_posteriors(model, evidence), pick(leaving, firsts)
+        ranks = torch.arange(posteriors.shape[-1], device=weights.device)
+        others = pick(pad(leaving, (0, len(ranks))), firsts[..., None] + ranks) - first[..., None]
+        return staying - first - (others * posteriors).sum(-1)
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         terms = (

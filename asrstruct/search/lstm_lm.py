@@ -68,7 +68,9 @@ class LstmLm(nn.Module):
 
         Each history costs one step of the LSTM and one softmax, however many words follow it.
         """
-        outputs, size = self._outputs(histories), max(_LOGITS_AT_ONCE // len(self.biases), 1)
+        asked, after = np.unique(after, return_inverse=True)
+        outputs = self._outputs(histories)[asked]
+        size = max(min(_LOGITS_AT_ONCE // len(self.biases), len(outputs)), 1)
         order = np.argsort(after, kind="stable")
         firsts = np.arange(0, len(outputs) + size, size)
         edges = np.searchsorted(after[order], firsts)

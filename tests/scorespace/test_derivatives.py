@@ -2,16 +2,19 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import pytest
 import torch
 from expectation import expectation
+from toy_heads import NOTHING_PRUNED, setting
 from toys import random_basis, word_hmm
 
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.scorespace.derivatives import Derivatives
 from asrstruct.scorespace.explicit import model_gradients
 from asrstruct.scorespace.gathering import AllSegmentations
+from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.transitions import Transitions
 from asrstruct.search.bigram import word_loop
 
@@ -148,6 +151,17 @@ def test_transitions(kernels, fisher):
         torch.testing.assert_close(scores[unit], expected)
         first += len(hmm.pdfs)
     assert not scores[3]
+
+
+def test_tied_transitions_are_those_of_states_that_share_their_pdfs_weights():
+    feature, ties = Transitions(1.0, True, 0.0), Ties.by_phone(["ab", "b", "ba"], [])
+    head, gather = setting(NOTHING_PRUNED, {})
+    basis, evidence = replace(head.basis, ties=ties), gather()
+    tied = {name: torch.randn(p.shape).double() for name, p in feature.priors(basis).items()}
+    silence = basis.models["gmm"].inventory.silence_pdfs
+    own = {name: x[evidence.hmms(name).pdfs[:-silence] - silence] for name, x in tied.items()}
+    found = feature.scores(tied, basis, evidence)
+    torch.testing.assert_close(found, feature.scores(own, head.basis, evidence))
 
 
 @pytest.mark.parametrize("block", ["means", "variances"])

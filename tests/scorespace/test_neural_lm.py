@@ -14,6 +14,7 @@ from asrstruct.experiment.lstm_stage import LstmTraining, Sizes, Text
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.learning.cutting_plane import CuttingPlane
 from asrstruct.learning.objective import Objective
+from asrstruct.scorespace import neural_lm
 from asrstruct.scorespace.neural_lm import NeuralLm
 from asrstruct.scorespace.word_ngrams import WordNgrams
 from asrstruct.search import lstm_learner
@@ -83,11 +84,11 @@ def test_a_rare_word_is_made_of_what_it_shares():
 
 def test_a_sampled_softmax_learns_what_came_two_words_before(monkeypatch):
     monkeypatch.setattr(lstm_learner, "_SAMPLES", 5)
-    sentences, words = [[n, 20, 21 + n] for n in range(20)], [f"w{n}" for n in range(41)]
-    training = LstmTraining(words, Text.of(sentences * 4, 41), Sizes(32, 12, 0.0, 16), 0)
+    sentences, words = [[n, 20, 21 + n] for n in range(4)], [f"w{n}" for n in range(41)]
+    training = LstmTraining(words, Text.of(sentences * 20, 41), Sizes(64, 12, 0.0, 16), 0)
     training.run("lstm", torch.device("cpu"), None)
-    found = training.learner.finished().sentence_log_probs(sentences).view(20, 4).exp()
-    assert found[:, 1:].mean() > 0.8 and found[:, 0].sum() > 0.8
+    found = training.learner.finished().sentence_log_probs(sentences).view(4, 4).exp()
+    assert found[:, 1:].min() > 0.8 and found[:, 0].sum() > 0.8
 
 
 def test_sizes_follow_the_text_within_bounds():
@@ -98,7 +99,9 @@ def test_sizes_follow_the_text_within_bounds():
 
 
 @pytest.mark.parametrize("part", ["all", "reference"])
-def test_a_sentence_gets_the_lstms_probability_in_place_of_the_ngrams(part):
+def test_a_sentence_gets_the_lstms_probability_in_place_of_the_ngrams(monkeypatch, part):
+    monkeypatch.setattr(neural_lm, "_MERGING_WORDS", 99)
+    monkeypatch.setattr(neural_lm, "_LARGEST_RATIO", math.inf)
     head, plain, gather = with_lstm({"lstm": NeuralLm(1.0, 10**6, math.inf)}, [1.25, 0.0])
     found, without = head(gather()), plain(gather())
     without = without.weighted(without.scores, 0 * without.lm_weight)
