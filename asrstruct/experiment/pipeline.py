@@ -20,6 +20,7 @@ from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
 from asrstruct.experiment.reporting import write_report
 from asrstruct.experiment.results import (
+    log_unaligned,
     out_of_vocabulary,
     score_systems,
     trouble_notes,
@@ -49,6 +50,7 @@ def train_systems(plan: Plan, work: Workspace) -> tuple[dict[str, TrainedModel],
     for name, stage in plan.acoustic.items():
         with work.stages.times.counted_as(name):
             trained[name] = stage.train(name, work, trained)
+        log_unaligned(name, trained[name])
         if stage.tested:
             with work.stages.times.counted_as(f"{name}-tuning"):
                 hmms[name] = hmm_system(work, name, trained[name])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.run_folder import UNALIGNED
 from asrstruct.experiment.systems import System
 
+_logger = logging.getLogger(__name__)
 _TROUBLES = {
     "widened": "that needed a wider beam",
     "failed": "that reached no final state even then, and may lack words",
@@ -93,6 +95,13 @@ def vocabulary_notes(corpus: Corpus, rates: Mapping[str, Any]) -> list[str]:
         return []
     parts = (f"{name} {100 * n / max(of, 1):.2f}% ({n} of {of})" for name, n, of in totals)
     return [f"Words outside the vocabulary, which cannot be recognised: {', '.join(parts)}."]
+
+
+def log_unaligned(name: str, model: TrainedModel) -> None:
+    """One line for a model that left utterances out, whether it was trained now or cached."""
+    if ids := model.too_short:
+        text = "%s: training utterances left out, as they could not be aligned: %d, such as %s"
+        _logger.info(text, name, len(ids), ids[0])
 
 
 def unaligned(trained: Mapping[str, TrainedModel]) -> dict[str, list[str]]:
