@@ -1,6 +1,8 @@
 import contextlib
 import gc
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -19,6 +21,25 @@ def shared_data() -> Path:
     if not Path(root).is_dir():
         pytest.fail(f"ASRSTRUCT_DATA={root} is not a folder")
     return Path(root)
+
+
+@pytest.fixture
+def kaldi(tmp_path, monkeypatch):
+    """A function that runs one of Kaldi's programs. The test works in ``tmp_path``."""
+    if folder := os.environ.get("ASRSTRUCT_KALDI"):
+        if not shutil.which("copy-feats", path=folder):
+            pytest.fail(f"ASRSTRUCT_KALDI={folder} does not hold Kaldi's programs")
+        monkeypatch.setenv("ASRSTRUCT_KALDI", folder := str(Path(folder).absolute()))
+    elif not shutil.which("copy-feats"):
+        pytest.skip("put Kaldi's programs on PATH, or set ASRSTRUCT_KALDI to their folder")
+    monkeypatch.chdir(tmp_path)
+
+    def run(program, *arguments):
+        command = [Path(folder or "", program), *arguments]
+        done = subprocess.run(command, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+
+    return run
 
 
 @pytest.fixture(params=["numba", "plain"])
