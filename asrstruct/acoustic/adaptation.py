@@ -20,7 +20,7 @@ from asrstruct.acoustic.cmllr import (
     speaker_space,
 )
 from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.state_bigram import TwoPass, occupied
+from asrstruct.acoustic.state_bigram import TwoPass, occupied_within_beam
 from asrstruct.data.derived import DerivedFrontEnd, Projection
 from asrstruct.data.feature_store import FeatureStore
 
@@ -72,11 +72,9 @@ class Adapted(TwoPass):
                 break
         matrix, backoff, rules = torch.eye(self.size, self.size + 1), "", CmllrSettings(*settings)
         for _ in range(self.iterations):
-            total = prior.plus(prior, -1.0)
-            for frames in heard:
-                mapped = _mapped(frames, matrix)
-                emissions = self.scale * model(mapped[None], None)[0]
-                _, times, pdfs, sizes = occupied(self.part("bigram"), emissions)
+            total, moved = prior.plus(prior, -1.0), [_mapped(frames, matrix) for frames in heard]
+            passes = occupied_within_beam(self.part("bigram"), model, moved, self.scale)
+            for frames, mapped, (times, pdfs, sizes) in zip(heard, moved, passes, strict=True):
                 weights = sizes * rules.weights(model, pdfs)
                 total = total.plus(accumulate(model, frames, mapped, times, pdfs, weights))
             found, backoff = rules.estimate(total, prior, self.part("space"))

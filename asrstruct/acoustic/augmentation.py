@@ -28,6 +28,13 @@ class Augmentation:
     def changes_spectrum(self) -> bool:
         return bool(self.warp or self.tilt or self.masked_filters)
 
+    def check(self, key: str, features: str) -> None:
+        if features != "fbank" and self.changes_spectrum:
+            raise InputError(
+                f"{key}.augmentation: warp, tilt and masked_filters work on fbank features alone; "
+                "set them to 0"
+            )
+
     def __call__(
         self, features: Tensor, lengths: Tensor, targets: Tensor, filters: int, dim: int
     ) -> tuple[Tensor, Tensor, Tensor]:

@@ -89,7 +89,9 @@ class ContextTree:
 
     def pdfs(self, contexts: NDArray) -> NDArray:
         """For (n, 3) of root, left and right; the root's own where an ``UNKNOWN`` side matters."""
-        if len(contexts) and not 0 <= contexts[:, 0].min() <= contexts[:, 0].max() < len(self.entries):
+        if len(contexts) and not 0 <= contexts[:, 0].min() <= contexts[:, 0].max() < len(
+            self.entries
+        ):
             raise ValueError("the decision tree has too few roots")
         return _descend(*self._arrays, contexts)
 
@@ -137,6 +139,43 @@ def find_questions(by_state: NDArray) -> list[list[int]]:
     return [[PAUSE], [PAUSE, *(int(symbol(p, True)) for p in phones)], *alike]
 
 
+@njit(nogil=True, cache=True)
+def _fit(statistics: NDArray) -> float:
+    """``log_likelihood`` of one row."""
+    count, dim, total = max(statistics[0], 1e-10), len(statistics) // 2, 0.0
+    for value in range(1, dim + 1):
+        variance = max(statistics[dim + value] / count - (statistics[value] / count) ** 2, 0.0)
+        floored = max(variance, _VARIANCE_FLOOR)
+        total += np.log(floored) + variance / floored
+    return -0.5 * statistics[0] * total
+
+
+@njit(nogil=True, cache=True)
+def _best_split(by_symbol: NDArray, answers: NDArray, min_frames: float) -> tuple[float, int, int]:
+    """The gain, the side and the question, from statistics (sides, symbols, size)."""
+    total, best = by_symbol[0].sum(0), (0.0, 0, 0)
+    whole, yes = _fit(total), np.empty_like(total)
+    for side in range(2):
+        heard, tried = np.flatnonzero(by_symbol[side, :, 0] > 0), {-1.0}
+        for question in range(len(answers)):
+            count = 0.0
+            for own in heard:
+                count += answers[question, own] * by_symbol[side, own, 0]
+            if min(count, total[0] - count) < min_frames:
+                continue
+            yes[:] = 0.0
+            for own in heard:
+                if answers[question, own]:
+                    for value in range(len(yes)):
+                        yes[value] += by_symbol[side, own, value]
+            if yes.sum() not in tried:  # many questions part a node's few symbols alike
+                tried.add(yes.sum())
+                gain = _fit(yes) + _fit(total - yes) - whole
+                if gain > best[0]:
+                    best = (gain, side, question)
+    return best
+
+
 def grow_tree(
     seen: ContextStatistics,
     questions: list[list[int]],
@@ -158,12 +197,9 @@ def grow_tree(
         by_symbol = np.zeros((2, size, seen.statistics.shape[1]))
         for side in range(2):
             add_rows(by_symbol[side], seen.contexts[rows, 1 + side], seen.statistics, rows, ones)
-        total, yes = by_symbol[0].sum(0), answers @ by_symbol
-        gains = log_likelihood(yes) + log_likelihood(total - yes) - log_likelihood(total)
-        gains[np.minimum(yes[..., 0], total[0] - yes[..., 0]) < min_frames] = 0.0
-        side, question = divmod(int(gains.argmax()), len(questions))
-        if gains[side, question] > 0:
-            entry = (-gains[side, question], next(order), side, question, rows, holder, slot)
+        gain, side, question = _best_split(by_symbol, answers, float(min_frames))
+        if gain > 0:
+            entry = (-gain, next(order), side, question, rows, holder, slot)
             heapq.heappush(queue, entry)
 
     by_root = np.argsort(seen.contexts[:, 0], kind="stable")

@@ -11,7 +11,7 @@ from torch.nn.functional import linear, pad
 
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.model import AcousticModel, Information
-from asrstruct.acoustic.networks import FeedForward, FrameNetwork, Moments, TimeDelay
+from asrstruct.acoustic.networks import Factorised, FeedForward, FrameNetwork, Moments, TimeDelay
 from asrstruct.acoustic.own_network import OwnNetwork
 from asrstruct.data.front_end import FrontEnd
 
@@ -27,11 +27,14 @@ def _network(
     context: int = 4,
     bottleneck: int | None = None,
     network_options: Mapping[str, Any] | None = None,
+    rank: int = 0,
     **of_subclasses: Any,
 ) -> FrameNetwork:
     body: FrameNetwork
     if network == "tdnn":
         body = TimeDelay(dim, width, layers, dilation)
+    elif network == "tdnnf":
+        body = Factorised(dim, width, layers, rank)
     elif network == "feed_forward":
         body = FeedForward(dim, width, layers, context)
     elif network == "moments":

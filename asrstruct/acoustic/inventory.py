@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Topology
@@ -142,6 +144,20 @@ class Inventory:
         names, chains = [name for name, _ in numbers], [[list(pdfs)] for _, pdfs in numbers]
         return replace(self, words=names, chains=chains), lexicon
 
+    def _versions(self, words: Sequence[int], position: int) -> list[int]:
+        """The states of a word of ``transcript_hmm``, as places in its chains laid end to end."""
+        return [*range(sum(map(len, self.chains[words[position]])))]
+
+    def chain_places(self, words: Sequence[int]) -> NDArray:
+        """Each state of ``transcript_hmm``, as a place in a row of: one for a pause, the states of
+        the first word's chains, one for the next pause, and so on."""
+        places, first = [0] * self.silence_pdfs, 1
+        for position, word in enumerate(words):
+            places += [first + place for place in self._versions(words, position)]
+            first += sum(map(len, self.chains[word])) + 1
+            places += [first - 1] * self.silence_pdfs
+        return np.array(places)
+
     def transcript_hmm(self, words: Sequence[int]) -> tuple[Hmm, list[int]]:
         """The words in order, with optional pauses around each.
 
@@ -153,7 +169,7 @@ class Inventory:
 
         def enter(ways: list[tuple[int, int, float]], position: int, opening: bool) -> None:
             positions.extend([position] * (len(hmm.pdfs) - len(positions)))
-            for first, _, _ in ways:
+            for first in dict.fromkeys(first for first, _, _ in ways):
                 hmm.arcs += [(last, first, leave) for last, leave in exits]
                 if opening:
                     hmm.initial[first] = 0.0

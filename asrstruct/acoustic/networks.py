@@ -7,6 +7,9 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import layer_norm, linear
+
+_FADING = 0.75
 
 
 def _splice(values: Tensor, taps: int, stride: int = 1) -> Tensor:
@@ -102,6 +105,43 @@ class TimeDelay(FrameNetwork):
             taps = [inputs[:, : -2 * gap], inputs[:, gap:-gap], inputs[:, 2 * gap :]]
             values = values[:, gap:-gap] + layer(torch.cat(taps, 2)).relu()
         return values
+
+
+class Factorised(FrameNetwork):
+    """A factorised time-delay network (Povey et al., 2018), which sees a frame further each way
+    for each layer.
+
+    A layer takes two neighbouring frames down to ``rank`` values, and two of those up again. Its
+    result is added to its input, which fades.
+    """
+
+    def __init__(self, dim: int, width: int, layers: int, rank: int) -> None:
+        super().__init__()
+        self.first, self.norms = nn.Linear(dim, width), nn.ModuleList()
+        size = (8 * width * rank) ** -0.25
+        self.down = nn.ParameterList(size * torch.randn(2, rank, width) for _ in range(layers))
+        self.up = nn.ParameterList(size * torch.randn(2, rank, width) for _ in range(layers))
+        self.biases = nn.Parameter(torch.zeros(layers, width))
+
+    def within(self, frames: Tensor, gains: Tensor | None = None) -> Tensor:
+        """The body on (frames, batch, dim), less the frames at each end that lack their context.
+
+        ``gains`` (layers, batch, width) is dropout that holds for all of an utterance's frames.
+        """
+        width = self.biases.shape[1:]
+        values = layer_norm(self.first(frames).relu(), width)
+        for layer, (down, up, bias) in enumerate(zip(self.down, self.up, self.biases, strict=True)):
+            # In place of fading all the values, each layer's part grows by as much.
+            earlier, later = linear(values, _FADING**layer * down.flatten(0, 1)).chunk(2, 2)
+            narrow = earlier[:-1] + later[1:]
+            wide = linear(torch.cat([narrow[:-1], narrow[1:]], 2), up.flatten(0, 1).T, bias)
+            gain = (values.new_ones(()) if gains is None else gains[layer]) / _FADING ** (layer + 1)
+            values = torch.addcmul(values[1:-1], layer_norm(wide.relu(), width), gain)
+        return values
+
+    def body(self, features: Tensor, lengths: Tensor) -> Tensor:
+        extended = with_edges(features, lengths, len(self.down), len(self.down))
+        return self.within(extended.transpose(0, 1)).transpose(0, 1)
 
 
 class FeedForward(FrameNetwork):

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.model import describe, restore
 from asrstruct.data.derived import DerivedFrontEnd
+from asrstruct.kernels.cpu.beam_alignment import StateGraph, align
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.structures import Topology
 
 _Self = TypeVar("_Self", bound="TwoPass")
-_LEAST_OCCUPANCY = 0.005
+_LEAST_OCCUPANCY, _BEAM = 0.005, 12.0
 
 
 def count_steps(alignments: Iterable[Tensor], pdfs: int) -> Tensor:
@@ -45,6 +47,22 @@ def occupied(bigram: Topology, emissions: Tensor) -> tuple[float, Tensor, Tensor
     total, (occupancies,), _ = kernel.align(emissions[None], bigram, torch.tensor([len(emissions)]))
     frames, pdfs = (occupancies > _LEAST_OCCUPANCY).nonzero().T
     return float(total), frames, pdfs, occupancies[frames, pdfs]
+
+
+def occupied_within_beam(
+    bigram: Topology, model: Gmm, utterances: Iterable[Tensor], scale: float
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each utterance, the occupancies that ``occupied`` finds in the model's emissions times
+    ``scale``, as far as a beam does. Only the live states' Gaussians are evaluated."""
+    _, pdfs, initial, final, sources, targets, weights = (part.numpy() for part in bigram)
+    order, mixtures = np.argsort(sources, kind="stable"), model.ragged()
+    arcs = np.searchsorted(sources[order], np.arange(len(pdfs) + 1))
+    graph = StateGraph(pdfs, initial, final, arcs, targets[order], weights[order])
+    for frames in utterances:
+        found = align(*mixtures, model.statistics(frames).numpy(), graph, _BEAM, scale=scale)
+        kept = found.posteriors > _LEAST_OCCUPANCY
+        times, states, sizes = (x[kept] for x in (found.times, found.states, found.posteriors))
+        yield torch.from_numpy(times), torch.from_numpy(states), torch.from_numpy(sizes).float()
 
 
 @dataclass(frozen=True)

@@ -168,5 +168,15 @@ class TriphoneInventory(Inventory):
         hmm.pdfs = self.context_tree.pdfs(np.array(contexts)).tolist()
         return hmm, positions, np.array(contexts)
 
+    def _versions(self, words: Sequence[int], position: int) -> list[int]:
+        places, first = list[int](), 0
+        for way in self.spelled[words[position]]:
+            for at in range(len(way)):
+                before = 1 + (at == 0 and position > 0)
+                after = 1 + (at == len(way) - 1 and position < len(words) - 1)
+                places += [*range(first, first + self.states)] * before * after
+                first += self.states
+        return places
+
     def transcript_hmm(self, words: Sequence[int]) -> tuple[Hmm, list[int]]:
         return self.transcript_contexts(words)[:2]

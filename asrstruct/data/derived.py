@@ -88,7 +88,8 @@ class DerivedFrontEnd(FrontEnd):
         """One utterance's frames from each source, repeated or thinned to the first's."""
         parts, times = [frames[0]], torch.arange(len(frames[0]), dtype=torch.float64)
         for source, own in zip(self.sources[1:], frames[1:], strict=True):
-            rows = (times * (source.frame_rate / self.frame_rate)).long().clamp(max=len(own) - 1)
+            rows = (times * (source.frame_rate / self.sources[0].frame_rate)).long()
+            rows = rows.clamp(max=len(own) - 1)
             parts.append(own[rows] if len(own) else own.new_zeros(len(times), source.dim))
         return torch.cat(parts, 1)
 
@@ -148,6 +149,30 @@ class Retimed(DerivedFrontEnd):
 
     def convert(self, frames: Tensor) -> Tensor:
         return frames[:, -self.size :]
+
+
+@dataclass(frozen=True)
+class Stacked(DerivedFrontEnd):
+    """Each run of ``step`` frames of the sources as one frame. The last frame fills the last run."""
+
+    step: int
+
+    @classmethod
+    def of(cls, sources: Sequence[FrontEnd], step: int) -> Stacked:
+        size = step * sum(source.dim for source in sources)
+        return cls(sources[0].sample_rate, size, repr(sources), step).holding(sources=sources)
+
+    @property
+    def frame_rate(self) -> float:
+        return self.sources[0].frame_rate / self.step
+
+    @property
+    def label(self) -> str:
+        return "stacked"
+
+    def convert(self, frames: Tensor) -> Tensor:
+        times = torch.arange(-(-len(frames) // self.step) * self.step, device=frames.device)
+        return frames[times.clamp(max=len(frames) - 1)].view(-1, self.size)
 
 
 def splice(frames: Tensor, context: int) -> Tensor:

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.data.derived import DerivedFrontEnd
@@ -23,7 +24,7 @@ from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Utterance
 from asrstruct.data.sharding import MakeFiles, cut, in_turn
 from asrstruct.errors import InputError
-from asrstruct.formats.atomic import remove_leftovers, write_text
+from asrstruct.formats.atomic import atomic_file, remove_leftovers, write_text
 from asrstruct.formats.audio import AudioReader, AudioSource
 
 _logger = logging.getLogger(__name__)
@@ -53,10 +54,7 @@ class FeatureStore:
     ) -> None:
         """``inputs`` says what each utterance's frames come from. ``frames(rows, backoffs)``
         computes those of one of the ``shards``, and lists what speakers with little speech got."""
-        digest = hashlib.sha256(repr((FEATURE_VERSION, astuple(config), shards)).encode())
-        for one in inputs:
-            digest.update(repr(one).encode())
-        self.config, self.key = config, digest.hexdigest()[:24]
+        self.config, self.key = config, _key(config, shards, inputs)
         folder = Path(cache).absolute() / self.key
         self._files = [folder / f"{number}.features" for number in range(len(shards))]
         tables = [self._lengths_in(*pair) for pair in zip(self._files, shards, strict=True)]
@@ -88,18 +86,41 @@ class FeatureStore:
         utterances: Sequence[Utterance],
         make: MakeFiles = in_turn,
         change: Change | None = None,
+        also: Sequence[tuple[FrontEnd, Change | None]] = (),
     ) -> FeatureStore:
-        """All the audio that cannot be read is reported together."""
+        """All the audio that cannot be read is reported together.
+
+        Compressed audio takes longer to read than to analyse, so the stores of the front ends and
+        changes in ``also``, which have the same sample rate, are filled from the same reading.
+        """
+        count, prints = len(utterances), [fingerprint(u.audio) for u in utterances]
+        shards = cut(range(count), [1] * count, _SHARD_UTTERANCES, _MOST_SHARDS)
+
+        def inputs_of(change: Change | None) -> list[object]:
+            salt = hashlib.sha256(repr(change).encode()).hexdigest()
+            return [(own, salt) for own in prints]
+
+        others = {
+            _key(f, shards, inputs_of(c)): (f, c) for f, c in also if (f, c) != (config, change)
+        }
+        inputs, root = inputs_of(change), Path(cache).absolute()
 
         def frames(rows: Sequence[int], _: list[str]) -> Iterator[Tensor]:
-            reader = AudioReader()
+            reader, number = AudioReader(), shards.index([*rows])
+            files = {key: root / key / f"{number}.features" for key in others}
+            found: dict[str, list[Tensor]] = {k: [] for k in others if not files[k].exists()}
             for row in rows:
                 samples, rate = reader.read(utterances[row].audio, config.sample_rate)
-                yield config.compute(change(samples, rate, row) if change else samples)
+                changes = {change, *(others[key][1] for key in found)}
+                heard = {own: own(samples, rate, row) if own else samples for own in changes}
+                for key, own in found.items():
+                    own.append(others[key][0].compute(heard[others[key][1]]))
+                yield config.compute(heard[change])
+            for key, own in found.items():
+                files[key].parent.mkdir(parents=True, exist_ok=True)
+                with atomic_file(files[key]) as path:
+                    _write_frames(key, own, path)
 
-        salt, count = hashlib.sha256(repr(change).encode()).hexdigest(), len(utterances)
-        inputs = ((fingerprint(u.audio), salt) for u in utterances)
-        shards = cut(range(count), [1] * count, _SHARD_UTTERANCES, _MOST_SHARDS)
         try:
             return cls(cache, config, inputs, shards, frames, make)
         except InputError as error:
@@ -146,14 +167,23 @@ class FeatureStore:
         """Zero-padded features (batch, frames, dim) with at least one frame; lengths (batch,)."""
         lengths, dim = [self.lengths[index] for index in indices], self.config.dim
         features = np.zeros((len(lengths), max([1, *lengths]), dim), _VALUE)
-        for row, (shard, start, length) in zip(
-            features, self._places[[*indices]].tolist(), strict=True
-        ):
-            with self._files[shard].open("rb") as file:
-                file.seek(start * dim * _VALUE.itemsize)
-                if file.readinto(row[:length].data) != row[:length].nbytes:
-                    raise InputError(f"{file.name}: the cache was cut short while in use")
+        for row, index, length in zip(features, indices, lengths, strict=True):
+            self._read(index, 0, row[:length])
         return torch.from_numpy(features), torch.tensor(lengths, dtype=torch.long)
+
+    def frames_at(self, index: int, times: NDArray) -> Tensor:
+        """An utterance's frames at these rising times. Its edge frames stand in beyond its ends."""
+        times = times.clip(0, self.lengths[index] - 1)
+        stretch = np.empty((times[-1] - times[0] + 1, self.config.dim), _VALUE)
+        self._read(index, int(times[0]), stretch)
+        return torch.from_numpy(stretch[times - times[0]])
+
+    def _read(self, index: int, first: int, out: NDArray) -> None:
+        shard, start, _ = self._places[index].tolist()
+        with self._files[shard].open("rb") as file:
+            file.seek((start + first) * self.config.dim * _VALUE.itemsize)
+            if file.readinto(out.data) != out.nbytes:
+                raise InputError(f"{file.name}: the cache was cut short while in use")
 
     def _lengths_in(self, path: Path, rows: Sequence[int]) -> list[int] | None:
         """The frame counts in a shard's file, or None if it is missing or not whole."""
@@ -171,15 +201,27 @@ class FeatureStore:
         return lengths if whole and fits else None
 
 
-def _write(
-    key: str, shards: Sequence[Sequence[int]], frames: _Frames, number: int, path: Path
-) -> None:
-    lengths, backoffs = [], list[str]()
+def _key(config: FrontEnd, shards: Sequence[Sequence[int]], inputs: Iterable[object]) -> str:
+    digest = hashlib.sha256(repr((FEATURE_VERSION, astuple(config), shards)).encode())
+    for one in inputs:
+        digest.update(repr(one).encode())
+    return digest.hexdigest()[:24]
+
+
+def _write_frames(key: str, utterances: Iterable[Tensor], path: Path) -> None:
+    lengths = []
     with path.open("wb") as file:
-        for features in frames(shards[number], backoffs):
+        for features in utterances:
             file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
             lengths.append(len(features))
         file.write(np.array(lengths, _LENGTH).tobytes() + key.encode())
+
+
+def _write(
+    key: str, shards: Sequence[Sequence[int]], frames: _Frames, number: int, path: Path
+) -> None:
+    backoffs = list[str]()
+    _write_frames(key, frames(shards[number], backoffs), path)
     if backoffs:
         write_text(path.with_name(f"{number}.backoffs"), "\n".join(backoffs))
 

@@ -17,6 +17,7 @@ from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.inventory import Spellings
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.spelling import Speller
+from asrstruct.data.feature_store import Change
 from asrstruct.data.features import FeatureConfig
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.manifest import Corpus, Utterance
@@ -35,7 +36,8 @@ class TrainedModel:
     aligned; it lacks the ``too_short`` ones. ``scale`` weighs the HMMs' transitions in a decoding
     graph. ``mixtures`` trained a GMM. ``spellings`` are the model's, where they are not the
     vocabulary's. Tuning starts at ``rule``. ``first_pass`` and ``ties`` are added for a first
-    pass's lattices.
+    pass's lattices. If only some groups have a model that has not seen them, ``unseen`` lists
+    those, and heads train on them alone.
     """
 
     key: str
@@ -51,6 +53,7 @@ class TrainedModel:
     rule: DecisionRule | None = None
     first_pass: FirstPass | None = None
     ties: Ties | None = None
+    unseen: Sequence[str] | None = None
 
     def pdfs(self, utterances: Sequence[Utterance]) -> dict[int, Tensor]:
         """The alignments of these training utterances or of their clean twins, by position."""
@@ -124,6 +127,13 @@ class AcousticStage(ABC):
         """The front end of a stage that can be a run's first."""
         raise NotImplementedError
 
+    def audio_features(
+        self, work: Workspace, stages: Mapping[str, AcousticStage]
+    ) -> list[tuple[FrontEnd, Change | None]]:
+        """What it will compute from the audio, so that one reading can serve all the stages."""
+        start = self.needs.get("start")
+        return [] if start is None else stages[start].audio_features(work, stages)
+
     def speller(self, corpus: Corpus) -> Speller:
         return Speller(corpus.lexicon)
 
@@ -142,6 +152,11 @@ class TrainedStage(AcousticStage):
 
     def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd:
         return self.features.at(corpus.sample_rate)
+
+    def audio_features(
+        self, work: Workspace, stages: Mapping[str, AcousticStage]
+    ) -> list[tuple[FrontEnd, Change | None]]:
+        return [(self.features.at(work.corpus.sample_rate), None)]
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -68,7 +68,7 @@ class Descent(Steps):
     def totals(self) -> list[dict[str, float]]:
         return self.notes["totals"]
 
-    def loss(self, epoch: int, batch: int, place: Place) -> tuple[Tensor, dict[str, int]]:
+    def loss(self, epoch: int, batch: int, place: Place) -> tuple[Tensor, Mapping[str, float]]:
         """This rank's term of the batch's loss, and of any counts. Epochs start at 1."""
         raise NotImplementedError
 

@@ -16,6 +16,7 @@ from asrstruct.experiment.acoustic_stage import AcousticStage, FeatureSettings, 
 from asrstruct.experiment.htk_stage import HtkStage
 from asrstruct.experiment.hybrid_stage import HybridStage
 from asrstruct.experiment.pretrained_stage import PretrainedStage
+from asrstruct.experiment.tdnnf_stage import TdnnfStage
 from asrstruct.experiment.two_pass_stages import VtsStage
 from asrstruct.formats.htk_parameters import ParameterKind
 
@@ -69,7 +70,7 @@ def _needs_of_audio(stage: AcousticStage) -> Iterator[str]:
         yield ": noise compensation needs to know the filters behind the cepstra"
     if isinstance(stage, TrainedStage) and stage.features.normalize == "level":
         yield ".features.normalize=level measures the loudness of the audio"
-    if isinstance(stage, HybridStage):
+    if isinstance(stage, HybridStage | TdnnfStage):
         if stage.copies.speeds or stage.copies.noise is not None:
             yield ".copies: other speeds and noises are made from the audio"
         if stage.augmentation.changes_spectrum:

@@ -24,6 +24,16 @@ from asrstruct.formats.atomic import atomic_file
 from asrstruct.formats.tensor_file import is_whole, json_tensor, json_value, under, write_tensors
 
 _logger = logging.getLogger(__name__)
+PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
+
+
+def best_precision(device: torch.device) -> str:
+    """bfloat16 where the device has instructions for it. Elsewhere it is slower than float32."""
+    if device.type == "cuda":
+        has_it = torch.cuda.get_device_capability(device)[0] >= 8
+    else:
+        has_it = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return "bf16-mixed" if has_it else "32-true"
 
 
 class _Numbers:

@@ -27,13 +27,13 @@ from asrstruct.experiment.acoustic_stage import (
     TrainedModel,
     require_positive,
 )
+from asrstruct.experiment.fitting import PRECISIONS
 from asrstruct.experiment.network_training import FrameClassifier, log_priors
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.class_names import trusting
 from asrstruct.formats.tensor_file import write_tensors
 
-_PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 _SHAPE = ("network", "dilation", "context", "bottleneck", "network_options")
 
 
@@ -106,13 +106,9 @@ class HybridStage(FollowingStage):
                 raise InputError(f"{key}.{setting} must be at least 0 and below 1")
         if min(self.context, self.realignments) < 0:
             raise InputError(f"{key}: context and realignments cannot be negative")
-        if self.precision not in _PRECISIONS:
-            raise InputError(f"{key}.precision must be one of {', '.join(_PRECISIONS)}")
-        if self.features.kind != "fbank" and self.augmentation.changes_spectrum:
-            raise InputError(
-                f"{key}.augmentation: warp, tilt and masked_filters work on fbank features alone; "
-                "set them to 0"
-            )
+        if self.precision not in PRECISIONS:
+            raise InputError(f"{key}.precision must be one of {', '.join(PRECISIONS)}")
+        self.augmentation.check(key, self.features.kind)
         if not self.parent_share and self.is_cross_word(stages):
             raise InputError(f"{key}.parent_share cannot be 0 on triphones")
         if self.network not in ("tdnn", "feed_forward", "moments"):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
+from asrstruct.data.features import FeatureConfig
 from asrstruct.data.manifest import Corpus
 from asrstruct.data.splits import deal_folds
 from asrstruct.data.unlisted_words import UnlistedWord, as_lexicon_text, pronounced
@@ -99,9 +100,13 @@ def prepare(plan: Plan) -> tuple[Plan, Workspace]:
     for note in [*corpus.notes, *vocabulary.notes, *source.notes]:
         _logger.info("%s", note)
     features, problems = first.front_end(corpus, plan.device), []
+    later = [
+        own for stage in plan.acoustic.values() for own in stage.audio_features(work, plan.acoustic)
+    ]
     for name in work.sets:
+        also = [own for own in later if name == "train" or own[1] is None]
         try:
-            work.features(name, features)
+            work.features(name, features, also=also if isinstance(features, FeatureConfig) else ())
         except InputError as error:
             problems += error.problems
     if problems:

@@ -86,7 +86,14 @@ class Workspace:
         unseen = self.cross_fit and self.is_trained_on(name)
         return [(u.speaker, u.group if unseen else None) for u in self.sets[name]]
 
-    def features(self, name: str, config: FrontEnd, change: Change | None = None) -> FeatureStore:
+    def features(
+        self,
+        name: str,
+        config: FrontEnd,
+        change: Change | None = None,
+        also: Sequence[tuple[FrontEnd, Change | None]] = (),
+    ) -> FeatureStore:
+        """``also`` lists features of the audio that will be wanted later."""
         if (name, config, change) not in self._stores:
             utterances, cache = self.sets[name], self._cache / "features"
             sources = [self.features(name, s, change) for s in getattr(config, "sources", ())]
@@ -94,7 +101,7 @@ class Workspace:
             if isinstance(config, DerivedFrontEnd):
                 store = FeatureStore.of_stores(cache, config, sources, self._speakers(name), make)
             else:
-                store = FeatureStore.of_audio(cache, config, utterances, make, change)
+                store = FeatureStore.of_audio(cache, config, utterances, make, change, also)
             # Transforms count with the model, the tuning or the decoding that estimates them.
             times, is_derived = self.stages.times, isinstance(config, DerivedFrontEnd)
             times.count(cache / store.key, times.entry("features") if is_derived else "features")

@@ -86,3 +86,20 @@ class Alignment(NamedTuple):
     totals: Tensor
     occupancies: Tensor
     arc_counts: Tensor
+
+
+class UnitGraph(NamedTuple):
+    """A language model over units of one or more frames. Weights are probabilities.
+
+    An arc into state s reads ``first_pdfs[s]``, and each frame that stays there reads
+    ``later_pdfs[s]`` at no cost. Paths start from ``initial``, which sums to one, and end anywhere.
+    Before each frame, a path may also start afresh from there, with the weight ``leak``.
+    """
+
+    first_pdfs: Tensor
+    later_pdfs: Tensor
+    initial: Tensor
+    sources: Tensor
+    targets: Tensor
+    weights: Tensor
+    leak: float

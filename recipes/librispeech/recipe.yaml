@@ -1,5 +1,5 @@
 defaults:
-  - override /acoustic: [gmm, triphone, lda, sat]
+  - override /acoustic: [gmm, triphone, lda, sat, tdnnf]
   - override /criterion: mbr
   - override /space: lattice
 
@@ -49,3 +49,4 @@ acoustic:
     min_state_frames: 150
     model: {gaussians: 24, total_gaussians: 18000, passes: 2}
   sat: {start: lda, rounds: 3, heads: []}
+  tdnnf: {alignments: sat, append: sat}

@@ -58,6 +58,7 @@ def _forward(
     graph: StateGraph,
     beam: float,
     band: float,
+    scale: float,
 ) -> tuple[NDArray, NDArray]:
     """Frame ``t`` keeps the rows ``edges[t]:edges[t + 1]`` of (state, arrived, forward)."""
     pdfs, initial, _, arcs, targets, weights = graph
@@ -83,13 +84,13 @@ def _forward(
             if scored[pdf] != number:
                 scored[pdf] = number
                 score_block(coefficients, starts[pdf], starts[pdf + 1], block, scores, pdf)
-            peak = max(peak, arrived[state] + scores[pdf, lane])
+            peak = max(peak, arrived[state] + scale * scores[pdf, lane])
         end = edges[time]
         if end + count > len(kept):
             kept = np.concatenate((kept, np.empty_like(kept)))
         for n in range(count):
             state = reached[n]
-            forward = arrived[state] + scores[pdfs[state], lane]
+            forward = arrived[state] + scale * scores[pdfs[state], lane]
             if forward > peak - beam:
                 kept[end, 0], kept[end, 1], kept[end, 2] = state, arrived[state], forward
                 end += 1
@@ -152,8 +153,11 @@ def align(
     graph: StateGraph,
     beam: float,
     band: float = np.inf,
+    scale: float = 1.0,
 ) -> Occupancies:
     """A state lives while it is within ``beam`` of the frame's best, and its number is within
-    ``band`` of where an even pace through the states would be."""
-    kept, edges = _forward(starts, coefficients, frames, graph, float(beam), float(band))
+    ``band`` of where an even pace through the states would be. ``scale`` weighs the emissions."""
+    kept, edges = _forward(
+        starts, coefficients, frames, graph, float(beam), float(band), float(scale)
+    )
     return Occupancies(*_backward(graph, kept, edges))
