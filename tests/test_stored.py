@@ -2,6 +2,8 @@
 
 The runs are of format version 1, with models of version 2. ``run-1-graph`` has a decoding graph, a
 network and a speaker-adaptive front end. ``run-1-report`` has pronunciations and a ``report.json``.
+``model-3`` has a neural language model, a segment network and durations in context, with random
+weights.
 """
 
 import json
@@ -11,9 +13,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from runs import call
+from safetensors.torch import load_file, save_file
 from toys import RATE, speak, write_tone_folder
 
+from asrstruct.errors import InputError
 from asrstruct.experiment.run_folder import claim
+from asrstruct.lattice import best_path
 from asrstruct.recognizer import Recognizer
 
 STORED = Path(__file__).parent / "stored"
@@ -24,6 +29,30 @@ def test_a_model_of_version_1():
     samples = speak(["up", "high"], np.random.default_rng(0)).astype(np.float32)
     words = Recognizer.load(STORED / "model-1").transcribe(samples, RATE)
     assert words == (STORED / "model-1.txt").read_text().strip()
+
+
+def test_a_model_of_version_3_gives_the_scores_that_it_gave():
+    samples = speak(["up", "high", "down"], np.random.default_rng(0)).astype(np.float32)
+    path = best_path(Recognizer.load(STORED / "model-3").lattice(samples, RATE))
+    assert path.words == ("up", "high", "down")
+    assert path.weight == pytest.approx(-11.428, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("cut", "cause"),
+    [
+        (["embeddings", "biases"], "has other words"),
+        (["lstm.weight_hh_l0"], "does not hold together"),
+        (["projection.weight"], "damaged"),
+    ],
+)
+def test_a_neural_language_model_that_does_not_fit_is_refused(tmp_path, cut, cause):
+    folder = shutil.copytree(STORED / "model-3", tmp_path / "model")
+    tensors = load_file(file := folder / "weights.safetensors")
+    tensors |= {f"neural_lm.{name}": tensors[f"neural_lm.{name}"][1:] for name in cut}
+    save_file({name: tensor.clone() for name, tensor in tensors.items()}, file)
+    with pytest.raises(InputError, match=cause):
+        Recognizer.load(folder)
 
 
 @each_run
