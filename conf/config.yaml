@@ -31,6 +31,7 @@ grammar:
   order: 3  # of ngram, with space=lattice; other spaces take a bigram
   first_pass_order: null  # a lower order for the decoding graph; lattices still get the whole model
   rescore: null  # an ARPA model that scores the lattices in place of the first pass's
+  lexicon_weight: 0.0  # on the log-probabilities of pronunciations and pauses, with space=lattice
   max_words: 1000  # without a first pass, every word is scored on every segment
 
 cross_validation:  # over training and held-out data together, in place of a development set

@@ -19,6 +19,7 @@ from asrstruct.acoustic.decision_tree import add_rows
 from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.gmm_estimation import reestimate, share_out, split
 from asrstruct.acoustic.inventory import Inventory
+from asrstruct.acoustic.lexicon_counts import spoken_ways
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.data.sharding import SumShards, Tensors, sum_in_turn
@@ -67,13 +68,15 @@ class GmmResult:
     """A model, and what its last pass over the training data found.
 
     ``fold_statistics`` is (folds, gaussians, pdfs, 1 + 2 * dim). ``alignments`` holds each
-    utterance's pdfs, and lacks those that could not be aligned. ``durations`` is by word.
+    utterance's pdfs, and lacks those that could not be aligned. ``durations`` is by word, and
+    ``ways`` holds the utterances' ``spoken_ways``.
     """
 
     model: Gmm
     fold_statistics: Tensor
     alignments: dict[int, Tensor] = field(default_factory=dict)
     durations: dict[int, list[float]] = field(default_factory=lambda: defaultdict(list))
+    ways: list[Tensor] = field(default_factory=list)
 
 
 def feature_moments(store: FeatureStore) -> tuple[Tensor, Tensor]:
@@ -136,6 +139,7 @@ def _summary(model: Gmm, folds: Sequence[int], utterances: Iterator[Aligned]) ->
         more[f"pdfs/{row}"] = pdfs[found.best].astype(np.int32)
         spent = np.bincount(skeleton.positions[found.states], found.posteriors, len(words) + 1)
         more[f"durations/{row}"] = spent[:-1].copy()
+        more[f"ways/{row}"] = spoken_ways(model.inventory, words, found.best)
     return sums.tensors(more)
 
 
@@ -233,6 +237,7 @@ class BaumWelch:
         for row, words in enumerate(self.transcripts):
             if f"pdfs/{row}" in found:
                 result.alignments[row] = found[f"pdfs/{row}"]
+                result.ways.append(found[f"ways/{row}"])
                 for word, frames in zip(words, found[f"durations/{row}"].tolist(), strict=True):
                     result.durations[word].append(frames)
         result.model = self.settings.estimate(model, result.fold_statistics.sum(0))

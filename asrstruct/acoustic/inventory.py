@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -26,7 +26,7 @@ class Inventory:
     Each word has one or more ``chains`` of pdfs, left to right. Silence is one frame from any of
     the first ``silence_pdfs`` pdfs; a pause is a run of such frames, so it has no bound and only
     one segmentation. ``parents`` names for each pdf a shared one that also learns from its
-    frames, or the pdf itself.
+    frames, or the pdf itself. ``way_weights`` are those of entering each chain, in ``topology``.
     """
 
     words: list[str]
@@ -34,6 +34,7 @@ class Inventory:
     silence_pdfs: int
     parents: list[int]
     self_loops: list[float]
+    way_weights: list[list[float]] | None = field(default=None, kw_only=True)
 
     @classmethod
     def spell(cls, spellings: Spellings, states_per_phone: int, silence_pdfs: int) -> Inventory:
@@ -102,6 +103,8 @@ class Inventory:
             ways = self._add_word(hmm, unit) if unit < len(self.words) else self._add_silence(hmm)
             for first, last, leave in ways:
                 hmm.initial[first], hmm.final[last] = 0.0, leave
+            if self.way_weights and unit < len(self.words):
+                hmm.initial = dict(zip(hmm.initial, self.way_weights[unit], strict=True))
         return hmms
 
     @cached_property
@@ -142,7 +145,7 @@ class Inventory:
             for word, ways in zip(self.words, self.chains, strict=True)
         ]
         names, chains = [name for name, _ in numbers], [[list(pdfs)] for _, pdfs in numbers]
-        return replace(self, words=names, chains=chains), lexicon
+        return replace(self, words=names, chains=chains, way_weights=None), lexicon
 
     def _versions(self, words: Sequence[int], position: int) -> list[int]:
         """The states of a word of ``transcript_hmm``, as places in its chains laid end to end."""

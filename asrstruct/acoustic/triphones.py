@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, product
 from typing import Any, NamedTuple
@@ -36,13 +36,15 @@ class TriphoneInventory(Inventory):
 
     ``chains`` know no neighbours: where the ``tree`` asks about one, they hold the monophone
     state, which is the parent of the tied ones. A word's neighbours see the edge phones of its
-    first way. All the states of one root share a self-loop probability.
+    first way. All the states of one root share a self-loop probability. ``pause_weights`` holds
+    each word's for no pause and for a pause before it, then after it; ``between`` adds them.
     """
 
     names: list[str]
     spelled: list[list[list[int]]]
     states: int
     tree: dict[str, Any]
+    pause_weights: list[list[float]] | None = field(default=None, kw_only=True)
 
     @classmethod
     def untied(cls, monophones: Inventory, spellings: Spellings, states: int) -> TriphoneInventory:
@@ -100,12 +102,21 @@ class TriphoneInventory(Inventory):
         contexts = self._contexts[states.numpy()]
         around = np.stack([left, right], 1).repeat(hmms.offsets.diff().numpy(), 0)
         contexts[:, 1:] = np.where(contexts[:, 1:] == UNKNOWN, around, contexts[:, 1:])
+        if self.pause_weights:
+            own = self._pause_table[units.repeat(hmms.offsets.diff().numpy())]
+            added = torch.from_numpy(np.where(around == PAUSE, own[:, 1::2], own[:, ::2]))
+            hmms = hmms._replace(initial=hmms.initial + added[:, 0], final=hmms.final + added[:, 1])
         return hmms._replace(pdfs=torch.from_numpy(self.context_tree.pdfs(contexts))), states
+
+    @cached_property
+    def _pause_table(self) -> NDArray:
+        return np.array([*(self.pause_weights or ()), [0.0] * 4])
 
     def phones(self, spellings: Spellings) -> tuple[Inventory, list[list[list[int]]]]:
         alone = [[[phone]] for phone in range(len(self.names))]
         chains = [[list(self._roots(phone))] for phone in range(len(self.names))]
-        return replace(self, words=self.names, chains=chains, spelled=alone), self.spelled
+        plain = replace(self, way_weights=None, pause_weights=None)
+        return replace(plain, words=self.names, chains=chains, spelled=alone), self.spelled
 
     def windows(self, units: NDArray, opens_word: NDArray) -> tuple[Topology, NDArray]:
         """For the inventory of ``phones``: distinct HMMs, and that of each (n, 3) window's middle.

@@ -15,6 +15,7 @@ from torch import Tensor
 from asrstruct.acoustic.baum_welch import MixtureSettings
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.inventory import Spellings
+from asrstruct.acoustic.lexicon_counts import LexiconCounts
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.spelling import Speller
 from asrstruct.data.feature_store import Change
@@ -54,6 +55,7 @@ class TrainedModel:
     first_pass: FirstPass | None = None
     ties: Ties | None = None
     unseen: Sequence[str] | None = None
+    lexicon_counts: LexiconCounts | None = None
 
     def pdfs(self, utterances: Sequence[Utterance]) -> dict[int, Tensor]:
         """The alignments of these training utterances or of their clean twins, by position."""

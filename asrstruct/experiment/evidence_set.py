@@ -55,6 +55,10 @@ class Search:
         models = {name: trained.model for name, trained in self.trained.items()}
         return Basis(models, self.rules, self.base.durations, self.base.ties, self.text)
 
+    def is_unseen(self, group: str) -> bool:
+        """Whether every model has a stand-in that has not seen this training group."""
+        return all(own.unseen is None or group in own.unseen for own in self.trained.values())
+
     def first(self, count: int) -> Search:
         """The search of the first models alone."""
         trained = dict(islice(self.trained.items(), count))
@@ -93,13 +97,14 @@ class EvidenceSet:
     def of(
         cls, work: Workspace, name: str, search: Search, batch_frames: int = 10000
     ) -> EvidenceSet:
-        """No batch mixes the folds of cross-validation."""
+        """No batch mixes the folds of cross-validation, or holds speech that a model has seen."""
         lengths = work.features(name, search.base.model.features).lengths
         most = (search.source or work.source).batch_frames(search.base, batch_frames)
         folds = work.validation_folds if work.is_trained_on(name) else None
         parts: dict[int, list[int]] = {}
         for row, utterance in enumerate(work.sets[name]):
-            parts.setdefault(folds[utterance.group] if folds else 0, []).append(row)
+            if name != "train" or search.is_unseen(utterance.group):
+                parts.setdefault(folds[utterance.group] if folds else 0, []).append(row)
         batches = [
             [rows[index] for index in batch]
             for rows in parts.values()
@@ -161,7 +166,7 @@ class EvidenceSet:
     def __getitem__(self, batch: int) -> Evidence:
         work, basis, utterances = self.work, self.search.basis, self.utterances(batch)
         features, stand_ins, is_trained_on = {}, {}, work.is_trained_on(self.name)
-        for name, trained in self.search.trained.items():
+        for name, trained in reversed([*self.search.trained.items()]):  # leaves the base's lengths
             values, lengths = work.features(self.name, trained.model.features).batch(
                 self.rows(batch)
             )

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+import torch
 from safetensors.torch import load_file
 
 from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings, leave_out
 from asrstruct.acoustic.durations import Durations
 from asrstruct.acoustic.gmm import Gmm
+from asrstruct.acoustic.lexicon_counts import LexiconCounts
 from asrstruct.acoustic.model import AcousticModel, describe, restore
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.experiment.acoustic_stage import TrainedModel
@@ -59,6 +61,7 @@ class GmmJob:
             (folder / "summary.json").write_text(json.dumps(summary))
             write_tensors(folder / "model.safetensors", result.model.state_dict())
             write_tensors(folder / "folds.safetensors", {"statistics": result.fold_statistics})
+            write_tensors(folder / "ways.safetensors", {"spoken": torch.cat(result.ways)})
             aligned = {utterances[i].id: pdfs.clone() for i, pdfs in result.alignments.items()}
             write_tensors(folder / "alignments.safetensors", aligned)
 
@@ -74,4 +77,7 @@ class GmmJob:
             held_out[: len(statistics)] = leave_out(model, statistics, self.settings)
         durations, alignments = Durations(**summary["durations"]), folder / "alignments.safetensors"
         rest = (summary["too_short"], self.scale, self.settings)
-        return TrainedModel(key, model, held_out, folds, durations, alignments, *rest)
+        trained = TrainedModel(key, model, held_out, folds, durations, alignments, *rest)
+        if not (folder / "ways.safetensors").exists(): return trained  # TEMP
+        spoken = load_file(folder / "ways.safetensors")["spoken"].numpy()
+        return replace(trained, lexicon_counts=LexiconCounts(spoken))

@@ -7,7 +7,7 @@ import logging
 import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -24,7 +24,7 @@ from asrstruct.experiment.hypothesis_source import HypothesisSource, missing_wor
 from asrstruct.experiment.stages import Stages, digest
 from asrstruct.experiment.vocabulary import GrammarSettings, Vocabulary
 from asrstruct.formats.arpa import NgramModel, read_arpa
-from asrstruct.kernels.cpu.ngram import NgramAutomaton
+from asrstruct.kernels.cpu.ngram import NgramAutomaton, step
 from asrstruct.scorespace.gathering import FirstPassLattices, Hypotheses
 from asrstruct.scorespace.ties import Ties
 from asrstruct.search.first_pass import FirstPass, Grammar
@@ -36,6 +36,9 @@ _logger = logging.getLogger(__name__)
 # A reference must be found even where it is slower than the training alignments were.
 _REFERENCE_MARGIN = 1.5
 _MOST_FLAT_WORDS = 2000
+# A model has seen the transcripts if it finds them twice as likely, word for word, as other speech.
+_SEEN_MARGIN, _FEWEST_WORDS, _SAMPLE_WORDS, _LEAST_LOG_PROB = math.log(2), 1000, 20_000, -15.0
+_Groups = frozenset[str] | None
 _MOST_GRAPH_TEXT = 3e6  # words of the extra text, beyond which a graph would grow too large
 
 
@@ -47,11 +50,23 @@ def _is_flat(lm: NgramModel, words: Sequence[str]) -> bool:
     return bool(steps.min() == steps.max())
 
 
+def _mean_log_prob(lm: NgramAutomaton, sentences: Iterable[Sequence[int]]) -> tuple[float, int]:
+    """That of a word, over the first ``_SAMPLE_WORDS``; and how many there were."""
+    found = list[float]()
+    for words in itertools.takewhile(lambda _: len(found) < _SAMPLE_WORDS, sentences):
+        state = lm.start
+        for word in words:
+            log_prob, state = step(lm, state, word)
+            found.append(max(log_prob, _LEAST_LOG_PROB))
+    return sum(found) / max(len(found), 1), len(found)
+
+
 class LatticeSource(HypothesisSource):
     """Lattices under an n-gram model.
 
-    A held-out utterance gets a model estimated without its group's fold of ``folds``. Under the
-    corpus's own model, it instead gets a graph without the words that only one group supplies.
+    A held-out utterance gets a model estimated without its group's fold of ``folds``, or without
+    the acoustic model's ``unseen`` groups. The corpus's own model is kept if it has not seen the
+    training transcripts. Its graph then lacks the words that only one group supplies.
     """
 
     def __init__(
@@ -69,6 +84,7 @@ class LatticeSource(HypothesisSource):
         self._pruning, self._given, self._stages, self._folds = pruning, given, stages, folds
         self._order = {"loop": 1, "bigram": 2, "ngram": grammar.order}[grammar.kind]
         self._graph_order = min(grammar.first_pass_order or self._order, self._order)
+        self._lexicon_weight = grammar.lexicon_weight
         self._from_text = corpus.lm is None and grammar.kind != "loop"
         self._larger = None
         if grammar.rescore is not None:
@@ -84,30 +100,46 @@ class LatticeSource(HypothesisSource):
         lms = [lm and lm.digest for lm in (corpus.lm, self._larger)]
         origins = (lms, self._order, text, folds, vocabulary.spellings)
         more = (self._graph_order, corpus.text and corpus.text.stamps, corpus.closed_vocabulary)
-        self.key = digest(*origins, *more, self._settings, pruning, given and given.key)
-        self._models: dict[int | None, tuple[NgramModel, NgramAutomaton]] = {}
-        self._grammars: dict[tuple[str, int | None], Grammar] = {}
+        self.key = digest(*origins, *more, grammar.lexicon_weight, self._settings, pruning, given and given.key)
+        self._models: dict[_Groups, tuple[NgramModel, NgramAutomaton]] = {}
+        self._grammars: dict[tuple[str, _Groups], Grammar] = {}
+        self._has_seen_text = corpus.lm is not None and not self.is_flat and self._knows_training()
+        if self._has_seen_text:
+            self.notes.append(
+                "The language model has seen the training transcripts, so heads train under one "
+                "that is estimated without theirs, from the others and from any corpus.text."
+            )
 
-    def _estimated(self, fold: int | None, order: int, most_extra: float) -> NgramModel:
+    def _knows_training(self) -> bool:
+        words, lm = self._vocabulary, self._model(None)[1]
+        (train, _), (dev, count) = (
+            _mean_log_prob(lm, (words.encode(filter(words.recognises, u.words)) for u in own))
+            for own in (self._corpus.train[:: len(self._corpus.train) // 500 + 1], self._corpus.dev)
+        )
+        return count >= _FEWEST_WORDS and train > dev + _SEEN_MARGIN
+
+    def _estimated(self, without: _Groups, order: int, most_extra: float) -> NgramModel:
         words, extra = self._vocabulary.words, self._corpus.text
-        seen = (u for u in self._corpus.train if self._from_text and self._folds[u.group] != fold)
+        learns = self._from_text or self._corpus.lm is not None
+        seen = (u for u in self._corpus.train if learns and u.group not in (without or ()))
         text = ([words[w] for w in self._vocabulary.encode(u.words)] for u in seen)
-        more = extra.sentences(most_extra) if extra and self._from_text else ()
+        more = extra.sentences(most_extra) if extra and learns else ()
         return estimate_ngram(itertools.chain(text, more), order, words).for_words(words)
 
-    def _model(self, fold: int | None) -> tuple[NgramModel, NgramAutomaton]:
+    def _model(self, without: _Groups) -> tuple[NgramModel, NgramAutomaton]:
         """The first pass's model, and the one that scores its lattices."""
-        fold, words = fold if self._from_text else None, self._vocabulary.words
-        if fold not in self._models:
-            if self._corpus.lm is not None:
+        without, words = without or None, self._vocabulary.words
+        if without not in self._models:
+            if self._corpus.lm is not None and without is None:
                 lm = final = self._corpus.lm.for_words(words)
             else:
-                lm = final = self._estimated(fold, self._graph_order, _MOST_GRAPH_TEXT)
+                lm = final = self._estimated(without, self._graph_order, _MOST_GRAPH_TEXT)
                 if self._larger is None and (self._graph_order < self._order or self._corpus.text):
-                    final = self._estimated(fold, self._order, math.inf)
-            final = final if self._larger is None else self._larger.for_words(words)
-            self._models[fold] = lm, final.automaton()
-        return self._models[fold]
+                    final = self._estimated(without, self._order, math.inf)
+            if self._larger is not None and (without is None or self._from_text):
+                final = self._larger.for_words(words)
+            self._models[without] = lm, final.automaton()
+        return self._models[without]
 
     @cached_property
     def _outside_words(self) -> frozenset[int]:
@@ -141,9 +173,15 @@ class LatticeSource(HypothesisSource):
         key = digest(phones, lexicon, lm.digest, base.scale)
         return DecodingGraph.load(self._stages.run("graph", key, build))
 
-    def _grammar(self, base: TrainedModel, fold: int | None) -> Grammar:
-        if fold is not None and not self._from_text:
-            fold = 0 if self._lone_words or self._outside_words else None
+    def _held_out_with(self, base: TrainedModel, group: str) -> _Groups:
+        """The groups whose text this one must do without; None if it needs no graph of its own."""
+        if not (self._from_text or self._has_seen_text):
+            return frozenset() if self._lone_words or self._outside_words else None
+        if base.unseen is not None:
+            return frozenset(base.unseen)
+        return frozenset(g for g, fold in self._folds.items() if fold == self._folds[group])
+
+    def _grammar(self, base: TrainedModel, fold: _Groups) -> Grammar:
         if (base.key, fold) not in self._grammars:
             # One model's graphs at a time, since a large vocabulary's fill the memory.
             self._grammars = {k: v for k, v in self._grammars.items() if k[0] == base.key}
@@ -154,6 +192,13 @@ class LatticeSource(HypothesisSource):
         return self._grammars[base.key, fold]
 
     def adapted(self, trained: TrainedModel) -> TrainedModel:
+        if trained.lexicon_counts and self._lexicon_weight and self._settings.arcs == "words":
+            # They join the HMMs' own weights, which the acoustic scale will shrink.
+            weight = self._lexicon_weight / trained.scale
+            words = trained.lexicon_counts.weigh(trained.model.inventory, weight)
+            own = {m: m.with_inventory(words) for m in (trained.model, *trained.held_out)}
+            held_out = [own[m] for m in trained.held_out]
+            trained = replace(trained, model=own[trained.model], held_out=held_out)
         model, durations = trained.model, trained.durations
         spellings = trained.spellings or self._vocabulary.spellings
         longest = math.ceil(_REFERENCE_MARGIN * durations.longest)
@@ -189,14 +234,14 @@ class LatticeSource(HypothesisSource):
         return replace(Durations.estimate(phones, shares), longest=words.longest)
 
     def get_ready(self, base: TrainedModel, held_out: bool) -> None:
-        for fold in sorted({*self._folds.values()}) if held_out else [None]:
-            self._grammar(base, fold)
+        for group in {fold: g for g, fold in self._folds.items()}.values() if held_out else [None]:
+            self._grammar(base, None if group is None else self._held_out_with(base, group))
 
     def hypotheses(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool
     ) -> Hypotheses:
         assert base.first_pass is not None
-        folds = [self._folds[u.group] if held_out else None for u in utterances]
+        folds = [self._held_out_with(base, u.group) if held_out else None for u in utterances]
         given = None if self._given is None else [self._given[u.id] for u in utterances]
         return FirstPassLattices(base.first_pass, [self._grammar(base, f) for f in folds], given)
 

@@ -82,6 +82,8 @@ def _with_own_networks(search: Search, names: Sequence[str], key: str) -> Search
     for name in names:
         model, held_out = copy.deepcopy((trained[name].model, trained[name].held_out))
         model.requires_grad_(True)
+        if not {*model.parameters()} >= {*held_out[0].parameters()}:
+            held_out = [model] * len(held_out)  # whose gradients would never reach the model
         trained[name] = replace(trained[name], key=key, model=model, held_out=held_out)
     return replace(search, trained=trained)
 
@@ -156,8 +158,11 @@ def head_system(
 
 
 def head_systems(plan: Plan, work: Workspace, hmms: Mapping[str, System]) -> Iterator[System]:
-    """A head for each criterion on the scores of all these HMMs, starting from the best of them."""
-    ranked = sorted(hmms.values(), key=lambda system: system.merit)
+    """A head for each criterion on the scores of all these HMMs, starting from the best of them.
+
+    Where their frame rates differ, that is the best of those with the lowest rate.
+    """
+    ranked = sorted(hmms.values(), key=lambda s: (s.search.base.model.features.frame_rate, s.merit))
     search = Search(
         {system.name: system.search.trained[system.name] for system in ranked},
         {system.name: system.search.rules[system.name] for system in ranked},

@@ -224,5 +224,6 @@ class TdnnfStage(FollowingStage):
             [u.id for row, u in enumerate(utterances) if row not in times],
             self.scale,
             spellings=start.spellings,
+            lexicon_counts=start.lexicon_counts,
             unseen=sorted(g for g in folds if folds[g] < networks) if networks < count else None,
         )

@@ -19,6 +19,7 @@ from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.heads.head import Head
+from asrstruct.heads.log_linear import LogLinear
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.rule_scores import apply_rule
 from asrstruct.search.settings import DecisionRule
@@ -27,6 +28,7 @@ from asrstruct.segmental.space import HypothesisSpace
 _LM_FACTORS = 2 ** np.linspace(-1, 1, 7)
 _PENALTY_STEPS = np.linspace(-4, 4, 9)
 _MOST_ROUNDS = 6
+_FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
 # (factor on the language model's weight, change of penalty, weight in the mean)
 _NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
 
@@ -89,21 +91,30 @@ def _under_rules(
 def tune_rule(dev: EvidenceSet) -> DecisionRule:
     """Search a grid of LM weights and penalties, moving it until the best point is well inside.
 
-    The grid's errors are smoothed first, since the least of them is mostly luck. Each round draws
-    its lattices anew. The acoustic scale stays fixed: only the ratios to it change any decision.
+    The grid's errors are smoothed first, since the least of them is mostly luck. Every point
+    rescores the same lattices, unless the grid leaves their rule far behind. The acoustic scale
+    stays fixed: only the ratios to it change any decision.
     """
     ((model, start),) = dev.search.rules.items()
     factors = np.ones(1) if dev.work.source.is_flat else _LM_FACTORS
 
+    def lattices(rule: DecisionRule) -> EvidenceSet:
+        own = replace(dev.search, rules={model: rule})
+        return replace(dev, search=own).stored(LogLinear(own.basis, {}).to(dev.work.device))
+
     def search() -> dict[str, float]:
-        rule = start
+        rule, drawn, centred = start, start, lattices(start)
         for number in range(1, _MOST_ROUNDS + 1):
             grid = [
                 DecisionRule(rule.scale, float(rule.lm_weight * factor), float(rule.penalty + step))
                 for factor in factors
                 for step in _PENALTY_STEPS
             ]
-            centred = replace(dev, search=replace(dev.search, rules={model: rule}))
+            if (
+                abs(np.log(rule.lm_weight / drawn.lm_weight)) > np.log(_FARTHEST_FACTOR)
+                or abs(rule.penalty - drawn.penalty) > _FARTHEST_STEP
+            ):
+                drawn, centred = rule, lattices(rule)
             label = f"{model} LM weight and penalty, round {number}"
             errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)
             smoothed = gaussian_filter(errors.reshape(len(factors), -1) * 1.0, 1.0, mode="nearest")

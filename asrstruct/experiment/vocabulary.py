@@ -25,8 +25,11 @@ class GrammarSettings:
     order: int = 3
     rescore: str | Path | None = None
     first_pass_order: int | None = None
+    lexicon_weight: float = 0.0
 
     def __post_init__(self) -> None:
+        if self.lexicon_weight < 0:
+            raise InputError(f"grammar.lexicon_weight cannot be {self.lexicon_weight}")
         if self.kind not in ("bigram", "loop", "ngram"):
             raise InputError(f"grammar.kind must be bigram, ngram or loop, not {self.kind}")
         if not 1 <= self.order <= 9:

@@ -35,6 +35,7 @@ class AllLikelihoods(Feature):
         return {model: Prior(shape, self.spread) for model in basis.models}
 
     def _vectors(self, model: str, basis: Basis, evidence: Evidence) -> Tensor:
+        evidence = evidence.at_rate_of(model)
         hmms = evidence.hmms(model)
         if basis.ties is not None:
             rivals = pad(basis.ties.frequent, (0, 1), value=basis.num_units - 1)
@@ -45,7 +46,7 @@ class AllLikelihoods(Feature):
         per_frame = (ratios / durations).clamp(min=_WORST_PER_FRAME)
         vectors = (self.sharpness * per_frame).exp() if self.bounded else per_frame * durations
         # Single frames are silence, which would collect these weights once for every frame.
-        return (vectors * (durations > 1)).half()
+        return (vectors * (durations > evidence.stretch)).half()
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         terms = []

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
 from asrstruct.acoustic.triphones import TriphoneInventory
-from asrstruct.kernels.structures import Topology
+from asrstruct.kernels.structures import Segments, Topology
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.histories import with_histories
 from asrstruct.lattice.segment_lattice import SegmentLattice
@@ -38,6 +38,16 @@ def relative_emissions(
     return emissions - emissions.amax(2, keepdim=True)
 
 
+def _with_long_pauses(hmms: Topology, silence_pdfs: int) -> Topology:
+    """These HMMs, in which a unit of silence may last for several frames."""
+    silent = (hmms.pdfs < silence_pdfs).nonzero().view(-1, silence_pdfs)
+    sources, targets = silent.repeat(1, silence_pdfs), silent.repeat_interleave(silence_pdfs, 1)
+    added = (sources.flatten(), targets.flatten(), hmms.final[sources.flatten()])
+    arcs = [torch.cat(parts) for parts in zip(hmms[4:], added, strict=True)]
+    order = arcs[1].argsort(stable=True)
+    return Topology(*hmms[:4], *(part[order] for part in arcs))
+
+
 class Tap(NamedTuple):
     """Values on frames, cut from their past: a leaf for the ``batch``, and where each of its
     ``utterances`` (frames, columns) came from."""
@@ -55,7 +65,8 @@ class Evidence:
     ``unseen_text`` is the part of the training text that each utterance must be scored without.
     With ``taps``, work on frames is done for each utterance apart, and recorded there. ``shared``
     is for heads that would otherwise repeat each other's work on this batch. ``groups`` are
-    those of cross-fitted training utterances.
+    those of cross-fitted training utterances. The space counts the first model's frames, of which
+    ``stretch`` stand for one of the lattice that it was made from.
     """
 
     space: HypothesisSpace
@@ -67,6 +78,7 @@ class Evidence:
     unseen_text: Sequence[WordCounts] = ()
     taps: list[Tap] | None = None
     groups: Sequence[str] = ()
+    stretch: int = 1
     shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:
@@ -88,12 +100,31 @@ class Evidence:
         """The distinct units of the segments, and each segment's place among them."""
         return self.space.segments.unit.unique(return_inverse=True)
 
+    def at_rate_of(self, model: str) -> Evidence:
+        """The same segments, counted in the frames of a model that may have several for each."""
+        rates = [own.features.frame_rate for own in (self.models[model], *self.models.values())]
+        if (step := round(rates[0] / rates[1])) <= 1:
+            return self
+        utterance, start, extent, unit = self.space.segments
+        segments = Segments(utterance, step * start, step * extent + step - 1, unit)
+        space = replace(self.space, segments=segments, lengths=step * self.space.lengths)
+        features, base = self.features[model], self.features[next(iter(self.models))]
+        features = pad(features, (0, 0, 0, step * base.shape[1] - features.shape[1]))
+        own = {"features": {model: features}, "models": {model: self.models[model]}}
+        return replace(self, space=space, stretch=step, **own)  # type: ignore[arg-type]
+
+    def _paused(self, model: str, hmms: Topology) -> Topology:
+        silence = self.models[model].inventory.silence_pdfs
+        return hmms if self.stretch == 1 else _with_long_pauses(hmms, silence)
+
     def hmms(self, model: str) -> Topology:
-        return self.models[model].inventory.topology(self.space.lengths.device)
+        return self._paused(model, self.models[model].inventory.topology(self.space.lengths.device))
 
     def _in_context(self, model: str) -> tuple[HypothesisSpace, Topology, Tensor]:
         """The space with units that name the model's HMM for each segment, those HMMs, and where
         in ``hmms`` each of their states is from."""
+        if (own_rate := self.at_rate_of(model)) is not self:
+            return own_rate._in_context(model)
         space, inventory = self.space, self.models[model].inventory
         contexts, device = getattr(space, "contexts", None), space.lengths.device
         if contexts is None or not isinstance(inventory, TriphoneInventory):
@@ -105,12 +136,13 @@ class Evidence:
         hmms, states = inventory.between(*(column[chosen] for column in kinds))
         segments = space.segments._replace(unit=torch.from_numpy(own).to(device))
         hmms = Topology(*(tensor.to(device) for tensor in hmms))
-        return replace(space, segments=segments), hmms, states.to(device)
+        return replace(space, segments=segments), self._paused(model, hmms), states.to(device)
 
     def on_frames(self, model: str, function: FrameFunction) -> Tensor:
         """``function`` of the named model, or its stand-ins, and of its features and lengths."""
         models = self.stand_ins.get(model, [self.models[model]])
-        features, lengths = self.features[model], self.space.lengths
+        own = self.at_rate_of(model)
+        features, lengths = own.features[model], own.space.lengths
         if self.taps is None:
             return by_own_model(function, models, features, lengths)
         parts = [
@@ -126,8 +158,9 @@ class Evidence:
     def emissions(self, model: str) -> Tensor:
         """The named model's ``relative_emissions``."""
         if model not in self._emissions:
-            models, features = self.stand_ins.get(model, [self.models[model]]), self.features[model]
-            self._emissions[model] = relative_emissions(models, features, self.space.lengths)
+            models, own = self.stand_ins.get(model, [self.models[model]]), self.at_rate_of(model)
+            found = relative_emissions(models, own.features[model], own.space.lengths)
+            self._emissions[model] = found
         return self._emissions[model]
 
     def state_sums(

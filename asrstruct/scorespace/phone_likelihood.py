@@ -34,6 +34,7 @@ class PhoneLikelihood(Feature):
         return priors
 
     def _ratios(self, model: str, evidence: Evidence) -> Tensor:
+        evidence = evidence.at_rate_of(model)
         hmms = evidence.hmms(model)
         parents = hmms.pdfs.new_tensor(evidence.models[model].inventory.parents)
         shared = hmms._replace(pdfs=parents[hmms.pdfs])

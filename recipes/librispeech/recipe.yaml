@@ -28,6 +28,7 @@ combine: false
 grammar:
   kind: ngram
   order: 3
+  lexicon_weight: 1.0
 
 space:
   first_pass: {beam: 13.0, lattice_beam: 7.0}
