@@ -179,7 +179,7 @@ def push_forward(
         tensors[f"{name}.items"] = torch.from_numpy(own).int()
     parents, words, depths = tree[:, used]
     tensors = {name: tensor.to(lattice.lengths.device) for name, tensor in tensors.items()}
-    return tensors, Histories(np.searchsorted(used, parents), words, depths), after
+    return tensors, Histories(np.asarray(np.searchsorted(used, parents)), words, depths), after
 
 
 def split_by(lattice: SegmentLattice, tensors: dict[str, Tensor]) -> SegmentLattice:

@@ -23,6 +23,7 @@ def _variants(hmms: Topology) -> Tensor:
 
 @torch.no_grad()
 def _posteriors(model: str, evidence: Evidence) -> Tensor:
+    evidence = evidence.at_rate_of(model)
     hmms, like = evidence.hmms(model), evidence.likelihoods(model)
     units, variants = torch.repeat_interleave(hmms.offsets.diff()), _variants(hmms)
     ranks = (variants - variants[hmms.offsets[units]] + 1) * (variants > 0)

@@ -133,7 +133,9 @@ class SegmentNetwork(Feature):
         }
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
-        output, segments = weights["output"], evidence.space.segments
+        output, source = weights["output"], _source(basis)[0]
+        heard_by = evidence.at_rate_of(source)
+        segments = heard_by.space.segments
         inner = {
             name: weights[name] + scale * _normal(name, shape).to(output)
             for name, (shape, scale) in self._layers(basis).items()
@@ -143,7 +145,7 @@ class SegmentNetwork(Feature):
         opens = spans.diff(dim=1, prepend=spans[:, :1] - 1).any(0)
         rows, (units, columns) = opens.cumsum(0) - 1, evidence.used_units
 
-        frames = _frames(_source(basis)[0], evidence).to(output) @ inner["frames"]
+        frames = _frames(source, heard_by).to(output) @ inner["frames"]
         frames = frames.unflatten(2, (self.parts, self.projection))
         heard = part_means(frames, utterance[opens], start[opens], extent[opens] + 1).flatten(1)
         said = _spelled(inner["symbols"], weights["own"], units, basis).flatten(1)

@@ -102,7 +102,8 @@ class LstmLearner(nn.Module):
             _mask(rate, 1, batch, width),
         )
         on_inputs, on_hidden = (mask[:, share].to(device) for mask in masks)
-        recurrent = self.lstm.weight_hh_l0 * _mask(rate, 4 * width, width).to(device)
+        recurrent: Tensor = self.lstm.get_parameter("weight_hh_l0")
+        recurrent = recurrent * _mask(rate, 4 * width, width).to(device)
         rows, columns, counted = (x.to(device) for x in (rows, columns, counted[:, share]))
         if not counted.any():
             return 0 * recurrent.sum()
