@@ -19,6 +19,13 @@ SMALL_NETWORK = [
     "acoustic.hybrid.batch_frames=200",
     "acoustic.hybrid.folds=2",
 ]
+SMALL_TDNNF = [
+    f"acoustic.tdnnf.{setting}"
+    for setting in (
+        *("width=48", "rank=16", "layers=2", "output_rank=16", "epochs=10", "batch_chunks=8"),
+        *("learning_rate=0.02", "copies.speeds=[1.1]", "folds=2"),
+    )
+]
 GMM_ONLY = ["acoustic=gmm", "criterion=margin"]
 
 

@@ -99,6 +99,7 @@ class AcousticStage(ABC):
     has_network: ClassVar[bool] = False
     stands_alone: ClassVar[bool] = False
     aligns: ClassVar[bool] = True
+    frame_step: ClassVar[int] = 1
     scale: float
     heads: list[str] | None = field(default=None, kw_only=True)
     tested: bool = field(default=True, kw_only=True)

@@ -235,6 +235,12 @@ class Plan:
             phone_arcs = self.first_pass and self.first_pass.arcs == "phones"
             if phone_arcs and stage.is_cross_word(self.acoustic):
                 raise InputError(f"space.first_pass.arcs=phones does not work with {name}")
+        for names in self.combinations:
+            if self.pruning is None and len({self.acoustic[name].frame_step for name in names}) > 1:
+                raise InputError(
+                    f"{' and '.join(names)} have different frame rates, so a head can combine them "
+                    "only on a lattice; set space=pruned or combine=false"
+                )
         if self.training.through_network and not any(a.has_network for a in self.acoustic.values()):
             raise InputError("training.through_network needs a network; choose acoustic=hybrid")
         if self.first_pass is None and self.grammar.rescore:

@@ -47,6 +47,7 @@ class TdnnfStage(FollowingStage):
 
     has_network: ClassVar[bool] = True
     aligns: ClassVar[bool] = False
+    frame_step: ClassVar[int] = STEP
     append: str | None
     tied_phones: int
     min_phone_count: int
@@ -199,7 +200,7 @@ class TdnnfStage(FollowingStage):
             precision = best_precision(work.device) if self.precision == "auto" else self.precision
             label = f"{name} network {member + 1} of {networks}"
             module.train().run(label, work.device, work.stages.scratch("checkpoint"), precision)
-            (folder / "losses.json").write_text(json.dumps(module.totals))
+            (folder / "losses.json").write_text(json.dumps([t["loss"] for t in module.totals]))
             write_tensors(folder / "network.safetensors", module.state_dict())
 
         snapshots = self._untrained(inventory, Stacked.of(sources, STEP), networks).networks
