@@ -46,7 +46,7 @@ from asrstruct.search.settings import DecisionRule
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
 _KALDI_BEAMS = (100.0, 400.0)  # of its training scripts: 10 and 40, at an acoustic scale of 0.1
-_MAX_ACTIVE = 7000  # of its decoding script
+_MAX_ACTIVE = 2000  # our search's bound on the live states of an average frame
 _REPEATS = 3
 
 
@@ -135,8 +135,10 @@ def time_alignment(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: 
         _row(f"align and accumulate, beam {beam:g}", sample, ours, theirs, check)
 
 
-def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: int) -> None:
-    """One pass each, after an utterance that has our kernels compiled."""
+def time_decoding(
+    work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: int, max_active: int
+) -> None:
+    """One pass each, once our kernels are compiled. ``max_active`` is Kaldi's."""
     base, model, scale = work.source.adapted(trained), trained.model, trained.scale
     hypotheses = work.source.for_new_speech(base)
     assert isinstance(model, Gmm) and isinstance(hypotheses, FirstPassLattices)
@@ -145,10 +147,11 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
     sample = Sample(work, "dev", count, model, kaldi)
     basis = Basis({"gmm": base.model}, {"gmm": DecisionRule(scale)}, base.durations)
     beams = {"beam": settings.beam, "lattice_beam": settings.lattice_beam}
+    searcher = partial(search, graph, scale=scale, penalty=0.0, max_active=_MAX_ACTIVE, **beams)
 
     def searched(frames: Tensor) -> list[int]:
         emissions = model(frames[None], torch.tensor([len(frames)]))[0].numpy()
-        return [w for w, _, _ in search(graph, emissions, scale=scale, penalty=0.0, **beams).best]
+        return [word for word, _, _ in searcher(emissions).best]
 
     def gathered(frames: Tensor) -> None:
         hypotheses.gather(basis, {"gmm": frames[None]}, torch.tensor([len(frames)]))
@@ -163,13 +166,15 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
     gathering, _ = _timed(lambda: [*map(gathered, sample)])
     write_decoding_graph(kaldi.folder / "graph.fst", graph)
     options = [f"--beam={settings.beam}", f"--lattice-beam={settings.lattice_beam}"]
-    options += [f"--acoustic-scale={scale}", f"--max-active={_MAX_ACTIVE}", "--allow-partial=true"]
+    options += [f"--acoustic-scale={scale}", f"--max-active={max_active}", "--allow-partial=true"]
     files = ("model", "graph.fst", "ark:{}.frames", "ark:{}.lattices", "ark,t:{}.words")
-    theirs, found = kaldi.work("gmm-latgen-faster", *options, *files), kaldi.numbers("all.words")
+    raw = kaldi.work("gmm-latgen-faster", "--determinize-lattice=false", *options, *files)
+    found = kaldi.numbers("all.words")
     words = [[label - 1 for label in found.get(n, [])] for n in range(len(sample))]
-    task = f"decode to word segments, beams {settings.beam:g} and {settings.lattice_beam:g}"
-    _row(task, sample, searching, theirs, f"WER {errors(own)} and {errors(words)}")
-    _row("decode to rescored lattices", sample, gathering, theirs)
+    task = f"search, beams {settings.beam:g} and {settings.lattice_beam:g}"
+    _row(task, sample, searching, raw, f"WER {errors(own)} and {errors(words)}")
+    theirs = kaldi.work("gmm-latgen-faster", *options, *files)
+    _row("search and make word lattices", sample, gathering, theirs)
 
 
 def _train(name: str, overrides: Sequence[str]) -> tuple[Workspace, TrainedModel]:
@@ -207,7 +212,7 @@ def _compare(args: argparse.Namespace, kaldi: Kaldi) -> None:
     if args.align > 0:
         time_alignment(work, trained, kaldi, args.align)
     if args.decode > 0:
-        time_decoding(work, trained, kaldi, args.decode)
+        time_decoding(work, trained, kaldi, args.decode, args.max_active)
 
 
 def main() -> int:
@@ -215,7 +220,8 @@ def main() -> int:
     parser.add_argument("settings", nargs="+", metavar="KEY=VALUE")
     parser.add_argument("--model", default="triphone", help="the acoustic stage to time")
     parser.add_argument("--align", type=int, default=150, help="utterances to align")
-    parser.add_argument("--decode", type=int, default=50, help="utterances to decode")
+    parser.add_argument("--decode", type=int, default=40, help="utterances to decode")
+    parser.add_argument("--max-active", type=int, default=_MAX_ACTIVE, help="of Kaldi's decoder")
     parser.add_argument(
         "--kaldi",
         default=os.environ.get("ASRSTRUCT_KALDI"),
