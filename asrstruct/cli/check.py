@@ -20,10 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from asrstruct.experiment.composition import compose_config
     from asrstruct.experiment.corpus_check import check_corpus
+    from asrstruct.experiment.sized_config import starting_config
 
-    findings = check_corpus(compose_config(args.overrides))
+    findings = check_corpus(starting_config(args.overrides))
     print("\n".join(findings.lines), flush=True)
     if findings.problems:
         raise InputError(findings.problems)

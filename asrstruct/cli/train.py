@@ -5,8 +5,10 @@ from __future__ import annotations
 import argparse
 import sys
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
+from asrstruct.errors import InputError
 from asrstruct.experiment.catalogue import groups
 
 _EXAMPLES = """\
@@ -37,20 +39,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _table(config: dict[str, Any]) -> str:
+def _table(config: dict[str, Any], overrides: Sequence[str]) -> str:
     from asrstruct.experiment.pipeline import run_recipe
     from asrstruct.experiment.table import format_table
 
-    results = run_recipe(config)
+    results = run_recipe(config, overrides)
     return "" if results is None else format_table(results) + "\n"
 
 
+def _shown(config: dict[str, Any], overrides: Sequence[str]) -> str:
+    from asrstruct.experiment.composition import as_yaml
+    from asrstruct.experiment.sized_config import sized
+
+    try:
+        config = sized(config, overrides)[0]
+    except InputError as error:
+        print(f"These settings are not sized for the corpus: {error.problems[0]}", file=sys.stderr)
+    return as_yaml(config)
+
+
 def run(args: argparse.Namespace) -> int:
-    from asrstruct.experiment.composition import as_yaml, compose_config
+    from asrstruct.experiment.sized_config import starting_config
 
     if args.show_config or not args.multirun:
-        config = compose_config(args.overrides)
-        print(as_yaml(config) if args.show_config else _table(config), end="")
+        config = starting_config(args.overrides)
+        print((_shown if args.show_config else _table)(config, args.overrides), end="")
         return 0
 
     from asrstruct.experiment.sweeps import sweep

@@ -129,6 +129,7 @@ def prepare(
         dev_is_held_out=dev is None,
         text=more,
         features=features,
+        train_hours=sum(sets["train"].seconds[u.id] for u in training) / 3600,
     )
 
 

@@ -64,7 +64,7 @@ class Corpus:
     ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` is for whatever learns
     from text; it adds to the vocabulary and the n-gram model only where there is no ``lm``. With
     ``features``, the recordings are HTK parameter files of that kind, and ``sample_rate`` is only
-    nominal.
+    nominal. ``train_hours`` is the length of ``train``, where the reader has measured it.
     """
 
     train: list[Utterance]
@@ -83,3 +83,4 @@ class Corpus:
     text: ExtraText | None = None
     expected: Sequence[Expected] = ()
     features: ParameterKind | None = None
+    train_hours: float | None = None

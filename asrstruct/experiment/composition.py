@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, cast
 
 from hydra import compose, initialize_config_dir
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
@@ -51,7 +52,9 @@ def _register_recipes() -> None:
 def composing(overrides: Sequence[str]) -> Iterator[None]:
     """Hydra, set up with our groups. Its errors over these overrides become ``InputError``."""
     _register_recipes()
-    with initialize_config_dir(str(shipped("conf")), version_base="1.3"):
+    with ExitStack() as stack:
+        if not GlobalHydra.instance().is_initialized():  # as it is in a job of a sweep
+            stack.enter_context(initialize_config_dir(str(shipped("conf")), version_base="1.3"))
         try:
             yield
         except MissingConfigException as error:

@@ -13,6 +13,8 @@ from omegaconf.errors import OmegaConfBaseException
 from asrstruct.errors import did_you_mean
 from asrstruct.experiment.catalogue import groups
 
+NOT_CHOSEN = "is not chosen"
+
 
 def _keys(section: Any, prefix: str = "") -> Iterator[str]:
     for key, value in section.items() if isinstance(section, Mapping) else ():
@@ -46,7 +48,7 @@ def no_such_key(overrides: Sequence[str]) -> str | None:
         if key not in present:
             group, option, *_ = [*key.split("."), ""]
             if option in known.get(group, ()) and f"{group}.{option}" not in present:
-                return f"there is no key {key}, since {group}={option} is not chosen"
+                return f"there is no key {key}, since {group}={option} {NOT_CHOSEN}"
             endings = [own for own in present if own.endswith(f".{key}")]
             hint = f"; did you mean {' or '.join(endings[:3])}?" if endings else ""
             return f"there is no key {key}{hint or did_you_mean(key, present)}"

@@ -29,6 +29,7 @@ from asrstruct.experiment.results import (
     vocabulary_notes,
 )
 from asrstruct.experiment.run_folder import UNALIGNED, claim, write_list, write_run
+from asrstruct.experiment.sized_config import sized
 from asrstruct.experiment.systems import System, head_systems, hmm_system
 from asrstruct.experiment.voting import voting_system
 from asrstruct.experiment.workspace import Workspace
@@ -129,10 +130,11 @@ def _say_what_is_sequential(plan: Plan) -> None:
         _logger.info("Gibbs sampling is sequential, so the mixtures train on the first rank alone.")
 
 
-def run_recipe(config: dict[str, Any]) -> dict[str, Any] | None:
+def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any] | None:
     """Train, test, write the run folder, and return the content of its ``results.json``.
 
-    Every rank of a cluster job calls this, and all but the first return None.
+    ``config`` was composed from ``overrides``. Every rank of a cluster job calls this, and all
+    but the first return None. The first alone sizes the run, since it sends the others their work.
     """
     plan, place = Plan.read(config), Place.given()
     check_devices(plan.cluster, place, plan.device)
@@ -144,8 +146,9 @@ def run_recipe(config: dict[str, Any]) -> dict[str, Any] | None:
         if team.place.size > 1:
             _logger.info("Running on %d ranks.", team.place.size)
             _say_what_is_sequential(plan)
+        config, corpus = sized(config, overrides)
         try:
-            results = _run(config, *prepare(plan))
+            results = _run(config, *prepare(Plan.read(config), corpus))
         except SafetensorError as error:
             raise InputError(
                 f"{plan.cache}: a file was damaged while in use ({error}); "

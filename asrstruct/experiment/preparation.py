@@ -64,13 +64,15 @@ def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
     return stages.value("text-words", key, lambda: text.vocabulary(corpus.lexicon))
 
 
-def prepare(plan: Plan) -> tuple[Plan, Workspace]:
+def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     """Check the corpus and compute all features, so that bad data shows before any training.
 
     If the corpus has feature files, the plan that is returned has stages that read those.
+    ``corpus`` is the plan's, if it has been read already.
     """
     stages, most = Stages(plan.cache), plan.grammar.max_words
-    corpus, validation_folds = _cross_validated(with_pieces(plan.corpus(plan.cache), stages), plan)
+    corpus = with_pieces(corpus or plan.corpus(plan.cache), stages)
+    corpus, validation_folds = _cross_validated(corpus, plan)
     corpus, guessed = _with_guesses(corpus)
     if corpus.features is not None:
         plan = replace(plan, acoustic=on_feature_files(plan.acoustic, corpus.features))

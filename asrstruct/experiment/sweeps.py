@@ -17,8 +17,8 @@ from omegaconf import DictConfig
 from asrstruct.errors import InputError
 from asrstruct.experiment.composition import composing, plain_config, quote_path
 
-Run = Callable[[dict[str, Any]], str]
-"""Runs a configuration, and gives what is to be printed."""
+Run = Callable[[dict[str, Any], Sequence[str]], str]
+"""Runs a configuration, which has these overrides, and gives what is to be printed."""
 _QUIET = (
     "hydra.output_subdir=null",
     "hydra.job.chdir=false",
@@ -38,7 +38,10 @@ def _job(run: Run, config: DictConfig) -> tuple[str, bool, str]:
         out = str(Path(sweep.dir) / sweep.subdir)
         logger.info("Job %s", out)
         own = plain_config(config)
-        return out, False, run(own | {"out": out, "cache": own["cache"] or f"{sweep.dir}/cache"})
+        own |= {"out": out, "cache": own["cache"] or f"{sweep.dir}/cache"}
+        given = HydraConfig.get().overrides
+        folders = [one for one in given.hydra if one.startswith("hydra.searchpath=")]
+        return out, False, run(own, [*folders, *given.task])
     except (InputError, OSError) as error:
         return out, True, str(error)
 

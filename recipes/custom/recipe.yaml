@@ -1,5 +1,7 @@
 name: custom
 
+auto_size: true  # pick the space, the models and their sizes for the corpus, as README.md says
+
 corpus:
   _target_: asrstruct.corpora.custom.prepare
   train: null  # a folder or a list of recordings, in any layout of docs/data.md
