@@ -162,6 +162,9 @@ class Plan:
         if not tested:
             raise InputError("acoustic: no stage is tested")
         known = {*config["acoustic"], *acoustic}
+        at_full_rate = [name for name in with_heads if acoustic[name].frame_step == 1]
+        if config["space"]["pruning"] is None and len(at_full_rate) > 1:
+            with_heads = at_full_rate  # only a lattice can join different frame rates
         every = [with_heads] if config["combine"] else []
         out = Path(config["out"]).expanduser()
         plan = cls(

@@ -1,5 +1,5 @@
 defaults:
-  - override /acoustic: [hybrid, sat]
+  - override /acoustic: [hybrid, sat, tdnnf]
   - override /space: lattice
 
 name: an4
@@ -11,7 +11,7 @@ corpus:
   dev_speakers: 12  # used only without cross-validation
   seed: 0  # chooses the development speakers
 
-combinations: [[gmm, hybrid]]
+combinations: [[gmm, hybrid], [gmm, hybrid, sat]]
 
 grammar:
   kind: ngram
@@ -28,3 +28,18 @@ acoustic:
     model: {gaussians: 16, variance_floor: 0.01, smoothing: 20}
   hybrid:
     features: {normalize: level}
+  sat: {start: gmm}
+  tdnnf:  # small, since cross-validation trains a network for each fold
+    alignments: sat
+    append: sat
+    features: {normalize: level}
+    tied_phones: 150
+    min_phone_count: 30
+    folds: 3
+    width: 256
+    rank: 48
+    layers: 5
+    output_rank: 96
+    epochs: 16
+    batch_chunks: 16
+    trigram_states: 200

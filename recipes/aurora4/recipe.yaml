@@ -1,5 +1,5 @@
 defaults:
-  - override /acoustic: [triphone, tandem_mpe, hybrid_mpe, vts]
+  - override /acoustic: [triphone, tandem_mpe, hybrid_mpe, vts, tdnnf]
   - override /criterion: [cml, margin]
   - override /mixture: [infinite_bayesian, infinite_cml, infinite_margin]
   - override /space: lattice
@@ -27,7 +27,7 @@ acoustic:
     clean: false
     heads: []
     folds: 8
-    model: {gaussians: 16, tied_states: 3140}
+    model: {gaussians: 24, total_gaussians: 50240, passes: 2, tied_states: 3140}
   bottleneck: &network
     alignments: triphone
     width: 1000
@@ -55,6 +55,15 @@ acoustic:
     letters: false
     model: ${acoustic.triphone.model}
   vts: {start: clean_triphone, iterations: 4, components: 1}
+  tdnnf:  # as in librispeech, scaled to these hours
+    alignments: triphone
+    tied_phones: 850
+    folds: 10
+    width: 736
+    rank: 112
+    layers: 12
+    output_rank: 256
+    epochs: 14
 
 mixture:
   infinite_bayesian: {models: [vts]}

@@ -7,7 +7,7 @@ space:
 
 acoustic:
   triphone:
-    model: {gaussians: 4, passes: 2, tied_states: 600}
+    model: {gaussians: 4, total_gaussians: 2000, tied_states: 600}
   bottleneck: &network
     width: 192
     layers: 2
@@ -21,6 +21,15 @@ acoustic:
   tandem_mpe: {epochs: 1}
   hybrid_mpe: {epochs: 1}
   vts: {iterations: 2}
+  tdnnf:
+    tied_phones: 400
+    folds: 5
+    width: 192
+    rank: 48
+    layers: 4
+    output_rank: 96
+    epochs: 4
+    copies: {speeds: []}
 
 training: {epochs: 2}
 

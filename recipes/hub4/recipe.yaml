@@ -1,5 +1,5 @@
 defaults:
-  - override /acoustic: [triphone, tandem_sat, hybrid, graphemic_sat]
+  - override /acoustic: [triphone, tandem_sat, hybrid, graphemic_sat, tdnnf]
   - override /criterion: mbr
   - override /space: lattice
 
@@ -35,7 +35,7 @@ acoustic:
     features: {kind: plp}
     heads: []
     folds: 4
-    model: {gaussians: 16, tied_states: 6000}
+    model: {gaussians: 24, total_gaussians: 96000, passes: 2, tied_states: 6000}
   graphemic:
     features: {kind: plp}
     tested: false
@@ -58,6 +58,15 @@ acoustic:
     layers: 5
     dropout: 0.1
   graphemic_sat: {heads: []}
+  tdnnf:  # as in librispeech, scaled to these hours
+    alignments: triphone
+    tied_phones: 1450
+    folds: 28
+    width: 1216
+    rank: 160
+    layers: 15
+    output_rank: 256
+    epochs: 8
 
 criterion:
   mbr: {cost: exact_phones, boost: 0.5}

@@ -5,7 +5,7 @@ import json
 import licensed_trees as trees
 import numpy as np
 import pytest
-from runs import call
+from runs import SMALL_TDNNF, call
 
 from asrstruct.experiment.composition import compose_config
 from asrstruct.experiment.plan import Plan
@@ -14,11 +14,13 @@ MIXTURES = [f"vts+infinite_{name}" for name in ("bayesian", "cml", "margin")]
 SHORT_CHAINS = [
     f"mixture.{name[4:]}.{key}" for name in MIXTURES for key in ("sweeps=3", "burn_in=1", "steps=2")
 ]
+QUICK_TDNNF = [*SMALL_TDNNF, "acoustic.tdnnf.copies.speeds=[]"]
 SMALL_TRIPHONES = [
     "acoustic.triphone.model.gaussians=1",
     "acoustic.tandem.model.gaussians=1",
     "space.pruning.beam=4",
     "space.first_pass.lattice_beam=3",
+    *QUICK_TDNNF,
 ] + [
     f"acoustic.{name}.{key}"
     for name in ("hybrid", "bottleneck")
@@ -53,7 +55,7 @@ def test_aurora2(tmp_path):
 def test_aurora4(tmp_path):
     root = trees.make_aurora4(tmp_path / "corpus")
     results, table = run("aurora4", root, tmp_path / "run", *SHORT_CHAINS, *SMALL_TRIPHONES)
-    models = ["tandem", "tandem_mpe", "hybrid", "hybrid_mpe", "vts"]
+    models = ["tandem", "tandem_mpe", "hybrid", "hybrid_mpe", "vts", "tdnnf"]
     assert {*results["systems"]} == {"triphone", *with_heads(models, ["cml", "margin"]), *MIXTURES}
     assert [*results["columns"]] == [*"ABCD"] and "lacks 10 of the 14 sets" in table
     assert results["systems"][results["best"]]["average"] < 20
@@ -78,12 +80,13 @@ def test_hub4(tmp_path):
         f"corpus.text={tmp_path}/news.txt",
         *(
             f"acoustic.{name}.features.normalize=level"
-            for name in ("triphone", "graphemic", "tandem", "bottleneck", "hybrid")
+            for name in ("triphone", "graphemic", "tandem", "bottleneck", "hybrid", "tdnnf")
         ),
     )
     votes = ["tandem+hybrid+cnc", "tandem_sat+hybrid+cnc", "tandem_sat+graphemic_sat+cnc"]
     others = ["triphone", "tandem", "graphemic_sat", "tandem_sat+hybrid+mbr", *votes]
-    assert {*results["systems"]} == {*with_heads(["tandem_sat", "hybrid"], ["mbr"]), *others}
+    models = ["tandem_sat", "hybrid", "tdnnf"]
+    assert {*results["systems"]} == {*with_heads(models, ["mbr"]), *others}
     best = results["systems"][results["best"]]
     assert best["average"] < 20 and [*best["sets"]] == ["eval96", "eval97"]
     conditions = best["sets"]["eval97"]["conditions"]
@@ -97,9 +100,11 @@ def test_hub4(tmp_path):
 @pytest.mark.slow
 def test_timit_recognition_and_classification(tmp_path):
     root = trees.make_timit(tmp_path / "corpus")
-    shared = [f"cache={tmp_path}/cache", "criterion=margin"]
+    shared = [f"cache={tmp_path}/cache", "criterion=margin", *QUICK_TDNNF]
     shared += ["acoustic.hybrid.width=48", "acoustic.hybrid.batch_frames=300"]
     results, table = run("timit", root, tmp_path / "run", *shared)
+    combined = {"gmm+hybrid+margin", "gmm+hybrid+tdnnf+margin"}
+    assert {*results["systems"]} == with_heads(["gmm", "hybrid", "tdnnf"], ["margin"]) | combined
     sets = results["systems"]["gmm+margin"]["sets"]
     assert (sets["core"]["words"], sets["full"]["words"]) == (5 * 13, 15 * 13)
     assert (
@@ -113,6 +118,8 @@ def test_timit_recognition_and_classification(tmp_path):
     results, table = run("timit", root, tmp_path / "classes", *shared, "space=segments")
     core = results["systems"]["gmm+margin"]["sets"]["core"]
     assert (core["words"], core["del"], core["ins"]) == (65, 0, 0) and core["wer"] < 20
+    slower = results["systems"]["tdnnf+margin"]["sets"]["core"]
+    assert (slower["words"], slower["del"], slower["ins"]) == (65, 0, 0)
     assert "Classification error rates" in table
 
 
@@ -122,6 +129,20 @@ def test_both_sizes_have_the_same_stages(recipe):
         Plan.read(compose_config([f"recipe={recipe}", *size])) for size in ([], ["size=small"])
     )
     assert [*paper.acoustic] == [*small.acoustic] and paper.acoustic != small.acoustic
+
+
+@pytest.mark.parametrize(
+    ("overrides", "combinations"),
+    [
+        ("recipe=an4", ["gmm+hybrid", "gmm+hybrid+sat", "gmm+hybrid+sat+tdnnf"]),
+        ("recipe=an4 acoustic=gmm", []),
+        ("recipe=an4 space=dense", ["gmm+hybrid", "gmm+hybrid+sat"]),
+        ("recipe=timit space=dense", ["gmm+hybrid"]),
+    ],
+)
+def test_tdnnf_takes_no_combination_away(overrides, combinations):
+    plan = Plan.read(compose_config(overrides.split()))
+    assert ["+".join(names) for names in plan.combinations] == combinations
 
 
 def test_a_recipe_of_one_size_says_so():
