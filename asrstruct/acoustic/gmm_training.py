@@ -75,7 +75,10 @@ def _subset(passes: BaumWelch, order: NDArray, frames: int) -> list[int]:
     rows: list[int] = order[:count].tolist()
     seen = Counter(word for row in rows for word in passes.transcripts[row])
     for row in order[count:].tolist():
-        if any(not seen[word] and counts[word] * count > 3 * len(order) for word in passes.transcripts[row]):
+        if any(
+            not seen[word] and counts[word] * count > 3 * len(order)
+            for word in passes.transcripts[row]
+        ):
             rows.append(row)
             seen.update(passes.transcripts[row])
     return rows

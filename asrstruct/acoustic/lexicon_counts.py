@@ -45,9 +45,17 @@ class LexiconCounts:
         """
         word, _, before, after = self.spoken.T
         counts, overall = np.bincount(word, minlength=words), (after.sum() + 1) / (len(after) + 2)
-        later = (np.bincount(word, after, words) + _PRIOR_PAUSES * overall) / (counts + _PRIOR_PAUSES)
-        expected, seen = np.bincount(word, np.roll(later[word], 1), words), np.bincount(word, before, words)
-        ratios = [(a + _PRIOR_PAUSES) / (b + _PRIOR_PAUSES) for a, b in ((counts - seen, counts - expected), (seen, expected))]
+        later = (np.bincount(word, after, words) + _PRIOR_PAUSES * overall) / (
+            counts + _PRIOR_PAUSES
+        )
+        expected, seen = (
+            np.bincount(word, np.roll(later[word], 1), words),
+            np.bincount(word, before, words),
+        )
+        ratios = [
+            (a + _PRIOR_PAUSES) / (b + _PRIOR_PAUSES)
+            for a, b in ((counts - seen, counts - expected), (seen, expected))
+        ]
         return np.log(np.stack([*ratios, 1 - later, later], 1))
 
     def weigh(self, inventory: _Inventory, weight: float) -> _Inventory:
@@ -56,7 +64,9 @@ class LexiconCounts:
         A word's likeliest way costs nothing. Only triphones know whether a pause is beside them.
         """
         sizes = [len(ways) for ways in inventory.chains]
-        counts = np.full((len(sizes), max(max(sizes), self.spoken[:, 1].max(initial=0) + 1)), _PRIOR_WAYS)
+        counts = np.full(
+            (len(sizes), max(max(sizes), self.spoken[:, 1].max(initial=0) + 1)), _PRIOR_WAYS
+        )
         np.add.at(counts, tuple(self.spoken[:, :2].T), 1)
         logs = (weight * np.log(counts / counts.max(1, keepdims=True))).round(3).tolist()
         ways = [own[:size] for own, size in zip(logs, sizes, strict=True)]

@@ -247,7 +247,12 @@ class EvidenceSet:
             return self
         first = self.search.first(1)
         base = replace(self, search=first) if self.search.serves(first) else self
-        base = base._with_stage("lattices", base.key, lambda e: as_lattice(e.space).to_tensors())
+
+        def lattices(evidence: Evidence) -> Tensors:
+            evidence.likelihoods(first.basis.base)  # while the emissions are at hand
+            return as_lattice(evidence.space).to_tensors()
+
+        base = base._with_stage("lattices", base.key, lattices)
 
         def scores(evidence: Evidence) -> Tensors:
             head(evidence)

@@ -78,6 +78,7 @@ class GmmJob:
         durations, alignments = Durations(**summary["durations"]), folder / "alignments.safetensors"
         rest = (summary["too_short"], self.scale, self.settings)
         trained = TrainedModel(key, model, held_out, folds, durations, alignments, *rest)
-        if not (folder / "ways.safetensors").exists(): return trained  # TEMP
+        if not (folder / "ways.safetensors").exists():
+            return trained  # TEMP
         spoken = load_file(folder / "ways.safetensors")["spoken"].numpy()
         return replace(trained, lexicon_counts=LexiconCounts(spoken))

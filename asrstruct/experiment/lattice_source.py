@@ -100,7 +100,9 @@ class LatticeSource(HypothesisSource):
         lms = [lm and lm.digest for lm in (corpus.lm, self._larger)]
         origins = (lms, self._order, text, folds, vocabulary.spellings)
         more = (self._graph_order, corpus.text and corpus.text.stamps, corpus.closed_vocabulary)
-        self.key = digest(*origins, *more, grammar.lexicon_weight, self._settings, pruning, given and given.key)
+        self.key = digest(
+            *origins, *more, grammar.lexicon_weight, self._settings, pruning, given and given.key
+        )
         self._models: dict[_Groups, tuple[NgramModel, NgramAutomaton]] = {}
         self._grammars: dict[tuple[str, _Groups], Grammar] = {}
         self._has_seen_text = corpus.lm is not None and not self.is_flat and self._knows_training()

@@ -16,7 +16,12 @@ from asrstruct.acoustic.projections import class_covariances, lda, semi_tied
 from asrstruct.data.derived import Projection, splice
 from asrstruct.data.front_end import FrontEnd
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import AcousticStage, FollowingStage, TrainedModel, require_positive
+from asrstruct.experiment.acoustic_stage import (
+    AcousticStage,
+    FollowingStage,
+    TrainedModel,
+    require_positive,
+)
 from asrstruct.experiment.gmm_job import GmmJob
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace

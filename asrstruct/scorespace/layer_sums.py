@@ -44,7 +44,10 @@ class LayerSums(Feature):
             model, lambda own, *inputs: own.layer(self.layer, *inputs) @ weights.flatten(1)
         )
         prefixes = pad(frames.cumsum(1, dtype=torch.float64), (0, 0, 1, 0))
-        (utterance, start, extent, _), last = evidence.at_rate_of(model).space.segments, frames.shape[1]
+        (utterance, start, extent, _), last = (
+            evidence.at_rate_of(model).space.segments,
+            frames.shape[1],
+        )
 
         def before(edge: int, part: int) -> Tensor:
             time = (start + (extent + 1) * edge // self.parts).clamp(max=last)

@@ -95,6 +95,8 @@ class FirstPass:
     ) -> tuple[NDArray, Trouble]:
         from asrstruct.search.beam_search import search
 
+        if (most := self.settings.most_lm_weight) is not None:
+            rule = replace(rule, lm_weight=min(rule.lm_weight, most))
         # Beams are in the language model's units, but a low weight on it must not narrow them.
         widening = max(1 / rule.lm_weight, 1.0)
         found = search(
@@ -104,6 +106,7 @@ class FirstPass:
             penalty=rule.penalty / rule.lm_weight,
             beam=self.settings.beam * widening,
             lattice_beam=self.settings.lattice_beam * widening,
+            max_active=self.settings.max_active,
         )
         trouble = Trouble.WIDENED * bool(found.widened) | Trouble.NARROWED * found.narrowed
         trouble |= Trouble.FAILED * (not found.reached_final)

@@ -41,8 +41,12 @@ class FirstPassSettings:
     arcs: Literal["words", "phones"]
     min_count: int
     align_references: bool = True
+    max_active: int = 2000
+    most_lm_weight: float | None = None
 
     def __post_init__(self) -> None:
+        if self.max_active <= 0 or (self.most_lm_weight is not None and self.most_lm_weight <= 0):
+            raise InputError("space.first_pass: max_active and most_lm_weight must be positive")
         choices = {"method": ("auto", "recursion", "products"), "arcs": ("words", "phones")}
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in allowed:

@@ -31,7 +31,7 @@ grammar:
   lexicon_weight: 1.0
 
 space:
-  first_pass: {beam: 13.0, lattice_beam: 7.0}
+  first_pass: {beam: 12.5, lattice_beam: 7.0, max_active: 5000, most_lm_weight: 1.0}
 
 acoustic:
   gmm:
@@ -49,5 +49,5 @@ acoustic:
     tied_states: 2500
     min_state_frames: 150
     model: {gaussians: 24, total_gaussians: 18000, passes: 2}
-  sat: {start: lda, rounds: 3, heads: []}
+  sat: {start: lda, rounds: 3, scale: 0.08, heads: []}
   tdnnf: {alignments: sat, append: sat}

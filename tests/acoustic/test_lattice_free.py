@@ -87,7 +87,9 @@ def test_the_numerator_is_the_sum_over_paths_within_the_tolerance():
 
 def criteria(logits, chunks=CHUNKS, smoothing=0.0):
     numerators, priors = Numerators.of(chunks, [5, 4], 5, 1.0), emissions(1, 1)[0, 0]
-    return lattice_free_mmi(logits, priors, torch.tensor([5, 4]), numerators, graph(), 0.5, smoothing)
+    return lattice_free_mmi(
+        logits, priors, torch.tensor([5, 4]), numerators, graph(), 0.5, smoothing
+    )
 
 
 def test_the_gradient():
