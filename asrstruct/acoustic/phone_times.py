@@ -37,7 +37,7 @@ class PhoneTimes:
     def of(
         cls, inventory: Inventory, phones: Sequence[Sequence[int]], aligned: Aligned
     ) -> PhoneTimes:
-        """``phones`` counts those of each way of each word. The likeliest way takes all the time."""
+        """``phones`` counts those of each way of each word. The likeliest way takes the time."""
         words, found = aligned.words, aligned.found
         spent = np.bincount(inventory.chain_places(words)[found.states], found.posteriors)
         spent = np.pad(spent, (0, len(aligned.pdfs)))
@@ -75,7 +75,7 @@ class PhoneTimes:
 def _shard(model: Gmm, spellings: Spellings, utterances: Iterator[Aligned]) -> Tensors:
     contexts, dim = phone_contexts(spellings), len(model.centre)
     phones = [[len(way) for way in ways] for ways in contexts]
-    found, keys, values, row = {}, [], [], 0
+    found, keys, values, row = dict[str, NDArray](), [], [], 0
     for aligned in utterances:
         row, times = aligned.row, PhoneTimes.of(model.inventory, phones, aligned)
         found |= {f"edges/{row}": times.edges, f"places/{row}": times.places}

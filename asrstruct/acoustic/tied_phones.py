@@ -26,7 +26,7 @@ def phone_names(spellings: Spellings) -> list[str]:
 
 
 def phone_contexts(spellings: Spellings) -> list[list[list[tuple[int, int, int]]]]:
-    """The (phone, left, right) of each phone of each way of each word. A word's edge is ``PAUSE``."""
+    """The (phone, left, right) of each phone, by word and way. A word's edge is ``PAUSE``."""
     numbers = {name: number for number, name in enumerate(phone_names(spellings))}
 
     def of(way: Sequence[str]) -> list[tuple[int, int, int]]:

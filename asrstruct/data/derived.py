@@ -153,7 +153,7 @@ class Retimed(DerivedFrontEnd):
 
 @dataclass(frozen=True)
 class Stacked(DerivedFrontEnd):
-    """Each run of ``step`` frames of the sources as one frame. The last frame fills the last run."""
+    """Each run of ``step`` frames of the sources as one frame. The last frame fills its run."""
 
     step: int
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import torch
@@ -77,8 +77,7 @@ class GmmJob:
             held_out[: len(statistics)] = leave_out(model, statistics, self.settings)
         durations, alignments = Durations(**summary["durations"]), folder / "alignments.safetensors"
         rest = (summary["too_short"], self.scale, self.settings)
-        trained = TrainedModel(key, model, held_out, folds, durations, alignments, *rest)
-        if not (folder / "ways.safetensors").exists():
-            return trained  # TEMP
-        spoken = load_file(folder / "ways.safetensors")["spoken"].numpy()
-        return replace(trained, lexicon_counts=LexiconCounts(spoken))
+        counts = LexiconCounts(load_file(folder / "ways.safetensors")["spoken"].numpy())
+        return TrainedModel(
+            key, model, held_out, folds, durations, alignments, *rest, lexicon_counts=counts
+        )

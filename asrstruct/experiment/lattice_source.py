@@ -115,7 +115,7 @@ class LatticeSource(HypothesisSource):
     def _knows_training(self) -> bool:
         words, lm = self._vocabulary, self._model(None)[1]
         (train, _), (dev, count) = (
-            _mean_log_prob(lm, (words.encode(filter(words.recognises, u.words)) for u in own))
+            _mean_log_prob(lm, (words.encode([*filter(words.recognises, u.words)]) for u in own))
             for own in (self._corpus.train[:: len(self._corpus.train) // 500 + 1], self._corpus.dev)
         )
         return count >= _FEWEST_WORDS and train > dev + _SEEN_MARGIN

@@ -19,6 +19,7 @@ from asrstruct.cluster.ranks import Place
 from asrstruct.data.batching import length_batches
 from asrstruct.errors import InputError
 from asrstruct.experiment.descent import Descent
+from asrstruct.experiment.evidence_set import Search
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.tensor_file import write_tensors
@@ -107,14 +108,17 @@ def _numbered(work: Workspace, sentences: Iterable[Sequence[str]]) -> Iterator[l
     return ([numbers.get(w.casefold(), len(numbers)) for w in words] for words in sentences)
 
 
-def _held_out_groups(work: Workspace) -> frozenset[str]:
+def _held_out_groups(work: Workspace, search: Search) -> frozenset[str]:
+    """Those that the heads train on, if that is only some; or else a fold."""
     folds = work.folds(_FOLDS) if work.cross_fit else {}
+    if len(unseen := frozenset(filter(search.is_unseen, folds))) < len(folds):
+        return unseen
     return frozenset(group for group, fold in folds.items() if fold == 0)
 
 
-def _trained(work: Workspace, settings: NeuralLm) -> LstmLm:
+def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> LstmLm:
     """On the corpus's further text, and the training transcripts but for one fold's."""
-    held_out, words, extra = _held_out_groups(work), work.vocabulary.words, work.corpus.text
+    words, extra = work.vocabulary.words, work.corpus.text
     seen = [work.vocabulary.encode(u.words) for u in work.sets["train"] if u.group not in held_out]
     more = _numbered(work, extra.sentences(settings.most_words) if extra else ())
     text = Text.of((own for part in (seen, more) for own in part), len(words))
@@ -143,6 +147,7 @@ def _trained(work: Workspace, settings: NeuralLm) -> LstmLm:
     return LstmLm.restored(tensors, key, sorted(held_out))
 
 
-def trained_lstm(work: Workspace, features: Mapping[str, Feature]) -> LstmLm | None:
+def trained_lstm(work: Workspace, features: Mapping[str, Feature], search: Search) -> LstmLm | None:
     """The language model that these features need, if any."""
-    return next((_trained(work, f) for f in features.values() if isinstance(f, NeuralLm)), None)
+    own = (feature for feature in features.values() if isinstance(feature, NeuralLm))
+    return next((_trained(work, one, _held_out_groups(work, search)) for one in own), None)

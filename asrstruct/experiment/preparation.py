@@ -106,9 +106,9 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
         own for stage in plan.acoustic.values() for own in stage.audio_features(work, plan.acoustic)
     ]
     for name in work.sets:
-        also = [own for own in later if name == "train" or own[1] is None]
+        shared = [own for own in later if name == "train" or own[1] is None]
         try:
-            work.features(name, features, also=also if isinstance(features, FeatureConfig) else ())
+            work.features(name, features, also=shared if isinstance(features, FeatureConfig) else ())
         except InputError as error:
             problems += error.problems
     if problems:

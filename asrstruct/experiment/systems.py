@@ -21,7 +21,7 @@ from asrstruct.experiment.head_plan import HeadPlan
 from asrstruct.experiment.head_training import HeadModule, best_epoch, head_module, pooled
 from asrstruct.experiment.lstm_stage import trained_lstm
 from asrstruct.experiment.stages import digest
-from asrstruct.experiment.tuning import dev_errors, tuned_search
+from asrstruct.experiment.tuning import dev_errors, oracle_wer, tuned_search
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.formats.tensor_file import write_tensors
 from asrstruct.heads.head import Head
@@ -70,10 +70,12 @@ def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> System:
     errors = work.stages.value(
         f"{name}-dev", dev.key, lambda: dev_errors(name, dev.stored(head), head)
     )
-    key = digest(search.key, work.source.key)
-    return System(
-        name, None, key, search, head, {"dev": errors, "rule": asdict(search.rules[name])}
-    )
+    details = {"dev": errors, "rule": asdict(search.rules[name])}
+    if (first_pass := search.base.first_pass) and first_pass.settings.arcs == "words":
+        details["dev_oracle_wer"] = work.stages.value(
+            f"{name}-oracle", dev.key, lambda: oracle_wer(name, dev.stored(head))
+        )
+    return System(name, None, digest(search.key, work.source.key), search, head, details)
 
 
 def _with_own_networks(search: Search, names: Sequence[str], key: str) -> Search:
@@ -97,7 +99,7 @@ def head_system(
     settings = replace(plan.training, through_network=bool(learning))
     loss = plan.criterion
     inputs = (plan.scorespace, plan.head, loss, settings, plan.solver, work.seed)
-    lstm = trained_lstm(work, plan.scorespace)
+    lstm = trained_lstm(work, plan.scorespace, search)
     key = digest(train.key, dev.key, *inputs, *[lstm.key] if lstm else [])
 
     def untrained() -> tuple[Search, Head, nn.ModuleDict]:

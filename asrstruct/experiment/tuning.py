@@ -14,12 +14,15 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
 from asrstruct.data.manifest import Utterance
-from asrstruct.data.sharding import Tensors
+from asrstruct.data.sharding import Tensors, summed
 from asrstruct.experiment.acoustic_stage import TrainedModel
 from asrstruct.experiment.evidence_set import EvidenceSet, Search
 from asrstruct.experiment.workspace import Workspace
 from asrstruct.heads.head import Head
 from asrstruct.heads.log_linear import LogLinear
+from asrstruct.lattice.export import empty_lattice, word_lattice
+from asrstruct.lattice.paths import oracle_error
+from asrstruct.lattice.pruning import as_lattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.rule_scores import apply_rule
 from asrstruct.search.settings import DecisionRule
@@ -80,6 +83,21 @@ def dev_summary(
         by_group[utterance.group] += own
     smoothed = float(np.average(rates, weights=weights))
     return {"words": words, "wer": float(rates[0]), "smoothed_wer": smoothed, "by_group": by_group}
+
+
+def oracle_wer(label: str, dev: EvidenceSet) -> float:
+    """The word error rate of the lattices' paths that are nearest to the references."""
+    vocabulary, rate = dev.work.vocabulary, dev.search.base.model.features.frame_rate
+
+    def compute(batch: int) -> Tensors:
+        space, counts = as_lattice(dev[batch].space), []
+        for row, utterance in enumerate(dev.utterances(batch)):
+            lattice = word_lattice(space, row, vocabulary.words, rate) or empty_lattice()
+            counts.append((oracle_error(lattice, utterance.words)[0], len(utterance.words)))
+        return {"counts": torch.tensor(counts).sum(0)}
+
+    errors, words = summed(dev.map(f"{label} oracle", compute))["counts"].tolist()
+    return 100 * errors / max(words, 1)
 
 
 def _under_rules(

@@ -12,4 +12,5 @@ graphemic:
   letters: true
   clean: true
   model: {gaussians: 8, passes: 3, min_frames: 20, variance_floor: 0.01, smoothing: 20,
-          states_per_phone: 3, silence_states: 4, tied_states: 2000, min_state_frames: 200}
+          states_per_phone: 3, silence_states: 4, tied_states: 2000, min_state_frames: 200,
+          total_gaussians: null, beam: 160, retry_beam: 1000}

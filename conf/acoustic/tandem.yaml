@@ -36,8 +36,11 @@ tandem:
   features: {kind: plp, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   network: bottleneck
   projection: {context: 0, size: null, semi_tied: true}
+  tied_states: null
+  min_state_frames: 200
   scale: 0.07
   heads: null
   tested: true
   folds: 32
-  model: {gaussians: 4, passes: 2, min_frames: 30, variance_floor: 0.01, smoothing: 20}
+  model: {gaussians: 4, passes: 2, min_frames: 30, variance_floor: 0.01, smoothing: 20,
+          total_gaussians: null, beam: 160, retry_beam: 1000}

@@ -35,6 +35,7 @@ def test_it_learns_and_combines_with_a_model_at_three_times_its_frame_rate(data,
     found = results(data, data / "run", *corpus(data), *SETTINGS)
     for name in ("tdnnf", "tdnnf+mbr", "sat+tdnnf+mbr", "sat+tdnnf+cnc"):
         assert found["systems"][name]["dev"]["wer"] < 10
+    assert found["systems"]["sat"]["dev_oracle_wer"] <= found["systems"]["sat"]["dev"]["wer"]
     (losses,) = (data / "run/cache").glob("tdnnf1-*/losses.json")
     first, *_, last = json.loads(losses.read_text())
     assert last < first / 2

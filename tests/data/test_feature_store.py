@@ -6,6 +6,7 @@ import pytest
 import soundfile
 import torch
 
+from asrstruct.corpora.perturbation import Perturbation
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.data.features import FeatureConfig, compute_features
 from asrstruct.data.manifest import Utterance
@@ -45,6 +46,21 @@ def test_items_and_batches_equal_direct_computation(tmp_path, utterances):
     assert not features[0, 23:].any()
     assert store.batch([1])[0].shape == (1, 1, 39)
     assert len(FeatureStore.of_audio(tmp_path / "cache", CONFIG, [])) == 0
+
+
+def test_one_reading_fills_the_stores_that_will_be_wanted(tmp_path, utterances, monkeypatch):
+    fbank, faster = replace(CONFIG, kind="fbank"), Perturbation(1.1)
+    alone = FeatureStore.of_audio(tmp_path / "apart", fbank, utterances, change=faster)
+    FeatureStore.of_audio(tmp_path, CONFIG, utterances, also=[(fbank, faster), (CONFIG, None)])
+    monkeypatch.delattr("asrstruct.data.feature_store.AudioReader")
+    found = FeatureStore.of_audio(tmp_path, fbank, utterances, change=faster)
+    assert torch.equal(found.batch([0, 1, 2])[0], alone.batch([0, 1, 2])[0])
+
+
+def test_a_stretch_of_frames_repeats_the_edges(tmp_path, utterances):
+    store = FeatureStore.of_audio(tmp_path, CONFIG, utterances)
+    assert torch.equal(store.frames_at(2, np.array([-2, 0, 5, 30])), store[2][[0, 0, 5, 22]])
+    assert torch.equal(store.frames_at(2, np.array([4, 4, 6])), store[2][[4, 4, 6]])
 
 
 def test_the_key_follows_audio_and_config_but_not_transcripts(tmp_path, utterances):

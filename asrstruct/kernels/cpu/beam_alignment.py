@@ -66,8 +66,8 @@ def _forward(
     block = np.empty((frames.shape[1], WIDTH), np.float32)
     scores, scored = np.empty((len(starts), WIDTH), np.float32), np.full(len(starts), -1)
     arrived, reached, count = initial.copy(), np.empty(size, np.int64), 0
-    for state in np.flatnonzero(initial > -np.inf):
-        reached[count] = state
+    for start in np.flatnonzero(initial > -np.inf):
+        reached[count] = start
         count += 1
     kept, edges = np.empty((32 * length + size, 3)), np.zeros(length + 1, np.int64)
     for time in range(length):

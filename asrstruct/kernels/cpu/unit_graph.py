@@ -41,7 +41,7 @@ def _sweeps(
     out: NDArray,
 ) -> None:
     """The chunks from ``group * WIDTH`` on. ``inside`` (frames, WIDTH) marks their frames, and
-    ``sums`` gets each frame's total. Row t of ``before`` is the forward vector that meets frame t."""
+    ``sums`` gets each frame's total. ``before[t]`` is the forward vector that meets frame t."""
     (frames, batch, pdfs), (firsts, laters, initial) = emissions.shape, states
     inside, sums, heard, before, entered, backward, passed, counts = work
     lanes, size = min(WIDTH, batch - group * WIDTH), len(initial)

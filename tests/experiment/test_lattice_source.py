@@ -1,0 +1,63 @@
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from asrstruct.acoustic.spelling import Speller
+from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.experiment.lattice_source import LatticeSource
+from asrstruct.experiment.stages import Stages
+from asrstruct.experiment.vocabulary import GrammarSettings, Vocabulary
+from asrstruct.formats.audio import AudioSource
+from asrstruct.kernels.cpu.ngram import step
+from asrstruct.search.ngram_estimation import estimate_ngram
+from asrstruct.search.settings import FirstPassSettings, Pruning
+
+WORDS = [a + b for a in "abcdefghij" for b in "klmnopqrst"]
+
+
+def utterances(seed, count=120):
+    sentences = np.random.default_rng(seed).choice(WORDS, (count, 10)).tolist()
+    return [
+        Utterance(f"{seed}-{n}", AudioSource("none.wav"), tuple(words), f"s{n % 4}", f"s{n % 4}")
+        for n, words in enumerate(sentences)
+    ]
+
+
+def log_prob(lm, vocabulary, said):
+    total = 0.0
+    for utterance in said:
+        state = lm.start
+        for word in vocabulary.encode(utterance.words):
+            own, state = step(lm, state, word)
+            total += own
+    return total / sum(len(utterance.words) for utterance in said)
+
+
+@pytest.mark.parametrize("has_seen", [True, False])
+@pytest.mark.parametrize("unseen", [None, ["s0", "s1"]])
+def test_heads_train_under_a_model_that_has_not_seen_their_text(tmp_path, has_seen, unseen):
+    train, dev = utterances(0), utterances(1)
+    lm = estimate_ngram((u.words for u in (train if has_seen else utterances(2))), 3, WORDS)
+    corpus = Corpus(train, dev, {}, {}, {}, 8000, lm=lm)
+    vocabulary, folds = (
+        Vocabulary(corpus, Speller(None), None, 1000),
+        {f"s{n}": n for n in range(4)},
+    )
+    search = (FirstPassSettings(9, 5, 0, "auto", "words", 3), Pruning(9, 1, 5), None)
+    source = LatticeSource(
+        corpus, vocabulary, GrammarSettings("ngram", 1000), *search, Stages(tmp_path), folds
+    )
+    source._graph = lambda *_: None
+    base = SimpleNamespace(key="", first_pass="", unseen=unseen)
+    new, held_out = (
+        source.hypotheses(base, train[:1], own).grammars[0].lm for own in (False, True)
+    )
+
+    assert any("has seen the training transcripts" in note for note in source.notes) == has_seen
+    ordinary = log_prob(new, vocabulary, dev)
+    assert (log_prob(new, vocabulary, train) > ordinary + 0.7) == has_seen
+    assert log_prob(held_out, vocabulary, train[::4]) == pytest.approx(ordinary, abs=0.3)
+    assert (log_prob(held_out, vocabulary, train[1::4]) > ordinary + 0.7) == (
+        has_seen and not unseen
+    )
