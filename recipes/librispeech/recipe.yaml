@@ -48,6 +48,6 @@ acoustic:
     folds: 5
     tied_states: 2500
     min_state_frames: 150
-    model: {gaussians: 24, total_gaussians: 18000, passes: 2}
-  sat: {start: lda, rounds: 3, scale: 0.08, heads: []}
+    model: {gaussians: 24, total_gaussians: 18000, passes: 3, smoothing: 4}
+  sat: {start: lda, rounds: 3, iterations: 4, first_pass_scale: 0.5, scale: 0.08, heads: []}
   tdnnf: {alignments: sat, append: sat}
