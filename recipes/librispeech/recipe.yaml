@@ -1,5 +1,7 @@
 defaults:
   - override /acoustic: [gmm, triphone, lda, sat, tdnnf]
+  - override /scorespace:
+      [likelihood, bias, duration, duration_in_context, pronunciations, neural_lm, segment_network]
   - override /criterion: mbr
   - override /space: lattice
 
@@ -24,6 +26,8 @@ corpus:
   seed: 0  # chooses the held-out speakers and the subsets
 
 combine: false
+combinations: [[sat, tdnnf]]
+votes: [[sat, tdnnf]]
 
 grammar:
   kind: ngram
@@ -51,3 +55,5 @@ acoustic:
     model: {gaussians: 24, total_gaussians: 18000, passes: 3, smoothing: 4}
   sat: {start: lda, rounds: 3, iterations: 4, first_pass_scale: 0.5, scale: 0.08, heads: []}
   tdnnf: {alignments: sat, append: sat}
+
+training: {batch_frames: 1500}

@@ -2,12 +2,22 @@ size: small
 
 corpus: {train_hours: 1.0, dev_hours: 0.2}
 
+combinations: []
+votes: []
+
 space:
   first_pass: {beam: 11.0, lattice_beam: 6.0}
 
 acoustic:
   triphone:
-    model: {gaussians: 4, passes: 2, tied_states: 600}
+    model: {total_gaussians: 2000, tied_states: 600}
   lda:
-    model: {gaussians: 4}
-  sat: {rounds: 1}
+    tied_states: 800
+    model: {total_gaussians: 4500, passes: 2}
+  sat: {rounds: 2, iterations: 2}
+  tdnnf: {tied_phones: 250, width: 320, rank: 48, layers: 8, output_rank: 128, batch_chunks: 16}
+
+scorespace:
+  neural_lm: {epochs: 3}
+
+training: {epochs: 2}
