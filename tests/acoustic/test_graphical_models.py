@@ -8,6 +8,7 @@ from asrstruct.acoustic.hcrf import HcrfOffsets, hcrf_of
 from asrstruct.acoustic.inventory import Inventory
 from asrstruct.acoustic.memm import Memm
 from asrstruct.acoustic.model import describe, restore
+from asrstruct.kernels.dispatch import plain_kernels
 from asrstruct.segmental.dense_space import DenseSpace
 
 
@@ -15,7 +16,9 @@ def test_an_hcrf_starts_with_exactly_its_gmms_emissions():
     gmm, frames = random_gmm(), torch.randn(2, 7, 3)
     hcrf = hcrf_of(gmm, [HcrfOffsets(gmm, (1.0, 1.0, 1.0))])
     hcrf = restore(describe(hcrf), hcrf.state_dict(), FEATURES)
-    assert torch.equal(hcrf(frames, None), gmm(frames, None)) and hcrf.inventory == gmm.inventory
+    with plain_kernels():
+        assert torch.equal(hcrf(frames, None), gmm(frames, None))
+    assert hcrf.inventory == gmm.inventory
 
 
 def test_an_hcrfs_offsets_weigh_its_gaussians_own_moments():

@@ -50,8 +50,8 @@ def test_other_heads_neither_train_it_nor_rescore_again(data, copied):
 def test_it_learns_from_further_text_and_not_from_one_fold(data, copied, monkeypatch):
     seen, trained = [], lstm_stage._trained
 
-    def watched(work, settings):
-        seen.append((work, trained(work, settings)))
+    def watched(work, *settings):
+        seen.append((work, trained(work, *settings)))
         return seen[-1][1]
 
     texts, of = [], lstm_stage.Text.of
