@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 _logger = logging.getLogger(__name__)
 STEP = 3
 """The frames of features in a frame of the network."""
-_MMI_SCALE = 0.5  # at which the cross-entropy and MMI want logits of about one size
+_MMI_SCALE = 0.5  # of the logits in MMI; the cross-entropy takes them as they are
 
 
 @dataclass(frozen=True)

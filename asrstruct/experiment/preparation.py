@@ -108,7 +108,9 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     for name in work.sets:
         shared = [own for own in later if name == "train" or own[1] is None]
         try:
-            work.features(name, features, also=shared if isinstance(features, FeatureConfig) else ())
+            work.features(
+                name, features, also=shared if isinstance(features, FeatureConfig) else ()
+            )
         except InputError as error:
             problems += error.problems
     if problems:

@@ -32,7 +32,6 @@ class Task:
 
     hours: float
     words: int
-    has_lexicon: bool = True
     has_text: bool = True
     has_audio: bool = True
 
@@ -52,7 +51,7 @@ class Task:
         elif text is not None:
             more = spelled(word for line in text.sentences(_TEXT_SAMPLE) for word in line)
             count = min(len(words | more), count + text.most_words)
-        kinds = (lexicon is not None, text is not None, corpus.features is None)
+        kinds = (text is not None, corpus.features is None)
         return cls(corpus.train_hours, count, *kinds)
 
     @property
@@ -149,8 +148,6 @@ def settings_for(task: Task) -> Settings:
         settings["grammar.first_pass_order"] = 2
     if not task.has_audio:
         settings |= _WITHOUT_AUDIO
-    if not task.has_lexicon:
-        settings = _without_option(settings, "scorespace", "pronunciations")
     if not task.has_text and task.hours < _NEURAL_LM_HOURS:
         settings = _without_option(settings, "scorespace", "neural_lm")
     if task.hours < _LEAST_NETWORK_HOURS:

@@ -6,7 +6,7 @@ tdnnf:
   alignments: gmm  # the GMM that times the phones: triphone, lda or sat is better
   features: {kind: fbank, num_filters: 40, deltas: 0, normalize: mean}
   append: null  # a GMM whose features the network also reads, such as sat
-  scale: 0.5  # on log-likelihoods; the LM weight and the penalty are tuned against it
+  scale: 0.33  # on log-likelihoods; the LM weight and the penalty are tuned against it
   heads: null  # the criteria that train heads on this model; null is all of the run's
   tested: true
   tied_phones: 600  # the most that the tree makes; each has two pdfs

@@ -18,8 +18,10 @@ corpus:
 
 combine: false
 
+grammar: {lexicon_weight: 1.0}
+
 space:
-  first_pass: {beam: 14.0, lattice_beam: 8.0}
+  first_pass: {beam: 14.0, lattice_beam: 8.0, max_active: 5000, most_lm_weight: 1.25}
 
 acoustic:
   gmm: {tested: false}

@@ -25,9 +25,10 @@ grammar:
   kind: ngram
   order: 4
   first_pass_order: 2
+  lexicon_weight: 1.0
 
 space:
-  first_pass: {beam: 13.0, lattice_beam: 7.0}
+  first_pass: {beam: 13.0, lattice_beam: 7.0, max_active: 5000, most_lm_weight: 1.25}
 
 acoustic:
   gmm: {tested: false}

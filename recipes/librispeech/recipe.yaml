@@ -53,6 +53,6 @@ acoustic:
     min_state_frames: 150
     model: {gaussians: 24, total_gaussians: 18000, passes: 3, smoothing: 4}
   sat: {start: lda, rounds: 3, iterations: 4, first_pass_scale: 0.5, scale: 0.08, heads: []}
-  tdnnf: {alignments: sat, append: sat, scale: 0.33}
+  tdnnf: {alignments: sat, append: sat}
 
 training: {batch_frames: 1500}

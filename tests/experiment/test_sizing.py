@@ -6,7 +6,6 @@ import pytest
 
 from asrstruct.data.manifest import Corpus, Utterance
 from asrstruct.errors import InputError
-from asrstruct.experiment import sizing
 from asrstruct.experiment.composition import compose_config
 from asrstruct.experiment.feature_files import on_feature_files
 from asrstruct.experiment.plan import Plan
@@ -65,14 +64,12 @@ def test_feature_files_get_nothing_that_needs_audio():
     assert "tdnnf" in on_feature_files(plan.acoustic, ParameterKind("MFCC_0", 13, 100_000))
 
 
-def test_features_are_left_out_if_they_have_nothing_to_learn_from(monkeypatch):
-    settings, whole = sizing._librispeech()
-    settings |= {"scorespace": ["likelihood", "pronunciations", "neural_lm"]}
-    settings |= {"scorespace.neural_lm.width": 64}
-    monkeypatch.setattr(sizing, "_librispeech", lambda: ({**settings}, whole))
-    assert settings_for(LIBRISPEECH)["scorespace"] == settings["scorespace"]
-    bare = settings_for(replace(LIBRISPEECH, has_lexicon=False, has_text=False))
-    assert bare["scorespace"] == ["likelihood"] and "scorespace.neural_lm.width" not in bare
+def test_the_neural_lm_is_left_out_if_it_has_little_text_to_learn_from():
+    assert "neural_lm" in settings_for(LIBRISPEECH)["scorespace"]
+    assert settings_for(replace(LIBRISPEECH, has_text=False))["scorespace"] == [
+        "likelihood",
+        "bias",
+    ]
 
 
 def test_the_users_values_win():
@@ -127,4 +124,4 @@ def test_keys_of_picked_models_wait_for_the_corpus():
 def test_the_vocabulary_counts_words_in_any_case_once():
     train = [Utterance("a", None, ("One", "one", "two"), "s", "s")]
     corpus = Corpus(train, [], {}, {}, {}, 16000, train_hours=2.0)
-    assert Task.of(corpus) == Task(2.0, 2, has_lexicon=False, has_text=False)
+    assert Task.of(corpus) == Task(2.0, 2, has_text=False)
