@@ -18,7 +18,6 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import kaldifst
 import numpy as np
 from numpy.typing import NDArray
 
@@ -43,15 +42,12 @@ class DecodingGraph:
     """A graph whose paths cost -(ln P(words) + scale * HMM transition weights).
 
     Back-off is an epsilon arc, so a word sequence takes the best of its listed and its backed-off
-    probabilities. ``fst`` is OpenFst's copy, and ``arrays`` the same graph mapped from its file.
+    probabilities. ``arrays`` is the graph, mapped from its file.
     """
 
     def __init__(self, path: Path, labels: Labels) -> None:
         self.labels, self._path = labels, path
         self.arrays = map_transducer(path)
-        self.fst = kaldifst.StdConstFst.read(str(path))
-        if self.fst is None:
-            raise InputError(f"{path}: OpenFst cannot read it")
 
     def __reduce__(self) -> tuple[type[DecodingGraph], tuple[Path, Labels]]:
         """Another process opens the same file, so this is for graphs that were loaded."""
@@ -118,7 +114,7 @@ class DecodingGraph:
 
     @classmethod
     def load(cls, folder: Path) -> DecodingGraph:
-        """Read what ``save`` wrote. OpenFst sees only a file of the right size and checksum."""
+        """Read what ``save`` wrote. Only a file of the right size and checksum is searched."""
         path = folder / _FST
         try:
             description = read_json(folder / _DESCRIPTION)

@@ -1,4 +1,4 @@
-"""From the decoder's lattice of HMM states to word segments.
+"""From the search's lattice of HMM states to word segments.
 
 A segment runs from one arc that starts a word or a silence to the next. Word labels come in the
 words' order, each within its word's frames or up to one phone before them.
@@ -6,18 +6,15 @@ words' order, each within its word's frames or up to one phone before them.
 
 from __future__ import annotations
 
-import struct
-import tempfile
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
 from numpy.typing import NDArray
 
 from asrstruct.search.graph_hmms import INSIDE, WORD
+from asrstruct.search.token_passing import Trellis
 
-_HEADER = struct.Struct("=4x10x12x4x4x8xqq8x")  # of a "vector" file of "lattice4": start, states
 _EPSILON = -1  # the role of an arc that reads no frame
 _UNNAMED, _NO_WORD = 0, -1  # in place of a word's label: not yet seen; a silence
 
@@ -40,22 +37,23 @@ class RawLattice(NamedTuple):
     complete: bool
 
 
-def read_raw_lattice(lattice: Any, roles: NDArray, complete: bool) -> RawLattice:
-    """Take a ``kaldifst.Lattice`` whose input label ``i + 1`` has the role ``roles[i]``.
-
-    Its binary file is the only way to the arcs that is not a call, or a line of text, for each.
-    """
-    with tempfile.TemporaryDirectory(prefix="asrstruct-") as folder:
-        path = Path(folder) / "lattice"
-        if not lattice.write(str(path)):
-            raise OSError(f"cannot write {path}")
-        with path.open("rb") as file:
-            start, num_nodes = _HEADER.unpack(file.read(_HEADER.size))
-            cells = np.fromfile(file, np.int32)
-    places, times, order = _sort(cells, start, num_nodes)
-    order = order[np.argsort(times[order], kind="stable")]
-    arcs = _gather(cells, cells.view(np.float32), places, order, np.append(_EPSILON, roles))
-    return RawLattice._make([times[order], *arcs, complete])
+def raw_lattice(trellis: Trellis, arcs: NDArray, roles: NDArray) -> RawLattice:
+    """``arcs`` are the graph's, whose input label ``i + 1`` has the role ``roles[i]``."""
+    links, size = trellis.links, len(trellis.finals)
+    links = links[np.argsort(links["source"], kind="stable")]
+    times, order = _sort(links, np.searchsorted(links["source"], np.arange(size + 1)))
+    order, numbers = order[np.argsort(times[order], kind="stable")], np.zeros(size, np.int64)
+    numbers[order] = np.arange(len(order))
+    links = links[np.argsort(numbers[links["source"]], kind="stable")]
+    offsets = np.searchsorted(numbers[links["source"]], np.arange(len(order) + 1))
+    taken = arcs[np.maximum(links["arc"], ~links["arc"])]
+    targets, costs = numbers[links["target"]], links["cost"].astype(np.float64)
+    finals = trellis.finals[order]
+    labels = np.append(_EPSILON, roles)[taken["input"]], taken["output"].astype(np.int64)
+    remaining = _remaining(finals, offsets, targets, costs)
+    return RawLattice(
+        times[order], finals, remaining, offsets, targets, *labels, costs, trellis.complete
+    )
 
 
 def best_segments(lattice: RawLattice) -> list[tuple[int, int, int]]:
@@ -81,66 +79,34 @@ def segments_within(lattice: RawLattice, beam: float, limit: int, effort: int) -
     return segments[:count] if count >= 0 else None
 
 
-# In the file, a node is 4 cells (two final costs, and a 64-bit count) and then 5 for each arc
-# (input, output, two costs, target).
-
-
 @njit(nogil=True, cache=True)
-def _sort(cells: NDArray, start: int, num_nodes: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Each node's place in the file and its time, and a topological order."""
-    places = np.zeros(num_nodes + 1, np.int64)
-    waiting = np.zeros(num_nodes, np.int64)
-    for node in range(num_nodes):
-        at = places[node]
-        places[node + 1] = at + 4 + 5 * (cells[at + 2] + cells[at + 3])
-        for arc in range(at + 4, places[node + 1], 5):
-            waiting[cells[arc + 4]] += 1
-    times = np.full(num_nodes, -1, np.int64)
-    times[start] = 0
-    order, count = np.zeros(num_nodes, np.int64), 0
-    for node in range(num_nodes):
-        if not waiting[node]:
-            order[count] = node
-            count += 1
-    reached = 0
-    for index in range(num_nodes):
-        node = order[index]
-        for arc in range(places[node] + 4, places[node + 1], 5):
-            target = cells[arc + 4]
-            if times[node] >= 0:
-                times[target] = times[node] + (cells[arc] != 0)
+def _sort(links: NDArray, offsets: NDArray) -> tuple[NDArray, NDArray]:
+    """Each token's time, and a topological order of those that the start leads to."""
+    size = len(offsets) - 1
+    waiting, times = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    order = np.zeros(size, np.int64)
+    for link in links:
+        waiting[link["target"]] += 1
+    index, count = 0, 1
+    while index < count:
+        for link in links[offsets[order[index]] : offsets[order[index] + 1]]:
+            target = link["target"]
+            times[target] = times[order[index]] + (link["arc"] >= 0)
             waiting[target] -= 1
             if not waiting[target]:
                 order[count] = target
                 count += 1
-        if times[node] >= 0:
-            order[reached] = node
-            reached += 1
-    return places, times, order[:reached]
+        index += 1
+    return times, order[:count]
 
 
 @njit(nogil=True, cache=True)
-def _gather(
-    cells: NDArray, floats: NDArray, places: NDArray, order: NDArray, label_roles: NDArray
-) -> tuple[NDArray, NDArray, NDArray, NDArray, NDArray, NDArray, NDArray]:
-    numbers, offsets = np.zeros(len(places), np.int64), np.zeros(len(order) + 1, np.int64)
-    for number, node in enumerate(order):
-        numbers[node] = number
-        offsets[number + 1] = offsets[number] + (places[node + 1] - places[node]) // 5
-    size = offsets[-1]
-    targets, roles = np.zeros(size, np.int64), np.zeros(size, np.int64)
-    outputs, costs = np.zeros(size, np.int64), np.zeros(size, np.float64)
-    finals, remaining = np.zeros(len(order), np.float64), np.zeros(len(order), np.float64)
-    for node in range(len(order) - 1, -1, -1):
-        at = places[order[node]]
-        remaining[node] = finals[node] = floats[at] + floats[at + 1]
-        at += 4
+def _remaining(finals: NDArray, offsets: NDArray, targets: NDArray, costs: NDArray) -> NDArray:
+    remaining = finals.copy()
+    for node in range(len(finals) - 1, -1, -1):
         for arc in range(offsets[node], offsets[node + 1]):
-            roles[arc], outputs[arc] = label_roles[cells[at]], cells[at + 1]
-            costs[arc], targets[arc] = floats[at + 2] + floats[at + 3], numbers[cells[at + 4]]
             remaining[node] = min(remaining[node], costs[arc] + remaining[targets[arc]])
-            at += 5
-    return finals, remaining, offsets, targets, roles, outputs, costs
+    return remaining
 
 
 @njit(nogil=True, cache=True)

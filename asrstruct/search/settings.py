@@ -41,7 +41,7 @@ class FirstPassSettings:
     arcs: Literal["words", "phones"]
     min_count: int
     align_references: bool = True
-    max_active: int = 2000
+    max_active: int = 7000
     most_lm_weight: float | None = None
 
     def __post_init__(self) -> None:

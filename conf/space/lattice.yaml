@@ -2,7 +2,7 @@
 first_pass:
   beam: 20.0  # of the search, in units of the language model's log-probability
   lattice_beam: 12.0  # words on paths this far below the best are proposed
-  max_active: 2000  # the beam narrows until a frame has no more states than this, on average
+  max_active: 7000  # the most states that go on from a frame
   most_lm_weight: null  # the search takes no higher weight, which would flood its beam with states
   shift: 0  # boundaries may also lie this many frames to either side
   method: auto  # of scoring segments: products (range queries), recursion, or the faster
