@@ -46,7 +46,6 @@ from asrstruct.search.settings import DecisionRule
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
 _KALDI_BEAMS = (100.0, 400.0)  # of its training scripts: 10 and 40, at an acoustic scale of 0.1
-_MAX_ACTIVE = 2000  # our search's bound on the live states of an average frame
 _REPEATS = 3
 
 
@@ -135,10 +134,8 @@ def time_alignment(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: 
         _row(f"align and accumulate, beam {beam:g}", sample, ours, theirs, check)
 
 
-def time_decoding(
-    work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: int, max_active: int
-) -> None:
-    """One pass each, once our kernels are compiled. ``max_active`` is Kaldi's."""
+def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: int) -> None:
+    """One pass each, once our kernels are compiled."""
     base, model, scale = work.source.adapted(trained), trained.model, trained.scale
     hypotheses = work.source.for_new_speech(base)
     assert isinstance(model, Gmm) and isinstance(hypotheses, FirstPassLattices)
@@ -146,8 +143,11 @@ def time_decoding(
     assert graph is not None
     sample = Sample(work, "dev", count, model, kaldi)
     basis = Basis({"gmm": base.model}, {"gmm": DecisionRule(scale)}, base.durations)
-    beams = {"beam": settings.beam, "lattice_beam": settings.lattice_beam}
-    searcher = partial(search, graph, scale=scale, penalty=0.0, max_active=_MAX_ACTIVE, **beams)
+    beams, max_active = (
+        {"beam": settings.beam, "lattice_beam": settings.lattice_beam},
+        settings.max_active,
+    )
+    searcher = partial(search, graph, scale=scale, penalty=0.0, max_active=max_active, **beams)
 
     def searched(frames: Tensor) -> list[int]:
         emissions = model(frames[None], torch.tensor([len(frames)]))[0].numpy()
@@ -212,7 +212,7 @@ def _compare(args: argparse.Namespace, kaldi: Kaldi) -> None:
     if args.align > 0:
         time_alignment(work, trained, kaldi, args.align)
     if args.decode > 0:
-        time_decoding(work, trained, kaldi, args.decode, args.max_active)
+        time_decoding(work, trained, kaldi, args.decode)
 
 
 def main() -> int:
@@ -221,7 +221,6 @@ def main() -> int:
     parser.add_argument("--model", default="triphone", help="the acoustic stage to time")
     parser.add_argument("--align", type=int, default=150, help="utterances to align")
     parser.add_argument("--decode", type=int, default=40, help="utterances to decode")
-    parser.add_argument("--max-active", type=int, default=_MAX_ACTIVE, help="of Kaldi's decoder")
     parser.add_argument(
         "--kaldi",
         default=os.environ.get("ASRSTRUCT_KALDI"),

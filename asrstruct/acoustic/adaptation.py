@@ -23,10 +23,13 @@ from asrstruct.acoustic.gmm import Gmm
 from asrstruct.acoustic.state_bigram import TwoPass, occupied_within_beam
 from asrstruct.data.derived import DerivedFrontEnd, Projection
 from asrstruct.data.feature_store import FeatureStore
+from asrstruct.data.sharding import SumShards, Tensors, cut, sum_in_turn
+from asrstruct.formats.tensor_file import json_tensor, json_value
 
 _logger = logging.getLogger(__name__)
 # A transform gains nothing from more than some minutes of speech.
 _MOST_FRAMES, _MOST_TRAINING_FRAMES = 15_000, 30_000
+_SHARD_SPEAKERS, _MOST_SHARDS = 10, 256
 _FEWEST_SPEAKERS = 20  # for their transforms to span those of new speakers
 
 
@@ -99,21 +102,33 @@ def _supervised(
     alignments: Mapping[int, Tensor],
     speakers: Sequence[str],
     before: Mapping[str, tuple[Tensor, str]],
+    total: SumShards,
 ) -> dict[str, tuple[Tensor, str]]:
     """``estimate`` for each speaker, with the Gaussians' shares under the maps ``before``."""
-    rows, found = defaultdict(list), dict(before)
+    rows = defaultdict(list)
     for row in alignments:
         rows[speakers[row]].append(row)
     counts = torch.bincount(torch.cat([*alignments.values()]), minlength=model.inventory.num_pdfs)
     prior = expected(model, counts / counts.sum())
-    for speaker, own in rows.items():
-        matrix = on_frames(model, before[speaker][0])
-        own = own[:: 1 + sum(len(alignments[row]) for row in own) // _MOST_TRAINING_FRAMES]
-        frames, pdfs = (torch.cat([of[row] for row in own]) for of in (store, alignments))
-        places = (torch.arange(len(pdfs)), pdfs, settings.weights(model, pdfs))
-        total = accumulate(model, frames, _mapped(frames, matrix), *places)
-        found[speaker] = settings.estimate(total, prior)
-    return found
+    shards = cut([*enumerate(rows)], [1] * len(rows), _SHARD_SPEAKERS, _MOST_SHARDS)
+
+    def estimate(shard: int) -> Tensors:
+        found = {}
+        for number, speaker in shards[shard]:
+            matrix, own = on_frames(model, before[speaker][0]), rows[speaker]
+            own = own[:: 1 + sum(len(alignments[row]) for row in own) // _MOST_TRAINING_FRAMES]
+            frames, pdfs = (torch.cat([of[row] for row in own]) for of in (store, alignments))
+            places = (torch.arange(len(pdfs)), pdfs, settings.weights(model, pdfs))
+            statistics = accumulate(model, frames, _mapped(frames, matrix), *places)
+            found[f"matrix/{number}"], backoff = settings.estimate(statistics, prior)
+            found[f"backoff/{number}"] = json_tensor(backoff)
+        return found
+
+    found = total(len(shards), estimate)
+    return dict(before) | {
+        speaker: (found[f"matrix/{number}"], json_value(found[f"backoff/{number}"]))
+        for number, speaker in enumerate(rows)
+    }
 
 
 def _unadapted(model: Gmm, speakers: Sequence[str]) -> dict[str, tuple[Tensor, str]]:
@@ -127,11 +142,12 @@ def training_space(
     store: FeatureStore,
     alignments: Mapping[int, Tensor],
     speakers: Sequence[str],
+    total: SumShards = sum_in_turn,
 ) -> Tensor:
     """The ``speaker_space`` of the speakers with full transforms; empty if they are too few."""
     found, dim = _unadapted(model, speakers), len(model.centre)
     for _ in range(2 * (len(found) >= _FEWEST_SPEAKERS)):
-        found = _supervised(model, settings, store, alignments, speakers, found)
+        found = _supervised(model, settings, store, alignments, speakers, found, total)
     full = [matrix for matrix, backoff in found.values() if not backoff]
     if len(full) < _FEWEST_SPEAKERS:
         return torch.zeros(0, dim, dim + 1)
@@ -150,7 +166,7 @@ def train_adaptively(
     """Estimate each speaker's transform from its alignments, then the model on those; and again."""
     store, found, model = passes.store, _unadapted(model, speakers), model.on_cpu()
     for _ in range(rounds):
-        found = _supervised(model, settings, store, alignments, speakers, found)
+        found = _supervised(model, settings, store, alignments, speakers, found, passes.total)
         matrices = {speaker: on_frames(model, own) for speaker, (own, _) in found.items()}
         passes.frames = _Transformed(store, [matrices[speaker] for speaker in speakers])
         for _ in range(passes.settings.passes):

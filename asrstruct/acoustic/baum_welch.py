@@ -161,6 +161,7 @@ class BaumWelch:
     ) -> None:
         self.settings, self.store, self.transcripts = settings, store, transcripts
         self.frames: Frames = store
+        self.total = total
         self.alignments: dict[int, NDArray] = {}
         self._on_pass, self._since_aligned = on_pass, 0
         self._passes = AlignmentPasses(transcripts, folds or [0] * len(transcripts), total)

@@ -4,19 +4,27 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import torch
 from numba import njit
 from numpy.typing import NDArray
 from torch import Tensor
 
+from asrstruct.data.sharding import SumShards, Tensors, sum_in_turn
+
 _logger = logging.getLogger(__name__)
 _FLOOR = 1e-6  # for eigenvalues, as a share of the largest
 _PRIOR_FRAMES = 20.0  # of the shared covariance, in each class's
 _ITERATIONS = 30
 
-Labelled = Callable[[], Iterable[tuple[Tensor, Tensor]]]
-"""Yields frames (n, dim) with their classes (n,), the same each time that it is called."""
+
+class Labelled(NamedTuple):
+    """``read(shard)`` yields frames (n, dim) with their classes (n,), the same each time."""
+
+    read: Callable[[int], Iterable[tuple[Tensor, Tensor]]]
+    shards: int = 1
+    total: SumShards = sum_in_turn
 
 
 def whitening(covariance: Tensor) -> Tensor:
@@ -30,13 +38,21 @@ def whitening(covariance: Tensor) -> Tensor:
 
 def lda(data: Labelled, classes: int, size: int) -> Tensor:
     """(size, dim): the most telling directions first, with unit variance within the classes."""
-    counts, sums, scatter = torch.zeros(classes).double(), torch.empty(0), torch.zeros(()).double()
-    for frames, labels in data():
-        frames = frames.double()
-        sums = sums if len(sums) else frames.new_zeros(classes, frames.shape[1])
-        counts += torch.bincount(labels, minlength=classes)
-        sums.index_add_(0, labels, frames)
-        scatter = scatter + frames.T @ frames
+    read, shards, total = data
+
+    def accumulate(shard: int) -> Tensors:
+        counts, sums = torch.zeros(classes).double(), torch.empty(0)
+        scatter = counts.new_zeros(())
+        for frames, labels in read(shard):
+            frames = frames.double()
+            sums = sums if len(sums) else frames.new_zeros(classes, frames.shape[1])
+            counts += torch.bincount(labels, minlength=classes)
+            sums.index_add_(0, labels, frames)
+            scatter = scatter + frames.T @ frames
+        return {"counts": counts, "sums": sums, "scatter": scatter}
+
+    found = total(shards, accumulate)
+    counts, sums, scatter = found["counts"], found["sums"], found["scatter"]
     of_means = (sums / counts.clamp(min=1)[:, None]).T @ sums / counts.sum()
     mean = sums.sum(0) / counts.sum()
     white = whitening(scatter / counts.sum() - of_means)
@@ -55,11 +71,16 @@ def _add_products(moments: NDArray, values: NDArray, labels: NDArray) -> None:
 
 def class_covariances(data: Labelled, classes: int, matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The counts and covariances of the classes under ``matrix``, leaning on the shared one."""
-    size = len(matrix)
-    moments = matrix.new_zeros(classes, size + 1, size + 1)
-    for frames, labels in data():
-        values = torch.nn.functional.pad(frames @ matrix.T.to(frames), (1, 0), value=1.0)
-        _add_products(moments.numpy(), values.double().numpy(), labels.numpy())
+    size, (read, shards, total) = len(matrix), data
+
+    def accumulate(shard: int) -> Tensors:
+        moments = matrix.new_zeros(classes, size + 1, size + 1)
+        for frames, labels in read(shard):
+            values = torch.nn.functional.pad(frames @ matrix.T.to(frames), (1, 0), value=1.0)
+            _add_products(moments.numpy(), values.double().numpy(), labels.numpy())
+        return {"moments": moments}
+
+    moments = total(shards, accumulate)["moments"]
     counts, sums = moments[:, 0, 0], moments[:, 1:, :1]
     scatter = moments[:, 1:, 1:] - sums @ sums.mT / counts.clamp(min=1)[:, None, None]
     shared = scatter.sum(0) / counts.sum() + _FLOOR * torch.eye(size)

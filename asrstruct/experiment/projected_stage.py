@@ -12,9 +12,10 @@ from asrstruct.acoustic.baum_welch import BaumWelch, GmmResult, MixtureSettings
 from asrstruct.acoustic.bottleneck import Tandem, shared_space
 from asrstruct.acoustic.gmm_training import retied
 from asrstruct.acoustic.hybrid import Hybrid
-from asrstruct.acoustic.projections import class_covariances, lda, semi_tied
+from asrstruct.acoustic.projections import Labelled, class_covariances, lda, semi_tied
 from asrstruct.data.derived import Projection, splice
 from asrstruct.data.front_end import FrontEnd
+from asrstruct.data.sharding import cut
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic_stage import (
     AcousticStage,
@@ -25,6 +26,8 @@ from asrstruct.experiment.acoustic_stage import (
 from asrstruct.experiment.gmm_job import GmmJob
 from asrstruct.experiment.stages import digest
 from asrstruct.experiment.workspace import Workspace
+
+_SHARD_FRAMES, _MOST_SHARDS = 1_000_000, 64
 
 
 @dataclass(frozen=True)
@@ -45,10 +48,12 @@ class ProjectionSettings:
 
         def matrix() -> Tensor:
             store, targets = work.features("train", source), start.pdfs(work.sets["train"])
+            shards = cut([*targets], [*map(len, targets.values())], _SHARD_FRAMES, _MOST_SHARDS)
 
-            def data() -> Iterator[tuple[Tensor, Tensor]]:
-                return ((splice(store[row], self.context), pdfs) for row, pdfs in targets.items())
+            def read(shard: int) -> Iterator[tuple[Tensor, Tensor]]:
+                return ((splice(store[row], self.context), targets[row]) for row in shards[shard])
 
+            data = Labelled(read, len(shards), work.stages.sums(f"{name} covariances"))
             found = lda(data, classes, self.size) if self.size else torch.eye(dim).double()
             if self.semi_tied:
                 found = semi_tied(*class_covariances(data, classes, found)) @ found

@@ -95,7 +95,8 @@ class SatStage(_TwoPassStage):
         def space() -> Tensor:
             store, utterances = work.features("train", source), work.sets["train"]
             known = (found.pdfs(utterances), [u.speaker for u in utterances])
-            return training_space(_gmm(found.model).on_cpu(), self.transform, store, *known)
+            model, total = _gmm(found.model).on_cpu(), work.stages.sums(f"{name} speakers")
+            return training_space(model, self.transform, store, *known, total)
 
         bare = bare.holding(space=work.stages.matrix(f"{name}-speakers", key, space))
         features = _listening(bare, found, work)

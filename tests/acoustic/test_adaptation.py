@@ -16,6 +16,7 @@ from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.state_bigram import count_steps, occupied, state_bigram
 from asrstruct.acoustic.vts import Vts, WithNoise
 from asrstruct.data.features import FeatureConfig
+from asrstruct.experiment.stages import Stages
 
 CEPSTRA = FeatureConfig(8000, num_filters=4, num_ceps=4, deltas=1, normalize="level")
 PDFS = 13
@@ -119,6 +120,29 @@ def test_one_short_recording_finds_its_place_among_the_training_speakers():
     within, diagonal = (adapting(model, own).fitted([heard]) for own in (space, None))
     errors = [((x.convert(heard) - frames) / model.deviation).std() for x in (within, diagonal)]
     assert "training speakers" in within.backoff and errors[0] < errors[1] / 4
+
+
+def test_an_interrupted_stage_keeps_the_transforms_of_its_finished_speakers(tmp_path):
+    model, pdfs, stages, read = gmm(), CYCLE.repeat(12), Stages(tmp_path), []
+    frames = [drawn(model, pdfs) + 0.2 * torch.randn(8) for _ in range(20)]
+    settings = CmllrSettings(500, 20, 1.0, 1.0)
+    known = (dict.fromkeys(range(20), pdfs), [*map(str, range(20))])
+
+    class Store:
+        def __getitem__(self, row):
+            read.append(row)
+            if len(read) == 35:  # in the second shard of the second pass
+                raise KeyboardInterrupt
+            return frames[row]
+
+    def space():
+        return training_space(model, settings, Store(), *known, stages.sums("speakers"))
+
+    with pytest.raises(KeyboardInterrupt):
+        stages.matrix("speakers", "key", space)
+    resumed = stages.matrix("speakers", "key", space)
+    assert read[35:] == [*range(10, 20)]
+    torch.testing.assert_close(resumed, training_space(model, settings, frames, *known))
 
 
 def test_constant_frames_give_a_finite_transform():

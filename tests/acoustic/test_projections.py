@@ -6,7 +6,7 @@ from toys import FEATURES, inventory
 
 from asrstruct.acoustic.bottleneck import Tandem, shared_space
 from asrstruct.acoustic.hybrid import Hybrid
-from asrstruct.acoustic.projections import class_covariances, lda, semi_tied
+from asrstruct.acoustic.projections import Labelled, class_covariances, lda, semi_tied
 from asrstruct.data.derived import splice
 
 
@@ -16,7 +16,8 @@ def labelled(count=20000):
     labels, mixing = torch.randint(6, (count,)), torch.randn(4, 4).double()
     clean = torch.randn(6, 4)[labels] + torch.randn(6, 4).exp()[labels] * torch.randn(count, 4)
     frames = clean.double() @ mixing.T
-    return frames, labels, mixing, lambda: zip(frames.split(999), labels.split(999), strict=True)
+    utterances = [*zip(frames.split(999), labels.split(999), strict=True)]
+    return frames, labels, mixing, Labelled(lambda shard: utterances[shard::3], 3)
 
 
 def test_lda_solves_the_generalised_eigenproblem():
@@ -44,8 +45,8 @@ def test_the_semi_tied_transform_undoes_a_planted_one_and_never_loses_likelihood
 @pytest.mark.parametrize("scale", [0.0, 1.0])
 def test_singular_statistics_give_finite_matrices(scale):
     frames, labels = scale * torch.randn(50, 1).expand(-1, 3), torch.randint(2, (50,))
-    matrix = lda(lambda: [(frames, labels)], 3, 3)
-    rotation = semi_tied(*class_covariances(lambda: [(frames, labels)], 3, matrix))
+    matrix = lda(Labelled(lambda _: [(frames, labels)]), 3, 3)
+    rotation = semi_tied(*class_covariances(Labelled(lambda _: [(frames, labels)]), 3, matrix))
     assert matrix.isfinite().all() and rotation.isfinite().all()
 
 
