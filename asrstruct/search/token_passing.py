@@ -218,7 +218,7 @@ def _close(
             total = cost + arc["cost"]
             if arc["input"] or total >= cutoff:
                 continue
-            target = np.int64(slots[arc["target"]])
+            target = int(slots[arc["target"]])
             if not (low <= target < count and tokens[target]["state"] == arc["target"]):
                 target, slots[arc["target"]] = count, count
                 tokens[target]["state"], tokens[target]["cost"] = arc["target"], total
