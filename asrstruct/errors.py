@@ -22,3 +22,9 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     by_case = {choice.casefold(): choice for choice in choices}
     nearest = get_close_matches(word.casefold(), by_case, n=1)
     return f"; did you mean {by_case[nearest[0]]}?" if nearest else ""
+
+
+def require_positive(key: str, settings: object, *names: str) -> None:
+    for name in names:
+        if not getattr(settings, name) > 0:
+            raise InputError(f"{key}.{name} must be positive, not {getattr(settings, name)}")

@@ -12,32 +12,20 @@ from pathlib import Path
 import torch
 from numpy.typing import NDArray
 
-from asrstruct.acoustic.inventory import Inventory
-from asrstruct.data.listening import Audio, Listener
-from asrstruct.data.silence import is_silent
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.audio.silence import is_silent
 from asrstruct.errors import InputError
-from asrstruct.formats.class_names import trusting
-from asrstruct.formats.resampling import resample
-from asrstruct.formats.word_lattice import Lattice
-from asrstruct.lattice.combination import combine_networks, network_lattice
-from asrstruct.lattice.confusion import confusion_network
-from asrstruct.lattice.export import empty_lattice, in_sequence, path_lattice, word_lattice
-from asrstruct.lattice.paths import best_path
-from asrstruct.lattice.phone_arcs import best_phones
-from asrstruct.lattice.pruning import as_lattice
-from asrstruct.lattice.second_order_space import SecondOrderSpace
-from asrstruct.rational.pairs import contests
-from asrstruct.saved_system import SavedSystem, load_system, model_folder, save_system
-from asrstruct.scorespace.explicit import model_gradients
-from asrstruct.scorespace.gathering import (
-    AllPhoneSegmentations,
-    FirstPassLattices,
-    Hypotheses,
-    recognised_words,
-    troubles_of,
-)
+from asrstruct.frontend.audio_input import Audio, AudioInput
+from asrstruct.io.registry import trusting
+from asrstruct.lattice.lattice import Lattice
+from asrstruct.scorespace.evidence import Evidence
 from asrstruct.segmental.gradients import SegmentGradients
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.spaces.export import empty_lattice, in_sequence
+from asrstruct.spaces.phone_arcs import best_phones
+from asrstruct.system.gradients import model_gradients
+from asrstruct.system.searchers import search_statuses
+from asrstruct.system.storage import load_system, model_folder, save_system
+from asrstruct.system.system import System
 
 __all__ = ["Recognizer"]
 
@@ -50,36 +38,29 @@ _Timed = tuple[str, float, float]
 class Recognizer:
     """Acoustic models, a head and a language model. Get one from ``Recognizer.load``."""
 
-    def __init__(self, system: SavedSystem) -> None:
-        self._system, self._head, self._hypotheses = system, system.head, system.hypotheses
-        self._basis, self._pairs = system.head.basis, system.pairs
-        self._base = self._basis.models[self._basis.base]
-        self._words = recognised_words(self._hypotheses, self._basis)
-        self._voters = [Recognizer(voter) for voter in system.voters]
-        self._listener = Listener(self.sample_rate, system.bandwidth, self._base.features.given)
-        self._front_ends = {name: model.features for name, model in self._basis.models.items()}
+    def __init__(self, system: System) -> None:
+        self._system, self._first = system, system.members[0]
+        self._basis, self._base = self._first.head.basis, self._first.base
+        self._audio = AudioInput(self.sample_rate, system.bandwidth, self._base.front_end.given)
+        self._front_ends = [member.front_ends(None, self.sample_rate) for member in system.members]
 
     @property
     def sample_rate(self) -> int:
         """The rate that audio is resampled to."""
-        return self._base.features.sample_rate
+        return self._base.front_end.sample_rate
 
     @property
     def frame_rate(self) -> float:
         """Frames in a second."""
-        return self._base.features.frame_rate
+        return self._base.front_end.frame_rate
 
     def adapted(self, recordings: Sequence[Audio], sample_rate: int | None = None) -> Recognizer:
         """A recogniser for the speaker of these recordings, which need no transcripts.
 
         Without this, a speaker-adaptive model adapts to each utterance alone. Others do not change.
         """
-        other, heard = copy.copy(self), self._enough_of(recordings, sample_rate)
-        other._front_ends = {
-            name: model.features.for_speaker(heard, self.sample_rate)
-            for name, model in self._basis.models.items()
-        }
-        other._voters = [voter.adapted(heard, self.sample_rate) for voter in self._voters]
+        other, speech = copy.copy(self), self._enough_of(recordings, sample_rate)
+        other._front_ends = [m.front_ends(speech, self.sample_rate) for m in self._system.members]
         return other
 
     def transcribe(
@@ -91,13 +72,11 @@ class Recognizer:
         30 s, it is cut at silences and non-speech. ``given`` is another recogniser's lattice,
         whose words and times take the place of the first pass, and of any cutting.
         """
-        if self._voters or self._pairs is not None:
-            lattices = self.lattices(audio, sample_rate, given=given)
-            return " ".join(word for lattice in lattices for word in best_path(lattice).words)
         words: list[str] = []
         for _, samples in self._pieces(audio, sample_rate, given):
-            space = self._recognise(samples, given, audio)
-            words += [self._words[word] for word, _, _ in (space and space.best_words()[0]) or ()]
+            with torch.no_grad():
+                if evidence := self._search(samples, given, audio):
+                    words += [word for word, _, _ in self._system.decode(*evidence)[0]]
         return " ".join(words)
 
     def lattice(
@@ -117,28 +96,10 @@ class Recognizer:
     ) -> Iterator[Lattice]:
         """``lattice`` for each piece of a long recording, timed from the recording's start."""
         for start, samples in self._pieces(audio, sample_rate, given):
-            found = self._lattice(samples, given, audio)
+            with torch.no_grad():
+                evidence = self._search(samples, given, audio)
+                found = self._system.lattices(*evidence)[0] if evidence else empty_lattice()
             yield found if found.times is None else replace(found, times=found.times + start)
-
-    @torch.no_grad()
-    def _lattice(self, samples: NDArray, given: Lattice | None, origin: Audio) -> Lattice:
-        space = self._recognise(samples, given, origin)
-        if isinstance(space, SecondOrderSpace):
-            return path_lattice(self._timed(space.best_words()[0] or [], self._words))
-        found = space and word_lattice(as_lattice(space), 0, self._words, self.frame_rate)
-        if found and self._pairs is not None:
-            frames = self._front_ends[self._basis.base].compute_at(samples, self.sample_rate)
-            return path_lattice(self._pairs(contests(found), frames, self.frame_rate))
-        if found and self._voters:
-            others = (
-                voter._lattice(
-                    resample(samples, self.sample_rate, voter.sample_rate), given, origin
-                )
-                for voter in self._voters
-            )
-            networks = [confusion_network(lattice, 1.0) for lattice in (found, *others)]
-            found = network_lattice(combine_networks(networks))
-        return found or empty_lattice()
 
     def _timed(self, path: Sequence[_Segment], names: Sequence[str]) -> list[_Timed]:
         return [(names[unit], a / self.frame_rate, b / self.frame_rate) for unit, a, b in path]
@@ -150,28 +111,26 @@ class Recognizer:
 
         With ``phones``, those of its phones, which are letters if training had no lexicon.
         """
-        numbers = {word.casefold(): number for number, word in enumerate(self._words)}
+        vocabulary = self._first.vocabulary
+        numbers = {word.casefold(): number for number, word in enumerate(vocabulary)}
         if unknown := [word for word in text.split() if word.casefold() not in numbers]:
             raise InputError(f"'{unknown[0]}' is not in the model's vocabulary")
         words = [numbers[word.casefold()] for word in text.split()]
         samples = self._samples(audio, sample_rate)
-        space = self._recognise(samples, None, audio, words)
-        path = (
-            space
-            and (space.reference().best_path() if phones else space.reference().best_words())[0]
-        )
+        with torch.no_grad():
+            evidence = self._search(samples, None, audio, words)
+            space = self._first.head(evidence[0]).reference() if evidence else None
+        path = space and (space.best_path() if phones else space.best_words())[0]
         if path is None and words:
             raise InputError("the audio is silent, or too short or too slow for its words")
-        if path and phones and self._words is self._basis.words:
+        if path and phones and vocabulary is self._basis.words:
             return self._phones_within(path, samples)
-        return self._timed(path or [], self._basis.words if phones else self._words)
+        return self._timed(path or [], self._basis.words if phones else vocabulary)
 
     @cached_property
     def _phones(self) -> tuple[Inventory, list[list[list[int]]]]:
-        own = self._hypotheses
-        spellings = (own.first_pass if isinstance(own, FirstPassLattices) else own).spellings
         try:
-            return self._base.inventory.phones(spellings or {})
+            return self._base.inventory.phones(self._first.searcher.word_pronunciations() or {})
         except (LookupError, TypeError):
             raise InputError(
                 "this model was saved without its pronunciations, so it gives no phones; "
@@ -182,16 +141,16 @@ class Recognizer:
     def _phones_within(self, words: Sequence[_Segment], samples: NDArray) -> list[_Timed]:
         """The head has placed the words, and its base HMM divides each."""
         (phones, lexicon), device = self._phones, self._base.centre.device
-        frames = self._front_ends[self._basis.base].compute_at(samples, self.sample_rate)
+        frames = self._front_ends[0][self._basis.base].compute_at(samples, self.sample_rate)
         emissions = self._base(frames[None].to(device), torch.tensor([len(frames)], device=device))
         hmms, found = phones.topology(torch.device("cpu")), list[_Segment]()
         for word, start, end in words:
-            own = emissions[0, start:end].double().cpu().numpy()
-            weight, way, edges = best_phones(own, hmms, lexicon[word])
+            scores = emissions[0, start:end].double().cpu().numpy()
+            weight, spoken, edges = best_phones(scores, hmms, lexicon[word])
             if weight == -torch.inf:
-                raise InputError(f"'{self._words[word]}' is too short for its phones")
+                raise InputError(f"'{self._basis.words[word]}' is too short for its phones")
             times = (start + edges).tolist()
-            found += zip(way, times, times[1:], strict=False)
+            found += zip(spoken, times, times[1:], strict=False)
         return self._timed(found, phones.words)
 
     def segment_gradients(
@@ -210,79 +169,63 @@ class Recognizer:
         models = self._basis.models
         if model is not None and model not in models:
             raise InputError(f"model must be one of {', '.join(models)}, not {model!r}")
-        is_on_phones = isinstance(self._hypotheses, AllPhoneSegmentations)
-        names = self._basis.words if is_on_phones else self._words
+        chosen = models[model or self._basis.base]
+        chosen = chosen.with_inventory(self._first.searcher.inventory(chosen))
+        names = chosen.inventory.words
         if unknown := [word for word, _, _ in segments if word not in names]:
             raise InputError(f"segments: {unknown[0]!r} is not in the vocabulary")
-        own = models[model or self._basis.base]
-        if isinstance(self._hypotheses, FirstPassLattices):
-            own = own.with_inventory(self._hypotheses.first_pass.inventory)
-        front_end = self._front_ends[model or self._basis.base]
+        front_end = self._front_ends[0][model or self._basis.base]
         features = front_end.compute_at(self._samples(audio, sample_rate), self.sample_rate)
         if not len(features):
             raise InputError("the audio is shorter than one frame")
         units = [(names.index(word), start, end) for word, start, end in segments]
-        return model_gradients(own, features.to(own.centre.device), units, second)
+        return model_gradients(chosen, features.to(chosen.centre.device), units, second)
 
     def _samples(self, audio: Audio, sample_rate: int | None) -> NDArray:
-        return self._listener.whole(audio, sample_rate)
+        return self._audio.whole(audio, sample_rate)
 
     def _pieces(
         self, audio: Audio, sample_rate: int | None, given: Lattice | None = None
     ) -> Iterable[tuple[float, NDArray]]:
         if given is not None:
             return [(0.0, self._samples(audio, sample_rate))]
-        return self._listener.pieces(audio, sample_rate)
+        return self._audio.pieces(audio, sample_rate)
 
     def _enough_of(self, recordings: Sequence[Audio], sample_rate: int | None) -> list[NDArray]:
-        heard, left = [], _ADAPTATION_SECONDS * self.sample_rate
+        speech, left = [], _ADAPTATION_SECONDS * self.sample_rate
         for _, samples in (piece for x in recordings for piece in self._pieces(x, sample_rate)):
-            heard.append(samples)
+            if is_silent(samples, self.sample_rate):
+                continue
+            speech.append(samples)
             if (left := left - len(samples)) < 0:
                 break
-        return heard
+        return speech
 
-    def _with_given(self, given: Lattice | None) -> Hypotheses:
-        hypotheses = self._hypotheses
-        if not isinstance(hypotheses, FirstPassLattices):
-            if given is not None:
-                raise InputError("this model has no first pass for a lattice to take the place of")
-            return hypotheses
-        if given is None and hypotheses.grammars[0].graph is None:
-            raise InputError("this model was trained on imported lattices, and needs one for it")
-        return replace(hypotheses, given=None if given is None else [given])
-
-    @torch.no_grad()
-    def _recognise(
+    def _search(
         self,
         samples: NDArray,
         given: Lattice | None,
         origin: Audio,
-        said: Sequence[int] | None = None,
-    ) -> HypothesisSpace | None:
-        """The weighted hypotheses; None for silent audio."""
-        device = self._base.centre.device
-        place = f"{origin}: " if isinstance(origin, str | Path) else ""
+        transcript: Sequence[int] | None = None,
+    ) -> list[Evidence]:
+        """The evidence of each member, or of the first for a ``transcript``; none for silence."""
+        prefix, found = f"{origin}: " if isinstance(origin, str | Path) else "", []
+        members = self._system.members if transcript is None else [self._first]
         try:
-            hypotheses = self._with_given(given)
+            members = [replace(m, searcher=m.searcher.with_lattice(given)) for m in members]
             if is_silent(samples, self.sample_rate):
-                return None
-            features = {
-                name: front_end.compute_at(samples, self.sample_rate)[None].to(device)
-                for name, front_end in self._front_ends.items()
-            }
-            lengths = torch.tensor([features[self._basis.base].shape[1]], device=device)
-            evidence = hypotheses.gather(
-                self._basis, features, lengths, None if said is None else [said]
-            )
+                return []
+            for member, front_ends in zip(members, self._front_ends, strict=False):
+                frames = {n: f.compute_at(samples, self.sample_rate) for n, f in front_ends.items()}
+                found.append(member.search([frames], None if transcript is None else [transcript]))
         except InputError as error:
-            raise InputError(f"{place}{error}") from None
-        if (0, "failed") in troubles_of(evidence):
+            raise InputError(f"{prefix}{error}") from None
+        if any((0, "failed") in search_statuses(evidence) for evidence in found):
             _logger.warning(
                 "%sthe search reached no final state, even with a wider beam; words may be missing",
-                place,
+                prefix,
             )
-        return self._head(evidence)
+        return found
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
@@ -298,8 +241,8 @@ class Recognizer:
         """
         with trusting(trust):
             system = load_system(model_folder(Path(folder).expanduser()))
-        for head in (own.head for own in (system, *system.voters)):
+        for head in (member.head for member in system.members):
             head.to(device)
             for model in head.basis.models.values():
-                model.to(device).features.use(torch.device(device))
+                model.to(device).front_end.use(torch.device(device))
         return cls(system)

@@ -21,8 +21,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from asrstruct.formats.ngram_model import MARKERS, NgramModel
-from asrstruct.formats.ngram_trie import NgramTrie
+from asrstruct.lm.model import MARKERS, NgramModel
+from asrstruct.lm.trie import NgramTrie
 from asrstruct.search.beam_search import search
 from asrstruct.search.graph import DecodingGraph
 from asrstruct.segmental import Hmm, HmmSet
@@ -99,10 +99,12 @@ def phone_set() -> HmmSet:
     return HmmSet([*hmms, Hmm([SILENCE_PDF], {0: 0.0}, {0: 0.0})])
 
 
-def speak(spellings: list[list[int]], random: np.random.Generator) -> tuple[NDArray, list[tuple]]:
+def speak(
+    pronunciations: list[list[int]], random: np.random.Generator
+) -> tuple[NDArray, list[tuple]]:
     """Emissions, and each word's (start, end)."""
     pdfs, spans = [SILENCE_PDF] * 10, []
-    for phones in spellings:
+    for phones in pronunciations:
         states = (STATES * np.array(phones)[:, None] + np.arange(STATES)).ravel()
         start = len(pdfs)
         pdfs += states.repeat(random.integers(2, 5, len(states))).tolist()

@@ -27,22 +27,22 @@ import torch
 from kaldi_export import write_decoding_graph, write_model, write_transcript_graphs
 from torch import Tensor
 
-from asrstruct.acoustic.baum_welch import BaumWelch
-from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.transcript_graphs import TranscriptGraphs, lexicon_name
+from asrstruct.acoustic.gmm.baum_welch import BaumWelch
+from asrstruct.acoustic.gmm.model import Gmm
+from asrstruct.acoustic.hmm.transcript_graphs import TranscriptGraphs, lexicon_name
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
-from asrstruct.experiment.acoustic_stage import TrainedModel
-from asrstruct.experiment.composition import compose_config
+from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
-from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.kaldi_matrices import write_matrices
-from asrstruct.scorespace.feature import Basis
-from asrstruct.scorespace.gathering import FirstPassLattices
+from asrstruct.experiment.run.trained import TrainedModel
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.lattice.io.kaldi_matrices import write_matrices
+from asrstruct.scorespace.base import Basis
 from asrstruct.search.beam_search import search
 from asrstruct.search.settings import DecisionRule
+from asrstruct.system.searchers import FirstPassLattices
 
 _ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "MKL", "OPENBLAS")}
 _KALDI_BEAMS = (100.0, 400.0)  # of its training scripts: 10 and 40, at an acoustic scale of 0.1
@@ -86,12 +86,12 @@ class Sample(list[Tensor]):
     """The frames of some utterances of a set, in memory and in Kaldi's folder."""
 
     def __init__(self, work: Workspace, name: str, count: int, model: Gmm, kaldi: Kaldi) -> None:
-        store = work.features(name, model.features)
+        store = work.features(name, model.front_end)
         rows = random.Random(0).sample(range(len(store)), min(count, len(store)))
         super().__init__(store[row].clone() for row in rows)
         self.utterances: list[Utterance] = [work.sets[name][row] for row in rows]
         self.lengths = [len(frames) for frames in self]
-        self.seconds = sum(self.lengths) / model.features.frame_rate
+        self.seconds = sum(self.lengths) / model.front_end.frame_rate
         frames = {str(n): model.standardise(own).numpy() for n, own in enumerate(self)}
         write_matrices(kaldi.folder / "all.frames", frames)
 
@@ -154,7 +154,7 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
         return [word for word, _, _ in searcher(emissions).best]
 
     def gathered(frames: Tensor) -> None:
-        hypotheses.gather(basis, {"gmm": frames[None]}, torch.tensor([len(frames)]))
+        hypotheses.search(basis, {"gmm": frames[None]}, torch.tensor([len(frames)]))
 
     def errors(found: Sequence[Sequence[int]]) -> str:
         said = ([work.vocabulary.words[word] for word in words] for words in found)
@@ -205,7 +205,7 @@ def _compare(args: argparse.Namespace, kaldi: Kaldi) -> None:
     kaldi.run("gmm-copy", "model.txt", "model")
     print(
         f"{args.model}: {model.inventory.num_pdfs:,} pdfs, {int((model.weights > 0).sum()):,} "
-        f"Gaussians, {model.features.dim} dimensions; {len(work.vocabulary.words):,} words\n\n"
+        f"Gaussians, {model.front_end.dim} dimensions; {len(work.vocabulary.words):,} words\n\n"
         "| Task | Speech, s | asrstruct, CPU s | Kaldi, CPU s | Ours and Kaldi's |\n"
         "|---|--:|--:|--:|---|"
     )

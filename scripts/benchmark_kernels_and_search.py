@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import torch
 
-from asrstruct.lattice.phone_graph import PhoneGraph
-from asrstruct.lattice.second_order_space import SecondOrderSpace
 from asrstruct.rational import GaussianHmm, GenerativeKernel
-from asrstruct.segmental.dense_space import DenseSpace
+from asrstruct.spaces.dense import DenseSpace
+from asrstruct.spaces.phone_graph import PhoneGraph
+from asrstruct.spaces.second_order import SecondOrderSpace
 
 _PHONES, _LONGEST, _FRAMES, _SEGMENTS = 48, 50, 500, 2000
 

@@ -16,10 +16,10 @@ import statistics
 import time
 from pathlib import Path
 
-from asrstruct.formats.atomic import write_text
-from asrstruct.formats.slf import read_slf
-from asrstruct.formats.transcripts import read_transcripts
+from asrstruct.io.atomic import write_text
+from asrstruct.lattice.io.slf import read_slf
 from asrstruct.lattice.marking import MarkingBudgetExceeded, mark_errors, mark_graph
+from asrstruct.text.transcripts import read_transcripts
 
 METHODS = {"dominance": "dominance", "semiring": "automaton semiring", "openfst": "OpenFst"}
 LEVELS = ("word", "phone")
@@ -37,8 +37,11 @@ def read_utterances(folders):
 
 def cmu_lexicon(words, dictionary):
     """CMUdict's first pronunciations, without stress. Other words are spelled by letters."""
-    spellings = {word: dictionary.get(word.lower(), [word.lower()])[0] for word in words}
-    return {word: [phone.rstrip("012") or phone for phone in spellings[word]] for word in spellings}
+    pronunciations = {word: dictionary.get(word.lower(), [word.lower()])[0] for word in words}
+    return {
+        word: [phone.rstrip("012") or phone for phone in pronunciations[word]]
+        for word in pronunciations
+    }
 
 
 def marker(method, lattice, reference, lexicon):

@@ -17,15 +17,15 @@ def build_inputs(lattice, reference, lexicon=None):
     truth = [phone for word in spell(reference, lexicon) for phone in word]
     # Phones that the reference lacks are all label 1, which keeps the edit acceptor small.
     codes = {phone: code for code, phone in enumerate(dict.fromkeys(truth), 2)}
-    speller = pynini.Fst()
-    speller.set_start(speller.add_state()).set_final(0)
+    pronouncer = pynini.Fst()
+    pronouncer.set_start(pronouncer.add_state()).set_final(0)
     used = sorted(set(columns[2]) - {0})
     spelled = spell([lattice.symbols[label] for label in used], lexicon)
     for label, phones in zip(used, spelled, strict=True):
         state = 0
         for index, phone in enumerate(phones, 1):
-            target = speller.add_state() if index < len(phones) else 0
-            speller.add_arc(
+            target = pronouncer.add_state() if index < len(phones) else 0
+            pronouncer.add_arc(
                 state, pynini.Arc(0 if state else label, codes.get(phone, 1), 0, target)
             )
             state = target
@@ -40,11 +40,11 @@ def build_inputs(lattice, reference, lexicon=None):
             for code in range(len(codes) + 2):
                 cost = int(code != codes[truth[position]])
                 edits.add_arc(position, pynini.Arc(code, code, cost, position + 1))
-    return words, speller.arcsort("ilabel"), edits.arcsort("ilabel")
+    return words, pronouncer.arcsort("ilabel"), edits.arcsort("ilabel")
 
 
-def mark(words, speller, edits):
+def mark(words, pronouncer, edits):
     """The minimal acceptor of the errors. The lattice is made minimal first, as ours is."""
     words = pynini.determinize(words.copy().rmepsilon()).minimize()
-    errors = pynini.compose(pynini.compose(words, speller), edits).project("input")
+    errors = pynini.compose(pynini.compose(words, pronouncer), edits).project("input")
     return pynini.determinize(errors.rmepsilon()).minimize()

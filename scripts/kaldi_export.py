@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from asrstruct.acoustic.gmm import Gmm
+from asrstruct.acoustic.gmm.model import Gmm
 from asrstruct.kernels.cpu.beam_alignment import StateGraph
 from asrstruct.search.graph import DecodingGraph
 from asrstruct.search.graph_arrays import write_transducer
@@ -34,7 +34,7 @@ def write_model(path: Path, model: Gmm) -> None:
         f"<State> 1 </State> </TopologyEntry> </Topology> <Triples> {count}",
         *(f"{pdf + 1} 0 {pdf}" for pdf in range(count)),
         f"</Triples> <LogProbs> {_bracketed([0, *[np.log(0.5)] * 2 * count])} </LogProbs>",
-        f"</TransitionModel> <DIMENSION> {model.features.dim} <NUMPDFS> {count}",
+        f"</TransitionModel> <DIMENSION> {model.front_end.dim} <NUMPDFS> {count}",
     ]
     for pdf in range(count):
         used = model.weights[:, pdf] > 0

@@ -20,9 +20,9 @@ import soundfile
 from scipy.signal import resample_poly
 
 from asrstruct.corpora.demo import SPEECH
-from asrstruct.corpora.digit_strings import DIGITS
-from asrstruct.corpora.mixing import SAMPLE_RATE, Samples, remove_rumble
-from asrstruct.formats.atomic import atomic_folder
+from asrstruct.corpora.simulation.digit_strings import DIGITS
+from asrstruct.corpora.simulation.mixing import SAMPLE_RATE, Samples, remove_rumble
+from asrstruct.io.atomic import atomic_folder
 
 # Many of espeak-ng's variants are copies of one another with small changes. No two of these have
 # the same formant settings, so no test voice is a training voice under another name.

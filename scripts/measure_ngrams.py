@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
-from asrstruct.formats.slf import read_slf
-from asrstruct.formats.transcripts import read_transcripts
 from asrstruct.lattice import rescore
+from asrstruct.lattice.io.slf import read_slf
 from asrstruct.search import estimate_ngram, read_arpa, write_arpa
+from asrstruct.text.transcripts import read_transcripts
 
 WORDS = [f"word{rank}" for rank in range(60_000)]
 

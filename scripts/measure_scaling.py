@@ -18,8 +18,8 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from asrstruct.corpora.layout import files_under
-from asrstruct.formats.audio import read_audio
+from asrstruct.audio.reader import read_audio
+from asrstruct.io.find_files import files_under
 
 _RATE = 8000
 _SHARES = {"train": 0.92, "dev": 0.04, "test": 0.04}

@@ -56,7 +56,7 @@ def ever_better(monkeypatch):
     """Tones are too easy for a head to beat its start, so stand in for the development errors."""
     rates = iter(range(100, 0, -1))
     monkeypatch.setattr(
-        "asrstruct.experiment.head_training.dev_errors",
+        "asrstruct.experiment.systems.heads.dev_errors",
         lambda *_: {"words": 1, "wer": 0.0, "smoothed_wer": next(rates) - 200.0},
     )
 
@@ -67,6 +67,6 @@ def choose(monkeypatch):
 
     def chosen(name):
         merit = property(lambda system: float(system.name != name))
-        monkeypatch.setattr("asrstruct.experiment.systems.System.merit", merit)
+        monkeypatch.setattr("asrstruct.experiment.systems.base.TrainedSystem.merit", merit)
 
     return chosen

@@ -6,8 +6,8 @@ import random
 
 import torch
 
-from asrstruct.segmental.dense_space import DenseSpace
 from asrstruct.segmental.hmm_set import Hmm
+from asrstruct.spaces.dense import DenseSpace
 
 
 def random_hmm(rng: random.Random, pdfs: int) -> Hmm:

@@ -4,7 +4,7 @@ import itertools
 import math
 import random
 
-from asrstruct.formats.arpa import read_arpa
+from asrstruct.lm.arpa import read_arpa
 
 WORDS = ["a", "b", "c"]
 

@@ -8,15 +8,16 @@ from pathlib import Path
 
 from asrstruct.cli.main import COMMANDS
 from asrstruct.cli.parsing import Parser
-from asrstruct.experiment.catalogue import groups
-from asrstruct.experiment.composition import compose_config
+from asrstruct.experiment.config.catalogue import groups
+from asrstruct.experiment.config.composition import compose_config
 
 STORED = Path(__file__).parent / "stored/public-surface.txt"
 PACKAGES = ["extend", "lattice", "rational", "recognizer", "search", "segmental", "semiring"]
 SINGLE = {"errors": ["InputError"], "kernels.dispatch": ["plain_kernels", "KernelFallbackWarning"]}
 LISTS = ["acoustic", "scorespace", "criterion", "mixture", "system"]
+SEARCHERS = {"AllSegmentations", "FirstPassLattices"}
 # Only what docs/extending.md names is promised of these, and its test holds that.
-UNLISTED_MEMBERS = {"Basis", "Criterion", "Evidence", "Feature", "LogLinear"}
+UNLISTED_MEMBERS = {"Basis", "Criterion", "Evidence", "Feature", "LogLinear", *SEARCHERS}
 
 
 def _parameters(function):
@@ -42,7 +43,7 @@ def _names():
     for module, names in exported.items():
         for name in sorted(names):
             value = getattr(import_module(f"asrstruct.{module}"), name)
-            is_built_by_us = name in {"Basis", "Evidence", "Recognizer"}
+            is_built_by_us = name in {"Basis", "Evidence", "Recognizer", *SEARCHERS}
             yield f"{module}.{name}()", [] if is_built_by_us else _parameters(value)
             if not isinstance(value, type) or name in UNLISTED_MEMBERS:
                 continue

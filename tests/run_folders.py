@@ -3,8 +3,8 @@
 import json
 
 from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
-from asrstruct.formats.run_marker import mark_run_folder
-from asrstruct.formats.transcripts import write_transcripts
+from asrstruct.io.run_marker import mark_run_folder
+from asrstruct.text.transcripts import write_transcripts
 
 
 def write_folder(folder, references, hypotheses, weights=None, config="name: toy\n", **details):

@@ -8,8 +8,8 @@ from manual import PAGES, ROOT, commands, python_blocks
 from toys import write_tone_folder
 
 from asrstruct.cli.main import parse
-from asrstruct.experiment.catalogue import groups
-from asrstruct.experiment.composition import compose_config
+from asrstruct.experiment.config.catalogue import groups
+from asrstruct.experiment.config.composition import compose_config
 
 
 def named(pages):

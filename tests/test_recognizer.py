@@ -9,13 +9,13 @@ from toys import RATE, random_basis, speak
 from asrstruct.errors import InputError
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.lattice import best_path
+from asrstruct.lm.bigram import word_loop
 from asrstruct.recognizer import Recognizer
-from asrstruct.saved_system import SavedSystem
-from asrstruct.scorespace.gathering import AllSegmentations
-from asrstruct.scorespace.likelihood import Likelihood
-from asrstruct.scorespace.statistics import Statistics
-from asrstruct.search.bigram import word_loop
+from asrstruct.scorespace.features.likelihood import Likelihood
+from asrstruct.scorespace.features.statistics import Statistics
 from asrstruct.search.settings import Pruning
+from asrstruct.system.searchers import AllSegmentations
+from asrstruct.system.system import HeadSystem
 
 SAMPLES = speak(["up", "high"], np.random.default_rng(0)).astype(np.float32)
 
@@ -25,7 +25,7 @@ def random_recognizer(pruning):
     head = LogLinear(random_basis(), features, lm_spread=0.2)
     for offset in head.parameters():
         offset.data.normal_()
-    return Recognizer(SavedSystem(head, AllSegmentations(word_loop(3) + torch.rand(4, 4), pruning)))
+    return Recognizer(HeadSystem(head, AllSegmentations(word_loop(3) + torch.rand(4, 4), pruning)))
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ from safetensors.torch import load_file, save_file
 from toys import RATE, speak, write_tone_folder
 
 from asrstruct.errors import InputError
-from asrstruct.experiment.run_folder import claim
+from asrstruct.experiment.results.run_folder import claim
 from asrstruct.lattice import best_path
 from asrstruct.recognizer import Recognizer
 

@@ -7,19 +7,19 @@ import torch
 from toys import random_basis
 
 from asrstruct.heads.log_linear import LogLinear
-from asrstruct.scorespace.all_likelihoods import AllLikelihoods
-from asrstruct.scorespace.baseline import Baseline
-from asrstruct.scorespace.bias import Bias
-from asrstruct.scorespace.derivatives import Derivatives
-from asrstruct.scorespace.duration import Duration
-from asrstruct.scorespace.duration_table import DurationTable
-from asrstruct.scorespace.gathering import AllSegmentations
-from asrstruct.scorespace.layer_sums import LayerSums
-from asrstruct.scorespace.likelihood import Likelihood
-from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
-from asrstruct.scorespace.statistics import Statistics
-from asrstruct.scorespace.transitions import Transitions
+from asrstruct.scorespace.features.all_likelihoods import AllLikelihoods
+from asrstruct.scorespace.features.baseline import Baseline
+from asrstruct.scorespace.features.bias import Bias
+from asrstruct.scorespace.features.derivatives import Derivatives
+from asrstruct.scorespace.features.duration import Duration
+from asrstruct.scorespace.features.duration_table import DurationTable
+from asrstruct.scorespace.features.layer_sums import LayerSums
+from asrstruct.scorespace.features.likelihood import Likelihood
+from asrstruct.scorespace.features.phone_likelihood import PhoneLikelihood
+from asrstruct.scorespace.features.statistics import Statistics
+from asrstruct.scorespace.features.transitions import Transitions
 from asrstruct.search.settings import Pruning
+from asrstruct.system.searchers import AllSegmentations
 
 FEATURES = {
     "likelihood": Likelihood(0.2, 0.1),
@@ -46,7 +46,7 @@ def setting(pruning, features=FEATURES, trained=True, kind=LogLinear, **options)
     for offset in head.parameters() if trained else ():
         offset.data.normal_()
     transcripts = [[0, 2], [1]]
-    return head, lambda: AllSegmentations(lm, pruning).gather(
+    return head, lambda: AllSegmentations(lm, pruning).search(
         basis, frames, torch.tensor([9, 6]), transcripts
     )
 

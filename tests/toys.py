@@ -8,11 +8,11 @@ import soundfile
 import torch
 
 from asrstruct.acoustic.durations import Durations
-from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.hybrid import Hybrid
-from asrstruct.acoustic.inventory import Inventory
-from asrstruct.data.features import FeatureConfig
-from asrstruct.scorespace.feature import Basis
+from asrstruct.acoustic.gmm.model import Gmm
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.acoustic.neural.hybrid import Hybrid
+from asrstruct.frontend.spectral import FeatureConfig
+from asrstruct.scorespace.base import Basis
 from asrstruct.search import estimate_ngram
 from asrstruct.search.first_pass import FirstPass, Grammar
 from asrstruct.search.graph import DecodingGraph
@@ -21,7 +21,7 @@ from asrstruct.segmental.hmm_set import Hmm
 
 FEATURES = FeatureConfig(8000, num_ceps=3, deltas=0)
 RATE = 8000
-SPELLINGS = {"ab": [["a", "b"], ["a"]], "b": [["b"]], "ba": [["b", "a"]]}
+PRONUNCIATIONS = {"ab": [["a", "b"], ["a"]], "b": [["b"]], "ba": [["b", "a"]]}
 TEXT = [["ab", "b", "ba"], ["b", "b", "ab"], ["ba"], ["b", "ab", "b", "b"]]
 NOTHING_PRUNED = Pruning(math.inf, math.inf, 1000)
 TONES = {"up": (500, 1500), "down": (1500, 500), "high": (2500, 3200)}
@@ -37,13 +37,13 @@ class ListedFrames(list):
 
 def inventory():
     """Three words; the first has two pronunciations, and states of its own."""
-    return Inventory.spell(SPELLINGS, 1, 2).with_word_states({0: None})[0]
+    return Inventory.spell(PRONUNCIATIONS, 1, 2).with_word_states({0: None})[0]
 
 
 @functools.cache
 def _grammar():
-    phones, lexicon = inventory().phones(SPELLINGS)
-    lm = estimate_ngram(TEXT, 3, list(SPELLINGS)).for_words(list(SPELLINGS))
+    phones, lexicon = inventory().phones(PRONUNCIATIONS)
+    lm = estimate_ngram(TEXT, 3, list(PRONUNCIATIONS)).for_words(list(PRONUNCIATIONS))
     graph = DecodingGraph.build(phones.topology(torch.device("cpu")), lexicon, lm, 0.5)
     return Grammar(lm.automaton(), graph)
 
@@ -51,7 +51,7 @@ def _grammar():
 def first_pass(pruning=NOTHING_PRUNED, shift=0, method="recursion", arcs="words"):
     """A first pass with wide beams over ``inventory``, and its trigram grammar."""
     settings = FirstPassSettings(200.0, 200.0, shift, method, arcs, 1)
-    return FirstPass(settings, pruning, inventory(), SPELLINGS, 8, 100), _grammar()
+    return FirstPass(settings, pruning, inventory(), PRONUNCIATIONS, 8, 100), _grammar()
 
 
 def word_hmm(words, unit):

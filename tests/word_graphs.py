@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from asrstruct.formats.word_lattice import Lattice
+from asrstruct.lattice.lattice import Lattice
 
 SYMBOLS = ("", "a", "b", "c")
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from asrstruct.acoustic.inventory import Inventory
+from asrstruct.acoustic.hmm.inventory import Inventory
 
 _PRIOR_WORDS, _TYPICAL = 3, 0.4
 _COVERED, _MARGIN = 0.998, 1.1

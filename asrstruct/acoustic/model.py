@@ -12,9 +12,9 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from asrstruct.acoustic.inventory import Inventory
-from asrstruct.data.front_end import FrontEnd, describe_front_end, restore_front_end
-from asrstruct.formats.class_names import class_name, find_class
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.frontend.base import FrontEnd, describe_front_end, restore_front_end
+from asrstruct.io.registry import class_name, find_class
 from asrstruct.kernels.plain.forward_mode import directional
 
 
@@ -41,11 +41,11 @@ class AcousticModel(nn.Module, ABC):
     centre: Tensor
     deviation: Tensor
 
-    def __init__(self, inventory: Inventory, features: FrontEnd, **options: Any) -> None:
+    def __init__(self, inventory: Inventory, front_end: FrontEnd, **options: Any) -> None:
         super().__init__()
-        self.inventory, self.features, self.options = inventory, features, options
-        self.register_buffer("centre", torch.zeros(features.dim))
-        self.register_buffer("deviation", torch.ones(features.dim))
+        self.inventory, self.front_end, self.options = inventory, front_end, options
+        self.register_buffer("centre", torch.zeros(front_end.dim))
+        self.register_buffer("deviation", torch.ones(front_end.dim))
 
     def with_inventory(self, inventory: Inventory) -> AcousticModel:
         """This model, sharing its parameters, with other units made of the same pdfs."""
@@ -53,10 +53,10 @@ class AcousticModel(nn.Module, ABC):
         other.inventory = inventory
         return other
 
-    def with_features(self, features: FrontEnd) -> AcousticModel:
+    def with_front_end(self, front_end: FrontEnd) -> AcousticModel:
         """This model, sharing its parameters, behind another front end of the same kind."""
         other = copy.copy(self)
-        other.features = features
+        other.front_end = front_end
         return other
 
     def standardise(self, features: Tensor) -> Tensor:
@@ -106,7 +106,7 @@ class AcousticModel(nn.Module, ABC):
 FrameFunction = Callable[[AcousticModel, Tensor, Tensor], Tensor]
 
 
-def by_own_model(
+def by_utterance_model(
     function: FrameFunction, models: Sequence[AcousticModel], features: Tensor, lengths: Tensor
 ) -> Tensor:
     """``function(model, features, lengths)`` for a batch in which utterance b has ``models[b]``."""
@@ -126,7 +126,7 @@ def describe(model: AcousticModel) -> dict[str, Any]:
         "class": class_name(model),
         "inventory": asdict(model.inventory),
         "inventory_class": class_name(model.inventory),
-        **describe_front_end(model.features),
+        **describe_front_end(model.front_end),
         "options": model.options,
     }
 

@@ -28,8 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from asrstruct.errors import InputError
-    from asrstruct.experiment.composition import compose_config
-    from asrstruct.experiment.head_adaptation import adapt_model
+    from asrstruct.experiment.adapt import adapt_model
+    from asrstruct.experiment.config.composition import compose_config
 
     groups = ("criterion", "trainer", "training", "seed", "scorespace", "head")
     for override in args.overrides:

@@ -26,10 +26,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """An utterance that fails is reported, and the rest go on."""
+    from asrstruct.audio.reader import AudioReader
     from asrstruct.corpora.custom import read_utterances
-    from asrstruct.formats.audio import AudioReader
-    from asrstruct.formats.textgrid import write_textgrid
     from asrstruct.recognizer import Recognizer
+    from asrstruct.text.textgrid import write_textgrid
 
     recognizer, reader, status = Recognizer.load(args.model, trust=args.trust), AudioReader(), 0
     levels = ["words"] * (bool(args.textgrid) or not args.phones) + ["phones"] * args.phones

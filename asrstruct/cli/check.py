@@ -20,8 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from asrstruct.experiment.config.sized_config import starting_config
     from asrstruct.experiment.corpus_check import check_corpus
-    from asrstruct.experiment.sized_config import starting_config
 
     findings = check_corpus(starting_config(args.overrides))
     print("\n".join(findings.lines), flush=True)

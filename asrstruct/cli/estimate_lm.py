@@ -10,8 +10,8 @@ from pathlib import Path
 
 from asrstruct.cli.parsing import at_least
 from asrstruct.errors import InputError
-from asrstruct.formats.text import read_lines
-from asrstruct.formats.word_list import read_word_list
+from asrstruct.io.text import read_lines
+from asrstruct.text.word_list import read_word_list
 
 _EXAMPLES = """\
 example:
@@ -54,7 +54,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from asrstruct.formats.ngram_model import END, START, UNKNOWN
+    from asrstruct.lm.model import END, START, UNKNOWN
     from asrstruct.search import estimate_ngram, write_arpa
 
     if args.output.is_dir():

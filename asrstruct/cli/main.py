@@ -28,8 +28,8 @@ from asrstruct.cli import (
 )
 from asrstruct.cli.parsing import Parser
 from asrstruct.errors import InputError
-from asrstruct.experiment.catalogue import top_keys
-from asrstruct.formats.atomic import is_full
+from asrstruct.experiment.config.catalogue import top_keys
+from asrstruct.io.atomic import is_full
 
 COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),

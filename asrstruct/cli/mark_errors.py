@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from asrstruct.errors import InputError
-from asrstruct.formats.lexicon import read_lexicon
+from asrstruct.text.lexicon import read_lexicon
 
 if TYPE_CHECKING:
-    from asrstruct.formats.word_lattice import Lattice
+    from asrstruct.lattice.lattice import Lattice
 
 _EXAMPLES = """\
 example:
@@ -43,7 +43,7 @@ def _budget(text: str) -> int:
 
 
 def run(args: argparse.Namespace) -> int:
-    from asrstruct.formats.fst_text import write_acceptor
+    from asrstruct.lattice.io.fst_text import write_acceptor
     from asrstruct.lattice.marking import DEFAULT_BUDGET, MarkingBudgetExceeded, mark_errors
     from asrstruct.lattice.marking.methods import mark_phones
 
@@ -76,7 +76,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _chosen_lattice(args: argparse.Namespace) -> Lattice:
-    from asrstruct.formats.lattice_files import read_lattices
+    from asrstruct.lattice.io.files import read_lattices
 
     lattices = read_lattices(args.lattice, words=args.words)
     chosen = next((found for found in lattices if args.key in (None, found.name)), None)

@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from asrstruct.errors import InputError
-from asrstruct.formats.atomic import write_text
+from asrstruct.io.atomic import write_text
 
 _COMPARISON = Path("comparison.html")
 _EXAMPLES = """\
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from asrstruct.experiment.table import format_comparison
+    from asrstruct.experiment.results.table import format_comparison
     from asrstruct.report.comparison import Comparison
     from asrstruct.report.pages import PAGE, comparison_page, is_page, run_page
     from asrstruct.report.run import Run

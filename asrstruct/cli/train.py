@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from asrstruct.errors import InputError
-from asrstruct.experiment.catalogue import groups
+from asrstruct.experiment.config.catalogue import groups
 
 _EXAMPLES = """\
 examples:
@@ -41,15 +41,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _table(config: dict[str, Any], overrides: Sequence[str]) -> str:
     from asrstruct.experiment.pipeline import run_recipe
-    from asrstruct.experiment.table import format_table
+    from asrstruct.experiment.results.table import format_table
 
     results = run_recipe(config, overrides)
     return "" if results is None else format_table(results) + "\n"
 
 
 def _shown(config: dict[str, Any], overrides: Sequence[str]) -> str:
-    from asrstruct.experiment.composition import as_yaml
-    from asrstruct.experiment.sized_config import sized
+    from asrstruct.experiment.config.composition import as_yaml
+    from asrstruct.experiment.config.sized_config import sized
 
     try:
         config = sized(config, overrides)[0]
@@ -59,14 +59,14 @@ def _shown(config: dict[str, Any], overrides: Sequence[str]) -> str:
 
 
 def run(args: argparse.Namespace) -> int:
-    from asrstruct.experiment.sized_config import starting_config
+    from asrstruct.experiment.config.sized_config import starting_config
 
     if args.show_config or not args.multirun:
         config = starting_config(args.overrides)
         print((_shown if args.show_config else _table)(config, args.overrides), end="")
         return 0
 
-    from asrstruct.experiment.sweeps import sweep
+    from asrstruct.experiment.config.sweeps import sweep
 
     jobs = sweep(args.overrides, _table)
     for folder, failed, text in jobs:

@@ -18,7 +18,7 @@ from asrstruct.cli.parsing import add_model
 from asrstruct.errors import InputError
 
 if TYPE_CHECKING:
-    from asrstruct.formats.word_lattice import Lattice
+    from asrstruct.lattice.lattice import Lattice
     from asrstruct.recognizer import Recognizer
 
 _EXAMPLES = """\
@@ -47,7 +47,7 @@ def _id(path: Path) -> str:
 
 
 def _given(args: argparse.Namespace) -> dict[str, Lattice] | None:
-    from asrstruct.lattice.matching import timed_lattices
+    from asrstruct.lattice.io.matching import timed_lattices
 
     if not args.lattices:
         return None
@@ -59,8 +59,8 @@ def _given(args: argparse.Namespace) -> dict[str, Lattice] | None:
 
 def _by_speaker(recognizer: Recognizer, args: argparse.Namespace) -> Callable[[Path], Recognizer]:
     """What gives each file's recogniser. A file that has no speaker is adapted to alone."""
-    from asrstruct.formats.audio import AudioReader
-    from asrstruct.formats.transcripts import read_transcripts
+    from asrstruct.audio.reader import AudioReader
+    from asrstruct.text.transcripts import read_transcripts
 
     problems: list[str] = []
     lines = read_transcripts(args.utt2spk, problems) if args.utt2spk else {}
@@ -93,7 +93,7 @@ def _lines(
     given: Mapping[str, Lattice] | None,
     args: argparse.Namespace,
 ) -> list[str]:
-    from asrstruct.lattice.export import in_sequence
+    from asrstruct.spaces.export import in_sequence
 
     if given is not None and path.stem not in given:
         raise InputError(f"{path}: none of --lattices is named '{path.stem}'")

@@ -22,7 +22,7 @@ _LOST = ("Connection closed by peer", "Connection reset by peer", "Broken pipe",
 
 
 @dataclass(frozen=True)
-class Place:
+class RankInfo:
     """A process is ``rank`` of ``size``, and ``local_rank`` of the ``local_size`` on its node.
 
     They meet at ``address`` and ``port``; there is no address where torchrun arranges that.
@@ -36,7 +36,7 @@ class Place:
     port: int = 0
 
     @classmethod
-    def given(cls) -> Place:
+    def given(cls) -> RankInfo:
         """The place that torchrun or srun gave this process."""
         env = os.environ
         if "TORCHELASTIC_RUN_ID" in env:
@@ -64,7 +64,7 @@ class Place:
         return slice(self.rank, rows, self.size)
 
 
-def meeting_point(place: Place) -> distributed.Store:
+def meeting_point(place: RankInfo) -> distributed.Store:
     assert place.address is not None
     is_host = place.rank == 0
     return distributed.TCPStore(
@@ -74,7 +74,7 @@ def meeting_point(place: Place) -> distributed.Store:
 
 @contextmanager
 def process_group(
-    place: Place, device: torch.device, store: distributed.Store | None = None
+    place: RankInfo, device: torch.device, store: distributed.Store | None = None
 ) -> Iterator[None]:
     """Gloo carries messages, and NCCL a GPU's gradients. A rank that is lost is an error."""
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
@@ -99,14 +99,14 @@ def process_group(
         distributed.destroy_process_group()
 
 
-def announce(order: Callable[[], object] | None = None) -> Callable[[], object] | None:
+def broadcast(order: Callable[[], object] | None = None) -> Callable[[], object] | None:
     """The first rank's order, on every rank. None dismisses them."""
     box = [order]
     distributed.broadcast_object_list(box, 0, device=torch.device("cpu"))
     return box[0]
 
 
-def from_all(value: Any, size: int) -> list[Any]:
+def all_gather(value: Any, size: int) -> list[Any]:
     """Every rank's value, on every rank."""
     values = [value] * size
     if size > 1:

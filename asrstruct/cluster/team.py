@@ -14,13 +14,13 @@ from pathlib import Path
 import torch
 
 from asrstruct.cluster import ranks
-from asrstruct.cluster.claims import Shards, lend_a_hand, using_threads
 from asrstruct.cluster.cpu_time import collect_receipts, hand_over, take_over
-from asrstruct.cluster.helpers import LocalPool, jobs_on
 from asrstruct.cluster.lifeline import SPAWN, hold
-from asrstruct.cluster.parcels import parcel, unpack
-from asrstruct.cluster.ranks import Place
+from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.settings import ClusterSettings
+from asrstruct.cluster.shards import Shards, run_shards, using_threads
+from asrstruct.cluster.task_files import task_file, unpack
+from asrstruct.cluster.workers import LocalPool, jobs_on
 from asrstruct.errors import InputError
 
 _logger = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ class Team:
     """A process's ranks and helpers. Sent to another process, it becomes that one's own."""
 
     def __init__(
-        self, settings: ClusterSettings, place: Place, gpu: int | None, logs: Path = Path()
+        self, settings: ClusterSettings, place: RankInfo, gpu: int | None, logs: Path = Path()
     ) -> None:
         self.settings, self.place, self._gpu, self._logs = settings, place, gpu, logs
         cores, most = torch.get_num_threads(), _MOST_WORKERS["cpu" if gpu is None else "cuda"]
@@ -67,7 +67,7 @@ class Team:
                     while calls and made < missing and left >= calls[0][0] + 3 * self._packing:
                         if sent is None:
                             begun = time.monotonic()
-                            sent = stack.enter_context(parcel(files[0].parent, shards))
+                            sent = stack.enter_context(task_file(files[0].parent, shards))
                             self._packing = (time.monotonic() - begun) * bool(calls[0][0])
                         calls.pop(0)[1](sent)
                 advance()
@@ -82,7 +82,7 @@ class Team:
         if self._has_workers:
             calls.append((self.settings.min_seconds, self._pool.call))
         if self._commands:
-            calls.append((self.settings.min_seconds, lambda p: ranks.announce(partial(_help, p))))
+            calls.append((self.settings.min_seconds, lambda p: ranks.broadcast(partial(_help, p))))
         if (jobs := self.settings.jobs) is not None and not self.place.rank:
             rest = (jobs, shards - 1, self._logs, self._threads, self._gpu is not None)
             calls.append((jobs.min_seconds, lambda p: stack.enter_context(jobs_on(p, *rest))))
@@ -93,15 +93,15 @@ class Team:
         if not self._commands:
             task()
             return
-        with parcel(folder, task) as sent:
-            ranks.announce(partial(_take_part, sent))
+        with task_file(folder, task) as sent:
+            ranks.broadcast(partial(_take_part, sent))
             self._commands = False
             task()
-            take_over(sum(ranks.from_all(0.0, self.place.size)))
+            take_over(sum(ranks.all_gather(0.0, self.place.size)))
             self._commands = True
 
 
-_own = [Team(ClusterSettings(), Place(), None)]
+_own = [Team(ClusterSettings(), RankInfo(), None)]
 
 
 def own_team() -> Team:
@@ -112,17 +112,17 @@ def own_team() -> Team:
 def _help(sent: Path) -> None:
     own_team()._pool.call(sent)
     try:
-        lend_a_hand(sent)
+        run_shards(sent)
     except (InputError, OSError):
         _logger.debug("a shard is left to the first rank, which reports what is wrong with it")
 
 
 def _take_part(sent: Path) -> None:
     unpack(sent)()
-    ranks.from_all(hand_over(), own_team().place.size)
+    ranks.all_gather(hand_over(), own_team().place.size)
 
 
-def _gpu(place: Place, device: torch.device) -> int | None:
+def _gpu(place: RankInfo, device: torch.device) -> int | None:
     """A rank that sees one GPU, as under Slurm's --gpus-per-task, takes that one."""
     if device.type != "cuda":
         return None
@@ -133,7 +133,7 @@ def _gpu(place: Place, device: torch.device) -> int | None:
 @contextmanager
 def _joined(
     settings: ClusterSettings,
-    place: Place,
+    place: RankInfo,
     device: torch.device,
     logs: Path,
     store: torch.distributed.Store | None = None,
@@ -147,24 +147,24 @@ def _joined(
         stack.callback(lambda: _own.pop()._pool.close())
         yield team
         if team._commands:
-            ranks.announce(None)
+            ranks.broadcast(None)
 
 
-def serve(settings: ClusterSettings, place: Place, device: torch.device) -> None:
+def serve(settings: ClusterSettings, place: RankInfo, device: torch.device) -> None:
     """Be a rank other than the first, until that one has finished."""
     logger = logging.getLogger("asrstruct")
     level = logger.level
     logger.setLevel(logging.WARNING)
     try:
         with _joined(settings, place, device, Path()):
-            while (order := ranks.announce()) is not None:
+            while (order := ranks.broadcast()) is not None:
                 order()
     finally:
         logger.setLevel(level)
 
 
 def _serve_locally(
-    lifeline: Connection, threads: int, settings: ClusterSettings, *rest: Place | torch.device
+    lifeline: Connection, threads: int, settings: ClusterSettings, *rest: RankInfo | torch.device
 ) -> None:
     hold(lifeline)
     torch.set_num_threads(threads)
@@ -174,7 +174,7 @@ def _serve_locally(
         raise SystemExit(f"error: {error}") from None
 
 
-def check_devices(settings: ClusterSettings, place: Place, device: torch.device) -> None:
+def check_devices(settings: ClusterSettings, place: RankInfo, device: torch.device) -> None:
     if settings.devices > 1 and place.size > 1 and settings.devices != place.local_size:
         raise InputError(
             f"cluster.devices={settings.devices}, but the launcher started {place.local_size} "
@@ -188,13 +188,13 @@ def check_devices(settings: ClusterSettings, place: Place, device: torch.device)
 
 @contextmanager
 def lead(
-    settings: ClusterSettings, place: Place, device: torch.device, logs: Path
+    settings: ClusterSettings, place: RankInfo, device: torch.device, logs: Path
 ) -> Iterator[Team]:
     """Be the first rank. With no launcher, it starts the other ``devices`` on this machine."""
     with ExitStack() as stack:
         store = None
         if place.size == 1 and settings.devices > 1:
-            place = Place(0, settings.devices, 0, settings.devices, ranks.LOOPBACK)
+            place = RankInfo(0, settings.devices, 0, settings.devices, ranks.LOOPBACK)
             store, threads = ranks.meeting_point(place), torch.get_num_threads()
             threads, pipe = max(threads // settings.devices, 1), SPAWN.Pipe(duplex=False)
             for rank in range(1, place.size):

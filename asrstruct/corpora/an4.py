@@ -8,16 +8,17 @@ from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 
-from asrstruct.corpora import headerless
-from asrstruct.corpora.download import Archive, fetch
-from asrstruct.corpora.layout import files_under, find, not_found, optional_path, user_path
+from asrstruct.audio.reader import AudioSource
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.corpora.sources import headerless
+from asrstruct.corpora.sources.download import Archive, fetch
 from asrstruct.data import splits, validation
-from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.formats.arpa import read_arpa
-from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.lexicon import read_lexicon
-from asrstruct.formats.text import read_lines
+from asrstruct.io.find_files import files_under, find, not_found, optional_path, user_path
+from asrstruct.io.text import read_lines
+from asrstruct.lm.arpa import read_arpa
+from asrstruct.text.lexicon import read_lexicon
 
 log = logging.getLogger(__name__)
 

@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from asrstruct.corpora import an4
-from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.evaluation.scoring import Scoring
-from asrstruct.formats.lexicon import Lexicon
+from asrstruct.text.lexicon import Lexicon
 
 
 def prepare(

@@ -9,11 +9,17 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from asrstruct.corpora import headerless
-from asrstruct.corpora.layout import files_under, not_found
-from asrstruct.corpora.partial_copies import held_out, required_root, skipped_note, weights_of
-from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.corpora.corpus import Corpus, Expected
+from asrstruct.corpora.sources import headerless
+from asrstruct.corpora.sources.partial_copies import (
+    held_out,
+    required_root,
+    skipped_note,
+    weights_of,
+)
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
+from asrstruct.io.find_files import files_under, not_found
 
 _RATE = 8000
 _NAME = re.compile(r"([mf][a-z]{2})_([1-9oz]+)[ab](?:\.08)?(?:\.(?:raw|wav|sph|flac))?")

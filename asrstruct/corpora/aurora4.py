@@ -7,15 +7,21 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from asrstruct.corpora import headerless
-from asrstruct.corpora.english_lexicon import english_lexicon
-from asrstruct.corpora.layout import files_under, not_found, optional_path
-from asrstruct.corpora.partial_copies import held_out, required_root, skipped_note, weights_of
-from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.corpora.corpus import Corpus, Expected
+from asrstruct.corpora.sources import headerless
+from asrstruct.corpora.sources.english_lexicon import english_lexicon
+from asrstruct.corpora.sources.partial_copies import (
+    held_out,
+    required_root,
+    skipped_note,
+    weights_of,
+)
+from asrstruct.corpora.sources.wsj_dot import read_dot
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.formats.arpa import read_arpa
-from asrstruct.formats.text import read_lines
-from asrstruct.formats.wsj_dot import read_dot
+from asrstruct.io.find_files import files_under, not_found, optional_path
+from asrstruct.io.text import read_lines
+from asrstruct.lm.arpa import read_arpa
 
 _RATE = 16000
 _NOISES = ("clean", "car", "babble", "restaurant", "street", "airport", "train")

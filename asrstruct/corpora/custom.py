@@ -11,19 +11,20 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from asrstruct.corpora.data_set import DataSet, one_kind
-from asrstruct.corpora.detection import LAYOUTS
-from asrstruct.corpora.layout import optional_path, user_path
-from asrstruct.corpora.sentences import spoken_words
-from asrstruct.corpora.text_files import extra_text
+from asrstruct.audio.reader import AudioSource
+from asrstruct.audio.vad import LONG_SECONDS
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.corpora.sources.text_files import extra_text
 from asrstruct.data import splits, validation
-from asrstruct.data.cutting import LONG_SECONDS
-from asrstruct.data.given_features import LONGEST_SECONDS
-from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.data.layouts.detection import LAYOUTS
+from asrstruct.data.layouts.normalisation import spoken_words
+from asrstruct.data.layouts.read import DataSet, one_kind
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.formats.arpa import read_arpa
-from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.lexicon import read_lexicon
+from asrstruct.frontend.precomputed import LONGEST_SECONDS
+from asrstruct.io.find_files import optional_path, user_path
+from asrstruct.lm.arpa import read_arpa
+from asrstruct.text.lexicon import read_lexicon
 
 log = logging.getLogger(__name__)
 

@@ -12,15 +12,15 @@ from pathlib import Path
 
 import numpy as np
 
-from asrstruct.corpora import digit_sets, synthetic_noise
-from asrstruct.corpora.digit_sets import TEST_CHANNEL, Design, Noises, conditions
-from asrstruct.corpora.digit_strings import Take
-from asrstruct.corpora.generated import folder_key, random_stream
-from asrstruct.corpora.layout import entries
-from asrstruct.corpora.mixing import NoiseClip, Samples
-from asrstruct.data.manifest import Corpus
+from asrstruct.audio.reader import AudioSource, read_audio
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.corpora.simulation import digit_sets, synthetic_noise
+from asrstruct.corpora.simulation.digit_sets import TEST_CHANNEL, Design, Noises, conditions
+from asrstruct.corpora.simulation.digit_strings import Take
+from asrstruct.corpora.simulation.generated import folder_key, random_stream
+from asrstruct.corpora.simulation.mixing import NoiseClip, Samples
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioSource, read_audio
+from asrstruct.io.find_files import entries
 
 SPEECH = Path(__file__).with_name("demo_speech")
 TEST_SNRS = (20, 15, 10, 5)

@@ -9,18 +9,24 @@ from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
-from asrstruct.corpora.english_lexicon import english_lexicon
-from asrstruct.corpora.layout import files_under, not_found, optional_path
-from asrstruct.corpora.partial_copies import held_out, required_root, skipped_note, weights_of
-from asrstruct.corpora.text_files import extra_text
-from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.audio.reader import AudioSource, probe
+from asrstruct.corpora.corpus import Corpus, Expected
+from asrstruct.corpora.sources.broadcast_sgml import read_broadcast, spoken_words
+from asrstruct.corpora.sources.english_lexicon import english_lexicon
+from asrstruct.corpora.sources.partial_copies import (
+    held_out,
+    required_root,
+    skipped_note,
+    weights_of,
+)
+from asrstruct.corpora.sources.text_files import extra_text
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring, reference_network
-from asrstruct.formats.arpa import read_arpa
-from asrstruct.formats.audio import AudioSource, probe
-from asrstruct.formats.broadcast_sgml import read_broadcast, spoken_words
-from asrstruct.formats.glm import read_glm
-from asrstruct.formats.nist_times import Stretch, read_stm, read_uem
+from asrstruct.io.find_files import files_under, not_found, optional_path
+from asrstruct.lm.arpa import read_arpa
+from asrstruct.text.glm import read_glm
+from asrstruct.text.stm_ctm import Stretch, read_stm, read_uem
 
 _RATE = 16000
 _LONGEST = 60.0  # seconds of a training or development utterance

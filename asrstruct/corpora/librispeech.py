@@ -8,20 +8,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from asrstruct.audio.reader import AudioSource, probe
 from asrstruct.corpora import custom
-from asrstruct.corpora.download import OpenSlrFile, fetch
-from asrstruct.corpora.english_lexicon import listed_english_lexicon
-from asrstruct.corpora.layout import entries, find, not_found, optional_path, user_path
-from asrstruct.corpora.partial_copies import held_out
-from asrstruct.corpora.sentences import spoken_words
-from asrstruct.corpora.text_files import extra_text
+from asrstruct.corpora.corpus import Corpus, Expected
+from asrstruct.corpora.sources.download import OpenSlrFile, fetch
+from asrstruct.corpora.sources.english_lexicon import listed_english_lexicon
+from asrstruct.corpora.sources.partial_copies import held_out
+from asrstruct.corpora.sources.text_files import extra_text
 from asrstruct.data import splits, validation
-from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.data.layouts.normalisation import spoken_words
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.formats.arpa import read_arpa
-from asrstruct.formats.audio import AudioSource, probe
-from asrstruct.formats.listed_paths import AUDIO_SUFFIXES
-from asrstruct.formats.text import read_lines
+from asrstruct.io.find_files import entries, find, not_found, optional_path, user_path
+from asrstruct.io.path_lookup import AUDIO_SUFFIXES
+from asrstruct.io.text import read_lines
+from asrstruct.lm.arpa import read_arpa
 
 log = logging.getLogger(__name__)
 

@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 from scipy import signal
 
+from asrstruct.audio.reader import AudioSource, read_audio
 from asrstruct.corpora import an4
-from asrstruct.corpora.digit_strings import deal
-from asrstruct.corpora.download import fetch
-from asrstruct.corpora.esc10 import ESC10, read_all, split_clips
-from asrstruct.corpora.generated import (
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.corpora.simulation.digit_strings import deal
+from asrstruct.corpora.simulation.generated import (
     Record,
     condition_of,
     folder_key,
@@ -27,12 +27,19 @@ from asrstruct.corpora.generated import (
     records_of,
     write_audio,
 )
-from asrstruct.corpora.layout import find, not_found, user_path
-from asrstruct.corpora.mixing import NoiseClip, Samples, active_power, add_noise, butterworth
-from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.corpora.simulation.mixing import (
+    NoiseClip,
+    Samples,
+    active_power,
+    add_noise,
+    butterworth,
+)
+from asrstruct.corpora.sources.download import fetch
+from asrstruct.corpora.sources.esc10 import ESC10, read_all, split_clips
+from asrstruct.data.manifest import Utterance
 from asrstruct.data.validation import check_count
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioSource, read_audio
+from asrstruct.io.find_files import find, not_found, user_path
 
 NOISES = ("rain", "waves", "helicopter", "chainsaw", "fire", "baby")
 _SNRS = {"train": (10, 20), "dev": (5, 15), "test": (5, 15)}

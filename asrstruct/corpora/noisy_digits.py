@@ -12,16 +12,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from asrstruct.corpora import digit_sets
-from asrstruct.corpora.digit_sets import TEST_CHANNEL, Condition, Design
-from asrstruct.corpora.digit_strings import DIGITS, Take
-from asrstruct.corpora.download import Archive, fetch
-from asrstruct.corpora.esc10 import ESC10, read_all, split_clips
-from asrstruct.corpora.generated import folder_key
-from asrstruct.corpora.layout import entries, find, not_found, user_path
-from asrstruct.corpora.mixing import SAMPLE_RATE, NoiseClip, Samples, remove_rumble
-from asrstruct.data.manifest import Corpus
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.corpora.simulation import digit_sets
+from asrstruct.corpora.simulation.digit_sets import TEST_CHANNEL, Condition, Design
+from asrstruct.corpora.simulation.digit_strings import DIGITS, Take
+from asrstruct.corpora.simulation.generated import folder_key
+from asrstruct.corpora.simulation.mixing import SAMPLE_RATE, NoiseClip, Samples, remove_rumble
+from asrstruct.corpora.sources.download import Archive, fetch
+from asrstruct.corpora.sources.esc10 import ESC10, read_all, split_clips
 from asrstruct.errors import InputError
+from asrstruct.io.find_files import entries, find, not_found, user_path
 
 FSDD = Archive("Jakobovski/free-spoken-digit-dataset", "26eb9aaf76e81b692f806f9140c2d2777410d7a1")
 

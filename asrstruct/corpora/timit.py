@@ -6,15 +6,21 @@ import re
 from collections import defaultdict
 from pathlib import Path
 
-from asrstruct.corpora.layout import files_under, not_found
-from asrstruct.corpora.partial_copies import held_out, required_root, skipped_note, weights_of
-from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.audio.reader import AudioSource
+from asrstruct.corpora.corpus import Corpus, Expected
+from asrstruct.corpora.sources.partial_copies import (
+    held_out,
+    required_root,
+    skipped_note,
+    weights_of,
+)
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.evaluation.phone_scoring import SILENCE, PhoneScoring
-from asrstruct.evaluation.scoring import Heard
-from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.lexicon import Lexicon
-from asrstruct.formats.text import read_lines
+from asrstruct.evaluation.scoring import RecognisedWord
+from asrstruct.io.find_files import files_under, not_found
+from asrstruct.io.text import read_lines
+from asrstruct.text.lexicon import Lexicon
 
 _RATE = 16000
 _FILE = re.compile(r"(s[ix]\d+)\.(phn|wav|wav\.wav|flac|sph)")
@@ -38,9 +44,9 @@ TO_39 = {"ao": "aa", "ax": "ah", "el": "l", "en": "n", "ix": "ih", "zh": "sh"} |
 )
 
 
-def _labels(path: Path) -> list[Heard]:
+def _labels(path: Path) -> list[RecognisedWord]:
     """Among the 48, without glottal stops."""
-    labels: list[Heard] = []
+    labels: list[RecognisedWord] = []
     for number, line in read_lines(path):
         match = re.fullmatch(r"(\d{1,9})\s+(\d{1,9})\s+(\S+)", line.lower())
         if match is None or int(match[1]) > int(match[2]):
@@ -48,7 +54,7 @@ def _labels(path: Path) -> list[Heard]:
         if match[3] not in TO_48:
             raise InputError(f"{path}:{number}: '{match[3]}' is not one of TIMIT's 61 phones")
         if phone := TO_48[match[3]]:
-            labels.append(Heard(phone, int(match[1]) / _RATE, int(match[2]) / _RATE))
+            labels.append(RecognisedWord(phone, int(match[1]) / _RATE, int(match[2]) / _RATE))
     if not labels:
         raise InputError(f"{path}: holds no phones")
     return labels

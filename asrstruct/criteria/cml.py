@@ -9,7 +9,7 @@ from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.errors import InputError
-from asrstruct.segmental.space import WeightedPaths
+from asrstruct.spaces.base import WeightedPaths
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from asrstruct.errors import InputError
-from asrstruct.lattice.exact_costs import Level, MarkedLattice, with_exact_costs
-from asrstruct.lattice.pruning import as_lattice
-from asrstruct.segmental.costs import APPROXIMATIONS
-from asrstruct.segmental.space import HypothesisSpace, WeightedPaths
+from asrstruct.spaces.approximate_costs import APPROXIMATIONS
+from asrstruct.spaces.base import HypothesisSpace, WeightedPaths
+from asrstruct.spaces.exact_costs import Level, MarkedLattice, with_exact_costs
+from asrstruct.spaces.pruning import as_lattice
 
 _EXACT: dict[str, Level] = {"exact_words": "words", "exact_phones": "phones"}
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
-from asrstruct.segmental.space import WeightedPaths
+from asrstruct.spaces.base import WeightedPaths
 
 
 @dataclass(frozen=True)

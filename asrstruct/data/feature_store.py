@@ -18,14 +18,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.data.derived import DerivedFrontEnd
-from asrstruct.data.features import FEATURE_VERSION
-from asrstruct.data.front_end import FrontEnd
+from asrstruct.audio.reader import AudioReader, AudioSource
+from asrstruct.audio.silence import is_silent
 from asrstruct.data.manifest import Utterance
-from asrstruct.data.sharding import MakeFiles, cut, in_turn
 from asrstruct.errors import InputError
-from asrstruct.formats.atomic import atomic_file, remove_leftovers, write_text
-from asrstruct.formats.audio import AudioReader, AudioSource
+from asrstruct.frontend.audio_input import read_input
+from asrstruct.frontend.base import FrontEnd
+from asrstruct.frontend.derived import DerivedFrontEnd
+from asrstruct.frontend.spectral import FEATURE_VERSION
+from asrstruct.io.atomic import atomic_file, remove_leftovers, write_text
+from asrstruct.io.sharding import MakeFiles, cut, in_turn
 
 _logger = logging.getLogger(__name__)
 _VALUE, _LENGTH = np.dtype("<f4"), np.dtype("<i8")
@@ -87,35 +89,47 @@ class FeatureStore:
         make: MakeFiles = in_turn,
         change: Change | None = None,
         also: Sequence[tuple[FrontEnd, Change | None]] = (),
+        as_new_speech: bool = False,
     ) -> FeatureStore:
         """All the audio that cannot be read is reported together.
 
         Compressed audio takes longer to read than to analyse, so the stores of the front ends and
         changes in ``also``, which have the same sample rate, are filled from the same reading.
+        ``as_new_speech`` reads it as a recogniser does, and gives silent audio no frames.
         """
         count, prints = len(utterances), [fingerprint(u.audio) for u in utterances]
         shards = cut(range(count), [1] * count, _SHARD_UTTERANCES, _MOST_SHARDS)
 
         def inputs_of(change: Change | None) -> list[object]:
             salt = hashlib.sha256(repr(change).encode()).hexdigest()
-            return [(own, salt) for own in prints]
+            return [(source, salt, *[True] * as_new_speech) for source in prints]
 
         others = {
             _key(f, shards, inputs_of(c)): (f, c) for f, c in also if (f, c) != (config, change)
         }
         inputs, root = inputs_of(change), Path(cache).absolute()
 
+        def compute(front_end: FrontEnd, samples: NDArray) -> Tensor:
+            if as_new_speech and is_silent(samples, config.sample_rate):
+                return torch.zeros(0, front_end.dim)
+            return front_end.compute(samples)
+
         def frames(rows: Sequence[int], _: list[str]) -> Iterator[Tensor]:
             reader, number = AudioReader(), shards.index([*rows])
             files = {key: root / key / f"{number}.features" for key in others}
             found: dict[str, list[Tensor]] = {k: [] for k in others if not files[k].exists()}
             for row in rows:
-                samples, rate = reader.read(utterances[row].audio, config.sample_rate)
+                source, rate = utterances[row].audio, config.sample_rate
+                samples = (
+                    read_input(reader, source, rate)
+                    if as_new_speech
+                    else reader.read(source, rate)[0]
+                )
                 changes = {change, *(others[key][1] for key in found)}
                 heard = {own: own(samples, rate, row) if own else samples for own in changes}
                 for key, own in found.items():
-                    own.append(others[key][0].compute(heard[others[key][1]]))
-                yield config.compute(heard[change])
+                    own.append(compute(others[key][0], heard[others[key][1]]))
+                yield compute(config, heard[change])
             for key, own in found.items():
                 files[key].parent.mkdir(parents=True, exist_ok=True)
                 with atomic_file(files[key]) as path:

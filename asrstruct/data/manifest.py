@@ -1,16 +1,10 @@
-"""The one description of a corpus that every recipe works from."""
+"""An utterance, as every layout of data is read."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from asrstruct.data.extra_text import ExtraText
-from asrstruct.evaluation.scoring import Scoring
-from asrstruct.formats.arpa import NgramModel
-from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.htk_parameters import ParameterKind
-from asrstruct.formats.lexicon import Lexicon
+from asrstruct.audio.reader import AudioSource
 
 
 @dataclass(frozen=True)
@@ -37,50 +31,3 @@ class Utterance:
     condition: str = ""
     piece_of: str | None = None
     is_uncut: bool = False
-
-
-@dataclass(frozen=True)
-class Expected:
-    """What was ``found`` of a part of a corpus, and what a whole copy has, where that is known.
-
-    A speaker's name counts up to any slash, after which it may name a microphone or a condition.
-    """
-
-    name: str
-    found: Sequence[Utterance]
-    utterances: int | None = None
-    speakers: int | None = None
-    hours: float | None = None
-
-
-@dataclass(frozen=True)
-class Corpus:
-    """Checked training, development and test data.
-
-    ``clean_train``, where given, trains the GMM in place of ``train``. The official average is the
-    mean of the test sets' error rates under ``weights``, which sum to one. ``columns`` groups the
-    test sets for the printed table. ``notes`` are printed with the results. ``dev_is_held_out``
-    says that ``dev`` was split from the training data, and could be put back. With a
-    ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` is for whatever learns
-    from text; it adds to the vocabulary and the n-gram model only where there is no ``lm``. With
-    ``features``, the recordings are HTK parameter files of that kind, and ``sample_rate`` is only
-    nominal. ``train_hours`` is the length of ``train``, where the reader has measured it.
-    """
-
-    train: list[Utterance]
-    dev: list[Utterance]
-    test: dict[str, list[Utterance]]
-    weights: dict[str, float]
-    columns: dict[str, list[str]]
-    sample_rate: int
-    clean_train: list[Utterance] | None = None
-    lexicon: Lexicon | None = None
-    lm: NgramModel | None = None
-    notes: list[str] = field(default_factory=list)
-    dev_is_held_out: bool = False
-    scoring: Scoring = field(default_factory=Scoring)
-    closed_vocabulary: bool = False
-    text: ExtraText | None = None
-    expected: Sequence[Expected] = ()
-    features: ParameterKind | None = None
-    train_hours: float | None = None

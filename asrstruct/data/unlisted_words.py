@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
-from asrstruct.data.letter_to_sound import LetterToSound
-from asrstruct.formats.lexicon import Lexicon
+from asrstruct.text.g2p import LetterToSound
+from asrstruct.text.lexicon import Lexicon
 
 SPOKEN_NOISE = "SPN"
 """The phone of a word that cannot be guessed, unless the lexicon has one for such words."""

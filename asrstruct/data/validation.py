@@ -9,10 +9,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
+from asrstruct.audio.reader import AudioReader, AudioSource
 from asrstruct.data.unlisted_words import Transcribed, unlisted_words
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioReader, AudioSource
-from asrstruct.formats.lexicon import Lexicon
+from asrstruct.text.lexicon import Lexicon
 
 T = TypeVar("T")
 

@@ -15,9 +15,9 @@ from asrstruct.evaluation import summary
 from asrstruct.evaluation.counting import Counting
 from asrstruct.evaluation.pairing import Pair, Pairing, Text, pair_up, partners
 from asrstruct.evaluation.word_errors import ErrorCounts
-from asrstruct.formats.glm import read_glm
-from asrstruct.formats.transcript_files import NAMES, TranscriptFile, read_transcript_files
-from asrstruct.formats.transcripts import read_transcripts
+from asrstruct.text.glm import read_glm
+from asrstruct.text.transcript_files import NAMES, TranscriptFile, read_transcript_files
+from asrstruct.text.transcripts import read_transcripts
 
 _IDS_SHOWN = 10
 _NOTHING = Text("", "")
@@ -186,9 +186,9 @@ def _speakers(request: Request, pairs: Sequence[Pair]) -> list[str]:
             raise InputError(f"{request.reference}: names its own speakers, so leave out --utt2spk")
         return [pair.speaker or "" for pair in pairs]
     if request.utt2spk is None:
-        spellings: dict[str, str] = {}
+        pronunciations: dict[str, str] = {}
         names = (_field(pair, request.speaker_field) for pair in pairs)
-        return [spellings.setdefault(name.casefold(), name) for name in names]
+        return [pronunciations.setdefault(name.casefold(), name) for name in names]
     listed = {
         k: " ".join(name) for k, (_, name) in read_transcripts(request.utt2spk).items() if name
     }

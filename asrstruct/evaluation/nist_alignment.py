@@ -17,7 +17,7 @@ import numpy as np
 from asrstruct.errors import InputError
 from asrstruct.evaluation.edit_search import NONE, RANK, RANK_BACKWARDS, cheapest_edits
 from asrstruct.evaluation.word_errors import ErrorCounts
-from asrstruct.formats.limits import NESTING
+from asrstruct.io.limits import NESTING
 
 EMPTY = "@"
 _TOKEN = re.compile(r"[{}/]|[^\s{}/]+")

@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from asrstruct.formats.glm import Rewriter, Rule
-from asrstruct.formats.nist_times import Stretch
+from asrstruct.text.glm import Rewriter, Rule
+from asrstruct.text.stm_ctm import Stretch
 
 Rewrite = Callable[[str], str]
 _Word = TypeVar("_Word")

@@ -10,9 +10,9 @@ from typing import NamedTuple, TypeVar
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_rewriting import Rewrite, rewriting, share_out, timed_parts
-from asrstruct.formats.glm import Rule
-from asrstruct.formats.nist_times import ALTERNATION, Stretch, TimedWord
-from asrstruct.formats.transcript_files import NAMES, TranscriptFile
+from asrstruct.text.glm import Rule
+from asrstruct.text.stm_ctm import ALTERNATION, Stretch, TimedWord
+from asrstruct.text.transcript_files import NAMES, TranscriptFile
 
 Track = tuple[str, str]  # a recording and its channel
 Line = TypeVar("Line", Stretch, TimedWord)

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from asrstruct.evaluation.scoring import Heard, Scored, Scoring
+from asrstruct.evaluation.scoring import RecognisedWord, Scored, Scoring
 from asrstruct.evaluation.word_errors import ErrorCounts
 
 if TYPE_CHECKING:
@@ -26,15 +26,19 @@ class PhoneScoring(Scoring):
     """
 
     unit: str = "Phone"
-    segments: Mapping[str, Sequence[Heard]]
+    segments: Mapping[str, Sequence[RecognisedWord]]
     classes: Mapping[str, str]
 
     def folded(self, label: str) -> str:
         return self.classes.get(label, label)
 
-    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
-        labelled, found, last = self.segments[utterance.id], list[str](), Heard("", 0.0, 0.0)
-        for one in [*heard, Heard("", labelled[-1].end, 0.0)]:
+    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
+        labelled, found, last = (
+            self.segments[utterance.id],
+            list[str](),
+            RecognisedWord("", 0.0, 0.0),
+        )
+        for one in [*heard, RecognisedWord("", labelled[-1].end, 0.0)]:
             by_closure = SILENCE in map(self.folded, (last.word, one.word))
             if one.start - last.end > _LEAST_PAUSE and not (last.word and one.word and by_closure):
                 found.append(SILENCE)
@@ -50,12 +54,12 @@ class Classification(PhoneScoring):
 
     unit: str = "Classification"
 
-    def truths(self, utterance: Utterance, heard: Sequence[Heard]) -> list[str | None]:
+    def truths(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> list[str | None]:
         labelled = self.segments[utterance.id]
         ends = [one.end for one in labelled[:-1]]
         return [labelled[bisect(ends, (one.start + one.end) / 2)].word for one in heard]
 
-    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
+    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
         said, found, left = [], [], [*heard][::-1]
         for label, start, end in self.segments[utterance.id]:
             while left and left[-1].end <= (start + end) / 2:

@@ -6,20 +6,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import kaldialign
 
+from asrstruct.data.manifest import Utterance
 from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
-
-if TYPE_CHECKING:
-    from asrstruct.data.manifest import Utterance
 
 # Tuning meets each utterance's few likely hypotheses again and again.
 _count = lru_cache(1 << 14)(count_errors)
 
 
-class Heard(NamedTuple):
+class RecognisedWord(NamedTuple):
     """A recognised word, with its seconds from the start of the utterance."""
 
     word: str
@@ -49,11 +47,11 @@ class Scoring:
 
     unit: str = "Word"
 
-    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
+    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
         words = [one.word for one in heard]
         return Scored.of(utterance.id, utterance.words, words, utterance.group)
 
-    def truths(self, utterance: Utterance, heard: Sequence[Heard]) -> list[str | None]:
+    def truths(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> list[str | None]:
         """What was really said for each word that was heard, in lower case; None for nothing."""
         said, words = (
             [w.casefold() for w in x] for x in (utterance.words, (h.word for h in heard))
@@ -63,7 +61,7 @@ class Scoring:
         return [truth or None for truth, word in kaldialign.align(said, words, "") if word]
 
     def test_set(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
     ) -> list[Scored]:
         """The pieces of a recording that was cut are scored as one."""
         wholes: dict[str, list[Scored]] = defaultdict(list)
@@ -82,7 +80,7 @@ class Scoring:
         ]
 
     def ctm(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
     ) -> str | None:
         """A set's words as CTM, where its official scorer reads that."""
         return None

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_alignment import Network, align
 from asrstruct.evaluation.nist_rewriting import rewriting, share_out, timed_parts
-from asrstruct.evaluation.scoring import Heard, Scored, Scoring
-from asrstruct.formats.glm import Rule
-from asrstruct.formats.nist_times import Stretch
+from asrstruct.evaluation.scoring import RecognisedWord, Scored, Scoring
+from asrstruct.text.glm import Rule
+from asrstruct.text.stm_ctm import Stretch
 
 if TYPE_CHECKING:
     from asrstruct.data.manifest import Utterance
@@ -35,7 +35,7 @@ class TimedReference:
     stretches: Sequence[Stretch]
     rules: Sequence[Rule]
 
-    def score(self, heard: Mapping[str, Sequence[Heard]]) -> Iterator[Scored]:
+    def score(self, heard: Mapping[str, Sequence[RecognisedWord]]) -> Iterator[Scored]:
         """``heard`` is by the STM's name for each recording, and timed from its start."""
         as_reference = rewriting(self.rules, "stm", "ref")
         as_hypothesis, recordings = rewriting(self.rules, "ctm", "hyp"), defaultdict(list)
@@ -64,28 +64,28 @@ class TimedScoring(Scoring):
 
     @staticmethod
     def _by_recording(
-        utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
-    ) -> dict[str, list[Heard]]:
+        utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+    ) -> dict[str, list[RecognisedWord]]:
         """Times are rounded as they are in the CTM file."""
         found = defaultdict(list)
         for utterance, words in zip(utterances, heard, strict=True):
             for word, start, end in _worth_writing(words):
                 start, length = round(utterance.audio.start + start, 2), round(end - start, 2)
-                found[utterance.group].append(Heard(word, start, start + length))
+                found[utterance.group].append(RecognisedWord(word, start, start + length))
         return found
 
-    def utterance(self, utterance: Utterance, heard: Sequence[Heard]) -> Scored:
-        said = _worth_writing([Heard(word, 0, 0) for word in utterance.words])
+    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
+        said = _worth_writing([RecognisedWord(word, 0, 0) for word in utterance.words])
         pair = ([one.word for one in words] for words in (said, _worth_writing(heard)))
         return Scored.of(utterance.id, next(pair), next(pair), utterance.group)
 
     def test_set(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
     ) -> list[Scored]:
         return list(self.references[name].score(self._by_recording(utterances, heard)))
 
     def ctm(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[Heard]]
+        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
     ) -> str:
         channels = {own.file: own.channel for own in self.references[name].stretches}
         return "".join(
@@ -95,5 +95,5 @@ class TimedScoring(Scoring):
         )
 
 
-def _worth_writing(words: Sequence[Heard]) -> list[Heard]:
+def _worth_writing(words: Sequence[RecognisedWord]) -> list[RecognisedWord]:
     return [one for one in words if one.word[0] not in "%-" and one.word[-1] != "-"]

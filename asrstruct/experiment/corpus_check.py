@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from asrstruct.corpora.headerless import looks_swapped
-from asrstruct.data.manifest import Corpus, Expected, Utterance
+from asrstruct.audio.reader import AudioReader, AudioSource, probe
+from asrstruct.corpora.corpus import Corpus, Expected
+from asrstruct.corpora.sources.headerless import looks_swapped
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.experiment.table import markdown
-from asrstruct.experiment.typed_settings import bound
-from asrstruct.formats.audio import AudioReader, AudioSource, probe
+from asrstruct.experiment.config.instantiate import bound
+from asrstruct.experiment.results.table import markdown
 
 _DECODED = 6  # recordings of each part
 

@@ -4,47 +4,51 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from safetensors import SafetensorError
 
-from asrstruct.cluster.ranks import Place
+from asrstruct.audio.bandwidth import training_bandwidth
+from asrstruct.audio.resampling import import_torchaudio
+from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.team import check_devices, lead, serve
-from asrstruct.data.bandwidth import training_bandwidth
 from asrstruct.errors import InputError
-from asrstruct.evaluation.scoring import Heard, Scored
-from asrstruct.experiment.acoustic_stage import TrainedModel
-from asrstruct.experiment.decoding import decode_tests
-from asrstruct.experiment.mixtures import mixture_notes, mixture_systems
+from asrstruct.evaluation.scoring import RecognisedWord, Scored
+from asrstruct.experiment.config.sized_config import sized
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
-from asrstruct.experiment.reporting import write_report
-from asrstruct.experiment.results import (
+from asrstruct.experiment.results.decoding import decode_tests
+from asrstruct.experiment.results.reporting import write_report
+from asrstruct.experiment.results.run_folder import UNALIGNED, claim, write_list, write_run
+from asrstruct.experiment.results.scores import (
     log_unaligned,
     out_of_vocabulary,
     score_systems,
-    trouble_notes,
+    search_notes,
     unaligned,
     unaligned_list,
     vocabulary_notes,
 )
-from asrstruct.experiment.run_folder import UNALIGNED, claim, write_list, write_run
-from asrstruct.experiment.sized_config import sized
-from asrstruct.experiment.systems import System, head_systems, hmm_system
-from asrstruct.experiment.voting import voting_system
-from asrstruct.experiment.workspace import Workspace
-from asrstruct.formats.resampling import import_torchaudio
-from asrstruct.saved_system import SavedSystem
+from asrstruct.experiment.run.trained import TrainedModel
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.experiment.systems.base import TrainedSystem
+from asrstruct.experiment.systems.combination import voting_system
+from asrstruct.experiment.systems.heads import head_systems
+from asrstruct.experiment.systems.hmm import hmm_system
+from asrstruct.experiment.systems.mixtures import mixture_notes, mixture_systems
 
 _logger = logging.getLogger(__name__)
 
 
-def train_systems(plan: Plan, work: Workspace) -> tuple[dict[str, TrainedModel], list[System]]:
+def train_systems(
+    plan: Plan, work: Workspace
+) -> tuple[dict[str, TrainedModel], list[TrainedSystem]]:
     """Every acoustic model, and every system after its base. None of this reads test results."""
     trained: dict[str, TrainedModel] = {}
-    hmms, systems = dict[str, System](), list[System]()
+    hmms, systems = dict[str, TrainedSystem](), list[TrainedSystem]()
 
-    def heads_on(names: Sequence[str]) -> list[System]:
+    def heads_on(names: Sequence[str]) -> list[TrainedSystem]:
         heads = [*head_systems(plan, work, {name: hmms[name] for name in names})]
         return [*heads, *mixture_systems(plan, work, heads)]
 
@@ -71,7 +75,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     with work.stages.times.counted_as("decoding"):
         corpus, decoded = work.corpus, decode_tests(work, systems)
     scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in decoded}
-    timed: dict[str, dict[str, list[Sequence[Heard]]]] = {system: {} for system in decoded}
+    timed: dict[str, dict[str, list[Sequence[RecognisedWord]]]] = {system: {} for system in decoded}
     ctms = {}
     for system, found in decoded.items():
         words = iter(found["words"])
@@ -82,7 +86,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
                 ctms[f"{system}/{name}.ctm"] = ctm
     entries, best = score_systems(corpus, systems, scored), min(systems, key=lambda s: s.merit)
     for system, found in decoded.items():
-        entries[system] |= {"first_pass": found["troubles"]} if found["troubles"] else {}
+        entries[system] |= {"first_pass": found["statuses"]} if found["statuses"] else {}
     left_out, unknown = unaligned(trained), out_of_vocabulary(corpus, work.vocabulary.recognises)
     too_short = [*left_out]
     results = {
@@ -98,7 +102,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
             *work.vocabulary.notes,
             *vocabulary_notes(corpus, unknown),
             *work.source.notes,
-            *trouble_notes(entries, too_short),
+            *search_notes(entries, too_short),
             *mixture_notes(plan, systems),
         ],
     }
@@ -107,14 +111,8 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
         system: {name: {x.id: x.hypothesis for x in own} for name, own in sets.items()}
         for system, sets in scored.items()
     }
-    first, *others = [
-        SavedSystem(
-            system.head, (system.search.source or work.source).for_new_speech(system.search.base)
-        )
-        for system in best.members or [best]
-    ]
     bandwidth = training_bandwidth([utterance.audio for utterance in corpus.train])
-    model = first._replace(voters=others, pairs=best.pairs, bandwidth=bandwidth)
+    model = replace(best.decoder(work), bandwidth=bandwidth)
     write_run(plan.out, config, references, hypotheses, ctms, model, results)
     write_list(plan.out / UNALIGNED, unaligned_list(corpus, left_out))
     write_report(plan, corpus, trained, systems, results, scored, timed)
@@ -136,7 +134,7 @@ def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
     ``config`` was composed from ``overrides``. Every rank of a cluster job calls this, and all
     but the first return None. The first alone sizes the run, since it sends the others their work.
     """
-    plan, place = Plan.read(config), Place.given()
+    plan, place = Plan.read(config), RankInfo.given()
     check_devices(plan.cluster, place, plan.device)
     import_torchaudio()
     if place.rank:

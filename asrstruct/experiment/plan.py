@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,26 +12,29 @@ from typing import Any
 import torch
 
 from asrstruct.cluster.settings import ClusterSettings
+from asrstruct.corpora.corpus import Corpus
 from asrstruct.criteria.criterion import Criterion
-from asrstruct.data.manifest import Corpus
 from asrstruct.errors import InputError
-from asrstruct.experiment.acoustic_stage import AcousticStage
-from asrstruct.experiment.catalogue import groups
-from asrstruct.experiment.further_systems import FurtherSystem
-from asrstruct.experiment.given_lattices import GivenSettings
-from asrstruct.experiment.given_segments import SegmentSettings
-from asrstruct.experiment.head_plan import HeadPlan, chosen, chosen_solver, require_linear
-from asrstruct.experiment.head_training import CrossValidation, HeadTraining
-from asrstruct.experiment.mixture_settings import MixtureSettings
-from asrstruct.experiment.typed_settings import bound, checked
-from asrstruct.experiment.vocabulary import GrammarSettings
+from asrstruct.experiment.acoustic.base import AcousticStage
+from asrstruct.experiment.config.catalogue import groups
+from asrstruct.experiment.config.head_plan import HeadPlan, chosen, chosen_solver, require_linear
+from asrstruct.experiment.config.instantiate import bound, checked
+from asrstruct.experiment.run.sources.imported import GivenSettings
+from asrstruct.experiment.run.sources.labelled_segments import SegmentSettings
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.heads.head import Head
 from asrstruct.heads.kernel import Kernel
+from asrstruct.learning.mixture_settings import ExpertMixtureSettings
 from asrstruct.learning.objective import Solver
-from asrstruct.scorespace.feature import Feature
-from asrstruct.scorespace.lattice_posteriors import LatticePosteriors
-from asrstruct.scorespace.pronunciations import Pronunciations
+from asrstruct.scorespace.base import Feature
+from asrstruct.scorespace.features.lattice_posteriors import LatticePosteriors
+from asrstruct.scorespace.features.pronunciations import Pronunciations
 from asrstruct.search.settings import FirstPassSettings, Pruning
+from asrstruct.search.vocabulary import GrammarSettings
+from asrstruct.system.searcher import Searcher
+from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
+from asrstruct.training.head import CrossValidation, HeadTraining
 
 _TOP_LEVEL = {
     "out": str | Path,
@@ -91,6 +95,28 @@ def _first_pass(section: Any) -> FirstPassSettings | None:
     return checked("space.first_pass", FirstPassSettings | None, section)
 
 
+def _searcher(space: Mapping[str, Any]) -> partial[Searcher] | None:
+    """None for one of ours. Which of those searches follows from ``first_pass`` alone."""
+    section = {
+        k: v for k, v in space.items() if k not in ("pruning", "first_pass", "given", "segments")
+    }
+    if "_target_" not in section:
+        return None
+    kind: Any = bound("space", {"_target_": section["_target_"]}).func
+    if kind in (AllSegmentations, FirstPassLattices):
+        return None
+    base = AllSegmentations if _first_pass(space.get("first_pass")) is None else FirstPassLattices
+    if not (isinstance(kind, type) and issubclass(kind, base)):
+        raise InputError(
+            f"space._target_: {section['_target_']} must be a subclass of "
+            f"asrstruct.extend.{base.__name__} in this space"
+        )
+    for field in fields(kind)[len(fields(base)) :]:
+        if field.name not in section and field.default is field.default_factory is MISSING:
+            raise InputError(f"space.{field.name}: a value is needed")
+    return bound("space", section)
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -115,8 +141,30 @@ class ReportSettings:
 
 
 @dataclass(frozen=True)
+class FurtherSystem(ABC):
+    """An option of ``conf/system``, built on each of the tested ``models``, or on all."""
+
+    models: list[str] | None
+
+    def check(self, name: str, plan: Plan) -> None:
+        tested = [model for model, stage in plan.acoustic.items() if stage.tested]
+        if missing := [model for model in self.models or () if model not in tested]:
+            raise InputError(
+                f"system.{name}.models: {missing[0]} is not one of {', '.join(tested)}"
+            )
+
+    def builds_on(self, model: str) -> bool:
+        return self.models is None or model in self.models
+
+    @abstractmethod
+    def build(
+        self, name: str, plan: Plan, work: Workspace, hmm: TrainedSystem
+    ) -> TrainedSystem: ...
+
+
+@dataclass(frozen=True)
 class Plan:
-    """What a run will do."""
+    """What a run will do. ``searcher`` is a user's class, with its settings."""
 
     out: Path
     cache: Path
@@ -130,6 +178,7 @@ class Plan:
     acoustic: dict[str, AcousticStage]
     combinations: list[tuple[str, ...]]
     votes: list[tuple[str, ...]]
+    searcher: partial[Searcher] | None
     pruning: Pruning | None
     first_pass: FirstPassSettings | None
     given: GivenSettings | None
@@ -139,7 +188,7 @@ class Plan:
     criteria: dict[str, Criterion]
     training: HeadTraining
     solver: Solver | None
-    mixtures: dict[str, MixtureSettings]
+    mixtures: dict[str, ExpertMixtureSettings]
     systems: dict[str, FurtherSystem]
     report: ReportSettings
 
@@ -180,6 +229,7 @@ class Plan:
             _needed(acoustic),
             _sets("combinations", [*config["combinations"], *every], tested, known),
             _sets("votes", config["votes"], tested, known),
+            _searcher(config["space"]),
             checked("space.pruning", Pruning | None, config["space"]["pruning"]),
             _first_pass(config["space"].get("first_pass")),
             checked("space.given", GivenSettings | None, config["space"].get("given")),

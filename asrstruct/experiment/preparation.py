@@ -5,22 +5,23 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
-from asrstruct.data.features import FeatureConfig
-from asrstruct.data.manifest import Corpus
+from asrstruct.cluster.cache import Stages, digest
+from asrstruct.corpora.corpus import Corpus
 from asrstruct.data.splits import deal_folds
 from asrstruct.data.unlisted_words import UnlistedWord, as_lexicon_text, pronounced
 from asrstruct.errors import InputError
-from asrstruct.experiment.feature_files import on_feature_files
-from asrstruct.experiment.given_lattices import GivenLattices
-from asrstruct.experiment.given_segments import GivenSegments
-from asrstruct.experiment.hypothesis_source import DenseSource, HypothesisSource
-from asrstruct.experiment.lattice_source import LatticeSource
-from asrstruct.experiment.long_recordings import with_pieces
+from asrstruct.experiment.acoustic.feature_files import on_feature_files
 from asrstruct.experiment.plan import Plan
-from asrstruct.experiment.run_folder import GUESSED, write_list
-from asrstruct.experiment.stages import Stages, digest
-from asrstruct.experiment.vocabulary import Vocabulary
-from asrstruct.experiment.workspace import FIXED_SEED, Workspace
+from asrstruct.experiment.results.run_folder import GUESSED, write_list
+from asrstruct.experiment.run.long_recordings import with_pieces
+from asrstruct.experiment.run.sources.base import HypothesisSource, UserSpace
+from asrstruct.experiment.run.sources.dense import DenseSource
+from asrstruct.experiment.run.sources.first_pass import LatticeSource
+from asrstruct.experiment.run.sources.imported import GivenLattices
+from asrstruct.experiment.run.sources.labelled_segments import GivenSegments
+from asrstruct.experiment.run.workspace import FIXED_SEED, Workspace
+from asrstruct.frontend.spectral import FeatureConfig
+from asrstruct.search.vocabulary import Vocabulary
 
 _logger = logging.getLogger(__name__)
 _LM_FOLDS = 4
@@ -79,7 +80,7 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     first = next(iter(plan.acoustic.values()))
     source: HypothesisSource
     if plan.first_pass is None:
-        vocabulary = Vocabulary(corpus, first.speller(corpus), most, most)
+        vocabulary = Vocabulary(corpus, first.pronouncer(corpus), most, most)
         source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning)
         if corpus.text is not None and corpus.lm is None:
             source.notes.append("The grammar learns from corpus.text only with space=lattice.")
@@ -91,11 +92,12 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
         elif plan.given is not None:
             given = GivenLattices(plan.given, corpus, stages)
         also = given.words if given else _words_of_text(corpus, stages)
-        vocabulary = Vocabulary(corpus, first.speller(corpus), None, most, also)
+        vocabulary = Vocabulary(corpus, first.pronouncer(corpus), None, most, also)
         folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, FIXED_SEED)
         search = (plan.grammar, plan.first_pass, plan.pruning, given)
         source = LatticeSource(corpus, vocabulary, *search, stages, folds)
         source.notes += [given.note] if given else []
+    source = source if plan.searcher is None else UserSpace(source, plan.searcher)
     settings = (plan.cache, plan.device, plan.seed, plan.cross_fit, validation_folds)
     work = Workspace(corpus, vocabulary, source, stages, *settings)
     write_list(plan.out / GUESSED, as_lexicon_text(guessed))

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from asrstruct.acoustic.networks import with_edges
+from asrstruct.acoustic.neural.networks import with_edges
 from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.heads.nystrom import whitening
+from asrstruct.scorespace.base import Basis, Feature, by_unit
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, by_unit
-from asrstruct.scorespace.keshet import frame_sums
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.scorespace.features.keshet import frame_sums
+from asrstruct.spaces.base import HypothesisSpace
 
 _LEAST_EIGENVALUE = 1e-6
 
@@ -47,7 +47,7 @@ class FrameKernel(LogLinear):
         super().__init__(basis, features, lm_spread, start)
         self.options |= {"context": context, "width": width, "budget": budget, "spread": spread}
         self.check(features, **self.options)
-        dim = basis.models[basis.base].features.dim * (3 if context else 1)
+        dim = basis.models[basis.base].front_end.dim * (3 if context else 1)
         self.register_buffer("supports", torch.zeros(budget, dim))
         self.register_buffer("whitening", torch.zeros(budget, budget))
         self.coefficients = nn.Parameter(torch.zeros(budget, basis.word_weights + 1))

@@ -8,9 +8,9 @@ from typing import Any, Protocol
 
 from torch import Tensor, nn
 
+from asrstruct.scorespace.base import Basis, Feature
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.spaces.base import HypothesisSpace
 
 
 class Batches(Protocol):

@@ -14,11 +14,11 @@ from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.heads.nystrom import whitening
+from asrstruct.scorespace.base import Basis, Feature, PairFeature
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature, PairFeature
 from asrstruct.scorespace.sketch import sketch
-from asrstruct.search.rule_scores import apply_rule
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.search.decision_rule import apply_rule
+from asrstruct.spaces.base import HypothesisSpace
 
 _DRAWN_PER_SUPPORT = 4
 _TEMPERATURE = 4.0  # lets near misses be support vectors too

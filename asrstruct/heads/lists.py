@@ -15,13 +15,13 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.word_errors import count_errors
+from asrstruct.heads.gate_inputs import utterance_inputs
 from asrstruct.heads.head import Head
 from asrstruct.heads.linearising import linearised
-from asrstruct.lattice.listed_paths import ListedPath, best_paths, weight_differences
-from asrstruct.lattice.pruning import as_lattice
-from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.gating import utterance_inputs
+from asrstruct.spaces.nbest import ListedPath, best_paths, weight_differences
+from asrstruct.spaces.pruning import as_lattice
+from asrstruct.spaces.segment_lattice import SegmentLattice
 
 _LEAST_ENTRY = 1e-3  # in a score, for a weight that has strayed by its whole spread
 _DRAWN_PER_PLACE = 4

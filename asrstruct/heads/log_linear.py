@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from asrstruct.errors import InputError
 from asrstruct.heads.head import Head
+from asrstruct.scorespace.base import Basis, Feature
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature
-from asrstruct.scorespace.keshet import confidences
-from asrstruct.search.rule_scores import apply_rule
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.scorespace.features.keshet import confidences
+from asrstruct.search.decision_rule import apply_rule
+from asrstruct.spaces.base import HypothesisSpace
 
 
 class LogLinear(Head):

@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 from scipy.special import log_softmax, logsumexp
 from torch import Tensor
 
-from asrstruct.formats.class_names import class_name, find_class
+from asrstruct.heads.gate_inputs import input_sizes
 from asrstruct.heads.gates import Gates
 from asrstruct.heads.head import Head
 from asrstruct.heads.linearising import flat_weights
 from asrstruct.heads.lists import Drawn, Lists, ListSettings, draw_lists
-from asrstruct.lattice.listed_paths import Slot, best_paths, lattice_of_slots
+from asrstruct.io.registry import class_name, find_class
+from asrstruct.scorespace.base import Basis, Feature
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.scorespace.feature import Basis, Feature
-from asrstruct.scorespace.gating import input_sizes
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.spaces.base import HypothesisSpace
+from asrstruct.spaces.nbest import Slot, best_paths, lattice_of_slots
 
 
 class Sample(NamedTuple):

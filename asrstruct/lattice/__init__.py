@@ -5,12 +5,12 @@ from typing import Any
 
 # Names load at first use, so that a command pays only for the libraries that it needs.
 _MODULES = {
-    "Lattice": "asrstruct.formats.word_lattice",
-    "read_lattices": "asrstruct.formats.lattice_files",
-    "write_kaldi_lattices": "asrstruct.formats.lattice_writers",
-    "write_slf": "asrstruct.formats.lattice_writers",
-    "MatrixArchive": "asrstruct.formats.kaldi_matrices",
-    "write_matrices": "asrstruct.formats.kaldi_matrices",
+    "Lattice": "asrstruct.lattice.lattice",
+    "read_lattices": "asrstruct.lattice.io.files",
+    "write_kaldi_lattices": "asrstruct.lattice.io.writers",
+    "write_slf": "asrstruct.lattice.io.writers",
+    "MatrixArchive": "asrstruct.lattice.io.kaldi_matrices",
+    "write_matrices": "asrstruct.lattice.io.kaldi_matrices",
     "LatticeBatch": "asrstruct.lattice.batch",
     "arc_posteriors": "asrstruct.lattice.posteriors",
     "frame_posteriors": "asrstruct.lattice.posteriors",

@@ -9,12 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.ordering import depths
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.eager import eager
 from asrstruct.kernels.plain.dag import semiring_total
 from asrstruct.kernels.structures import Dag
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.paths import LatticePath, path_along
 from asrstruct.semiring import LogSemiring, Semiring, TropicalSemiring
 from asrstruct.semiring.base import checked_semiring

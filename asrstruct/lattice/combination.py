@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.lattice.confusion import ConfusionNetwork, Slot
+from asrstruct.lattice.lattice import Lattice
 
 _EMPTY = Slot({"": 1.0}, None)
 _LEAST_POSTERIOR = 1e-3

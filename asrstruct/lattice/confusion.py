@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.word_graph import sweep
 from asrstruct.lattice.distinct import distinct_rows
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.paths import best_path
 from asrstruct.lattice.posteriors import (
     arc_posteriors,

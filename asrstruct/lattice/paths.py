@@ -9,8 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.word_graph import distinct_paths, follow, suffix_errors
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import regrets
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.word_graph import sweep
+from asrstruct.lattice.lattice import Lattice
 
 
 class FramePosteriors(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
-from asrstruct.formats.ngram_model import END, LOG_ZERO, START, NgramModel
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.cpu.ngram_expansion import expand
+from asrstruct.lattice.lattice import Lattice
+from asrstruct.lm.model import END, LOG_ZERO, START, NgramModel
 
 
 def rescore(lattice: Lattice, lm: NgramModel, *, max_arcs: int = 10_000_000) -> Lattice:

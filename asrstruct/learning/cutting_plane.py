@@ -14,11 +14,11 @@ from torch import Tensor
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.criteria.margin import Margin
 from asrstruct.heads.linearising import flat_gradient
-from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.learning.objective import Objective, Penalties, Record, Solver
 from asrstruct.learning.one_slack import OneSlack, Plane
-from asrstruct.search.rule_scores import apply_rule
-from asrstruct.segmental.space import WeightedPaths
+from asrstruct.search.decision_rule import apply_rule
+from asrstruct.spaces.base import WeightedPaths
+from asrstruct.spaces.segment_lattice import SegmentLattice
 
 
 def _paths(objective: Objective, batch: int) -> tuple[WeightedPaths, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.heads.lists import Lists
-from asrstruct.segmental.space import WeightedPaths
+from asrstruct.spaces.base import WeightedPaths
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
-from asrstruct.data.sharding import SumShards, Tensors, cut, sum_in_turn, summed
 from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches, Head
 from asrstruct.heads.linearising import flat_gradient, flat_weights, set_weights
+from asrstruct.io.sharding import SumShards, Tensors, cut, sum_in_turn, summed
 
 Record = dict[str, float]
 _SHARD_BATCHES, _MOST_SHARDS = 4, 64

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.errors import InputError
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.kernels.memory import require_memory
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import arc_posteriors
 from asrstruct.rational.distances import levels
 from asrstruct.rational.transducer import Transducer

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any, TypedDict
 
 from asrstruct.errors import InputError
-from asrstruct.formats.atomic import write_text
-from asrstruct.formats.json_file import read_json, require_version
+from asrstruct.io.atomic import write_text
+from asrstruct.io.json_file import read_json, require_version
 from asrstruct.report.results_file import Results
 
 VERSION = 1

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from asrstruct.errors import InputError
-from asrstruct.formats.json_file import read_json
+from asrstruct.io.json_file import read_json
 
 Results = Mapping[str, Any]
 

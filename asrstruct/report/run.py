@@ -14,11 +14,11 @@ import yaml
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.scoring import Scored
-from asrstruct.formats.run_marker import is_run_folder
-from asrstruct.formats.transcripts import read_transcripts
+from asrstruct.io.run_marker import is_run_folder
 from asrstruct.report.findings import FINDINGS, Findings, read_findings
 from asrstruct.report.results_file import Results, read_results
 from asrstruct.report.survey import survey
+from asrstruct.text.transcripts import read_transcripts
 
 _EXAMPLES = 12
 _SET_AT_ONE_LEVEL = re.compile(r"[ABC]_.+_(-?\d{1,3})(?:dB)?|(?:[ABC]_.+_)?clean")

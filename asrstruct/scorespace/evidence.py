@@ -11,16 +11,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_own_model
-from asrstruct.acoustic.triphones import TriphoneInventory
+from asrstruct.acoustic.hmm.triphones import TriphoneInventory
+from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_utterance_model
 from asrstruct.kernels.structures import Segments, Topology
 from asrstruct.lattice.distinct import distinct_rows
-from asrstruct.lattice.histories import with_histories
-from asrstruct.lattice.segment_lattice import SegmentLattice
 from asrstruct.scorespace.word_counts import WordCounts
-from asrstruct.segmental.space import HypothesisSpace
+from asrstruct.spaces.base import HypothesisSpace
+from asrstruct.spaces.histories import with_histories
+from asrstruct.spaces.segment_lattice import SegmentLattice
 
-StandIns = Mapping[str, Sequence[AcousticModel]]
+HeldOutModels = Mapping[str, Sequence[AcousticModel]]
 SEARCH = "search"
 """In place of a model's name, for what was found in drawing the lattices."""
 _LOWEST_KEPT = -1e4
@@ -34,7 +34,7 @@ def relative_emissions(
     Every path takes each frame once, so the offset changes no decision; without it, a weight on a
     likelihood would mostly be a weight on how typical the audio is.
     """
-    emissions = by_own_model(lambda own, *inputs: own(*inputs), models, features, lengths)
+    emissions = by_utterance_model(lambda own, *inputs: own(*inputs), models, features, lengths)
     return emissions - emissions.amax(2, keepdim=True)
 
 
@@ -60,8 +60,8 @@ class Tap(NamedTuple):
 class Evidence:
     """A batch's hypotheses, with its features and acoustic models by name.
 
-    ``stand_ins`` replace a model with one for each utterance, as cross-fitting does. ``known``
-    holds whatever does not depend on the head's weights; training keeps it on disk between epochs.
+    ``held_out_models`` replace a model with one for each utterance, as cross-fitting does.
+    ``known`` holds whatever does not depend on the head's weights, which training keeps on disk.
     ``unseen_text`` is the part of the training text that each utterance must be scored without.
     With ``taps``, work on frames is done for each utterance apart, and recorded there. ``shared``
     is for heads that would otherwise repeat each other's work on this batch. ``groups`` are
@@ -72,7 +72,7 @@ class Evidence:
     space: HypothesisSpace
     features: Mapping[str, Tensor]
     models: Mapping[str, AcousticModel]
-    stand_ins: StandIns = field(default_factory=dict)
+    held_out_models: HeldOutModels = field(default_factory=dict)
     known: dict[str, Tensor] = field(default_factory=dict)
     _emissions: dict[str, Tensor] = field(default_factory=dict)
     unseen_text: Sequence[WordCounts] = ()
@@ -102,7 +102,7 @@ class Evidence:
 
     def at_rate_of(self, model: str) -> Evidence:
         """The same segments, counted in the frames of a model that may have several for each."""
-        rates = [own.features.frame_rate for own in (self.models[model], *self.models.values())]
+        rates = [own.front_end.frame_rate for own in (self.models[model], *self.models.values())]
         if (step := round(rates[0] / rates[1])) <= 1:
             return self
         utterance, start, extent, unit = self.space.segments
@@ -140,11 +140,11 @@ class Evidence:
 
     def on_frames(self, model: str, function: FrameFunction) -> Tensor:
         """``function`` of the named model, or its stand-ins, and of its features and lengths."""
-        models = self.stand_ins.get(model, [self.models[model]])
+        models = self.held_out_models.get(model, [self.models[model]])
         own = self.at_rate_of(model)
         features, lengths = own.features[model], own.space.lengths
         if self.taps is None:
-            return by_own_model(function, models, features, lengths)
+            return by_utterance_model(function, models, features, lengths)
         parts = [
             function(
                 models[row % len(models)], features[row, None, : max(length, 1)], lengths[row, None]
@@ -158,7 +158,10 @@ class Evidence:
     def emissions(self, model: str) -> Tensor:
         """The named model's ``relative_emissions``."""
         if model not in self._emissions:
-            models, own = self.stand_ins.get(model, [self.models[model]]), self.at_rate_of(model)
+            models, own = (
+                self.held_out_models.get(model, [self.models[model]]),
+                self.at_rate_of(model),
+            )
             found = relative_emissions(models, own.features[model], own.space.lengths)
             self._emissions[model] = found
         return self._emissions[model]

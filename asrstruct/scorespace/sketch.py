@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from asrstruct.scorespace.base import Basis, Feature
 from asrstruct.scorespace.evidence import SEARCH, Evidence
-from asrstruct.scorespace.feature import Basis, Feature
 
 _LARGEST = 6e4  # that half precision holds
 

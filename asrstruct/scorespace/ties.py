@@ -22,14 +22,14 @@ class Ties(NamedTuple):
     shares: Tensor
 
     @classmethod
-    def by_phone(cls, spellings: Sequence[Sequence[str]], frequent: Sequence[int]) -> Ties:
+    def by_phone(cls, pronunciations: Sequence[Sequence[str]], frequent: Sequence[int]) -> Ties:
         """From one spelling for each word."""
         own = {word: index for index, word in enumerate(frequent)}
-        names = sorted({phone for spelling in spellings for phone in spelling})
+        names = sorted({phone for spelling in pronunciations for phone in spelling})
         phones = {phone: index for index, phone in enumerate(names, len(own))}
-        width = max(map(len, spellings)) + 1
+        width = max(map(len, pronunciations)) + 1
         members, shares = [], []
-        for word, spelling in enumerate(spellings):
+        for word, spelling in enumerate(pronunciations):
             padding = [0] * (width - 1 - len(spelling))
             members.append([own.get(word, 0), *map(phones.__getitem__, spelling), *padding])
             shares.append([word in own, *[1 / len(spelling)] * len(spelling), *padding])

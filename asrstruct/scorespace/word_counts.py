@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from asrstruct.lattice.segment_lattice import BOUNDARY
+from asrstruct.spaces.segment_lattice import BOUNDARY
 
 _SPAN = 1 << 31
 

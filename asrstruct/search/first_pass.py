@@ -17,21 +17,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.acoustic.inventory import Inventory, Spellings
-from asrstruct.formats.word_lattice import Lattice
+from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.kernels.structures import Segments
-from asrstruct.lattice.assembly import Arcs, assemble
 from asrstruct.lattice.distinct import distinct_rows
-from asrstruct.lattice.expansion import Limits, ScoredSegments, expand, expand_reference
-from asrstruct.lattice.phone_arcs import cut_into_phones
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import required_times
-from asrstruct.lattice.pruning import reference_segments
-from asrstruct.lattice.segment_lattice import SegmentLattice
-from asrstruct.search.rule_scores import apply_rule
+from asrstruct.search.decision_rule import apply_rule
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
-from asrstruct.segmental.dense_space import DenseSpace
 from asrstruct.segmental.sparse import select_units, sparse_scores
+from asrstruct.spaces.assembly import Arcs, assemble
+from asrstruct.spaces.dense import DenseSpace
+from asrstruct.spaces.expansion import Limits, ScoredSegments, expand, expand_reference
+from asrstruct.spaces.phone_arcs import cut_into_phones
+from asrstruct.spaces.pruning import reference_segments
+from asrstruct.spaces.segment_lattice import SegmentLattice
 
 if TYPE_CHECKING:
     from asrstruct.search.graph import DecodingGraph
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _CPU = torch.device("cpu")
 
 
-class Trouble(IntFlag):
+class SearchStatus(IntFlag):
     """What went less than well with an utterance."""
 
     NONE = 0
@@ -62,13 +62,13 @@ class FirstPass:
     settings: FirstPassSettings
     pruning: Pruning
     inventory: Inventory
-    spellings: Spellings
+    pronunciations: WordPronunciations
     longest: int
     frame_rate: float
 
     @cached_property
     def phones(self) -> tuple[Inventory, list[list[list[int]]]]:
-        return self.inventory.phones(self.spellings)
+        return self.inventory.phones(self.pronunciations)
 
     @property
     def units(self) -> Inventory:
@@ -92,7 +92,7 @@ class FirstPass:
 
     def _searched(
         self, graph: DecodingGraph, emissions: Tensor, rule: DecisionRule
-    ) -> tuple[NDArray, Trouble]:
+    ) -> tuple[NDArray, SearchStatus]:
         from asrstruct.search.beam_search import search
 
         if (most := self.settings.most_lm_weight) is not None:
@@ -108,9 +108,11 @@ class FirstPass:
             lattice_beam=self.settings.lattice_beam * widening,
             max_active=self.settings.max_active,
         )
-        trouble = Trouble.WIDENED * bool(found.widened) | Trouble.NARROWED * found.narrowed
-        trouble |= Trouble.FAILED * (not found.reached_final)
-        return np.stack([found.words, found.starts, found.ends]), Trouble(trouble)
+        trouble = (
+            SearchStatus.WIDENED * bool(found.widened) | SearchStatus.NARROWED * found.narrowed
+        )
+        trouble |= SearchStatus.FAILED * (not found.reached_final)
+        return np.stack([found.words, found.starts, found.ends]), SearchStatus(trouble)
 
     def _aligned(self, emissions: Tensor, rule: DecisionRule, transcript: NDArray) -> NDArray:
         """The likely segments of the reference, out of all that it could have."""
@@ -148,10 +150,10 @@ class FirstPass:
         rule: DecisionRule,
         transcript: Sequence[int] | None,
         given: Lattice | None,
-    ) -> tuple[list[Arcs], Trouble]:
+    ) -> tuple[list[Arcs], SearchStatus]:
         """The graph and, with a transcript, the reference's graph."""
         if given is not None:
-            proposed, trouble = self._given(given, len(emissions)), Trouble.NONE
+            proposed, trouble = self._given(given, len(emissions)), SearchStatus.NONE
         else:
             assert grammar.graph is not None
             proposed, trouble = self._searched(grammar.graph, emissions, rule)
@@ -179,7 +181,7 @@ class FirstPass:
         rule: DecisionRule,
         transcripts: Sequence[Sequence[int]] | None = None,
         given: Sequence[Lattice] | None = None,
-    ) -> tuple[SegmentLattice, list[Trouble]]:
+    ) -> tuple[SegmentLattice, list[SearchStatus]]:
         """A batch's lattices, drawn on the CPU. Each utterance has its own entry of ``grammars``.
 
         With ``transcripts``, each holds its reference too, wherever the frames can fit it.

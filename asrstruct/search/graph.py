@@ -22,16 +22,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
-from asrstruct.formats.arpa_writer import write_arpa
-from asrstruct.formats.atomic import atomic_file, write_text
-from asrstruct.formats.json_file import read_json, require_version
+from asrstruct.io.atomic import atomic_file, write_text
+from asrstruct.io.json_file import read_json, require_version
+from asrstruct.lm.arpa_writer import write_arpa
 from asrstruct.search.graph_arrays import map_transducer, write_transducer
 from asrstruct.search.graph_hmms import INSIDE, NUM_ROLES, SILENCE, WORD, Labels, expand_hmms
 from asrstruct.search.graph_stages import ARPA, RESULT, WINDOWS, Lexicon, run_stages, word_symbols
 
 if TYPE_CHECKING:
-    from asrstruct.formats.ngram_model import NgramModel
     from asrstruct.kernels.structures import Topology
+    from asrstruct.lm.model import NgramModel
 
 InContext = Callable[[NDArray, NDArray], tuple["Topology", NDArray]]
 _VERSION = 1
@@ -76,7 +76,7 @@ class DecodingGraph:
         """
         num_units = len(hmms.offsets) - 1
         _check(lexicon, len(lm.words), num_units, scale)
-        spellings = [
+        pronunciations = [
             [[_label(u, INSIDE if at else WORD) for at, u in enumerate(phones)] for phones in own]
             for own in lexicon
         ]
@@ -84,7 +84,9 @@ class DecodingGraph:
         with tempfile.TemporaryDirectory(prefix="asrstruct-", ignore_cleanup_errors=True) as name:
             folder = Path(name)
             write_arpa(folder / ARPA, lm, word_symbols(len(lexicon)))
-            run_stages(folder, spellings, _label(num_units - 1, SILENCE), backoff, bool(in_context))
+            run_stages(
+                folder, pronunciations, _label(num_units - 1, SILENCE), backoff, bool(in_context)
+            )
             phones = map_transducer(folder / RESULT)
             if not len(phones.states):
                 raise InputError(f"{lm.path}: allows no sentence of the words in the lexicon")

@@ -41,18 +41,20 @@ def grammar_fst(arpa: Path, num_words: int) -> Any:
     return kaldifst.StdVectorFst.read(str(binary))
 
 
-def lexicon_fst(spellings: Lexicon, silence: int, backoff: int) -> Any:
+def lexicon_fst(pronunciations: Lexicon, silence: int, backoff: int) -> Any:
     """L, from each word's sequences of phone labels, with a loop on the label ``silence``.
 
     The labels from ``backoff`` up disambiguate. ``backoff`` itself stands for G's back-off arcs.
     The others end the spellings that are shared or begin a longer one, so that determinisation
     knows each word before the next word or silence starts.
     """
-    entries = [(w, s) for w, own in enumerate(spellings) for s in dict.fromkeys(map(tuple, own))]
+    entries = [
+        (w, s) for w, own in enumerate(pronunciations) for s in dict.fromkeys(map(tuple, own))
+    ]
     uses = Counter(spelling for _, spelling in entries)
     prefixes = {spelling[:length] for spelling in uses for length in range(1, len(spelling))}
     seen: Counter[tuple[int, ...]] = Counter()
-    lines, num_states = [f"0 0 {silence} 0", f"0 0 {backoff} {len(spellings) + 1}"], 1
+    lines, num_states = [f"0 0 {silence} 0", f"0 0 {backoff} {len(pronunciations) + 1}"], 1
     for word, spelling in entries:
         if uses[spelling] > 1 or spelling in prefixes:
             seen[spelling] += 1
@@ -74,14 +76,14 @@ def optimize(fst: Any) -> None:
 
 
 def run_stages(
-    folder: Path, spellings: Lexicon, silence: int, backoff: int, triphones: bool = False
+    folder: Path, pronunciations: Lexicon, silence: int, backoff: int, triphones: bool = False
 ) -> None:
     """Make ``folder / RESULT`` from ``folder / ARPA``, in a child process.
 
     With ``triphones``, input label i stands for entry i of ``folder / WINDOWS``, which is three
     phone labels or else no phone at all. Label 0 in a window lies beyond the utterance.
     """
-    request = json.dumps([spellings, silence, backoff, triphones])
+    request = json.dumps([pronunciations, silence, backoff, triphones])
     (folder / _REQUEST).write_text(request, encoding="ascii")
     search_path = os.pathsep.join(str(Path(entry).resolve()) for entry in sys.path)
     child = subprocess.run(
@@ -108,13 +110,15 @@ def _cause(child: subprocess.CompletedProcess[str]) -> str:
 
 
 def _main() -> None:
-    spellings, silence, backoff, triphones = json.loads(Path(_REQUEST).read_text(encoding="ascii"))
+    pronunciations, silence, backoff, triphones = json.loads(
+        Path(_REQUEST).read_text(encoding="ascii")
+    )
     fst = kaldifst.compose(
-        lexicon_fst(spellings, silence, backoff), grammar_fst(Path(ARPA), len(spellings))
+        lexicon_fst(pronunciations, silence, backoff), grammar_fst(Path(ARPA), len(pronunciations))
     )
     optimize(fst)
     if triphones and fst.num_states:
-        disambiguating = list(range(backoff, backoff + sum(map(len, spellings)) + 1))
+        disambiguating = list(range(backoff, backoff + sum(map(len, pronunciations)) + 1))
         fst, windows = kaldifst.compose_context(disambiguating, 3, 1, fst)
         Path(WINDOWS).write_text(json.dumps(windows), encoding="ascii")
     if not kaldifst.StdConstFst(fst).write(RESULT):

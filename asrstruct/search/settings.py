@@ -19,7 +19,7 @@ class DecisionRule:
 
 @dataclass(frozen=True)
 class Pruning:
-    """The arguments of ``asrstruct.lattice.pruning.prune``, in units of the decision rule."""
+    """The arguments of ``asrstruct.spaces.pruning.prune``, in units of the decision rule."""
 
     beam: float
     slack: float

@@ -1,5 +1,5 @@
 gmm:
-  _target_: asrstruct.experiment.gmm_stage.GmmStage
+  _target_: asrstruct.experiment.acoustic.gmm.GmmStage
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   scale: 0.1  # on log-likelihoods; the LM weight and the penalty are tuned against it
   heads: null  # the criteria that train heads on this model; null is all of the run's

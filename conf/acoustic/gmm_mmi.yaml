@@ -3,7 +3,7 @@ defaults:
 
 # The keys are those of gmm_mpe.
 gmm_mmi:
-  _target_: asrstruct.experiment.sequence_stage.GmmSequenceStage
+  _target_: asrstruct.experiment.acoustic.sequence.GmmSequenceStage
   start: gmm
   criterion: {_target_: asrstruct.criteria.cml.Cml, boost: 2.0, outlier_loss: 5.0}
   epochs: 2

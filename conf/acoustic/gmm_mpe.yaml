@@ -2,7 +2,7 @@ defaults:
   - gmm
 
 gmm_mpe:
-  _target_: asrstruct.experiment.sequence_stage.GmmSequenceStage
+  _target_: asrstruct.experiment.acoustic.sequence.GmmSequenceStage
   start: gmm
   criterion: {_target_: asrstruct.criteria.mbr.Mbr, cost: exact_phones, boost: 0.5, temperature: 2.0}
   epochs: 2

@@ -3,7 +3,7 @@ defaults:
 
 # Triphones of letters. The keys are those of triphone.
 graphemic:
-  _target_: asrstruct.experiment.gmm_stage.TriphoneStage
+  _target_: asrstruct.experiment.acoustic.gmm.TriphoneStage
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   scale: 0.1
   heads: null

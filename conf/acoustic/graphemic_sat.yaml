@@ -4,7 +4,7 @@ defaults:
 
 # tandem and tandem_sat on the states of graphemic, with the same bottleneck network.
 graphemic_tandem:
-  _target_: asrstruct.experiment.projected_stage.ProjectedStage
+  _target_: asrstruct.experiment.acoustic.tandem.ProjectedStage
   alignments: graphemic
   features: ${acoustic.tandem.features}
   network: bottleneck
@@ -16,7 +16,7 @@ graphemic_tandem:
   model: ${acoustic.tandem.model}
 
 graphemic_sat:
-  _target_: asrstruct.experiment.two_pass_stages.SatStage
+  _target_: asrstruct.experiment.acoustic.sat_vts.SatStage
   start: graphemic_tandem
   rounds: 2
   first_pass_scale: 0.2

@@ -3,7 +3,7 @@ defaults:
 
 # Keys without a comment are those of gmm_mpe.
 hcrf:
-  _target_: asrstruct.experiment.graphical_stages.HcrfStage
+  _target_: asrstruct.experiment.acoustic.hcrf_memm.HcrfStage
   start: gmm
   criterion: {_target_: asrstruct.criteria.cml.Cml, boost: 2.0}  # or Margin, or Mbr
   epochs: 2

@@ -1,5 +1,5 @@
 htk:
-  _target_: asrstruct.experiment.htk_stage.HtkStage
+  _target_: asrstruct.experiment.acoustic.htk.HtkStage
   models: []  # text model files, such as [macros, hmmdefs]
   tied_list: null  # the HMM list of a tied set
   config: null  # the HCopy configuration of their features; null is HTK's defaults

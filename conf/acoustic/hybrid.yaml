@@ -2,7 +2,7 @@ defaults:
   - gmm
 
 hybrid:
-  _target_: asrstruct.experiment.hybrid_stage.HybridStage
+  _target_: asrstruct.experiment.acoustic.hybrid.HybridStage
   alignments: gmm  # the stage whose alignments and states it starts from
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   append: null  # a stage whose features the network also reads, such as sat

@@ -2,7 +2,7 @@ defaults:
   - hybrid
 
 hybrid_mmi:
-  _target_: asrstruct.experiment.sequence_stage.NetworkSequenceStage
+  _target_: asrstruct.experiment.acoustic.sequence.NetworkSequenceStage
   start: hybrid
   criterion: {_target_: asrstruct.criteria.cml.Cml, boost: 2.0, outlier_loss: 5.0}
   epochs: 2

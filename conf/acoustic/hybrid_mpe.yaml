@@ -2,7 +2,7 @@ defaults:
   - hybrid
 
 hybrid_mpe:
-  _target_: asrstruct.experiment.sequence_stage.NetworkSequenceStage
+  _target_: asrstruct.experiment.acoustic.sequence.NetworkSequenceStage
   start: hybrid
   criterion: {_target_: asrstruct.criteria.mbr.Mbr, cost: exact_phones, boost: 0.0, temperature: 1.0}
   epochs: 2

@@ -3,7 +3,7 @@ defaults:
 
 # Keys without a comment are those of gmm.
 lda:
-  _target_: asrstruct.experiment.projected_stage.ProjectedStage
+  _target_: asrstruct.experiment.acoustic.tandem.ProjectedStage
   alignments: gmm  # the stage whose alignments and states it starts from
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 0, normalize: mean}
   network: null  # a stage whose bottleneck is appended to the features

@@ -3,7 +3,7 @@ defaults:
 
 # Keys without a comment are those of hybrid.
 memm:
-  _target_: asrstruct.experiment.graphical_stages.MemmStage
+  _target_: asrstruct.experiment.acoustic.hcrf_memm.MemmStage
   alignments: gmm
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   append: null

@@ -5,7 +5,7 @@ defaults:
 
 acoustic:
   pretrained:
-    _target_: asrstruct.experiment.pretrained_stage.PretrainedStage
+    _target_: asrstruct.experiment.acoustic.pretrained.PretrainedStage
     model: facebook/wav2vec2-base-960h  # a CTC model on the Hugging Face hub, or its folder
     revision: null  # a branch or commit of it
     hidden: false  # keep the last hidden layer, for the hidden and derivatives score-spaces

@@ -2,7 +2,7 @@ defaults:
   - gmm
 
 sat:
-  _target_: asrstruct.experiment.two_pass_stages.SatStage
+  _target_: asrstruct.experiment.acoustic.sat_vts.SatStage
   start: gmm  # or triphone, graphemic, lda, tandem
   rounds: 2  # of transforms and then Baum-Welch; 0 adapts at test time alone
   first_pass_scale: 0.3  # on log-likelihoods, against the state bigram

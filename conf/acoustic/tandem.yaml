@@ -3,7 +3,7 @@ defaults:
 
 # The keys are those of hybrid. The 2015 report has width 1000.
 bottleneck:
-  _target_: asrstruct.experiment.hybrid_stage.HybridStage
+  _target_: asrstruct.experiment.acoustic.hybrid.HybridStage
   alignments: gmm
   features: {kind: plp, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   append: null
@@ -31,7 +31,7 @@ bottleneck:
 
 # The keys are those of lda.
 tandem:
-  _target_: asrstruct.experiment.projected_stage.ProjectedStage
+  _target_: asrstruct.experiment.acoustic.tandem.ProjectedStage
   alignments: ${acoustic.bottleneck.alignments}
   features: {kind: plp, num_filters: 23, num_ceps: 13, deltas: 2, normalize: mean}
   network: bottleneck

@@ -3,7 +3,7 @@ defaults:
 
 # The keys are those of gmm_mpe.
 tandem_mpe:
-  _target_: asrstruct.experiment.sequence_stage.GmmSequenceStage
+  _target_: asrstruct.experiment.acoustic.sequence.GmmSequenceStage
   start: tandem
   criterion: {_target_: asrstruct.criteria.mbr.Mbr, cost: exact_phones, boost: 0.5, temperature: 2.0}
   epochs: 2

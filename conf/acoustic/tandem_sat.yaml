@@ -3,7 +3,7 @@ defaults:
 
 # The keys are those of sat.
 tandem_sat:
-  _target_: asrstruct.experiment.two_pass_stages.SatStage
+  _target_: asrstruct.experiment.acoustic.sat_vts.SatStage
   start: tandem
   rounds: 2
   first_pass_scale: 0.2

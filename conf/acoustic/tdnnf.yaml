@@ -2,7 +2,7 @@ defaults:
   - gmm
 
 tdnnf:
-  _target_: asrstruct.experiment.tdnnf_stage.TdnnfStage
+  _target_: asrstruct.experiment.acoustic.tdnnf.TdnnfStage
   alignments: gmm  # the GMM that times the phones: triphone, lda or sat is better
   features: {kind: fbank, num_filters: 40, deltas: 0, normalize: mean}
   append: null  # a GMM whose features the network also reads, such as sat

@@ -3,7 +3,7 @@ defaults:
 
 # The model that is compensated. The keys are those of gmm.
 clean:
-  _target_: asrstruct.experiment.gmm_stage.GmmStage
+  _target_: asrstruct.experiment.acoustic.gmm.GmmStage
   features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: level}
   scale: 0.1
   heads: null
@@ -14,7 +14,7 @@ clean:
           frames_per_state: 3.0}
 
 vts:
-  _target_: asrstruct.experiment.two_pass_stages.VtsStage
+  _target_: asrstruct.experiment.acoustic.sat_vts.VtsStage
   start: clean  # or triphone, with its normalize set to level
   components: 2  # Gaussians in an utterance's noise
   phase: 1.0  # 0 adds the powers of speech and noise, and 1 their magnitudes

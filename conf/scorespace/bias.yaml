@@ -1,5 +1,5 @@
 bias:
-  _target_: asrstruct.scorespace.bias.Bias
+  _target_: asrstruct.scorespace.features.bias.Bias
   spread: 1.0
   unit_spread: 0.5
   silence_spread: 0.05

@@ -1,3 +1,3 @@
 boundaries:
-  _target_: asrstruct.scorespace.keshet.Boundaries
+  _target_: asrstruct.scorespace.features.keshet.Boundaries
   spread: 0.5

@@ -1,4 +1,4 @@
 confidence:
-  _target_: asrstruct.scorespace.keshet.Confidence
+  _target_: asrstruct.scorespace.features.keshet.Confidence
   spread: 0.03
   unit_spread: 0.0

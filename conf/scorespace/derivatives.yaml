@@ -1,5 +1,5 @@
 derivatives:
-  _target_: asrstruct.scorespace.derivatives.Derivatives
+  _target_: asrstruct.scorespace.features.derivatives.Derivatives
   # A spread of 0 leaves that block out.
   means_spread: 0.03  # of a GMM
   variances_spread: 0.0

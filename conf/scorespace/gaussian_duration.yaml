@@ -1,3 +1,3 @@
 gaussian_duration:
-  _target_: asrstruct.scorespace.keshet.GaussianDuration
+  _target_: asrstruct.scorespace.features.keshet.GaussianDuration
   spread: 0.2

@@ -1,5 +1,5 @@
 hidden:
-  _target_: asrstruct.scorespace.layer_sums.LayerSums
+  _target_: asrstruct.scorespace.features.layer_sums.LayerSums
   layer: hidden
   spread: 0.1
   parts: 3  # equal parts of a segment, each with its own weights

@@ -1,3 +1,3 @@
 lattice_posteriors:
-  _target_: asrstruct.scorespace.lattice_posteriors.LatticePosteriors
+  _target_: asrstruct.scorespace.features.lattice_posteriors.LatticePosteriors
   spread: 1.0

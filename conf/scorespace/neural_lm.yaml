@@ -1,5 +1,5 @@
 neural_lm:
-  _target_: asrstruct.scorespace.neural_lm.NeuralLm
+  _target_: asrstruct.scorespace.features.neural_lm.NeuralLm
   spread: 1.0
   histories: 4  # kept at each node of a lattice, at most
   beam: 8.0  # a node's further histories lie on paths this close to the best

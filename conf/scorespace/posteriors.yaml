@@ -1,5 +1,5 @@
 posteriors:
-  _target_: asrstruct.scorespace.layer_sums.LayerSums
+  _target_: asrstruct.scorespace.features.layer_sums.LayerSums
   layer: posteriors
   spread: 0.05
   parts: 1  # equal parts of a segment, each with its own weights

@@ -1,3 +1,3 @@
 pronunciations:
-  _target_: asrstruct.scorespace.pronunciations.Pronunciations
+  _target_: asrstruct.scorespace.features.pronunciations.Pronunciations
   spread: 1.0

@@ -1,3 +1,3 @@
 speaking_rate:
-  _target_: asrstruct.scorespace.keshet.SpeakingRate
+  _target_: asrstruct.scorespace.features.keshet.SpeakingRate
   spread: 0.2

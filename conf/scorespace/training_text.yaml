@@ -1,3 +1,3 @@
 training_text:
-  _target_: asrstruct.scorespace.training_text.TrainingText
+  _target_: asrstruct.scorespace.features.training_text.TrainingText
   spread: 2.0

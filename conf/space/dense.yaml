@@ -1,2 +1,3 @@
 # Heads are trained and decoded on all segmentations.
+_target_: asrstruct.system.searchers.AllSegmentations
 pruning: null

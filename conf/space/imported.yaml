@@ -2,6 +2,7 @@
 defaults:
   - lattice
 
+_target_: asrstruct.system.searchers.FirstPassLattices
 given:
   paths: null  # a list of SLF or Kaldi files, or folders of them, named by utterance
   words: null  # the symbol table of Kaldi lattices

@@ -1,4 +1,5 @@
 # A beam search proposes word segments, which are joined under the exact n-gram model.
+_target_: asrstruct.system.searchers.FirstPassLattices
 first_pass:
   beam: 20.0  # of the search, in units of the language model's log-probability
   lattice_beam: 12.0  # words on paths this far below the best are proposed

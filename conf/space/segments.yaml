@@ -7,6 +7,7 @@ defaults:
 out: runs/${name}-segments
 
 space:
+  _target_: asrstruct.system.searchers.FirstPassLattices
   segments:
     min_frames: 3  # shorter segments are widened to this, so that an HMM fits them
   first_pass:

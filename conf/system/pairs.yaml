@@ -1,5 +1,5 @@
 pairs:
-  _target_: asrstruct.experiment.pair_rescoring.PairRescoring
+  _target_: asrstruct.experiment.systems.pairs.PairRescoring
   models: [gmm]  # whose words it rescores; null is all that are tested
   pairs: 10  # the most confused are tried
   min_examples: 15  # of each of a pair's words

@@ -49,7 +49,7 @@ acoustic:
   clean:
     tested: false
   clean_triphone:
-    _target_: asrstruct.experiment.gmm_stage.TriphoneStage
+    _target_: asrstruct.experiment.acoustic.gmm.TriphoneStage
     features: {kind: mfcc, num_filters: 23, num_ceps: 13, deltas: 2, normalize: level}
     scale: 0.1
     tested: false

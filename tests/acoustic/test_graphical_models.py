@@ -4,12 +4,12 @@ import pytest
 import torch
 from toys import FEATURES, random_gmm
 
-from asrstruct.acoustic.hcrf import HcrfOffsets, hcrf_of
-from asrstruct.acoustic.inventory import Inventory
-from asrstruct.acoustic.memm import Memm
+from asrstruct.acoustic.gmm.hcrf import HcrfOffsets, hcrf_of
+from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.acoustic.model import describe, restore
+from asrstruct.acoustic.neural.memm import Memm
 from asrstruct.kernels.dispatch import plain_kernels
-from asrstruct.segmental.dense_space import DenseSpace
+from asrstruct.spaces.dense import DenseSpace
 
 
 def test_an_hcrf_starts_with_exactly_its_gmms_emissions():

@@ -12,7 +12,7 @@ from runs import SMALL_NETWORK, call, results, train
 from toys import RATE, TONES, write_tone_folder
 
 from asrstruct.errors import InputError
-from asrstruct.experiment.composition import compose_config
+from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.pipeline import train_systems
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
@@ -129,7 +129,7 @@ def test_sequence_training_lowers_its_loss(data, tmp_path, name):
     losses = json.loads((data / f"cache/{name}-{trained[name].key}/losses.json").read_text())
     assert sum(losses[2:]) < sum(losses[:2])
     before, after = trained[name.split("_")[0]].model, trained[name].model
-    batch = work.features("dev", after.features).batch([0])
+    batch = work.features("dev", after.front_end).batch([0])
     assert not torch.allclose(before(*batch), after(*batch), atol=1e-3)
 
 
@@ -183,8 +183,8 @@ def test_digital_silence_and_a_speaker_with_one_short_utterance(data, tmp_path):
     plan = Plan.read(compose_config(["recipe=custom", *corpus, *settings]))
     plan, work = prepare(plan)
     for system in train_systems(plan, work)[1]:
-        model = system.search.base.model
-        emissions = model(*work.features("train", model.features).batch([48]))
+        model = system.models.base.model
+        emissions = model(*work.features("train", model.front_end).batch([48]))
         assert emissions.isfinite().all(), system.name
         assert all(weights.isfinite().all() for weights in system.head.parameters()), system.name
 

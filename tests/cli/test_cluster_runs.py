@@ -54,10 +54,8 @@ def arguments(data, *overrides):
 
 @pytest.mark.slow
 def test_two_ranks_train_as_one_does(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "asrstruct.experiment.head_training.best_epoch", lambda history, _: len(history) - 1
-    )
-    monkeypatch.setattr("asrstruct.acoustic.alignment_passes._SHARD_FRAMES", 400)
+    monkeypatch.setattr("asrstruct.training.head.best_epoch", lambda history, _: len(history) - 1)
+    monkeypatch.setattr("asrstruct.acoustic.gmm.alignment_passes._SHARD_FRAMES", 400)
     one = results(data, tmp_path / "one", *EVERYTHING)
     two = results(data, tmp_path / "two", *EVERYTHING, "cluster.devices=2", "cluster.min_seconds=0")
     for name in ("gmm+cml", "hybrid+cml"):

@@ -1,5 +1,6 @@
-"""The manual's feature, head and criterion, from a module outside the package."""
+"""The manual's feature, head, criterion and space, from a module outside the package."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -21,7 +22,7 @@ def test_they_train_and_load_once_trusted(tmp_path, monkeypatch, choose, ever_be
     monkeypatch.chdir(tmp_path)
     write_tone_folder(tmp_path / "DIR", 24, 0)
     choose("gmm+soft")
-    training, transcribing = commands(PAGE)
+    training, transcribing = commands(PAGE)[:2]
     rivals = "space.pruning.beam=1000" if space == "pruned" else "space=dense"
     status, _, err = call(*training, *SMALL, rivals, "+criterion.soft.margin=300")
     assert status == 0, err
@@ -44,3 +45,28 @@ def test_they_train_and_load_once_trusted(tmp_path, monkeypatch, choose, ever_be
     assert done.returncode == 0 and "pass --trust mine.Drift" in done.stderr
     expected = (tmp_path / "runs/mine/hyp/gmm+soft/test.txt").read_text()
     assert sorted(done.stdout.splitlines()) == sorted(expected.splitlines())
+
+
+def test_a_space_of_ones_own_is_searched_and_saved(tmp_path, monkeypatch):
+    (tmp_path / "mine.py").write_text(python_blocks(PAGE), encoding="utf-8")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    write_tone_folder(tmp_path / "DIR", 24, 0)
+    training, transcribing = commands(PAGE)[2:]
+    status, _, err = call(*training, *SMALL, "acoustic.gmm.heads=[]")
+    assert status == 0, err
+
+    def repeats(text):
+        pairs = (itertools.pairwise(line.split()[1:]) for line in text.splitlines())
+        return sum(a == b for line in pairs for a, b in line)
+
+    found = (tmp_path / "runs/space/hyp/gmm/test.txt").read_text()
+    assert repeats((tmp_path / "runs/space/ref/test.txt").read_text()) > 0 == repeats(found)
+    transcribing[2:3] = map(str, tmp_path.glob("DIR/*.wav"))
+    assert sorted(call(*transcribing)[1].splitlines()) == sorted(found.splitlines())
+    saved = json.loads((tmp_path / "runs/space/model/model.json").read_text())["searcher"]
+    assert saved == {"class": "mine.NoRepeats", "options": {"cost": 1000.0}}
+
+    lattice = [word.replace("space=pruned", "space=lattice") for word in training]
+    assert "subclass of asrstruct.extend.FirstPassLattices" in call(*lattice)[2]
+    assert "space.costs: there is no such setting" in call(*training, "+space.costs=1")[2]

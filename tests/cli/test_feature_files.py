@@ -9,14 +9,14 @@ from layouts import MFCC_E, write_audio, write_lines, write_mlf, write_parameter
 from runs import SMALL, SMALL_NETWORK, call
 from toys import RATE, TONES, speak
 
+from asrstruct.audio.htk_parameters import ParameterKind
 from asrstruct.corpora import custom
-from asrstruct.data.features import FeatureConfig
-from asrstruct.data.given_features import GivenFeatures
 from asrstruct.errors import InputError
-from asrstruct.experiment.composition import compose_config
-from asrstruct.experiment.feature_files import on_feature_files
+from asrstruct.experiment.acoustic.feature_files import on_feature_files
+from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.plan import Plan
-from asrstruct.formats.htk_parameters import ParameterKind
+from asrstruct.frontend.precomputed import GivenFeatures
+from asrstruct.frontend.spectral import FeatureConfig
 
 
 @pytest.fixture(scope="module")

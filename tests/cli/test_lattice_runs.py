@@ -170,7 +170,7 @@ def test_a_flat_model_keeps_its_weight(data, tmp_path, monkeypatch):
     unigrams = "".join(f"-0.6 {word}\n" for word in ["<s>", "</s>", *TONES])
     header = f"\\data\\\nngram 1={len(TONES) + 2}\n\\1-grams:\n"
     (tmp_path / "flat.arpa").write_text(f"{header}{unigrams}\\end\\\n")
-    monkeypatch.setattr("asrstruct.experiment.tuning._LM_FACTORS", np.array([0.01]))
+    monkeypatch.setattr("asrstruct.experiment.run.tuning._LM_FACTORS", np.array([0.01]))
     options = ["space=lattice", f"corpus.lm={tmp_path}/flat.arpa", "acoustic.gmm.heads=[]"]
     found = results(data, tmp_path / "run", *GMM_ONLY, *options)
     assert found["systems"]["gmm"]["rule"]["lm_weight"] == 1

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from runs import SMALL_TDNNF, call
 
-from asrstruct.experiment.composition import compose_config
+from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.plan import Plan
 
 MIXTURES = [f"vts+infinite_{name}" for name in ("bayesian", "cml", "margin")]

@@ -7,8 +7,8 @@ import pytest
 from runs import kinds, results, stages, train
 from toys import write_tone_folder
 
-from asrstruct.experiment import lstm_stage
-from asrstruct.search.lstm_learner import LstmLearner
+from asrstruct.experiment.systems import lstm
+from asrstruct.lm.lstm_learner import LstmLearner
 
 SETTINGS = ["acoustic=gmm", "criterion=cml", "scorespace=[bias,neural_lm]", "combine=false"]
 SETTINGS += ["scorespace.neural_lm.epochs=3", "cluster.checkpoint_seconds=0"]
@@ -48,15 +48,15 @@ def test_other_heads_neither_train_it_nor_rescore_again(data, copied):
 
 
 def test_it_learns_from_further_text_and_not_from_one_fold(data, copied, monkeypatch):
-    seen, trained = [], lstm_stage._trained
+    seen, trained = [], lstm._trained
 
     def watched(work, *settings):
         seen.append((work, trained(work, *settings)))
         return seen[-1][1]
 
-    texts, of = [], lstm_stage.Text.of
-    monkeypatch.setattr(lstm_stage, "_trained", watched)
-    monkeypatch.setattr(lstm_stage.Text, "of", lambda s, n: texts.append([*s]) or of(texts[-1], n))
+    texts, of = [], lstm.Text.of
+    monkeypatch.setattr(lstm, "_trained", watched)
+    monkeypatch.setattr(lstm.Text, "of", lambda s, n: texts.append([*s]) or of(texts[-1], n))
     results(data, copied, *SETTINGS, f"corpus.text={data}/more.txt")
     (work, model), folds = seen[0], seen[0][0].folds(5)
     assert model.held_out and model.held_out == {g for g, fold in folds.items() if fold == 0}

@@ -5,7 +5,7 @@ from toys import write_tone_folder
 from asrstruct.heads.kernel import Kernel
 from asrstruct.heads.linearising import flat_weights
 from asrstruct.heads.mixture import Mixture
-from asrstruct.saved_system import load_system
+from asrstruct.system.storage import load_system
 
 MIXTURES = ["infinite_bayesian", "infinite_cml", "infinite_margin", "finite", "infinite_svm"]
 
@@ -42,7 +42,7 @@ def test_every_mixture_is_trained_recorded_and_saved(run, data, tmp_path, choose
         assert own["expert"] in ("gmm+cml", "gmm+margin") and "expert_gain" in own
         taken = [sum(expert.values()) for expert in own["experts"]]
         assert taken == [size for size in own["sweeps"][-1]["sizes"] if size]
-    assert isinstance(load_system(tmp_path / "run/model")[0], Mixture)
+    assert isinstance(load_system(tmp_path / "run/model").head, Mixture)
     assert_transcribes(tmp_path / "run", data)
     status, out, _ = call("transcribe", tmp_path / "run", data / "test/test1.wav", "--ctm")
     assert (status, len(out.splitlines())) == (0, 2)
@@ -61,7 +61,7 @@ def test_a_mixture_of_kernel_experts_on_any_space(run, data, tmp_path, choose, s
     small = ["head.budget=4", "head.projections=2", "scorespace=[likelihood,duration]"]
     found = run(*GMM_ONLY, *space, "head=kernel", *small, *short("finite"))
     assert found["systems"]["gmm+finite"]["average"] == 0
-    expert = load_system(tmp_path / "run/model")[0].expert
+    expert = load_system(tmp_path / "run/model").head.expert
     assert isinstance(expert, Kernel) and expert.whitening.any()
     assert_transcribes(tmp_path / "run", data)
 
@@ -100,7 +100,7 @@ def test_each_trainer_moves_the_saved_weights(
     found = run("acoustic=gmm", features, "scorespace.word_ngrams.order=3", *hard, *overrides)
     _, own = found["systems"].values()
     assert recorded is None or recorded in own["solver"][0]
-    weights = flat_weights(load_system(tmp_path / "run/model")[0])
+    weights = flat_weights(load_system(tmp_path / "run/model").head)
     assert weights.any()
     if "training.l1=0.5" in overrides:
         assert own["weights"] == {"all": len(weights), "nonzero": (weights != 0).sum()}
@@ -151,7 +151,7 @@ def test_adaptation_moves_a_head_as_far_as_its_prior_lets_it(run, swapped, tmp_p
         assert status == 0, err
         before, after = map(float, out.replace(". Wrote", " ").split()[6:9:2])
         assert after < before
-        moved.append(flat_weights(load_system(model := tmp_path / f"m{l2}")[0]))
+        moved.append(flat_weights(load_system(model := tmp_path / f"m{l2}").head))
     assert 0 < abs(moved[1] - moved[0]).max() < abs(moved[0]).max() / 20
 
 

@@ -9,8 +9,8 @@ import torch
 from runs import call
 from toys import write_tone_folder
 
-from asrstruct.data.pretrained import Network, PretrainedFeatures
 from asrstruct.errors import InputError
+from asrstruct.frontend.pretrained import Network, PretrainedFeatures
 
 transformers = pytest.importorskip("transformers")
 

@@ -13,16 +13,17 @@ import torch
 from runs import SMALL_NETWORK, call, results, train
 from toys import RATE, random_basis, speak, write_tone_folder
 
-from asrstruct.data.manifest import Corpus, Utterance
-from asrstruct.evaluation.scoring import Heard
+from asrstruct.audio.htk_parameters import ParameterKind
+from asrstruct.audio.reader import AudioSource
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.data.manifest import Utterance
+from asrstruct.evaluation.scoring import RecognisedWord
 from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring
-from asrstruct.experiment.example_sounds import add_sounds
-from asrstruct.experiment.head_weights import weights_of
-from asrstruct.formats.audio import AudioSource
-from asrstruct.formats.htk_parameters import ParameterKind
-from asrstruct.formats.nist_times import read_stm
+from asrstruct.experiment.results.example_sounds import add_sounds
+from asrstruct.experiment.results.head_weights import weights_of
 from asrstruct.heads.log_linear import LogLinear
-from asrstruct.scorespace.bias import Bias
+from asrstruct.scorespace.features.bias import Bias
+from asrstruct.text.stm_ctm import read_stm
 
 WORD = "</span><script>document.title='run'</script>$x^2$&lt;"
 ID, FILE = '"><img/src=x/onerror=alert(1)>', "<i>é&amp;.wav"
@@ -96,7 +97,7 @@ def test_without_examples_no_audio_or_id_is_kept(data, run, copied):
 def test_a_report_that_fails_costs_no_results_and_leaves_no_stale_page(
     data, run, copied, monkeypatch
 ):
-    monkeypatch.setattr("asrstruct.experiment.reporting.survey", lambda *_: 1 / 0)
+    monkeypatch.setattr("asrstruct.experiment.results.reporting.survey", lambda *_: 1 / 0)
     (copied / "results.json").unlink()
     status, printed, err = train(data, copied, *SETTINGS, f"cache={run}/cache")
     assert status == 0 and "| gmm" in printed and "report.html was not written" in err
@@ -146,7 +147,7 @@ def test_an_example_from_a_long_recording_keeps_words_and_sound_in_step(tmp_path
     timed = {"scoring": TimedScoring(references={"test": TimedReference(read_stm(stm), [])})}
     options = {"stm": timed, "features": {"features": ParameterKind("MFCC_0", 13, 100000)}}
     corpus = Corpus([], [], {"test": pieces}, {}, {}, RATE, **options.get(kind, {}))
-    heard = {s: {"test": [[Heard("a", 1, 2)], [Heard(s, 5, 6)]]} for s in "bc"}
+    heard = {s: {"test": [[RecognisedWord("a", 1, 2)], [RecognisedWord(s, 5, 6)]]} for s in "bc"}
     example = {"set": "test", "id": "show-0002" if kind == "stm" else "show", "about": []}
     example |= {"hypotheses": heard, "sound": None}
     notes = add_sounds([example], corpus, heard)

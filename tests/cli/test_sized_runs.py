@@ -9,10 +9,10 @@ from omegaconf import OmegaConf
 from runs import call
 from toys import TONES, write_tone_folder
 
-from asrstruct.corpora.data_set import DataSet
-from asrstruct.experiment.composition import compose_config
-from asrstruct.experiment.sized_config import sized
-from asrstruct.experiment.sweeps import sweep
+from asrstruct.data.layouts.read import DataSet
+from asrstruct.experiment.config.composition import compose_config
+from asrstruct.experiment.config.sized_config import sized
+from asrstruct.experiment.config.sweeps import sweep
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from runs import GMM_ONLY, SMALL_NETWORK, call, kinds, results, stages, train
 from safetensors.torch import load_file
 from toys import RATE, TONES, speak, write_tone_folder
 
-from asrstruct.experiment.run_folder import claim
+from asrstruct.experiment.results.run_folder import claim
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ import pytest
 from runs import call
 
 from asrstruct.cli.main import COMMANDS, main
-from asrstruct.experiment.catalogue import groups
+from asrstruct.experiment.config.catalogue import groups
 
 
 def ended(capsys, *arguments):

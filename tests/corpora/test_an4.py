@@ -3,9 +3,9 @@ import pytest
 import soundfile
 from corpus_trees import TONE, make_an4
 
+from asrstruct.audio.reader import read_audio
 from asrstruct.corpora import an4
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import read_audio
 
 
 def append(path, text):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import soundfile
 
+from asrstruct.audio.reader import read_audio
 from asrstruct.corpora import custom
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import read_audio
 
 
 def write_audio(path, rate=8000, seconds=1.0):

@@ -2,7 +2,7 @@ import json
 from pathlib import Path
 
 from asrstruct.corpora import demo
-from asrstruct.corpora.digit_strings import DIGITS
+from asrstruct.corpora.simulation.digit_strings import DIGITS
 
 SIZES = {"train_strings": 40, "dev_strings": 12, "test_strings": 12}
 

@@ -9,10 +9,10 @@ import pytest
 import soundfile
 from runs import call
 
+from asrstruct.audio.reader import read_audio
 from asrstruct.corpora import aurora2, aurora4, hub4, timit
-from asrstruct.corpora.english_lexicon import english_lexicon
+from asrstruct.corpora.sources.english_lexicon import english_lexicon
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import read_audio
 
 READERS = {"aurora2": aurora2, "aurora4": aurora4, "hub4": hub4, "timit": timit}
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from corpus_trees import TONE, make_an4, make_esc10
 
+from asrstruct.audio.reader import read_audio
 from asrstruct.corpora import noisy_an4
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import read_audio
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ import soundfile
 from corpus_trees import make_esc10
 
 from asrstruct.corpora import noisy_digits
-from asrstruct.corpora.mixing import active_power
+from asrstruct.corpora.simulation.mixing import active_power
 from asrstruct.errors import InputError
 
 SIZES = {"train_strings": 40, "dev_strings": 30, "test_strings": 2}

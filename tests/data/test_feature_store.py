@@ -6,12 +6,12 @@ import pytest
 import soundfile
 import torch
 
-from asrstruct.corpora.perturbation import Perturbation
+from asrstruct.audio.reader import AudioSource, read_audio
+from asrstruct.corpora.simulation.perturbation import Perturbation
 from asrstruct.data.feature_store import FeatureStore
-from asrstruct.data.features import FeatureConfig, compute_features
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.formats.audio import AudioSource, read_audio
+from asrstruct.frontend.spectral import FeatureConfig, compute_features
 
 CONFIG = FeatureConfig(8000)
 

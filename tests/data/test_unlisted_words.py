@@ -2,11 +2,11 @@ import pickle
 
 import pytest
 
-from asrstruct.corpora.english_lexicon import GuessingLexicon
+from asrstruct.corpora.sources.english_lexicon import GuessingLexicon
+from asrstruct.data.layouts.listing import Transcript
 from asrstruct.data.unlisted_words import as_lexicon_text, pronounced
 from asrstruct.data.validation import check_vocabulary
-from asrstruct.formats.lexicon import Lexicon, read_lexicon
-from asrstruct.formats.listing import Transcript
+from asrstruct.text.lexicon import Lexicon, read_lexicon
 
 ENTRIES = ["CAT K AE T", "BAT B AE T", "TAB T AE B", "CATS K AE T S", "THE DH AH"]
 

@@ -4,16 +4,16 @@ import numpy as np
 
 from asrstruct.data.manifest import Utterance
 from asrstruct.evaluation.phone_scoring import Classification, PhoneScoring
-from asrstruct.evaluation.scoring import Heard
+from asrstruct.evaluation.scoring import RecognisedWord
 from asrstruct.evaluation.word_errors import ErrorCounts
-from asrstruct.experiment.given_segments import widened
+from asrstruct.experiment.run.sources.labelled_segments import widened
 
 UTTERANCE = Utterance("u", None, (), "s", "s")
 CLASSES = {"cl": "sil", "ix": "ih"}
 
 
 def timed(*items):
-    return [Heard(*item) for item in items]
+    return [RecognisedWord(*item) for item in items]
 
 
 SAID = {
@@ -40,7 +40,7 @@ def test_short_segments_are_widened_within_the_audio():
     rng = np.random.default_rng(0)
     for _ in range(50):
         edges = np.cumsum([0, *rng.choice([0.005, 0.02, 0.2], 8), 0.3])
-        found = widened([Heard("a", a, b) for a, b in pairwise(edges)], 3)
+        found = widened([RecognisedWord("a", a, b) for a, b in pairwise(edges)], 3)
         assert min(end - start for _, start, end in found) > 0.0299
         assert found[0].start >= 0 and found[-1].end <= edges[-1] - 0.015
     assert widened(timed(("a", 0, 0.5075), ("b", 0.5075, 1.016)), 3) == timed(

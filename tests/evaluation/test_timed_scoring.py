@@ -8,11 +8,11 @@ import pytest
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_alignment import Network, align
-from asrstruct.evaluation.scoring import Heard
+from asrstruct.evaluation.scoring import RecognisedWord
 from asrstruct.evaluation.timed_scoring import TimedReference
 from asrstruct.evaluation.word_errors import ErrorCounts
-from asrstruct.formats.glm import Rewriter, read_glm
-from asrstruct.formats.nist_times import read_stm, read_uem
+from asrstruct.text.glm import Rewriter, read_glm
+from asrstruct.text.stm_ctm import read_stm, read_uem
 
 GLM = """;; rules
 * name "test"
@@ -53,7 +53,7 @@ def test_an_optional_word_of_a_reference_may_be_given_alternatives(tmp_path):
     (tmp_path / "glm").write_text("OK => {OK / OKAY} / [ ] __ [ ]\n")
     (tmp_path / "stm").write_text("f 1 s 0 2 (ok) go\nf 1 s 2 4 (ok) stop\n")
     reference = TimedReference(read_stm(tmp_path / "stm"), read_glm(tmp_path / "glm"))
-    heard = [Heard("okay", 0, 1), Heard("go", 1, 2), Heard("stop", 3, 4)]
+    heard = [RecognisedWord("okay", 0, 1), RecognisedWord("go", 1, 2), RecognisedWord("stop", 3, 4)]
     assert [line.counts for line in reference.score({"f": heard})] == [ErrorCounts(2)] * 2
 
 
@@ -92,7 +92,9 @@ def test_counts_equal_those_of_nists_filter_and_sclite(tmp_path):
         text = "IGNORE_TIME_SEGMENT_IN_SCORING" if n % 50 == 7 else text
         stm.append(f"f 1 s {4 * n}.00 {4 * n + 3}.13 <O,F{n % 3}> {text}\n")
         starts = sorted(draw.sample(range(8), draw.randrange(7)))
-        heard += [Heard(draw.choice(WORDS), 4 * n + s / 2, 4 * n + s / 2 + 0.4) for s in starts]
+        heard += [
+            RecognisedWord(draw.choice(WORDS), 4 * n + s / 2, 4 * n + s / 2 + 0.4) for s in starts
+        ]
     (tmp_path / "stm").write_text("".join(stm))
     (tmp_path / "glm").write_text(GLM)
     (tmp_path / "ctm").write_text("".join(f"f 1 {a:.2f} {b - a:.2f} {w}\n" for w, a, b in heard))

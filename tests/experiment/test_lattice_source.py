@@ -3,15 +3,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from asrstruct.acoustic.spelling import Speller
-from asrstruct.data.manifest import Corpus, Utterance
-from asrstruct.experiment.lattice_source import LatticeSource
-from asrstruct.experiment.stages import Stages
-from asrstruct.experiment.vocabulary import GrammarSettings, Vocabulary
-from asrstruct.formats.audio import AudioSource
+from asrstruct.acoustic.hmm.pronunciations import Pronouncer
+from asrstruct.audio.reader import AudioSource
+from asrstruct.cluster.cache import Stages
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.data.manifest import Utterance
+from asrstruct.experiment.run.sources.first_pass import LatticeSource
 from asrstruct.kernels.cpu.ngram import step
-from asrstruct.search.ngram_estimation import estimate_ngram
+from asrstruct.lm.kneser_ney import estimate_ngram
 from asrstruct.search.settings import FirstPassSettings, Pruning
+from asrstruct.search.vocabulary import GrammarSettings, Vocabulary
 
 WORDS = [a + b for a in "abcdefghij" for b in "klmnopqrst"]
 
@@ -41,7 +42,7 @@ def test_heads_train_under_a_model_that_has_not_seen_their_text(tmp_path, has_se
     lm = estimate_ngram((u.words for u in (train if has_seen else utterances(2))), 3, WORDS)
     corpus = Corpus(train, dev, {}, {}, {}, 8000, lm=lm)
     vocabulary, folds = (
-        Vocabulary(corpus, Speller(None), None, 1000),
+        Vocabulary(corpus, Pronouncer(None), None, 1000),
         {f"s{n}": n for n in range(4)},
     )
     search = (FirstPassSettings(9, 5, 0, "auto", "words", 3), Pruning(9, 1, 5), None)
@@ -50,9 +51,7 @@ def test_heads_train_under_a_model_that_has_not_seen_their_text(tmp_path, has_se
     )
     source._graph = lambda *_: None
     base = SimpleNamespace(key="", first_pass="", unseen=unseen)
-    new, held_out = (
-        source.hypotheses(base, train[:1], own).grammars[0].lm for own in (False, True)
-    )
+    new, held_out = (source.searcher(base, train[:1], own).grammars[0].lm for own in (False, True))
 
     assert any("has seen the training transcripts" in note for note in source.notes) == has_seen
     ordinary = log_prob(new, vocabulary, dev)

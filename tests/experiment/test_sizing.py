@@ -4,14 +4,15 @@ from dataclasses import replace
 
 import pytest
 
-from asrstruct.data.manifest import Corpus, Utterance
+from asrstruct.audio.htk_parameters import ParameterKind
+from asrstruct.corpora.corpus import Corpus
+from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.experiment.composition import compose_config
-from asrstruct.experiment.feature_files import on_feature_files
+from asrstruct.experiment.acoustic.feature_files import on_feature_files
+from asrstruct.experiment.config.composition import compose_config
+from asrstruct.experiment.config.sized_config import fitted, starting_config
+from asrstruct.experiment.config.sizing import LIBRISPEECH, Task, settings_for
 from asrstruct.experiment.plan import Plan
-from asrstruct.experiment.sized_config import fitted, starting_config
-from asrstruct.experiment.sizing import LIBRISPEECH, Task, settings_for
-from asrstruct.formats.htk_parameters import ParameterKind
 
 
 def config_for(task, *overrides):

@@ -1,7 +1,7 @@
 import pytest
 
 from asrstruct.errors import InputError
-from asrstruct.experiment.composition import compose_config
+from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.plan import Plan
 
 

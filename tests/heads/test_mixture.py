@@ -4,14 +4,14 @@ import torch
 from scipy.special import softmax
 from toy_heads import FEATURES, NOTHING_PRUNED, lattice_paths, setting
 
+from asrstruct.heads.gate_inputs import input_sizes
 from asrstruct.heads.gates import Gates, statistics
 from asrstruct.heads.linearising import flat_weights, set_weights
 from asrstruct.heads.lists import ListSettings, draw_lists
 from asrstruct.heads.mixture import Mixture, Sample
-from asrstruct.lattice.listed_paths import best_paths
-from asrstruct.scorespace.gating import input_sizes
-from asrstruct.scorespace.word_ngrams import WordNgrams
+from asrstruct.scorespace.features.word_ngrams import WordNgrams
 from asrstruct.search.settings import Pruning
+from asrstruct.spaces.nbest import best_paths
 
 SMALL = Pruning(5.0, 1.0, 3.0)
 GATES = Gates(1, 0, 0, 0.5, 4.0)

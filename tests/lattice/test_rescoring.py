@@ -5,9 +5,9 @@ import pytest
 from ngram_examples import random_model, word_scores
 
 from asrstruct.errors import InputError
-from asrstruct.formats.slf import read_slf
-from asrstruct.formats.word_lattice import Lattice
 from asrstruct.lattice import rescore
+from asrstruct.lattice.io.slf import read_slf
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.search import estimate_ngram, read_arpa
 
 SYMBOLS = ("", "A", "b", "c", "a", "new", "<UNK>", "unused")

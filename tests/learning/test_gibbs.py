@@ -12,11 +12,11 @@ from asrstruct.cluster.settings import ClusterSettings
 from asrstruct.cluster.team import own_team
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.margin import Margin
-from asrstruct.experiment.chain import Chain
 from asrstruct.heads.gates import Gates, statistics
 from asrstruct.heads.lists import Lists
 from asrstruct.learning.gibbs import Sampler, Sampling
 from asrstruct.learning.list_losses import ListLoss
+from asrstruct.training.gibbs_loop import Chain
 
 GATES = Gates(2, 0, 0, variance=0.5, strength=4.0)
 SAMPLING = Sampling(True, 1, 16, 1.0, False, "sample", False, 1.0, 1.0, 2, 10, 4, 2)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from asrstruct.errors import InputError
-from asrstruct.formats.word_lattice import Lattice
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.rational import Transducer, acceptor, gram_matrix, ngram_counter, rational_kernel
 from asrstruct.semiring import LogSemiring, RealSemiring, TropicalSemiring, VectorSemiring
 

@@ -11,23 +11,23 @@ from toy_heads import NOTHING_PRUNED, setting
 from toys import random_basis, word_hmm
 
 from asrstruct.acoustic.model import AcousticModel
-from asrstruct.scorespace.derivatives import Derivatives
-from asrstruct.scorespace.explicit import model_gradients
-from asrstruct.scorespace.gathering import AllSegmentations
+from asrstruct.lm.bigram import word_loop
+from asrstruct.scorespace.features.derivatives import Derivatives
+from asrstruct.scorespace.features.transitions import Transitions
 from asrstruct.scorespace.ties import Ties
-from asrstruct.scorespace.transitions import Transitions
-from asrstruct.search.bigram import word_loop
+from asrstruct.system.gradients import model_gradients
+from asrstruct.system.searchers import AllSegmentations
 
 START, END = 1, 5
 LENGTHS = torch.tensor([7])
 
 
-def scored(feature, stand_ins=lambda models: {}):
+def scored(feature, held_out_models=lambda models: {}):
     """The basis, the frames, random weights, and each word's score for the one segment."""
     basis, frames = random_basis(torch.float64), torch.randn(1, 7, 3, dtype=torch.float64)
     features, lm = dict.fromkeys(basis.models, frames), word_loop(3).double()
-    evidence = AllSegmentations(lm, None).gather(
-        basis, features, LENGTHS, None, stand_ins(basis.models)
+    evidence = AllSegmentations(lm, None).search(
+        basis, features, LENGTHS, None, held_out_models(basis.models)
     )
     weights = {k: torch.randn(p.shape).double() for k, p in feature.priors(basis).items()}
     scores = feature.scores(weights, basis, evidence)

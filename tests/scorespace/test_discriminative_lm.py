@@ -7,13 +7,13 @@ from toy_heads import NOTHING_PRUNED, lattice_paths, setting
 from toys import word_hmm
 
 from asrstruct.criteria.cml import Cml
-from asrstruct.lattice.histories import with_histories
-from asrstruct.lattice.segment_lattice import BOUNDARY
 from asrstruct.learning.full_batch import Lbfgs
 from asrstruct.learning.objective import Objective
-from asrstruct.scorespace.pronunciations import Pronunciations
-from asrstruct.scorespace.word_ngrams import WordNgrams
+from asrstruct.scorespace.features.pronunciations import Pronunciations
+from asrstruct.scorespace.features.word_ngrams import WordNgrams
 from asrstruct.search.settings import Pruning
+from asrstruct.spaces.histories import with_histories
+from asrstruct.spaces.segment_lattice import BOUNDARY
 
 SMALL = Pruning(5.0, 1.0, 3.0)
 

@@ -6,9 +6,9 @@ import torch
 from toy_heads import NOTHING_PRUNED, setting
 
 from asrstruct.acoustic.durations import Durations
-from asrstruct.acoustic.inventory import Inventory
-from asrstruct.scorespace import duration_in_context
-from asrstruct.scorespace.duration_in_context import DurationInContext, timing
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.scorespace.features import duration_in_context
+from asrstruct.scorespace.features.duration_in_context import DurationInContext, timing
 
 FEATURES = {"timing": DurationInContext(0.3, 0.2)}
 
@@ -44,10 +44,10 @@ def test_a_dense_space_scores_as_its_whole_lattice_does():
 def test_an_unseen_word_lasts_as_long_as_its_phones(frames):
     random = np.random.default_rng(0)
     of_phones = dict(zip("abcdefgh", frames * random.uniform(1, 3, 8), strict=True))
-    spellings = {str(n): [[*random.choice([*of_phones], 1 + n % 6)]] for n in range(1500)}
-    true = np.log([sum(map(of_phones.get, way)) for (way,) in spellings.values()])
+    pronunciations = {str(n): [[*random.choice([*of_phones], 1 + n % 6)]] for n in range(1500)}
+    true = np.log([sum(map(of_phones.get, way)) for (way,) in pronunciations.values()])
     deviations = np.sqrt(0.02 + 0.1 * frames / np.exp(true))
     seen = {n: np.exp(random.normal(true[n], deviations[n], 1 + n % 5)) for n in range(1200)}
-    means, found = Durations.estimate(Inventory.spell(spellings, 1, 1), seen).log_moments
+    means, found = Durations.estimate(Inventory.spell(pronunciations, 1, 1), seen).log_moments
     assert np.abs(means[1200:-1] - true[1200:]).mean() < 0.03
     assert np.abs(found[1200:-1] - deviations[1200:]).mean() < 0.03

@@ -8,20 +8,20 @@ import torch
 from enumeration import log_sum, state_paths
 from toys import random_basis
 
-from asrstruct.scorespace.all_likelihoods import AllLikelihoods
-from asrstruct.scorespace.baseline import Baseline
-from asrstruct.scorespace.bias import Bias
-from asrstruct.scorespace.duration import Duration
-from asrstruct.scorespace.duration_table import DurationTable
-from asrstruct.scorespace.gathering import AllSegmentations
-from asrstruct.scorespace.layer_sums import LayerSums
-from asrstruct.scorespace.likelihood import Likelihood
-from asrstruct.scorespace.phone_likelihood import PhoneLikelihood
-from asrstruct.scorespace.statistics import Statistics
-from asrstruct.search.bigram import word_loop
-from asrstruct.search.rule_scores import apply_rule
+from asrstruct.lm.bigram import word_loop
+from asrstruct.scorespace.features.all_likelihoods import AllLikelihoods
+from asrstruct.scorespace.features.baseline import Baseline
+from asrstruct.scorespace.features.bias import Bias
+from asrstruct.scorespace.features.duration import Duration
+from asrstruct.scorespace.features.duration_table import DurationTable
+from asrstruct.scorespace.features.layer_sums import LayerSums
+from asrstruct.scorespace.features.likelihood import Likelihood
+from asrstruct.scorespace.features.phone_likelihood import PhoneLikelihood
+from asrstruct.scorespace.features.statistics import Statistics
+from asrstruct.search.decision_rule import apply_rule
 from asrstruct.search.settings import DecisionRule
 from asrstruct.segmental.hmm_set import Hmm
+from asrstruct.system.searchers import AllSegmentations
 
 START, DURATION, UNIT = 1, 3, 0
 FRAMES = slice(START, START + DURATION)
@@ -32,7 +32,7 @@ class Case:
         self.basis = basis = random_basis(torch.float64)
         basis.rules["gmm"] = DecisionRule(0.5, 1.25, penalty)
         features = dict.fromkeys(basis.models, torch.randn(1, 6, 3, dtype=torch.float64))
-        self.evidence = AllSegmentations(word_loop(3).double(), None).gather(
+        self.evidence = AllSegmentations(word_loop(3).double(), None).search(
             basis, features, torch.tensor([6])
         )
         self.weights = {

@@ -2,22 +2,22 @@ import numpy as np
 import pytest
 import torch
 
-from asrstruct.acoustic.gmm import Gmm
-from asrstruct.acoustic.inventory import Inventory
-from asrstruct.data.derived import Stacked
-from asrstruct.data.features import FeatureConfig
-from asrstruct.lattice.pruning import prune
+from asrstruct.acoustic.gmm.model import Gmm
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.frontend.derived import Stacked
+from asrstruct.frontend.spectral import FeatureConfig
 from asrstruct.scorespace.evidence import Evidence
-from asrstruct.segmental.dense_space import DenseSpace
+from asrstruct.spaces.dense import DenseSpace
+from asrstruct.spaces.pruning import prune
 
 
 def test_a_faster_model_scores_all_its_frames_of_each_segment():
     torch.manual_seed(0)
-    config, spellings = FeatureConfig(8000, "fbank", 4, deltas=0), {"a": [["a"]], "b": [["b"]]}
+    config, pronunciations = FeatureConfig(8000, "fbank", 4, deltas=0), {"a": [["a"]], "b": [["b"]]}
     stacked, frames = Stacked.of([config], 3), torch.randn(2, 11, 4)
     slow, fast = (
-        Gmm(Inventory.spell(spellings, 1, 1), stacked),
-        Gmm(Inventory.spell(spellings, 2, 2), config),
+        Gmm(Inventory.spell(pronunciations, 1, 1), stacked),
+        Gmm(Inventory.spell(pronunciations, 2, 2), config),
     )
     fast.means.normal_()
     lengths = torch.tensor([4, 3])

@@ -13,7 +13,7 @@ from asrstruct.heads.frame_kernel import FrameKernel
 from asrstruct.heads.linearising import flat_gradient
 from asrstruct.learning.objective import Objective
 from asrstruct.learning.passive_aggressive import PassiveAggressive
-from asrstruct.scorespace.keshet import Boundaries, Confidence, GaussianDuration
+from asrstruct.scorespace.features.keshet import Boundaries, Confidence, GaussianDuration
 
 
 def test_the_feature_functions_are_those_of_equations_10_to_12():

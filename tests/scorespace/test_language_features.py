@@ -8,11 +8,11 @@ import torch
 from toys import NOTHING_PRUNED, random_basis
 
 from asrstruct.heads.log_linear import LogLinear
-from asrstruct.scorespace.gathering import AllSegmentations
+from asrstruct.lm.bigram import word_loop
+from asrstruct.scorespace.features.training_text import TrainingText
 from asrstruct.scorespace.ties import Ties
-from asrstruct.scorespace.training_text import TrainingText
 from asrstruct.scorespace.word_counts import WordCounts
-from asrstruct.search.bigram import word_loop
+from asrstruct.system.searchers import AllSegmentations
 
 SEEN, UNSEEN = [[0, 1, 1], [1], [], [0, 1]], [[2, 0], [1]]
 
@@ -21,7 +21,7 @@ def test_text_features_are_ratios_to_the_language_model_without_the_unseen_text(
     basis = replace(random_basis(torch.float64), text=WordCounts.of(SEEN + UNSEEN))
     features = dict.fromkeys(basis.models, torch.randn(2, 5, 3, dtype=torch.float64))
     hypotheses = AllSegmentations(word_loop(3).double() - torch.rand(4, 4), NOTHING_PRUNED)
-    evidence = hypotheses.gather(basis, features, torch.tensor([5, 4]))
+    evidence = hypotheses.search(basis, features, torch.tensor([5, 4]))
     evidence.unseen_text = [WordCounts.of(UNSEEN), WordCounts.of([])]
     head = LogLinear(basis, {"text": TrainingText(0.5)}).double()
     head.offsets["text/shared"].data = torch.tensor([2.0, 6.0], dtype=torch.float64)

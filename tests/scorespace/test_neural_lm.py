@@ -5,20 +5,20 @@ from types import SimpleNamespace
 import pytest
 import torch
 from toy_heads import lattice_paths, setting
-from toys import SPELLINGS
+from toys import PRONUNCIATIONS
 
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.margin import Margin
 from asrstruct.errors import InputError
-from asrstruct.experiment.lstm_stage import LstmTraining, Sizes, Text
+from asrstruct.experiment.systems.lstm import LstmTraining, Sizes, Text
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.learning.cutting_plane import CuttingPlane
 from asrstruct.learning.objective import Objective
-from asrstruct.scorespace import neural_lm
-from asrstruct.scorespace.neural_lm import NeuralLm
-from asrstruct.scorespace.word_ngrams import WordNgrams
-from asrstruct.search import lstm_learner
-from asrstruct.search.lstm_learner import LstmLearner, word_parts
+from asrstruct.lm import lstm_learner
+from asrstruct.lm.lstm_learner import LstmLearner, word_parts
+from asrstruct.scorespace.features import neural_lm
+from asrstruct.scorespace.features.neural_lm import NeuralLm
+from asrstruct.scorespace.features.word_ngrams import WordNgrams
 from asrstruct.search.settings import Pruning
 
 SMALL = Pruning(5.0, 1.0, 3.0)
@@ -27,7 +27,7 @@ SENTENCES = [[0, 1, 2, 2], [], [1, 3, 0], [2]]  # word 3 is outside the vocabula
 
 def learner(dropout=0.0):
     torch.manual_seed(0)
-    own = LstmLearner([*SPELLINGS], torch.tensor([5, 1, 3, 2, 4]), 8, dropout)
+    own = LstmLearner([*PRONUNCIATIONS], torch.tensor([5, 1, 3, 2, 4]), 8, dropout)
     own.parts.data.normal_()
     return own
 

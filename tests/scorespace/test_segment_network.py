@@ -6,13 +6,13 @@ from toy_heads import setting
 
 from asrstruct.criteria.cml import Cml
 from asrstruct.errors import InputError
-from asrstruct.experiment.head_plan import check_features, check_solver
+from asrstruct.experiment.config.head_plan import check_features, check_solver
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.learning.cutting_plane import CuttingPlane
 from asrstruct.learning.full_batch import Lbfgs
 from asrstruct.learning.passive_aggressive import PassiveAggressive
 from asrstruct.learning.perceptron import Perceptron
-from asrstruct.scorespace.segment_network import SegmentNetwork, _spelled, part_means
+from asrstruct.scorespace.features.segment_network import SegmentNetwork, _spelled, part_means
 from asrstruct.scorespace.ties import Ties
 from asrstruct.search.settings import Pruning
 

@@ -8,21 +8,21 @@ import numpy as np
 import pytest
 import torch
 from enumeration import log_sum, segmentations
-from toys import SPELLINGS, TEXT, first_pass, inventory
+from toys import PRONUNCIATIONS, TEXT, first_pass, inventory
 
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.mbr import Mbr
 from asrstruct.evaluation.word_errors import count_errors
 from asrstruct.lattice import Lattice, LatticeBatch, best_path
-from asrstruct.lattice.export import word_lattice
-from asrstruct.scorespace.lattice_posteriors import segment_posteriors
+from asrstruct.scorespace.features.lattice_posteriors import segment_posteriors
 from asrstruct.search import estimate_ngram
-from asrstruct.search.first_pass import Trouble
-from asrstruct.search.rule_scores import apply_rule
+from asrstruct.search.decision_rule import apply_rule
+from asrstruct.search.first_pass import SearchStatus
 from asrstruct.search.settings import DecisionRule, Pruning
 from asrstruct.segmental import segment_scores
+from asrstruct.spaces.export import word_lattice
 
-RULE, WORDS, CPU = DecisionRule(0.5, 1.25, 0.25), list(SPELLINGS), torch.device("cpu")
+RULE, WORDS, CPU = DecisionRule(0.5, 1.25, 0.25), list(PRONUNCIATIONS), torch.device("cpu")
 LM = estimate_ngram(TEXT, 3, WORDS)
 LENGTHS, TRANSCRIPTS = torch.tensor([5, 4, 2, 0]), [[0, 2], [1, 1], [], []]
 
@@ -38,7 +38,7 @@ def draw(emissions, lengths=LENGTHS, transcripts=TRANSCRIPTS, given=None, rule=R
     space, troubles = search.lattices(
         [grammar] * rows, emissions[:rows], lengths, rule, transcripts, given
     )
-    assert troubles == [Trouble.NONE] * rows
+    assert troubles == [SearchStatus.NONE] * rows
     return apply_rule(space, space.likelihoods(emissions, search.units.topology(CPU)), rule)
 
 

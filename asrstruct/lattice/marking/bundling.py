@@ -20,7 +20,7 @@ _BANDED_FROM = 128
 
 
 def bundle_arcs(
-    lattice: Sequences, reference: Sequence[int], spellings: Sequence[Sequence[int]]
+    lattice: Sequences, reference: Sequence[int], pronunciations: Sequence[Sequence[int]]
 ) -> tuple[Bundles, NDArray]:
     """The bundles, and each arc's bundle. All phones that the reference lacks are alike."""
     if len(reference) > _LONGEST_REFERENCE:
@@ -30,7 +30,7 @@ def bundle_arcs(
         )
     codes = {phone: code for code, phone in enumerate(reference)}
     kinds: dict[tuple[int, ...], int] = {}
-    coded = (tuple([codes.get(phone, -1) for phone in word]) for word in spellings)
+    coded = (tuple([codes.get(phone, -1) for phone in word]) for word in pronunciations)
     kind_of = np.array([kinds.setdefault(word, len(kinds)) for word in coded])
     starts = np.array([0, *accumulate(map(len, kinds))])
 

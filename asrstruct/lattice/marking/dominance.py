@@ -34,11 +34,11 @@ def mark_by_dominance(
     lattice: Sequences,
     names: NDArray,
     reference: Sequence[int],
-    spellings: Sequence[Sequence[int]],
+    pronunciations: Sequence[Sequence[int]],
     budget: Budget,
 ) -> ErrorMarks:
     """Bound backwards, expand forwards, and minimise backwards. ``names`` renames the labels."""
-    bundles, bundle_of = bundle_arcs(lattice, reference, spellings)
+    bundles, bundle_of = bundle_arcs(lattice, reference, pronunciations)
     bands = position_bands(bundles, lattice.finals, len(reference), budget)
     expansion = _expand(bundles, bands, _bounds(bundles, bands, lattice.finals, budget), budget)
     lattice = lattice._replace(labels=names[lattice.labels])

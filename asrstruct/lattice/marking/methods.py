@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from asrstruct.formats.word_lattice import Lattice
+from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.marking.budget import DEFAULT_BUDGET, Budget
 from asrstruct.lattice.marking.dominance import mark_by_dominance
 from asrstruct.lattice.marking.marks import ErrorMarks
@@ -43,9 +43,11 @@ def mark_errors(
     """
     used, labels = _renumbered(lattice.labels)
     words = [lattice.symbols[label] for label in used[1:].tolist()]
-    truth, spellings, _ = numbered_spellings(reference, words, lexicon)
+    truth, pronunciations, _ = numbered_spellings(reference, words, lexicon)
     graph = _checked(lattice.sources, lattice.targets, labels)
-    return replace(_mark(graph, used, truth, spellings, method, budget), symbols=lattice.symbols)
+    return replace(
+        _mark(graph, used, truth, pronunciations, method, budget), symbols=lattice.symbols
+    )
 
 
 def mark_phones(
@@ -59,8 +61,8 @@ def mark_phones(
     """``mark_errors``, but the result accepts the lattice's phone sequences."""
     used, labels = _renumbered(lattice.labels)
     words = [lattice.symbols[label] for label in used[1:].tolist()]
-    truth, spellings, phones = numbered_spellings(reference, words, lexicon)
-    graph = phone_graph(lattice.sources, lattice.targets, labels, spellings)
+    truth, pronunciations, phones = numbered_spellings(reference, words, lexicon)
+    graph = phone_graph(lattice.sources, lattice.targets, labels, pronunciations)
     return replace(mark_graph(*graph, truth, method=method, budget=budget), symbols=phones)
 
 
@@ -70,22 +72,22 @@ def mark_graph(
     labels: ArrayLike,
     reference: ArrayLike,
     *,
-    spellings: tuple[ArrayLike, ArrayLike] | None = None,
+    pronunciations: tuple[ArrayLike, ArrayLike] | None = None,
     method: str = "auto",
     budget: int = DEFAULT_BUDGET,
 ) -> ErrorMarks:
     """``mark_errors`` on integers.
 
     Arcs come in any order and lead to higher nodes. Node 0 starts, the highest node ends, and label
-    0 is no word. With ``spellings`` = (offsets, phones), label ``w`` is spelled
+    0 is no word. With ``pronunciations`` = (offsets, phones), label ``w`` is spelled
     ``phones[offsets[w]:offsets[w + 1]]``, and ``reference`` holds phones.
     """
     sources, targets, labels = _checked(sources, targets, labels)
     used, labels = _renumbered(labels)
-    if spellings is None:
+    if pronunciations is None:
         spelled = [[label] for label in used[1:].tolist()]
     else:
-        offsets, phones = np.asarray(spellings[0]), np.asarray(spellings[1])
+        offsets, phones = np.asarray(pronunciations[0]), np.asarray(pronunciations[1])
         if used[-1] and used[-1] + 1 >= len(offsets):
             raise ValueError(f"label {used[-1]} has no spelling")
         ranges = zip(offsets[used[1:]].tolist(), offsets[used[1:] + 1].tolist(), strict=True)
@@ -114,7 +116,7 @@ def _mark(
     graph: tuple[NDArray, NDArray, NDArray],
     used: NDArray,
     reference: list[int],
-    spellings: list[list[int]],
+    pronunciations: list[list[int]],
     method: str,
     budget: int,
 ) -> ErrorMarks:
@@ -122,4 +124,4 @@ def _mark(
         raise ValueError(f"method must be one of {', '.join(_METHODS)}, not {method!r}")
     remaining = Budget(budget)
     lattice = word_sequences(*graph, remaining)
-    return _METHODS[method](lattice, used, reference, spellings, remaining)
+    return _METHODS[method](lattice, used, reference, pronunciations, remaining)

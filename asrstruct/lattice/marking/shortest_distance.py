@@ -20,7 +20,7 @@ def mark_by_semiring(
     lattice: Sequences,
     names: NDArray,
     reference: Sequence[int],
-    spellings: Sequence[Sequence[int]],
+    pronunciations: Sequence[Sequence[int]],
     budget: Budget,
 ) -> ErrorMarks:
     """Sum the paths of the edit-distance graph, whose states are a node and a position.
@@ -31,7 +31,9 @@ def mark_by_semiring(
     offsets, length = lattice.offsets.tolist(), len(reference)
     arcs = list(zip(lattice.labels.tolist(), lattice.targets.tolist(), strict=True))
     spoken = set(reference)
-    spelled = [tuple(phone if phone in spoken else None for phone in word) for word in spellings]
+    spelled = [
+        tuple(phone if phone in spoken else None for phone in word) for word in pronunciations
+    ]
     budget.spend(_UNITS_PER_CELL * (length + 1) * sum(len(spelled[arc[0]]) + 1 for arc in arcs))
     semiring = AutomatonSemiring(budget.left)
     # The distances, by position, from before the last phones of a word that leads to a node.

@@ -41,19 +41,19 @@ def numbered_spellings(
     if isinstance(reference, str):
         raise TypeError("reference must be a sequence of words, not one string")
     numbers: dict[str, int] = {}
-    spellings = [
+    pronunciations = [
         [numbers.setdefault(phone, len(numbers) + 1) for phone in word]
         for word in spell([*reference, *words], lexicon)
     ]
-    truth = [phone for word in spellings[: len(reference)] for phone in word]
-    return truth, [[], *spellings[len(reference) :]], ("", *numbers)
+    truth = [phone for word in pronunciations[: len(reference)] for phone in word]
+    return truth, [[], *pronunciations[len(reference) :]], ("", *numbers)
 
 
 def phone_graph(
-    sources: NDArray, targets: NDArray, labels: NDArray, spellings: Sequence[Sequence[int]]
+    sources: NDArray, targets: NDArray, labels: NDArray, pronunciations: Sequence[Sequence[int]]
 ) -> tuple[NDArray, NDArray, NDArray]:
     """The graph with a chain of phone arcs for each word, its nodes still in topological order."""
-    chains = [phones or [0] for phones in spellings]
+    chains = [phones or [0] for phones in pronunciations]
     offsets = np.cumsum([0, *map(len, chains)])
     # Arcs with one label and one target share a chain, whose nodes come just before that target.
     keys, chain_of = np.unique(targets * len(chains) + labels, return_inverse=True)

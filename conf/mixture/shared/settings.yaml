@@ -1,5 +1,5 @@
 # The keys of every mixture. Set them under its name, as in mixture.infinite_margin.l2=3.
-_target_: asrstruct.experiment.mixture_settings.MixtureSettings
+_target_: asrstruct.learning.mixture_settings.ExpertMixtureSettings
 criterion: margin  # whose head is the single expert, on which the prior is centred
 models: null  # such as [gmm, gmm+hybrid]; null is all that have that head
 

@@ -3,7 +3,7 @@ defaults:
   - /scorespace@scorespace: [boundaries, confidence, gaussian_duration, speaking_rate, word_ngrams, bias]
   - _self_
 
-_target_: asrstruct.experiment.further_systems.OwnHead
+_target_: asrstruct.experiment.systems.own_head.OwnHead
 models: [hybrid]  # whose frames it classifies; null is all that are tested
 second_order: true  # search all segmentations into phones; false takes the run's space
 criterion: {_target_: asrstruct.criteria.margin.Margin, margin: 3.0}

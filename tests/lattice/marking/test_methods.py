@@ -45,13 +45,13 @@ def test_every_sequence_costs_its_phone_errors(method):
         rng = random.Random(seed)
         graph = random_graph(rng, rng.randint(1, 8), 6)
         spelled = [[rng.randrange(6) for _ in range(rng.randint(0, 6))] for _ in range(7)]
-        spellings = np.cumsum([0, *map(len, spelled)]), [p for word in spelled for p in word]
+        pronunciations = np.cumsum([0, *map(len, spelled)]), [p for word in spelled for p in word]
         reference = [rng.randrange(5) for _ in range(rng.choice([0, 3, 8, 15, 16, 20, 40, 70]))]
         expected = {
             path: distance(reference, [phone for word in path for phone in spelled[word]])
             for path in sequences(*graph)
         }
-        marks = mark_graph(*graph, reference, spellings=spellings, method=method)
+        marks = mark_graph(*graph, reference, pronunciations=pronunciations, method=method)
         assert checked_costs(marks) == expected, seed
         assert marks.cost([7]) == math.inf
 
@@ -181,7 +181,7 @@ def test_phones_as_labels():
         (([0], [1, 2], [1]), {}, "one length"),
         (([0, 2], [1, 3], [1, 1]), {}, "no path"),
         (([0], [1], [1]), {"method": "fast"}, "method must be"),
-        (([0], [1], [1]), {"spellings": ([0, 1], [5])}, "no spelling"),
+        (([0], [1], [1]), {"pronunciations": ([0, 1], [5])}, "no spelling"),
     ],
 )
 def test_wrong_arguments(graph, options, message):

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from marking_checks import canonical, distance
 
-from asrstruct.formats.slf import read_slf
-from asrstruct.formats.transcripts import read_transcripts
 from asrstruct.lattice import mark_errors
+from asrstruct.lattice.io.slf import read_slf
+from asrstruct.text.transcripts import read_transcripts
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""Adapting a GMM to a speaker or to noise."""

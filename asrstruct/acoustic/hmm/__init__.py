@@ -1,0 +1,1 @@
+"""The HMMs of words: pronunciations, states and their tying."""

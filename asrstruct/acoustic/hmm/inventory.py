@@ -1,0 +1,191 @@
+"""The words of a system, and the HMM states that spell them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from asrstruct.kernels.structures import Topology
+from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
+
+WordPronunciations = Mapping[str, Sequence[Sequence[str]]]
+_START_SELF_LOOP = 0.6
+
+
+@dataclass(frozen=True)
+class Inventory:
+    """Units are the ``words``, then silence.
+
+    Each word has one or more ``chains`` of pdfs, left to right. Silence is one frame from any of
+    the first ``silence_pdfs`` pdfs; a pause is a run of such frames, so it has no bound and only
+    one segmentation. ``parents`` names for each pdf a shared one that also learns from its
+    frames, or the pdf itself. ``way_weights`` are those of entering each chain, in ``topology``.
+    """
+
+    words: list[str]
+    chains: list[list[list[int]]]
+    silence_pdfs: int
+    parents: list[int]
+    self_loops: list[float]
+    way_weights: list[list[float]] | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def spell(
+        cls, pronunciations: WordPronunciations, states_per_phone: int, silence_pdfs: int
+    ) -> Inventory:
+        """Words as strings of phones, with each phone's states shared by all words."""
+        phones = sorted({p for ways in pronunciations.values() for way in ways for p in way})
+        first = {phone: silence_pdfs + i * states_per_phone for i, phone in enumerate(phones)}
+        chains = [
+            [[first[phone] + s for phone in way for s in range(states_per_phone)] for way in ways]
+            for ways in pronunciations.values()
+        ]
+        pdfs = list(range(silence_pdfs + len(phones) * states_per_phone))
+        return cls(list(pronunciations), chains, silence_pdfs, pdfs, [_START_SELF_LOOP] * len(pdfs))
+
+    def with_word_states(self, states: Mapping[int, int | None]) -> tuple[Inventory, list[int]]:
+        """Give some words pdfs of their own; also return the present pdf that each new one copies.
+
+        A count stretches the word's first chain to that many states. None copies all its chains,
+        which go on sharing the states that they have in common.
+        """
+        shared = {
+            pdf for w, ways in enumerate(self.chains) if w not in states for c in ways for pdf in c
+        }
+        origins = sorted(shared | set(range(self.silence_pdfs)))
+        kept = {pdf: index for index, pdf in enumerate(origins)}
+        chains = []
+        for word, ways in enumerate(self.chains):
+            if word not in states:
+                chains.append([[kept[pdf] for pdf in chain] for chain in ways])
+                continue
+            if count := states[word]:
+                ways = [[ways[0][state * len(ways[0]) // count] for state in range(count)]]
+            keyed = [[(pdf, chain[:i].count(pdf)) for i, pdf in enumerate(chain)] for chain in ways]
+            distinct = dict.fromkeys(key for chain in keyed for key in chain)
+            own = {key: index for index, key in enumerate(distinct, len(origins))}
+            origins += [pdf for pdf, _ in own]
+            chains.append([[own[key] for key in chain] for chain in keyed])
+        parents = [kept.get(origin, pdf) for pdf, origin in enumerate(origins)]
+        self_loops = [self.self_loops[origin] for origin in origins]
+        return Inventory(self.words, chains, self.silence_pdfs, parents, self_loops), origins
+
+    def with_transitions(self, stays: Tensor, visits: Tensor) -> Inventory:
+        """Self-loops from how often each pdf's states were stayed in, and occupied."""
+        return replace(self, self_loops=((stays + 3) / (visits + 5)).clamp(0.05, 0.95).tolist())
+
+    @property
+    def num_pdfs(self) -> int:
+        return len(self.parents)
+
+    def shortest(self, word: int) -> int:
+        """The fewest frames that a word can take."""
+        return min(map(len, self.chains[word]))
+
+    def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
+        return [
+            hmm.add_chain(chain, [self.self_loops[pdf] for pdf in chain])
+            for chain in self.chains[word]
+        ]
+
+    def _add_silence(self, hmm: Hmm) -> list[tuple[int, int, float]]:
+        states = [hmm.add_chain([pdf], [0.0])[0] for pdf in range(self.silence_pdfs)]
+        return [(state, state, -math.log(self.silence_pdfs)) for state in states]
+
+    def _unit_hmms(self) -> list[Hmm]:
+        hmms = [Hmm() for _ in range(len(self.words) + 1)]
+        for unit, hmm in enumerate(hmms):
+            ways = self._add_word(hmm, unit) if unit < len(self.words) else self._add_silence(hmm)
+            for first, last, leave in ways:
+                hmm.initial[first], hmm.final[last] = 0.0, leave
+            if self.way_weights and unit < len(self.words):
+                hmm.initial = dict(zip(hmm.initial, self.way_weights[unit], strict=True))
+        return hmms
+
+    @cached_property
+    def hmms(self) -> HmmSet:
+        """One HMM for each unit."""
+        return HmmSet(self._unit_hmms())
+
+    @cached_property
+    def _topology(self) -> Topology:
+        return pack(self._unit_hmms())
+
+    def topology(self, device: torch.device) -> Topology:
+        """The flat form of ``hmms``, without the checks, which are slow for many words."""
+        return Topology(*(tensor.to(device) for tensor in self._topology))
+
+    def _cut(self, chain: list[int], spelling: Sequence[str]) -> list[tuple[str, list[int]]]:
+        """A chain in equal parts, one for each phone; whole, if it has too few states."""
+        states, count = len(chain), len(spelling)
+        if states < count:
+            return [(" ".join(spelling), chain)]
+        edges = [states * phone // count for phone in range(count + 1)]
+        return [(name, chain[edges[i] : edges[i + 1]]) for i, name in enumerate(spelling)]
+
+    def phones(self, pronunciations: WordPronunciations) -> tuple[Inventory, list[list[list[int]]]]:
+        """The same states with phones as the units, and each word's ways to say it in those.
+
+        A word with states of its own has phones of its own, which repeat the shared ones' names.
+        """
+        numbers: dict[tuple[str, tuple[int, ...]], int] = {}
+        lexicon = [
+            [
+                [
+                    numbers.setdefault((name, tuple(pdfs)), len(numbers))
+                    for name, pdfs in self._cut(chain, spelling)
+                ]
+                for chain, spelling in zip(ways, pronunciations[word], strict=False)
+            ]
+            for word, ways in zip(self.words, self.chains, strict=True)
+        ]
+        names, chains = [name for name, _ in numbers], [[list(pdfs)] for _, pdfs in numbers]
+        return replace(self, words=names, chains=chains, way_weights=None), lexicon
+
+    def _versions(self, words: Sequence[int], position: int) -> list[int]:
+        """The states of a word of ``transcript_hmm``, as places in its chains laid end to end."""
+        return [*range(sum(map(len, self.chains[words[position]])))]
+
+    def chain_places(self, words: Sequence[int]) -> NDArray:
+        """Each state of ``transcript_hmm``, as a place in a row of: one for a pause, the states of
+        the first word's chains, one for the next pause, and so on."""
+        places, first = [0] * self.silence_pdfs, 1
+        for position, word in enumerate(words):
+            places += [first + place for place in self._versions(words, position)]
+            first += sum(map(len, self.chains[word])) + 1
+            places += [first - 1] * self.silence_pdfs
+        return np.array(places)
+
+    def transcript_hmm(self, words: Sequence[int]) -> tuple[Hmm, list[int]]:
+        """The words in order, with optional pauses around each.
+
+        Also returns each state's position in ``words``, or ``len(words)`` for silence.
+        """
+        hmm = Hmm()
+        positions: list[int] = []
+        exits: list[tuple[int, float]] = []
+
+        def enter(ways: list[tuple[int, int, float]], position: int, opening: bool) -> None:
+            positions.extend([position] * (len(hmm.pdfs) - len(positions)))
+            for first in dict.fromkeys(first for first, _, _ in ways):
+                hmm.arcs += [(last, first, leave) for last, leave in exits]
+                if opening:
+                    hmm.initial[first] = 0.0
+
+        for position in range(len(words) + 1):
+            pause = self._add_silence(hmm)
+            exits += [way[1:] for way in pause]
+            enter(pause, len(words), position == 0)
+            if position < len(words):
+                ways = self._add_word(hmm, words[position])
+                enter(ways, position, position == 0)
+                exits[:] = [way[1:] for way in ways]
+        hmm.final = dict(exits)
+        return hmm, positions

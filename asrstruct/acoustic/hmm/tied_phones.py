@@ -1,0 +1,93 @@
+"""Units for a low frame rate: phones that can be passed in one frame, tied by their neighbours."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asrstruct.acoustic.hmm.decision_tree import (
+    PAUSE,
+    ContextStatistics,
+    ContextTree,
+    find_questions,
+    grow_tree,
+    symbol,
+)
+from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
+from asrstruct.segmental.hmm_set import Hmm
+
+
+def phone_names(pronunciations: WordPronunciations) -> list[str]:
+    return sorted({phone for ways in pronunciations.values() for way in ways for phone in way})
+
+
+def phone_contexts(pronunciations: WordPronunciations) -> list[list[list[tuple[int, int, int]]]]:
+    """The (phone, left, right) of each phone, by word and way. A word's edge is ``PAUSE``."""
+    numbers = {name: number for number, name in enumerate(phone_names(pronunciations))}
+
+    def of(way: Sequence[str]) -> list[tuple[int, int, int]]:
+        around = [PAUSE, *(int(symbol(numbers[name], False)) for name in way), PAUSE]
+        return [(numbers[name], around[at], around[at + 2]) for at, name in enumerate(way)]
+
+    return [[of(way) for way in ways] for ways in pronunciations.values()]
+
+
+@dataclass(frozen=True)
+class TiedPhones(Inventory):
+    """A phone's first frame has a pdf, and its later frames the next; ``chains`` list the first.
+
+    The ``tree`` ties the phones of ``names`` by their neighbours within the word, so a word has one
+    HMM wherever it stands. Pdf 0 is silence. No transition costs anything.
+    """
+
+    names: list[str]
+    tree: dict[str, Any]
+
+    @classmethod
+    def grow(
+        cls,
+        pronunciations: WordPronunciations,
+        seen: ContextStatistics,
+        leaves: int,
+        min_count: int,
+    ) -> TiedPhones:
+        """From the statistics of the ``phone_contexts`` that were spoken."""
+        names, contexts = phone_names(pronunciations), phone_contexts(pronunciations)
+        by_phone = np.zeros((len(names), seen.statistics.shape[1]))
+        np.add.at(by_phone, seen.contexts[:, 0], seen.statistics)
+        counts, moments = by_phone[:, None, :1], by_phone[:, 1:].reshape(len(names), 2, 3, -1)
+        thirds = moments.transpose(0, 2, 1, 3).reshape(len(names), 3, -1)
+        questions = find_questions(np.concatenate([counts.repeat(3, 1), thirds], 2))
+        tree, _ = grow_tree(seen, questions, len(names), leaves, min_count)
+        every = np.array([phone for ways in contexts for way in ways for phone in way])
+        used, tied = np.unique(tree.pdfs(every), return_inverse=True)
+        tree = _renumbered(tree, used)
+        pdfs = iter((1 + 2 * tied).tolist())
+        chains = [[[next(pdfs) for _ in way] for way in ways] for ways in contexts]
+        return cls(
+            [*pronunciations], chains, 1, [*range(1 + 2 * len(used))], [], names, asdict(tree)
+        )
+
+    def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
+        ways = []
+        for chain in self.chains[word]:
+            first, before = len(hmm.pdfs), list[int]()
+            for pdf in chain:
+                state = len(hmm.pdfs)
+                hmm.pdfs += [pdf, pdf + 1]
+                hmm.arcs += [(source, state, 0.0) for source in before]
+                before = [state, state + 1]
+                hmm.arcs += [(source, state + 1, 0.0) for source in before]
+            ways += [(first, last, 0.0) for last in before]
+        return ways
+
+
+def _renumbered(tree: ContextTree, leaves: NDArray) -> ContextTree:
+    """The tree whose leaves are their places among these."""
+    places = {~leaf: ~place for place, leaf in enumerate(leaves.tolist())}
+    nodes = [[*node[:2], *(places.get(x, x) for x in node[2:])] for node in tree.nodes]
+    return ContextTree([places.get(x, x) for x in tree.entries], nodes, tree.questions)

@@ -1,0 +1,1 @@
+"""Audio files, resampling, and finding the speech in a recording."""

@@ -1,0 +1,1 @@
+"""Speech that is joined, perturbed or mixed with noise."""

@@ -1,0 +1,1 @@
+"""What several recipes fetch or read."""

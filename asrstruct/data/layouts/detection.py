@@ -1,0 +1,173 @@
+"""Telling the layout of a data set by its content, and finding the files that go together."""
+
+from __future__ import annotations
+
+import itertools
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from asrstruct.data.layouts.csv import is_table, read_utterance_table
+from asrstruct.data.layouts.htk_script import ScriptEntry, read_htk_script
+from asrstruct.data.layouts.kaldi import is_kaldi_folder, read_kaldi_folder
+from asrstruct.data.layouts.lhotse import lhotse_kind, read_lhotse_manifests
+from asrstruct.data.layouts.listing import Listing
+from asrstruct.data.layouts.nemo import AUDIO_KEYS, read_nemo_manifest
+from asrstruct.data.layouts.paired_files import TRANSCRIPT_SUFFIXES, with_label_files, with_mlf
+from asrstruct.errors import InputError
+from asrstruct.io import find_files
+from asrstruct.io.json_records import read_records
+from asrstruct.io.path_lookup import AUDIO_SUFFIXES, is_recording
+from asrstruct.io.text import read_lines
+from asrstruct.text import mlf
+
+LAYOUTS = (
+    "a Kaldi folder, a folder of audio with .txt or .lab files, a CSV or TSV, "
+    "a NeMo or Lhotse manifest, or an HTK script"
+)
+_LIST_SUFFIXES = {".csv", ".tsv", ".json", ".jsonl", ".scp", ".lst", ".list", ".mlf"}
+_PARTNERS = {"script": "mlf", "mlf": "script", "recordings": "supervisions"}
+_PARTNERS |= {"supervisions": "recordings"}
+_HEAD_LINES = 20
+
+
+def read_listing(paths: Sequence[Path], problems: list[str]) -> Listing:
+    """The data set in a folder, in a file, or in two files that go together."""
+    known = len(problems)
+    try:
+        listing = (
+            _of_folder(paths[0], problems) if _is_folder(paths) else _of_files(paths, problems)
+        )
+    except InputError as error:
+        problems += error.problems
+        return Listing()
+    if not listing.transcripts and len(problems) == known:
+        problems.append(f"{paths[0]}: holds no utterances")
+    return listing
+
+
+def _is_folder(paths: Sequence[Path]) -> bool:
+    return len(paths) == 1 and os.path.isdir(paths[0])  # noqa: PTH112
+
+
+def _kind(path: Path) -> str:
+    """``table``, ``mlf``, ``script``, ``nemo``, one of Lhotse's, other ``json``, or else empty."""
+    head = [line for _, line in itertools.islice(read_lines(path), _HEAD_LINES)]
+    if any(line.upper().startswith(mlf.HEADER) for line in head):
+        return "mlf"
+    if is_table(path):
+        return "table"
+    if any(line.lstrip("[ ")[:1] in ("{", "") for line in head):
+        records = [*itertools.islice(read_records(path, []), _HEAD_LINES)]
+        is_nemo = any(key in record for record in records for key in AUDIO_KEYS)
+        return next(filter(None, map(lhotse_kind, records)), "nemo" if is_nemo else "json")
+    names = [line.strip('"').partition("[")[0] for line in head if line[0] != "#"]
+    is_script = names and all(
+        not {*name} & {*"\t;"} and (is_recording(name) or (" " not in name and "/" in name))
+        for name in names
+    )
+    return "script" if is_script or path.suffix.lower() == ".scp" else ""
+
+
+def _lists_in(folder: Path) -> dict[Path, str]:
+    """The kind of each file that is named as lists are."""
+    found = {}
+    for path in find_files.entries(folder):
+        if Path(path.name.lower().removesuffix(".gz")).suffix in _LIST_SUFFIXES and path.is_file():
+            with suppress(InputError):
+                found[path] = _kind(path)
+    return {path: kind for path, kind in found.items() if kind}
+
+
+def _of_folder(folder: Path, problems: list[str]) -> Listing:
+    if is_kaldi_folder(folder):
+        return read_kaldi_folder(folder, problems)
+    files = sorted(find_files.files_under(folder))
+    entries = _recordings(files)
+    labelled = {f.with_suffix("") for f in files if f.suffix.lower() in TRANSCRIPT_SUFFIXES}
+    is_labelled = entries and all(Path(e.path).with_suffix("") in labelled for e in entries)
+    lists = {} if is_labelled else _lists_in(folder)
+    for kinds in (("table", "nemo", "cuts", "supervisions", "script"), ("mlf", "recordings")):
+        if len(found := [path for path in lists if lists[path] in kinds]) > 1:
+            names = ", ".join(path.name for path in found[:12])
+            raise InputError(f"{folder}: holds several lists ({names}); name the file to read")
+        if found:
+            return _of_files(found, problems)
+    if entries and labelled:
+        return with_label_files(entries, files, folder, problems)
+    raise InputError(find_files.not_found(folder, LAYOUTS))
+
+
+def _recordings(files: Sequence[Path]) -> list[ScriptEntry]:
+    """The audio or, where there is none, the feature files."""
+    audio = [file for file in files if file.suffix.lower() in AUDIO_SUFFIXES]
+    return [ScriptEntry(str(f), str(f)) for f in audio or files if is_recording(f.name)]
+
+
+def _of_files(paths: Sequence[Path], problems: list[str]) -> Listing:
+    first, folder = paths[0], paths[0].parent
+    if not os.path.lexists(first):
+        raise InputError(f"{first}: no such file or folder; expected {LAYOUTS}")
+    if len(paths) == 1 and first.name in ("wav.scp", "text") and is_kaldi_folder(folder):
+        return read_kaldi_folder(folder, problems)
+    if is_recording(first.name):
+        raise InputError(f"{first}: is one recording; expected {LAYOUTS}")
+    files = {_kind(path): path for path in paths}
+    kind = next(iter(files))
+    if len(paths) > 1 and (len(paths) > 2 or [*files] != [kind, _PARTNERS.get(kind)]):
+        raise InputError(
+            f"{first}: two files go together only as an HTK script and its MLF, or as Lhotse's "
+            "recordings and supervisions"
+        )
+    if len(paths) == 1 and kind in _PARTNERS and (partner := _partner(first, kind)):
+        files[_PARTNERS[kind]] = partner
+    if kind in ("nemo", "json"):
+        return read_nemo_manifest(first, problems)
+    if kind == "cuts":
+        return read_lhotse_manifests([first], problems)
+    if kind in ("recordings", "supervisions"):
+        if len(files) == 1:
+            raise InputError(f"{first}: holds Lhotse's {kind}, with no {_PARTNERS[kind]} beside it")
+        return read_lhotse_manifests([files["recordings"], files["supervisions"]], problems)
+    if kind in ("script", "mlf"):
+        return _of_htk(files.get("script"), files.get("mlf"), folder, problems)
+    if kind or first.suffix.lower() in (".csv", ".tsv"):
+        return read_utterance_table(first, problems)
+    raise InputError(
+        f"{first}: expected {LAYOUTS}. A table needs a header with columns such as path and text"
+    )
+
+
+def _partner(path: Path, kind: str) -> Path | None:
+    """The file beside it that has a name like its own, or else the only one of the right kind."""
+    wanted = _PARTNERS[kind]
+    found = [other for other, its in _lists_in(path.parent).items() if its == wanted]
+
+    def stem(file: Path, of: str) -> str:
+        return Path(file.name.lower().removesuffix(".gz")).stem.replace(of, "")
+
+    found = [other for other in found if stem(other, wanted) == stem(path, kind)] or found
+    if len(found) > 1:
+        raise InputError(
+            f"{path}: several files could go with it ({', '.join(f.name for f in found[:12])}); "
+            f"give one of them the same name, or pass both, as in corpus.train=[FILE,FILE]"
+        )
+    return found[0] if found else None
+
+
+def _of_htk(script: Path | None, labels: Path | None, folder: Path, problems: list[str]) -> Listing:
+    if script is not None:
+        entries, folder = read_htk_script(script, problems), script.parent
+    elif not (entries := _recordings(sorted(find_files.files_under(folder)))):
+        raise InputError(f"{labels}: there is no script file beside this MLF, and no recordings")
+    if labels is not None:
+        return with_mlf(entries, labels, folder, problems)
+    folders = sorted({Path(entry.path).parent for entry in entries})
+    files = [file for own in folders for file in find_files.entries(own)]
+    if entries and not any(file.suffix.lower() in TRANSCRIPT_SUFFIXES for file in files):
+        raise InputError(
+            f"{script}: there is no MLF beside this script, and no .lab beside what it lists; "
+            "name both, as in corpus.train=[SCRIPT,MLF]"
+        )
+    return with_label_files(entries, files, folder, problems)

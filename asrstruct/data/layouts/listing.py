@@ -1,0 +1,172 @@
+"""What every layout of a data set is read into: recordings, their segments, and transcripts."""
+
+from __future__ import annotations
+
+import math
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePath
+
+from asrstruct.io.path_lookup import LONGEST_PATH, locate
+
+
+@dataclass(frozen=True)
+class Recording:
+    """``location`` is an absolute path, or a shell command to run in ``cwd`` if ``pipe``.
+
+    A ``channel`` counts from 0; None is all of them.
+    """
+
+    id: str
+    location: str
+    pipe: bool
+    origin: str
+    cwd: str | None = None
+    channel: int | None = None
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of a recording, in seconds. An ``end`` of None is the end of the recording.
+
+    So is an ``end`` that falls short of it by no more than ``rounding``.
+    """
+
+    id: str
+    recording: Recording
+    start: float
+    end: float | None
+    origin: str
+    rounding: float = 0.0
+
+
+@dataclass(frozen=True)
+class Transcript:
+    """The words of an utterance, with its speaker if that is known."""
+
+    id: str
+    words: tuple[str, ...]
+    speaker: str | None
+    origin: str
+
+
+@dataclass(frozen=True)
+class Row:
+    """One utterance of a layout that lists them one by one. Ids that are empty are made up."""
+
+    recording: Recording
+    words: Sequence[str]
+    origin: str
+    id: str = ""
+    speaker: str | None = None
+    start: float = 0.0
+    end: float | None = None
+    rounding: float = 0.0
+    text_origin: str = ""
+
+    @staticmethod
+    def located(rows: Sequence[Row], folder: Path) -> list[Row]:
+        """The rows of a list in ``folder``, with absolute paths in place of those that it wrote."""
+        paths = iter(locate([r.recording.location for r in rows if not r.recording.pipe], folder))
+        return [
+            row
+            if row.recording.pipe
+            else replace(row, recording=replace(row.recording, location=next(paths)))
+            for row in rows
+        ]
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Every well-formed entry of a data set, by id, whether or not its counterparts were found.
+
+    Transcripts that ``may_be_prose`` can have capitals and punctuation that are not spoken.
+    """
+
+    recordings: dict[str, Recording] = field(default_factory=dict)
+    segments: dict[str, Segment] = field(default_factory=dict)
+    transcripts: dict[str, Transcript] = field(default_factory=dict)
+    may_be_prose: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(
+        cls,
+        rows: Sequence[Row],
+        problems: list[str],
+        may_be_prose: bool = True,
+        notes: Iterable[str] = (),
+    ) -> Listing:
+        """A row without an id is named by its file and, if it shares that, by its start."""
+        listing = cls(may_be_prose=may_be_prose, notes=[*notes])
+        fitting = []
+        for row in rows:
+            if row.recording.pipe or len(row.recording.location) <= LONGEST_PATH:
+                fitting.append(row)
+            else:
+                problems.append(f"{row.origin}: a path may have at most {LONGEST_PATH} characters")
+        rows = fitting
+        names = _short_names({row.recording.location for row in rows if not row.recording.id})
+        uses = Counter(row.recording.location for row in rows)
+        for row in rows:
+            own = row.recording
+            name = own.id or names[own.location]
+            key = _token(row.id or name)
+            if fault := time_fault(row.start, row.end):
+                problems.append(f"{row.origin}: '{key}' {fault}")
+                continue
+            if not row.id and uses[own.location] > 1:
+                key += f"-{row.start * 1000:08.0f}"
+            if key in listing.segments:
+                first = listing.segments[key].origin
+                problems.append(f"{row.origin}: duplicate id '{key}', first at {first}")
+                continue
+            known = listing.recordings.setdefault(name, replace(own, id=name))
+            if known.location != own.location:
+                problems.append(
+                    f"{row.origin}: {own.location} and {known.location} would both be '{name}'; "
+                    "rename one"
+                )
+                continue
+            listing.segments[key] = Segment(
+                key, known, row.start, row.end, row.origin, row.rounding
+            )
+            speaker = _token(row.speaker or "") or None
+            origin = row.text_origin or row.origin
+            listing.transcripts[key] = Transcript(key, tuple(row.words), speaker, origin)
+        return listing
+
+
+def time_fault(start: float, end: float | None) -> str | None:
+    """What is wrong with a segment's times, if anything."""
+    if not (math.isfinite(start) and math.isfinite(end or 0)):
+        return "has a time that is out of range"
+    if start < 0:
+        return f"starts at a negative time, {start:g} s"
+    if end is not None and end <= start:
+        return f"ends at {end:g} s, which is not after its start at {start:g} s"
+    return None
+
+
+def _token(name: str) -> str:
+    """Ids are written as one field of a line, in UTF-8, whatever bytes a file's name has."""
+    try:
+        name = os.fsencode(name).decode()
+    except UnicodeDecodeError:
+        name = os.fsencode(name).decode("latin-1")
+    except UnicodeEncodeError:
+        pass
+    return "_".join(unicodedata.normalize("NFC", name).split())
+
+
+def _short_names(paths: set[str]) -> dict[str, str]:
+    """Each file's stem, after as many of its folders as it takes to tell all the files apart."""
+    parts = {path: (*PurePath(path).parent.parts[1:], PurePath(path).stem) for path in paths}
+    distinct = len({*parts.values()})
+    for depth in range(1, max(map(len, parts.values()), default=0) + 1):
+        if len({own[-depth:] for own in parts.values()}) == distinct:
+            return {path: _token("-".join(own[-depth:])) for path, own in parts.items()}
+    return {}

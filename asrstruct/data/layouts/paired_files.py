@@ -1,0 +1,119 @@
+"""Recordings whose transcripts are found by name: in files beside them, or in an HTK MLF."""
+
+from __future__ import annotations
+
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from asrstruct.audio.htk_parameters import open_parameters
+from asrstruct.audio.reader import probe
+from asrstruct.data.layouts.htk_script import ScriptEntry
+from asrstruct.data.layouts.listing import Listing, Recording, Row
+from asrstruct.errors import InputError
+from asrstruct.text.label_file import read_label_file, spoken
+from asrstruct.text.mlf import read_mlf
+
+TRANSCRIPT_SUFFIXES = (".txt", ".lab")
+_NO_SPEAKERS = {"wav", "wavs", "flac", "mp3", "audio", "clips", "recordings", "data"}
+_NO_SPEAKERS |= {"mfc", "mfcc", "plp", "features", "train", "dev", "test"}
+
+_Said = tuple[Sequence[str], str]
+"""Words and their ``file:line``."""
+
+
+def with_label_files(
+    entries: Sequence[ScriptEntry], files: Iterable[Path], root: Path, problems: list[str]
+) -> Listing:
+    """Each entry with the one of ``files`` that has its name, beside it or else in no other use."""
+    beside: dict[tuple[Path, str], Path] = {}
+    labels = [file for file in files if file.suffix.lower() in TRANSCRIPT_SUFFIXES]
+    for file in sorted(labels, key=lambda file: TRANSCRIPT_SUFFIXES.index(file.suffix.lower())):
+        beside.setdefault((file.parent, _folded(file.stem)), file)
+    places = [(Path(entry.path).parent, _folded(_name(entry))) for entry in entries]
+    loose, claims = defaultdict(list), defaultdict(list)
+    for place in beside.keys() - {*places}:
+        loose[place[1]].append(beside[place])
+    for place in {*places} - beside.keys():
+        claims[place[1]].append(place)
+    for name, claimants in claims.items():
+        if len(claimants) == len(loose[name]) == 1:
+            beside[claimants[0]] = loose.pop(name)[0]
+
+    exact = {(file.parent, file.stem, file.suffix): file for file in labels}
+    said: dict[ScriptEntry, _Said] = {}
+    for entry, place in zip(entries, places, strict=True):
+        if place not in beside:
+            problems.append(f"{entry.origin}: has no transcript, {_name(entry)}.txt or .lab")
+            continue
+        # Two recordings' names may differ in their case alone.
+        file = exact.get((place[0], _name(entry), beside[place].suffix), beside[place])
+        try:
+            line, words = read_label_file(file)
+            said[entry] = (words, f"{file}:{line}")
+        except InputError as error:
+            problems += error.problems
+    unused = sorted(file for own in loose.values() for file in own)
+    notes = [f"Text files without a recording: {len(unused)}, such as {u}." for u in unused[:1]]
+    return Listing.of(_rows(entries, said, root, problems), problems, notes=notes)
+
+
+def with_mlf(entries: Sequence[ScriptEntry], mlf: Path, root: Path, problems: list[str]) -> Listing:
+    """One MLF often serves several scripts, so its other entries are no problem."""
+    found: list[str] = []
+    labels, said = read_mlf(mlf, found), dict[ScriptEntry, _Said]()
+    folded = {_folded(name): name for name in labels}
+    for entry in entries:
+        name = _name(entry)
+        if (key := name if name in labels else folded.get(_folded(name))) is not None:
+            said[entry] = (spoken(labels[key][1]), f"{mlf}:{labels[key][0]}")
+        elif not found:  # or the MLF was not read to its end
+            problems.append(f"{entry.origin}: '{name}' has no transcript in {mlf}")
+    problems += found
+    return Listing.of(_rows(entries, said, root, problems), problems, may_be_prose=False)
+
+
+def _name(entry: ScriptEntry) -> str:
+    return entry.name or Path(entry.path).stem
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def _rows(
+    entries: Sequence[ScriptEntry], said: dict[ScriptEntry, _Said], root: Path, problems: list[str]
+) -> list[Row]:
+    rows, rates = [], dict[str, float]()
+    for entry, speaker in zip(entries, _speakers(entries, root), strict=True):
+        if entry not in said:
+            continue
+        start, end = 0.0, None
+        if entry.span is not None:
+            try:
+                rate = rates[entry.path] = rates.get(entry.path) or _rate(entry.path)
+            except InputError as error:
+                problems.append(f"{entry.origin}: {error}")
+                continue
+            start, end = entry.span[0] / rate, (entry.span[1] + 1) / rate
+        audio, (words, origin) = Recording("", entry.path, False, entry.origin), said[entry]
+        rows.append(Row(audio, words, entry.origin, entry.name, speaker, start, end, 0.0, origin))
+    return rows
+
+
+def _rate(path: str) -> float:
+    file = open_parameters(path)
+    return probe(path)[0] if file is None else file.kind.frame_rate
+
+
+def _speakers(entries: Sequence[ScriptEntry], root: Path) -> list[str | None]:
+    """The sub-folders at the first level where the recordings part ways."""
+    folders = [Path(entry.path).parent for entry in entries]
+    if not folders:
+        return []
+    shared = Path(os.path.commonpath({*folders}))
+    is_speaker = root in shared.parents and shared.name.lower() not in _NO_SPEAKERS
+    only = shared.name if is_speaker else None
+    return [next(iter(folder.parts[len(shared.parts) :]), only) for folder in folders]

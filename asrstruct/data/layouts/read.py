@@ -1,0 +1,128 @@
+"""One of the user's data sets, in any layout, checked against its recordings."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from asrstruct.audio.htk_parameters import NOMINAL_RATE, ParameterKind, open_parameters
+from asrstruct.audio.reader import AudioSource
+from asrstruct.data import validation
+from asrstruct.data.layouts.detection import read_listing
+from asrstruct.data.layouts.listing import Recording, Segment, Transcript
+from asrstruct.data.layouts.normalisation import as_spoken
+from asrstruct.data.manifest import Utterance
+from asrstruct.errors import InputError
+from asrstruct.frontend.precomputed import stored_deltas
+from asrstruct.text.lexicon import Lexicon
+
+_MAX_OVERSHOOT_SECONDS = 0.5
+"""As in Kaldi, a segment that ends this little after its recording is cut short, not refused."""
+
+
+@dataclass
+class DataSet:
+    """What could be read. ``seconds``, ``rates`` and ``recordings`` are by utterance id.
+
+    ``kinds`` has the first place of each kind of features, and under None that of audio.
+    """
+
+    transcripts: list[Transcript] = field(default_factory=list)
+    utterances: list[Utterance] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    rates: dict[str, int] = field(default_factory=dict)
+    recordings: dict[str, str] = field(default_factory=dict)
+    kinds: dict[ParameterKind | None, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(
+        cls,
+        paths: Sequence[Path],
+        allow_pipes: bool,
+        problems: list[str],
+        lexicon: Lexicon | None = None,
+    ) -> DataSet:
+        listing = read_listing(paths, problems)
+        data = cls([*listing.transcripts.values()], notes=listing.notes)
+        if listing.may_be_prose:
+            data.transcripts, notes = as_spoken(data.transcripts, lexicon)
+            data.notes += notes
+        validation.check_has_words(data.transcripts, problems)
+        probed = {}
+        for key, recording in listing.recordings.items():
+            if recording.pipe and not allow_pipes:
+                problems.append(
+                    f"{recording.origin}: '{key}' is a shell pipe, which was not run; "
+                    "pass corpus.allow_pipes=true if you trust this file"
+                )
+            else:
+                probed[key] = data._probe(recording, problems)
+        transcripts = {transcript.id: transcript for transcript in data.transcripts}
+        for key, segment in listing.segments.items():
+            if found := probed.get(segment.recording.id):
+                data._add(segment, transcripts.get(key), *found, problems)
+        return data
+
+    def _probe(self, recording: Recording, problems: list[str]) -> tuple[int, float] | None:
+        """The rate and the length in seconds."""
+        try:
+            if file := None if recording.pipe else open_parameters(recording.location):
+                stored_deltas(file.kind)
+                file.read(max(file.frames - 1, 0))
+                self.kinds.setdefault(file.kind, recording.origin)
+                return NOMINAL_RATE, file.seconds
+        except InputError as error:
+            problems.append(f"{recording.origin}: {error}")
+            return None
+        if found := validation.check_audio(_source(recording), recording.origin, problems):
+            self.kinds.setdefault(None, recording.origin)
+        return found
+
+    def _add(
+        self,
+        segment: Segment,
+        said: Transcript | None,
+        rate: int,
+        length: float,
+        problems: list[str],
+    ) -> None:
+        key, end = segment.id, length if segment.end is None else segment.end
+        if end > length + max(_MAX_OVERSHOOT_SECONDS, segment.rounding) or (
+            segment.start and segment.start >= length
+        ):
+            problems.append(
+                f"{segment.origin}: segment '{key}' ({segment.start:g} to {end:g} s) runs past "
+                f"the end of recording '{segment.recording.id}' at {length:.2f} s"
+            )
+        elif said is not None:
+            stop = end if end + segment.rounding < length else None
+            source = replace(_source(segment.recording), start=segment.start, end=stop)
+            speaker = said.speaker or key
+            self.utterances.append(
+                Utterance(key, source, said.words, speaker, speaker, said.origin, segment.origin)
+            )
+            self.seconds[key] = (length if stop is None else stop) - segment.start
+            self.rates[key] = rate
+            self.recordings[key] = segment.recording.id
+
+
+def _source(recording: Recording) -> AudioSource:
+    return AudioSource(
+        recording.location, pipe=recording.pipe, cwd=recording.cwd, channel=recording.channel
+    )
+
+
+def one_kind(sets: Sequence[DataSet], problems: list[str]) -> ParameterKind | None:
+    """The kind of features that all the sets must share; None if they are audio."""
+    places: dict[ParameterKind | None, str] = {}
+    for data in sets:
+        places |= {kind: place for kind, place in data.kinds.items() if kind not in places}
+    first, *others = places or [None]
+    problems += [
+        f"{places[kind]}: holds {kind or 'audio'}, but {places[first]} holds {first or 'audio'}; "
+        "all recordings must be audio, or features of one kind"
+        for kind in others
+    ]
+    return first

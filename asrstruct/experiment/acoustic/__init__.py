@@ -1,0 +1,1 @@
+"""The options of ``conf/acoustic``: stages that each train a model."""

@@ -1,0 +1,1 @@
+"""Composing a configuration, and building objects from it."""

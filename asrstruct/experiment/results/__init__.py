@@ -1,0 +1,1 @@
+"""Test results, and the run folder."""

@@ -1,0 +1,111 @@
+"""Recognising the test sets with every system."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TypedDict
+
+from safetensors.torch import load_file
+
+from asrstruct.cluster.cache import digest
+from asrstruct.evaluation.scoring import RecognisedWord
+from asrstruct.experiment.run.evidence_set import EvidenceSet
+from asrstruct.experiment.run.model_set import ModelSet
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.experiment.systems.base import TrainedSystem
+from asrstruct.io.sharding import Tensors
+from asrstruct.io.tensor_file import json_tensor, json_value
+from asrstruct.system.searchers import search_statuses
+
+
+class Decoded(TypedDict):
+    """Each utterance's words, and the ids of those with each status of the first pass."""
+
+    words: list[Sequence[RecognisedWord]]
+    statuses: dict[str, list[str]]
+
+
+def _searches(systems: Sequence[TrainedSystem]) -> tuple[list[ModelSet], dict[str, list[int]]]:
+    """The fewest sets of models whose lattices serve all the systems, and each one's members'."""
+    searches = list[ModelSet]()
+    wanted = (member.models for system in systems for member in system.members)
+    for models in sorted(wanted, key=lambda models: -len(models.trained)):
+        if not any(search.serves(models) for search in searches):
+            searches.append(models)
+    return searches, {
+        system.name: [[s.serves(m.models) for s in searches].index(True) for m in system.members]
+        for system in systems
+    }
+
+
+def _decode(
+    test: EvidenceSet,
+    searches: Sequence[ModelSet],
+    needs: Mapping[str, Sequence[int]],
+    systems: Sequence[TrainedSystem],
+    folder: Path,
+) -> None:
+    decoders = {system.name: system.decoder(test.work) for system in systems}
+    sets = {n: replace(test, models=searches[n]) for name in decoders for n in needs[name]}
+    for batches in sets.values():
+        batches.get_ready()
+
+    def decode(batch: int) -> Tensors:
+        found, shard = {number: batches[batch] for number, batches in sets.items()}, {}
+        for name, decoder in decoders.items():
+            evidence = [found[number] for number in needs[name]]
+            shard[name] = json_tensor([decoder.decode(*evidence), search_statuses(evidence[0])])
+        return shard
+
+    models = dict.fromkeys(name for batches in sets.values() for name in batches.models.trained)
+    test.fill(f"{'+'.join(models)} on the test sets", decode, folder)
+
+
+def _gathered(test: EvidenceSet, folder: Path, name: str) -> Decoded:
+    test.work.stages.times.count(folder, "decoding")  # A cached run asks only for this stage.
+    found = Decoded(words=[()] * len(test.work.sets[test.name]), statuses=defaultdict(list))
+    for batch in range(len(test)):
+        hypotheses, statuses = json_value(load_file(folder / test.file(batch))[name])
+        for row, words in zip(test.rows(batch), hypotheses, strict=True):
+            found["words"][row] = words
+        for index, status in statuses:
+            found["statuses"][status].append(test.utterances(batch)[index].id)
+    return found
+
+
+def decode_tests(work: Workspace, systems: Sequence[TrainedSystem]) -> dict[str, Decoded]:
+    """What each system makes of ``work.sets["test"]``.
+
+    Systems that share a search are decoded together, so that it is made once.
+    """
+    stages = {
+        s.name: (
+            f"{s.name}-test",
+            digest(s.key, *(EvidenceSet.of(work, "test", m.models).key for m in s.members)),
+        )
+        for s in systems
+    }
+
+    def together(group: Sequence[TrainedSystem]) -> str:
+        return digest([stages[system.name] for system in group], test.key)
+
+    (searches, needs), decoded = _searches(systems), dict[str, Decoded]()
+    while left := [system for system in systems if system.name not in decoded]:
+        shared = max(({*needs[system.name]} for system in left), key=len)
+        group = [system for system in left if {*needs[system.name]} <= shared]
+        test = max((EvidenceSet.of(work, "test", searches[n]) for n in sorted(shared)), key=len)
+        new, folder = [s for s in group if not work.stages.is_done(*stages[s.name])], Path()
+        if new:
+            if work.stages.is_done("decoding", together(group)):
+                new = group
+            build = partial(_decode, test, searches, needs, new)
+            folder = work.stages.run("decoding", together(new), build)
+        for name in (system.name for system in group):
+            decoded[name] = work.stages.value(*stages[name], partial(_gathered, test, folder, name))
+            words = decoded[name]["words"]
+            decoded[name]["words"] = [[RecognisedWord(*w) for w in said] for said in words]
+    return {system.name: decoded[system.name] for system in systems}

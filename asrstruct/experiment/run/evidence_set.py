@@ -1,0 +1,133 @@
+"""One set's batches, as the evidence that a search finds in them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from asrstruct.cluster.cache import digest
+from asrstruct.data.manifest import Utterance
+from asrstruct.evaluation.scoring import RecognisedWord
+from asrstruct.experiment.run.batches import Batches
+from asrstruct.experiment.run.cross_fitting import held_out_models, hold_out_text, usable_rows
+from asrstruct.experiment.run.model_set import ModelSet
+from asrstruct.experiment.run.sources.base import HypothesisSource
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.io.sharding import Tensors
+from asrstruct.scorespace.evidence import Evidence, HeldOutModels
+from asrstruct.spaces.base import HypothesisSpace
+from asrstruct.system.system import best_words
+
+_Self = TypeVar("_Self", bound="EvidenceSet")
+
+
+@dataclass(frozen=True)
+class EvidenceSet:
+    """Speech that was trained on is cross-fitted, and the ``train`` set knows its references."""
+
+    work: Workspace
+    name: str
+    models: ModelSet
+    batches: Batches
+    with_references: bool = True
+
+    @classmethod
+    def of(
+        cls, work: Workspace, name: str, models: ModelSet, batch_frames: int = 10000
+    ) -> EvidenceSet:
+        lengths = work.features(name, models.base.model.front_end).lengths
+        frames = (models.source or work.source).batch_frames(models.base, batch_frames)
+        return cls(work, name, models, Batches.of(lengths, usable_rows(work, name, models), frames))
+
+    @property
+    def source(self) -> HypothesisSource:
+        return self.models.source or self.work.source
+
+    @property
+    def steps(self) -> list[list[int]]:
+        return self.batches.steps
+
+    @property
+    def _is_held_out(self) -> bool:
+        return self.work.is_trained_on(self.name) and self.work.cross_fit
+
+    def split(self: _Self, parts: int) -> _Self:
+        return replace(self, batches=self.batches.split(parts))
+
+    def fold(self: _Self, fold: int, inside: bool) -> _Self:
+        """The batches in a fold of cross-validation, or those outside it."""
+        folds, utterances = self.work.validation_folds or {}, self.work.sets[self.name]
+        kept = self.batches.where(lambda row: (folds[utterances[row].group] == fold) == inside)
+        return replace(self, batches=kept)
+
+    @property
+    def key(self) -> str:
+        work, front_ends = self.work, [t.model.front_end for t in self.models.trained.values()]
+        inputs = (work.key(self.name, *front_ends), self.source.key, work.cross_fit)
+        use = (work.is_trained_on(self.name), self.batches.numbered)
+        return digest(self.models.key, *inputs, *use, *[False] * (not self.with_references))
+
+    def rows(self, batch: int) -> list[int]:
+        return self.batches.numbered[batch][1]
+
+    def file(self, batch: int) -> str:
+        return f"{self.batches.numbered[batch][0]}.safetensors"
+
+    def utterances(self, batch: int) -> list[Utterance]:
+        return [self.work.sets[self.name][row] for row in self.rows(batch)]
+
+    def __len__(self) -> int:
+        return len(self.batches.numbered)
+
+    def __iter__(self) -> Iterator[Evidence]:
+        return (self[batch] for batch in range(len(self)))
+
+    def __getitem__(self, batch: int) -> Evidence:
+        work, rows, utterances = self.work, self.rows(batch), self.utterances(batch)
+        stores = {
+            name: work.features(self.name, trained.model.front_end)
+            for name, trained in self.models.trained.items()
+        }
+        features = {name: store.batch(rows)[0].to(work.device) for name, store in stores.items()}
+        lengths = [next(iter(stores.values())).lengths[row] for row in rows]
+        held_out = held_out_models(self.models, utterances) if work.is_trained_on(self.name) else {}
+        evidence = self._search(batch, features, torch.tensor(lengths).to(work.device), held_out)
+        evidence.space = replace(evidence.space, pronunciations=work.vocabulary.phones)
+        if self._is_held_out:
+            hold_out_text(work, evidence, utterances)
+        return evidence
+
+    def _search(
+        self, batch: int, features: Mapping[str, Tensor], lengths: Tensor, held_out: HeldOutModels
+    ) -> Evidence:
+        utterances, transcripts = self.utterances(batch), None
+        if self.name == "train" and self.with_references:
+            transcripts = [self.work.vocabulary.encode(u.words) for u in utterances]
+        searcher = self.source.searcher(self.models.base, utterances, self._is_held_out)
+        return searcher.search(self.models.basis, features, lengths, transcripts, held_out)
+
+    def best_words(self, space: HypothesisSpace) -> list[list[RecognisedWord]]:
+        rate = self.models.base.model.front_end.frame_rate
+        return best_words(space, self.work.vocabulary.words, rate)
+
+    def get_ready(self, searches: bool = True) -> None:
+        """Build once, in this process, what every shard will need."""
+        for trained in self.models.trained.values():
+            self.work.features(self.name, trained.model.front_end)
+        if searches:
+            self.source.get_ready(self.models.base, self._is_held_out)
+
+    def fill(self, label: str, compute: Callable[[int], Tensors], folder: Path) -> None:
+        """Write ``compute(batch)`` to each batch's ``file``. Each is a shard."""
+        self.get_ready()
+        self.work.stages.fill(label, [folder / self.file(b) for b in range(len(self))], compute)
+
+    def map(self, label: str, compute: Callable[[int], Tensors]) -> Iterator[Tensors]:
+        """As ``Stages.map``, with a shard for each batch."""
+        self.get_ready()
+        return self.work.stages.map(label, len(self), compute)

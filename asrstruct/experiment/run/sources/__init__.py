@@ -1,0 +1,1 @@
+"""The options of ``conf/space``: where a run's hypotheses come from."""

@@ -1,0 +1,155 @@
+"""Word errors on development data, and the HMM's decision rule that has the fewest."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+
+from asrstruct.data.manifest import Utterance
+from asrstruct.experiment.run.evidence_set import EvidenceSet
+from asrstruct.experiment.run.model_set import ModelSet
+from asrstruct.experiment.run.stored_set import stored
+from asrstruct.experiment.run.trained import TrainedModel
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.heads.head import Head
+from asrstruct.heads.log_linear import LogLinear
+from asrstruct.io.sharding import Tensors, summed
+from asrstruct.lattice.paths import oracle_error
+from asrstruct.scorespace.evidence import Evidence
+from asrstruct.search.decision_rule import apply_rule
+from asrstruct.search.settings import DecisionRule
+from asrstruct.spaces.base import HypothesisSpace
+from asrstruct.spaces.export import empty_lattice, word_lattice
+from asrstruct.spaces.pruning import as_lattice
+
+_LM_FACTORS = 2 ** np.linspace(-1, 1, 7)
+_PENALTY_STEPS = np.linspace(-4, 4, 9)
+_MOST_ROUNDS = 6
+_FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
+# (factor on the language model's weight, change of penalty, weight in the mean)
+_NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
+
+
+def _count(
+    label: str, dev: EvidenceSet, weigh: Callable[[Evidence], Iterable[HypothesisSpace]]
+) -> NDArray:
+    """Errors (weightings, utterances in batch order), under those that ``weigh`` gives a batch."""
+
+    def compute(batch: int) -> Tensors:
+        score, utterances = dev.work.corpus.scoring.utterance, dev.utterances(batch)
+        found = (map(score, utterances, dev.best_words(space)) for space in weigh(dev[batch]))
+        return {"errors": torch.tensor([[one.counts.errors for one in own] for own in found])}
+
+    return np.concatenate([shard["errors"].numpy().copy() for shard in dev.map(label, compute)], 1)
+
+
+def dev_errors(label: str, dev: EvidenceSet, head: Head) -> dict[str, Any]:
+    """The word error rate, and its mean over small changes to the penalty and the LM's weight.
+
+    Systems are compared by that ``smoothed_wer``, since a near tie counts for less in it.
+    ``label`` names these weights' shards within the stage that is being built.
+    """
+    return dev_errors_of_each(label, dev, [head])[0]
+
+
+def dev_errors_of_each(label: str, dev: EvidenceSet, heads: Sequence[Head]) -> list[dict[str, Any]]:
+    """``dev_errors`` in one pass, so that the heads can share their work on a batch."""
+
+    def weigh(evidence: Evidence) -> Iterable[HypothesisSpace]:
+        for space in (head(evidence) for head in heads):
+            for factor, penalty, _ in _NEIGHBOURS:
+                rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
+                yield apply_rule(space, space.scores, rule)
+
+    utterances = [utterance for batch in range(len(dev)) for utterance in dev.utterances(batch)]
+    weights = [weight for _, _, weight in _NEIGHBOURS]
+    counts = np.split(_count(f"{label} on development data", dev, weigh), len(heads))
+    return [dev_summary(dev.work, utterances, errors, weights) for errors in counts]
+
+
+def dev_summary(
+    work: Workspace, utterances: Sequence[Utterance], errors: NDArray, weights: Sequence[float]
+) -> dict[str, Any]:
+    """From errors (neighbours, utterances), of which the first are the system's own."""
+    words = sum(work.corpus.scoring.utterance(u, ()).counts.words for u in utterances)
+    rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
+    for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
+        by_group[utterance.group] += own
+    smoothed = float(np.average(rates, weights=weights))
+    return {"words": words, "wer": float(rates[0]), "smoothed_wer": smoothed, "by_group": by_group}
+
+
+def oracle_wer(label: str, dev: EvidenceSet) -> float:
+    """The word error rate of the lattices' paths that are nearest to the references."""
+    vocabulary, rate = dev.work.vocabulary, dev.models.base.model.front_end.frame_rate
+
+    def compute(batch: int) -> Tensors:
+        space, counts = as_lattice(dev[batch].space), []
+        for row, utterance in enumerate(dev.utterances(batch)):
+            lattice = word_lattice(space, row, vocabulary.words, rate) or empty_lattice()
+            counts.append((oracle_error(lattice, utterance.words)[0], len(utterance.words)))
+        return {"counts": torch.tensor(counts).sum(0)}
+
+    errors, words = summed(dev.map(f"{label} oracle", compute))["counts"].tolist()
+    return 100 * errors / max(words, 1)
+
+
+def _under_rules(
+    model: str, rules: Sequence[DecisionRule], evidence: Evidence
+) -> Iterable[HypothesisSpace]:
+    return (apply_rule(evidence.space, evidence.likelihoods(model), rule) for rule in rules)
+
+
+def tune_rule(dev: EvidenceSet) -> DecisionRule:
+    """Search a grid of LM weights and penalties, moving it until the best point is well inside.
+
+    The grid's errors are smoothed first, since the least of them is mostly luck. Every point
+    rescores the same lattices, unless the grid leaves their rule far behind. The acoustic scale
+    stays fixed: only the ratios to it change any decision.
+    """
+    ((model, start),) = dev.models.rules.items()
+    factors = np.ones(1) if dev.work.source.is_flat else _LM_FACTORS
+
+    def lattices(rule: DecisionRule) -> EvidenceSet:
+        own = replace(dev.models, rules={model: rule})
+        return stored(replace(dev, models=own), LogLinear(own.basis, {}).to(dev.work.device))
+
+    def search() -> dict[str, float]:
+        rule, drawn, centred = start, start, lattices(start)
+        for number in range(1, _MOST_ROUNDS + 1):
+            grid = [
+                DecisionRule(rule.scale, float(rule.lm_weight * factor), float(rule.penalty + step))
+                for factor in factors
+                for step in _PENALTY_STEPS
+            ]
+            if (
+                abs(np.log(rule.lm_weight / drawn.lm_weight)) > np.log(_FARTHEST_FACTOR)
+                or abs(rule.penalty - drawn.penalty) > _FARTHEST_STEP
+            ):
+                drawn, centred = rule, lattices(rule)
+            label = f"{model} LM weight and penalty, round {number}"
+            errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)
+            smoothed = gaussian_filter(errors.reshape(len(factors), -1) * 1.0, 1.0, mode="nearest")
+            offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
+            best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))
+            rule = grid[best]
+            if np.abs(offsets[best]).max() <= 2:
+                break
+        return asdict(rule)
+
+    return DecisionRule(**dev.work.stages.value(f"{model}-rule", dev.key, search))
+
+
+def tuned_search(work: Workspace, name: str, trained: TrainedModel) -> ModelSet:
+    """One model's search, under the rule that suits it."""
+    start = replace(trained.rule or DecisionRule(trained.scale), scale=trained.scale)
+    search = ModelSet({name: work.source.adapted(trained)}, {name: start}, work.text)
+    return replace(search, rules={name: tune_rule(EvidenceSet.of(work, "dev", search))})

@@ -1,0 +1,1 @@
+"""The systems that a run builds on its acoustic models."""

@@ -1,0 +1,99 @@
+"""Features that were computed elsewhere, and are read from HTK parameter files."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from asrstruct.audio.htk_parameters import NOMINAL_RATE, Frames, ParameterKind, open_parameters
+from asrstruct.audio.resampling import import_torchaudio
+from asrstruct.errors import InputError
+from asrstruct.frontend.base import FrontEnd, require_input
+
+LONGEST_SECONDS = 300.0
+"""Of an utterance that is not cut, as frames cannot be. Aligning takes memory by the square."""
+
+
+def stored_deltas(kind: ParameterKind) -> int:
+    """How many orders of derivatives follow the statics."""
+    qualifiers = kind.name.split("_")[1:]
+    orders = sum(letter in qualifiers for letter in "DAT")
+    if "N" in qualifiers or kind.dim % (1 + orders):
+        raise InputError(f"features of the kind {kind} do not hold a static for each derivative")
+    return orders
+
+
+@dataclass(frozen=True)
+class GivenFeatures(FrontEnd):
+    """Its input is the frames themselves, so ``sample_rate`` is only nominal.
+
+    ``deltas`` and ``normalize`` are as in ``FeatureConfig``. The derivatives that the files hold
+    are kept, up to that order, and the others are computed.
+    """
+
+    kind: str
+    size: int
+    period: int
+    deltas: int
+    normalize: str
+
+    @classmethod
+    def of(cls, kind: ParameterKind, deltas: int, normalize: str) -> GivenFeatures:
+        return cls(NOMINAL_RATE, kind.name, kind.dim, kind.period, deltas, normalize)
+
+    @property
+    def given(self) -> ParameterKind:
+        return ParameterKind(self.kind, self.size, self.period)
+
+    @property
+    def _statics(self) -> int:
+        return self.size // (1 + stored_deltas(self.given))
+
+    @property
+    def dim(self) -> int:
+        return self._statics * (1 + self.deltas)
+
+    @property
+    def frame_rate(self) -> float:
+        return self.given.frame_rate
+
+    @property
+    def label(self) -> str:
+        return "given"
+
+    def compute(self, samples: NDArray) -> Tensor:
+        if not len(samples):
+            return torch.zeros(0, self.dim)
+        frames = torch.from_numpy(np.array(samples, np.float32))
+        orders = [*frames.T.split(self._statics)][: 1 + self.deltas]
+        if self.normalize.startswith("mean"):
+            orders[0] = orders[0] - orders[0].mean(1, keepdim=True)
+        while len(orders) <= self.deltas:
+            orders.append(import_torchaudio().functional.compute_deltas(orders[-1]))
+        features = torch.cat(orders).T.contiguous()
+        if self.normalize == "mean_variance":
+            features = features / features.std(0, correction=0).clamp(min=1e-2)
+        return features
+
+
+def given_frames(audio: object, expected: ParameterKind | None) -> Frames | None:
+    """The frames of a file or an array, for a model that takes ``expected``; None for audio."""
+    file = open_parameters(audio) if isinstance(audio, str | Path) else None
+    frames = audio if isinstance(audio, Frames) else None
+    place = f"{audio}: " if isinstance(audio, str | Path) else ""
+    if expected and not file and place and not Path(str(audio)).exists():
+        raise InputError(f"{place}no such file")
+    require_input(file.kind if file else getattr(frames, "kind", None), expected, place)
+    if file is None:
+        return frames
+    if file.seconds > LONGEST_SECONDS:
+        raise InputError(
+            f"{place}lasts {file.seconds:.0f} s, but features cannot be cut at silences, and may "
+            f"last {LONGEST_SECONDS:.0f} s; divide the file"
+        )
+    return file.read()

@@ -1,0 +1,1 @@
+"""Files of any kind: finding, reading and checking them, and writing them atomically."""

@@ -1,0 +1,1 @@
+"""Files of word lattices, and Kaldi's archives of matrices."""

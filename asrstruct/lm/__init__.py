@@ -1,0 +1,1 @@
+"""Language models: n-grams with their ARPA files, and the LSTM."""

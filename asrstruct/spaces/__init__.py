@@ -1,0 +1,1 @@
+"""The hypothesis spaces that heads and criteria work on."""

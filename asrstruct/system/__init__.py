@@ -1,0 +1,1 @@
+"""A trained system: how it decodes, and its model folder."""

@@ -1,0 +1,238 @@
+"""The searchers of ``conf/space``, and the second-order one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
+from asrstruct.acoustic.model import AcousticModel
+from asrstruct.errors import InputError
+from asrstruct.io.schema import checked
+from asrstruct.io.tensor_file import under
+from asrstruct.lattice.lattice import Lattice
+from asrstruct.scorespace.base import Basis
+from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels, relative_emissions
+from asrstruct.scorespace.features.lattice_posteriors import segment_posteriors
+from asrstruct.search.decision_rule import apply_rule
+from asrstruct.search.first_pass import FirstPass, Grammar, SearchStatus
+from asrstruct.search.settings import FirstPassSettings, Pruning
+from asrstruct.spaces.dense import DenseSpace
+from asrstruct.spaces.phone_graph import PhoneGraph, PhoneLexicon
+from asrstruct.spaces.pruning import as_lattice, prune
+from asrstruct.spaces.second_order import SecondOrderSpace
+from asrstruct.system.searcher import Searcher, Transcripts, across_words
+from asrstruct.system.validation import check_first_pass, checked_automaton
+
+_MOST_SEGMENTS = 1 << 29
+
+
+@dataclass(frozen=True)
+class AllSegmentations(Searcher):
+    """Every segmentation or, with ``pruning``, those that the base HMM finds likely.
+
+    ``lm`` is one bigram matrix, or one for each utterance. ``pronunciations`` are to align phones.
+    """
+
+    lm: Tensor
+    pruning: Pruning | None
+    pronunciations: WordPronunciations | None = field(default=None, kw_only=True)
+
+    @property
+    def is_dense(self) -> bool:  # type: ignore[override]
+        return self.pruning is None
+
+    def word_pronunciations(self) -> WordPronunciations | None:
+        return self.pronunciations
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        pruning = self.pruning and asdict(self.pruning)
+        return {"pruning": pruning, "spellings": self.pronunciations}, {"lm": self.lm}
+
+    def search(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        held_out_models: HeldOutModels | None = None,
+    ) -> Evidence:
+        frames, longest = features[basis.base].shape[1], basis.durations.longest
+        if frames > (most := _MOST_SEGMENTS // (longest * basis.num_units)):
+            raise InputError(
+                f"{frames} frames are too many to search at once; this model takes up to "
+                f"{most}. Cut the recording into utterances"
+            )
+        dense = DenseSpace.over(lengths, frames, longest, self.lm.to(lengths.device), transcripts)
+        evidence = Evidence(dense, features, basis.models, held_out_models or {})
+        if self.pruning is None:
+            return evidence
+        with torch.no_grad():
+            likelihoods = evidence.likelihoods(basis.base)
+        weighted = apply_rule(dense, likelihoods, basis.rules[basis.base])
+        lattice = prune(weighted, **vars(self.pruning))
+        evidence = replace(evidence, space=lattice, known={})
+        evidence.remember(basis.base, "likelihoods", lambda: likelihoods[tuple(lattice.segments)])
+        return across_words(evidence, basis, self.pruning)
+
+
+@dataclass(frozen=True)
+class AllPhoneSegmentations(AllSegmentations):
+    """The second-order space: the units are the phones in which ``lexicon`` spells ``words``."""
+
+    lexicon: PhoneLexicon
+    words: Sequence[str]
+
+    @cached_property
+    def _loop(self) -> PhoneGraph:
+        return PhoneGraph.of(self.lexicon)
+
+    def vocabulary(self, basis: Basis) -> Sequence[str]:
+        return self.words
+
+    def why_not_adaptable(self) -> str | None:
+        return "a second-order search cannot be adapted"
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        entries, tensors = super().describe()
+        return entries | {"phones": {"lexicon": self.lexicon, "words": self.words}}, tensors
+
+    def search(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        held_out_models: HeldOutModels | None = None,
+    ) -> Evidence:
+        lm, means = self.lm.to(lengths.device), basis.durations.moments[0]
+        phones = AllSegmentations(lm.new_zeros(basis.num_units, basis.num_units), None)
+        evidence = phones.search(basis, features, lengths, transcripts, held_out_models)
+        assert isinstance(evidence.space, DenseSpace)
+        evidence.space = SecondOrderSpace.of(evidence.space, lm, self.lexicon, self._loop, means)
+        return evidence
+
+
+@dataclass(frozen=True)
+class FirstPassLattices(Searcher):
+    """The lattices of a first pass, with a grammar for each utterance or one for all, and maybe
+    another recogniser's lattice for each."""
+
+    first_pass: FirstPass
+    grammars: Sequence[Grammar]
+    given: Sequence[Lattice] | None = field(default=None, kw_only=True)
+
+    def vocabulary(self, basis: Basis) -> Sequence[str]:
+        return self.first_pass.inventory.words
+
+    def word_pronunciations(self) -> WordPronunciations | None:
+        return self.first_pass.pronunciations
+
+    def inventory(self, model: AcousticModel) -> Inventory:
+        return (
+            self.first_pass.inventory
+            if self.first_pass.settings.arcs == "phones"
+            else model.inventory
+        )
+
+    def with_lattice(self, given: Lattice | None) -> Searcher:
+        if given is None and self.grammars[0].graph is None:
+            raise InputError("this model was trained on imported lattices, and needs one for it")
+        return replace(self, given=None if given is None else [given])
+
+    def why_not_adaptable(self) -> str | None:
+        has_graph = self.grammars[0].graph is not None
+        return None if has_graph else "has no first pass of its own, so it cannot be adapted"
+
+    def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        first_pass, ((lm, graph),) = self.first_pass, self.grammars
+        entry = {
+            "settings": asdict(first_pass.settings),
+            "words": asdict(first_pass.inventory) if first_pass.settings.arcs == "phones" else None,
+            "spellings": first_pass.pronunciations,
+            "longest": first_pass.longest,
+            "has_graph": graph is not None,
+        }
+        tensors = {f"ngram.{name}": torch.tensor(array) for name, array in lm._asdict().items()}
+        return {"pruning": asdict(first_pass.pruning), "first_pass": entry}, tensors
+
+    def save(self, folder: Path) -> None:
+        if (graph := self.grammars[0].graph) is not None:
+            graph.save(folder)
+
+    def search(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        held_out_models: HeldOutModels | None = None,
+    ) -> Evidence:
+        base, held_out_models = basis.base, held_out_models or {}
+        models = held_out_models.get(base, [basis.models[base]])
+        emissions = relative_emissions(models, features[base], lengths)
+        grammars = [*self.grammars] * (len(lengths) if len(self.grammars) == 1 else 1)
+        lattice, statuses = self.first_pass.lattices(
+            grammars, emissions, lengths, basis.rules[base], transcripts, self.given
+        )
+        evidence = Evidence(lattice, features, basis.models, held_out_models, {}, {base: emissions})
+        evidence = across_words(evidence, basis, self.first_pass.pruning)
+        evidence.remember(SEARCH, "troubles", lambda: lengths.new_tensor(statuses))
+        if self.given is not None and not lattice.phone_arcs:
+            posteriors = segment_posteriors(as_lattice(evidence.space), self.given, self.first_pass)
+            evidence.remember(SEARCH, "posteriors", lambda: posteriors)
+        return evidence
+
+
+def restore_searcher(
+    folder: Path, saved: Mapping[str, Any], tensors: Mapping[str, Tensor], basis: Basis
+) -> Searcher:
+    """The one of ours that gave this description."""
+    pruning = None if saved["pruning"] is None else checked(Pruning, saved["pruning"])
+    if (entry := saved.get("phones")) is not None:
+        size, phones = len(entry["words"]) + 1, range(len(basis.words))
+        # Compiled code follows these indices unchecked.
+        if (
+            len(entry["lexicon"]) != size - 1
+            or not all(
+                way and all(type(p) is int and p in phones for p in way)
+                for ways in entry["lexicon"]
+                for way in ways
+            )
+            or len(basis.durations.moments[0]) != basis.num_units
+        ):
+            raise ValueError("the lexicon does not fit the phones")
+        return AllPhoneSegmentations(tensors["lm"].view(size, size), None, **entry)
+    if (entry := saved.get("first_pass")) is None:
+        lm = tensors["lm"].view(basis.num_units, basis.num_units)
+        return AllSegmentations(lm, pruning, pronunciations=saved.get("spellings"))
+    if pruning is None:
+        raise ValueError("a first pass needs its pruning")
+    base, graph = basis.models[basis.base], None
+    words = checked(type(base.inventory), entry["words"]) if entry["words"] else base.inventory
+    settings, rate = checked(FirstPassSettings, entry["settings"]), base.front_end.frame_rate
+    first_pass = FirstPass(settings, pruning, words, entry["spellings"], entry["longest"], rate)
+    if entry["has_graph"]:
+        from asrstruct.search.graph import DecodingGraph
+
+        graph = DecodingGraph.load(folder)
+    ngrams = checked_automaton(under("ngram.", tensors), len(words.words))
+    check_first_pass(first_pass, graph, base.inventory)
+    return FirstPassLattices(first_pass, [Grammar(ngrams, graph)])
+
+
+def search_statuses(evidence: Evidence) -> list[tuple[int, str]]:
+    """(utterance, the lower-case name of a ``SearchStatus``) for each that the first pass had."""
+    flags = evidence.known.get(f"{SEARCH}/troubles")
+    return [
+        (utterance, name.lower())
+        for utterance, own in enumerate([] if flags is None else flags.tolist())
+        for name, trouble in SearchStatus.__members__.items()
+        if own & trouble
+    ]

@@ -1,0 +1,122 @@
+"""Checks that the parts of a loaded system hold together, which raise ``ValueError``.
+
+Compiled code follows their indices unchecked.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import astuple, fields
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.io import limits
+from asrstruct.io.schema import check_fields, fits
+from asrstruct.kernels.cpu.ngram import NgramAutomaton
+from asrstruct.scorespace.base import Basis
+from asrstruct.search.first_pass import FirstPass
+
+if TYPE_CHECKING:
+    from asrstruct.search.graph import DecodingGraph
+
+_MOST_FRAMES = 1_000_000  # in a word
+_LARGEST_WEIGHT = 1e12
+_NGRAM_TYPES = ("int64", "int32", "float32", "int32", "float32", "int32", "float32")
+
+
+def _require(holds: Any, cause: str) -> None:
+    if not holds:
+        raise ValueError(cause)
+
+
+def check_sizes(options: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> None:
+    """Before a model is built: it cannot be larger than the tensors that will fill it."""
+    longest = max((max(tensor.shape, default=1) for tensor in tensors.values()), default=0)
+    bounds = {"layers": len(tensors), "networks": len(tensors), "width": longest}
+    for name, most in (bounds | {"gaussians": longest}).items():
+        size = options.get(name) or 0
+        # A network of the user's own need not heed these.
+        _require(size <= max(most, 4096 if name == "width" else 100), f"{name} cannot be {size}")
+
+
+def check_options(kind: type, options: Mapping[str, Any]) -> None:
+    """The numbers that one of our features or heads is built with must be numbers."""
+    for name, parameter in inspect.signature(kind).parameters.items():
+        if kind.__module__.startswith("asrstruct.") and parameter.annotation == "float":
+            _require(fits(options.get(name, 0.0), float), f"{name} is not a number")
+
+
+def _check_inventory(own: Inventory) -> None:
+    check_fields(type(own), {field.name: getattr(own, field.name) for field in fields(own)})
+    pdfs = range(own.num_pdfs)
+    _require(
+        len(own.words) == len(own.chains)
+        and 0 < own.silence_pdfs <= len(pdfs)
+        and all(ways and all(ways) for ways in own.chains)
+        and all(pdf in pdfs for ways in own.chains for chain in ways for pdf in chain)
+        and all(pdf in pdfs for pdf in own.parents)
+        and (len(own.self_loops) == len(pdfs) or type(own) is not Inventory)
+        and all(0 <= loop < 1 for loop in own.self_loops),
+        "the words do not fit the HMM states",
+    )
+
+
+def check_basis(basis: Basis) -> None:
+    _require(basis.models and {*basis.models} <= {*basis.rules}, "a model or its rule is missing")
+    for name, model in basis.models.items():
+        _check_inventory(model.inventory)
+        _require(len(model.inventory.words) == len(basis.words), f"{name} has other words")
+        _require(model.front_end.sample_rate in limits.SAMPLE_RATES, "the sample rate is absurd")
+    for rule in basis.rules.values():
+        is_finite = all(abs(weight) < _LARGEST_WEIGHT for weight in astuple(rule))
+        _require(is_finite and rule.scale > 0, f"{rule} is absurd")
+    own = basis.durations
+    logs = [*own.log_means, *(own.log_deviations or ())]
+    _require(
+        0 < own.longest <= _MOST_FRAMES
+        and len(own.log_means) == len(own.log_deviations or own.log_means) == basis.num_units
+        and all(abs(value) < math.log(_MOST_FRAMES) for value in logs),
+        "the durations do not fit the words",
+    )
+    if (ties := basis.ties) is not None:
+        _require(
+            ties.members.shape == ties.shares.shape and len(ties.members) == basis.num_units,
+            "the tied weights do not fit the words",
+        )
+
+
+def check_first_pass(own: FirstPass, graph: DecodingGraph | None, base: Inventory) -> None:
+    _check_inventory(own.inventory)
+    _require(
+        own.pruning.starts_per_frame < math.inf
+        and fits(own.longest, int)
+        and 0 < own.longest <= _MOST_FRAMES
+        and fits(own.pronunciations, dict[str, list[list[str]]])
+        and all(
+            (ways := own.pronunciations.get(word)) and all(ways) for word in own.inventory.words
+        )
+        and (graph is None or graph.labels.pdfs.max() < base.num_pdfs),
+        "the first pass does not fit the acoustic model",
+    )
+
+
+def checked_automaton(tensors: Mapping[str, Tensor], num_words: int) -> NgramAutomaton:
+    lm = NgramAutomaton(**{k: int(v) if k == "start" else v.numpy() for k, v in tensors.items()})  # type: ignore[arg-type]
+    states, arcs = len(lm.endings), len(lm.words)
+    _require(
+        all(x.ndim == 1 and x.dtype == kind for x, kind in zip(lm[1:], _NGRAM_TYPES, strict=True))
+        and len(lm.offsets) - 1 == len(lm.backoffs) == len(lm.shorter) == states > lm.start >= 0
+        and len(lm.log_probs) == len(lm.successors) == lm.offsets[-1] == arcs
+        and lm.offsets[:2].tolist() == [0, num_words]
+        and (np.diff(lm.offsets) >= 0).all()
+        and ((lm.words >= 0) & (lm.words < num_words)).all()
+        and ((lm.successors >= 0) & (lm.successors < states)).all()
+        and ((lm.shorter >= 0) & (lm.shorter < np.arange(states).clip(min=1))).all(),
+        "the n-gram model does not hold together",
+    )
+    return lm

@@ -1,0 +1,1 @@
+"""Transcripts, lexicons and label files."""

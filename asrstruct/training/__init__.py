@@ -1,0 +1,1 @@
+"""Training loops under Lightning, which resume after a kill."""

@@ -1,0 +1,61 @@
+"""Running a mixture's chain under Lightning."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from asrstruct.heads.mixture import Sample
+from asrstruct.io.sharding import Tensors
+from asrstruct.learning.gibbs import Sampler, Sampling, State
+from asrstruct.training.loop import Steps
+
+
+class Chain(Steps):
+    """``trace`` has an entry for each sweep, and ``samples`` those that are kept.
+
+    Each sweep has its own random stream, so a resumed chain ends as an unbroken one does.
+    """
+
+    def __init__(self, sampler: Sampler, settings: Sampling, seed: int) -> None:
+        super().__init__(settings.sweeps, 1)
+        self._sampler, self._settings, self._seed = sampler, settings, seed
+        self.state = sampler.start(np.random.default_rng([seed, 0]))
+        self.notes["trace"] = []
+        self.samples: list[Sample] = []
+
+    @property
+    def trace(self) -> list[dict[str, Any]]:
+        return self.notes["trace"]
+
+    def training_step(self, step: int) -> None:
+        sweep = step + 1
+        random = np.random.default_rng([self._seed, sweep])
+        self.state = self._sampler.sweep(self.state, random, sweep <= self._settings.burn_in)
+        self.trace.append(
+            {
+                "experts": len(self.state.offsets),
+                "sizes": sorted(self.state.sizes.tolist(), reverse=True),
+                "objective": self._sampler.objective(self.state),
+                "concentration": self.state.concentration,
+            }
+        )
+        if self._settings.keeps(sweep):
+            self.samples.append(self._sampler.sample(self.state))
+
+    def checkpoint_state(self) -> Tensors:
+        arrays = self.state._asdict()
+        for number, sample in enumerate(self.samples):
+            arrays |= {f"{number}.{name}": value for name, value in sample._asdict().items()}
+        return {name: torch.from_numpy(np.array(value)) for name, value in arrays.items()}
+
+    def load_checkpoint_state(self, kept: Tensors) -> None:
+        arrays = {name: tensor.numpy().copy() for name, tensor in kept.items()}
+        assignments, offsets, *numbers = (arrays[name] for name in State._fields)
+        self.state = State(assignments, offsets, *(number.item() for number in numbers))
+        self.samples = [
+            Sample(*(arrays[f"{number}.{name}"] for name in Sample._fields))
+            for number in range(sum(name.endswith(".sizes") for name in arrays))
+        ]

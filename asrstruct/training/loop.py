@@ -1,0 +1,167 @@
+"""Lightning modules that count their own steps, and go on from a checkpoint after a kill."""
+
+from __future__ import annotations
+
+import logging
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from safetensors.torch import load_file
+
+from asrstruct.cluster.team import own_team
+from asrstruct.io.atomic import atomic_file
+from asrstruct.io.progress import progress
+from asrstruct.io.sharding import Tensors
+from asrstruct.io.tensor_file import is_whole, json_tensor, json_value, under, write_tensors
+
+_logger = logging.getLogger(__name__)
+PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
+
+
+def best_precision(device: torch.device) -> str:
+    """bfloat16 where the device has instructions for it. Elsewhere it is slower than float32."""
+    if device.type == "cuda":
+        has_it = torch.cuda.get_device_capability(device)[0] >= 8
+    else:
+        has_it = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return "bf16-mixed" if has_it else "32-true"
+
+
+class _Numbers:
+    def __init__(self, numbers: range) -> None:
+        self._numbers = numbers
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __iter__(self) -> Iterator[int]:
+        yield from self._numbers
+
+
+class _AfterStep(Callback):
+    def __init__(self, call: Callable[[], None]) -> None:
+        self._call = call
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self._call()
+
+
+class Steps(LightningModule):
+    """``epochs`` of ``steps`` each. A step must depend only on its number and on the state.
+
+    The state is ``state_dict``, the JSON values of ``notes``, and what ``checkpoint_state`` gives.
+    A checkpoint is a safetensors file of those.
+    """
+
+    def __init__(self, epochs: int, steps: int) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.epochs, self.steps, self.done = epochs, steps, 0
+        self.notes: dict[str, Any] = {}
+
+    def configure_optimizers(self) -> Any:
+        return None
+
+    def after_epoch(self, epoch: int) -> None:
+        """Called with 0 before the first step."""
+
+    def checkpoint_state(self) -> Tensors:
+        return {}
+
+    def load_checkpoint_state(self, kept: Tensors) -> None:
+        """Restore what ``checkpoint_state`` gave."""
+
+    def _placement(self) -> dict[str, Any]:
+        """One process, even inside a cluster job, which Lightning would otherwise detect."""
+        return {"plugins": [LightningEnvironment()]}
+
+    def _save(self, checkpoint: Path) -> None:
+        tensors = {f"weights/{name}": x.clone() for name, x in self.state_dict().items()}
+        tensors |= {f"kept/{name}": x for name, x in self.checkpoint_state().items()}
+        with atomic_file(checkpoint) as partial:
+            write_tensors(partial, tensors | {"notes": json_tensor([self.done, self.notes])})
+
+    def _resume(self, label: str, checkpoint: Path) -> None:
+        if not is_whole(checkpoint):
+            _logger.warning("%s: damaged, so %s starts again", checkpoint, label)
+            return
+        tensors = load_file(checkpoint)
+        self.done, self.notes = json_value(tensors["notes"])
+        self.load_state_dict(under("weights/", tensors))
+        self.load_checkpoint_state(under("kept/", tensors))
+        _logger.info("%s: resuming after step %d of %d", label, self.done, self.epochs * self.steps)
+
+    def run(
+        self, label: str, device: torch.device, checkpoint: Path | None, precision: Any = "32-true"
+    ) -> None:
+        """Take the steps that the checkpoint has not."""
+        if checkpoint is not None and checkpoint.exists():
+            self._resume(label, checkpoint)
+        if self.done < self.epochs * self.steps:
+            self._spread(lambda: self._fit(label, device, checkpoint, precision), checkpoint)
+        self.to(device)
+
+    def _spread(self, fit: Callable[[], None], checkpoint: Path | None) -> None:
+        fit()
+
+    def _fit(
+        self, label: str, device: torch.device, checkpoint: Path | None, precision: Any
+    ) -> None:
+        team, left, saved = own_team(), range(self.done, self.epochs * self.steps), time.monotonic()
+        if not self.done:
+            self.to(device).after_epoch(0)
+
+        def after_step() -> None:
+            nonlocal saved
+            self.done += 1
+            _logger.debug("step %d of %s", self.done, label)
+            if self.done % self.steps == 0:
+                self.after_epoch(self.done // self.steps)
+            due = time.monotonic() >= saved + team.settings.checkpoint_seconds
+            if checkpoint is not None and not team.place.rank and (due or self.done == left.stop):
+                self._save(checkpoint)
+                saved = time.monotonic()
+            advance()
+
+        for name in ("lightning.pytorch", "lightning.fabric"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        with progress(label, len(left)) as advance, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="lightning")
+            trainer = Trainer(
+                accelerator=device.type,
+                devices=[torch.cuda.current_device()] if device.type == "cuda" else 1,
+                max_epochs=1,
+                precision=precision,
+                callbacks=[_AfterStep(after_step)],
+                logger=False,
+                enable_checkpointing=False,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                **self._placement(),
+            )
+            _fit_or_stop(trainer, self, _Numbers(left))
+
+
+def _fit_or_stop(trainer: Trainer, module: LightningModule, batches: _Numbers) -> None:
+    """Lightning would exit with status 0 on SIGTERM, and with 1 on Ctrl-C."""
+    interrupt = signal.getsignal(signal.SIGINT)
+    try:
+        trainer.fit(module, batches)
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit as stop:
+        if not trainer.interrupted or stop.code == 128 + signal.SIGTERM:
+            raise
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, interrupt)
+        raise KeyboardInterrupt from None

@@ -1,0 +1,83 @@
+import os
+import time
+from functools import partial
+
+import pytest
+import torch
+from filelock import FileLock
+
+from asrstruct.cluster.ranks import RankInfo
+from asrstruct.cluster.settings import ClusterSettings, JobSettings
+from asrstruct.cluster.shards import Shards, run_shards
+from asrstruct.cluster.task_files import task_file
+from asrstruct.cluster.team import lead
+from asrstruct.errors import InputError
+from asrstruct.io.sharding import cut
+
+CPU = torch.device("cpu")
+
+
+def signed_by_several(folder, patience=120):
+    """Each shard holds its process's id. The caller dawdles until another has made one."""
+    caller, deadline = os.getpid(), time.monotonic() + patience
+
+    def write(number, path):
+        path.write_text(str(os.getpid()))
+        while os.getpid() == caller and number == 1 and time.monotonic() < deadline:
+            if (folder / "5").exists():
+                break
+            time.sleep(0.05)
+
+    return [folder / str(number) for number in range(6)], write
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [ClusterSettings(workers=2), ClusterSettings(jobs=JobSettings("local", 1, 0.0))],
+    ids=["pool", "submitit"],
+)
+def test_helpers_make_shards_and_leave_nothing_else(tmp_path, settings):
+    files, write = signed_by_several(tmp_path / "shards")
+    with lead(settings, RankInfo(), CPU, tmp_path / "logs") as team:
+        team.make(files, write)
+    assert len({file.read_text() for file in files}) == 2
+    assert {*(tmp_path / "shards").iterdir()} == {*files}
+
+
+def test_the_caller_meets_an_error_itself_and_keeps_the_other_shards(tmp_path):
+    def write(number, path):
+        path.write_text("half")
+        if number == 2:
+            raise InputError("a.wav: damaged")
+
+    with lead(ClusterSettings(), RankInfo(), CPU, tmp_path) as team, pytest.raises(InputError):
+        team.make([tmp_path / str(number) for number in range(4)], write)
+    assert sorted(path.name for path in tmp_path.glob("[0-9]")) == ["0", "1"]
+
+
+def test_a_helper_leaves_what_is_made_or_claimed_and_stops_when_the_parcel_is_gone(tmp_path):
+    files = [tmp_path / name for name in "abc"]
+    files[0].write_text("earlier")
+    shards = Shards(files, lambda number, path: path.write_text("new"), 1)
+    with task_file(tmp_path, shards) as sent, FileLock(tmp_path / ".b.lock"):
+        assert run_shards(sent) == 1
+    assert [file.exists() and file.read_text() for file in files] == ["earlier", False, "new"]
+    assert run_shards(sent) == 0
+
+
+def test_cuts_keep_every_item_once_and_in_order():
+    sizes = [5, 0, 9, 1, 1, 30, 2, 2, 7, 0]
+    divide = partial(cut, range(10), sizes)
+    for least, most, count in ((100, 9, 1), (10, 2, 2), (10, 9, 4)):
+        shards = divide(least, most)
+        assert [item for shard in shards for item in shard] == [*range(10)]
+        assert len(shards) == count
+
+
+def test_a_batch_script_that_starts_one_process_is_one_rank(monkeypatch):
+    monkeypatch.setenv("SLURM_NTASKS", "8")
+    assert RankInfo.given().size == 1
+    step = {"STEP_NUM_TASKS": 8, "STEP_NUM_NODES": 2, "STEP_NODELIST": "gpu[07-08]", "PROCID": 5}
+    for name, value in {**step, "LOCALID": 1, "JOB_ID": 123456}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    assert RankInfo.given() == RankInfo(5, 8, 1, 4, "gpu07", 18456)

@@ -1,0 +1,133 @@
+"""Damaged model folders. What loads must also transcribe, or refuse to."""
+
+import json
+import math
+
+import numpy as np
+import pytest
+import safetensors.torch
+import torch
+from fuzzing import fuzz, mutate
+from toys import RATE, first_pass, random_basis, speak
+
+from asrstruct.errors import InputError
+from asrstruct.heads.log_linear import LogLinear
+from asrstruct.lm.bigram import word_loop
+from asrstruct.recognizer import Recognizer
+from asrstruct.scorespace.features.duration import Duration
+from asrstruct.scorespace.features.likelihood import Likelihood
+from asrstruct.search.settings import Pruning
+from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
+from asrstruct.system.system import HeadSystem
+
+SAMPLES = speak(["up"], np.random.default_rng(0)).astype(np.float32)
+VALUES = [None, True, 0, -1, 1, 99, 10**9, 10**30, 0.5, 1e300, math.inf, math.nan, "", "a", [], {}]
+
+
+def changed_value(data, rng):
+    """One value of a JSON text is replaced or removed."""
+    holder = root = json.loads(data)
+    while True:
+        key = rng.choice([*holder] if isinstance(holder, dict) else range(len(holder)))
+        if not (holder[key] and isinstance(holder[key], dict | list) and rng.random() < 0.9):
+            break
+        holder = holder[key]
+    if rng.random() < 0.15:
+        del holder[key]
+    else:
+        holder[key] = rng.choice(VALUES)
+    return json.dumps(root).encode()
+
+
+def changed_tensor(data, rng):
+    tensors = safetensors.torch.load(data)
+    tensor = tensors.pop(name := rng.choice(sorted(tensors)))
+    flat, value = tensor.flatten(), rng.choice([-1, 0, 10**6, math.nan, math.inf])
+    options = [flat[1:], flat[:0], tensor[None], tensor.double(), tensor.long(), tensor.half()]
+    if tensor.is_floating_point() or math.isfinite(value):
+        options += 3 * [torch.full_like(tensor, value)]
+    return safetensors.torch.save(tensors | {name: rng.choice(options).clone()})
+
+
+def recognizer(hypotheses, **options):
+    features = {"likelihood": Likelihood(0.2, 0.1), "duration": Duration(0.1, 0.1)}
+    head = LogLinear(random_basis(), features, lm_spread=0.2)
+    return Recognizer(HeadSystem(head, hypotheses, **options))
+
+
+@pytest.fixture
+def model(tmp_path):
+    dense = AllSegmentations(word_loop(3), Pruning(5.0, 0.5, 3.0))
+    recognizer(dense, bandwidth=3500.0).save(tmp_path / "model")
+    return tmp_path / "model"
+
+
+def transcribe(path):
+    return Recognizer.load(path.parent).transcribe(SAMPLES, RATE)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("model.json", mutate),
+        ("model.json", changed_value),
+        ("weights.safetensors", mutate),
+        ("weights.safetensors", changed_tensor),
+    ],
+)
+@pytest.mark.parametrize("has_graph", [False, True])
+def test_fuzzed(model, has_graph, name, change):
+    if has_graph:
+        search, grammar = first_pass(Pruning(5.0, 0.5, 3.0))
+        recognizer(FirstPassLattices(search, [grammar])).save(model)
+    assert fuzz(model / name, transcribe, 15, mutate=change)["refused"]
+
+
+def test_the_bandwidth_is_kept(model, tmp_path):
+    Recognizer.load(model).save(tmp_path / "again")
+    assert json.loads((tmp_path / "again/model.json").read_text())["bandwidth"] == 3500
+
+
+def test_a_description_that_an_editor_saved_is_read(model):
+    path, words = model / "model.json", transcribe(model / "model.json")
+    path.write_text(json.dumps(json.loads(path.read_text()), indent=2), encoding="utf-16")
+    assert transcribe(path) == words
+
+
+@pytest.mark.parametrize(
+    ("added", "cause"),
+    [
+        (f'"x": {"[" * 100}{"]" * 100}', "nested deeper than the limit of 100"),
+        (f'"x": {"[" * 100_000}', "nested deeper than the limit of 100"),
+        ('"voters": 1000000000000', "voter-0: not a model"),
+        ('"bandwidth": "wide"', "bandwidth is not a positive number"),
+    ],
+    ids=["deep", "very deep", "voters", "bandwidth"],
+)
+def test_absurd_descriptions_are_refused(model, added, cause):
+    (model / "model.json").write_text(f"{(model / 'model.json').read_text()[:-1]}, {added}}}")
+    with pytest.raises(InputError, match=cause):
+        Recognizer.load(model)
+
+
+def test_a_model_that_is_its_own_voter_is_refused(model):
+    path = model / "model.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"voters": 1}))
+    (model / "voter-0").symlink_to(".")
+    with pytest.raises(InputError, match="a voter has voters of its own"):
+        Recognizer.load(model)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ('"lm_spread": 0.2', '"lm_spread": null', "lm_spread is not a number"),
+        ('"layers": 2', '"layers": 1000000000', "layers cannot be"),
+        ('"silence_pdfs": 2', '"silence_pdfs": 99', "the words do not fit the HMM states"),
+        ('"longest": 4', '"longest": "4"', "longest cannot be"),
+    ],
+)
+def test_values_that_would_fail_later_are_refused_at_once(model, old, new, cause):
+    (model / "model.json").write_text((model / "model.json").read_text().replace(old, new))
+    with pytest.raises(InputError, match=f"model.json: damaged: .*{cause}"):
+        Recognizer.load(model)

@@ -1,0 +1,66 @@
+import pytest
+
+from asrstruct.errors import InputError
+from asrstruct.text.lexicon import read_lexicon
+from asrstruct.text.word_list import read_word_list
+
+FORMS = {
+    "kaldi": "Read R IY D\nread R EH D\nREAD R IY D\nA AH\n",
+    "lexiconp": "Read 1 R IY D\nRead 0.5 R EH D\nA\t1e-2\tAH\n",
+    "silence probabilities": "Read 1.0 0.2 1.1 0.9 R IY D\nRead R EH D\nA 1.0 0.1 1.0 1.0 AH\n",
+    "sphinx": "## words\nRead   R IY D\nRead(2)  R EH D\nA AH\n",
+    "cmudict": ";;; # notice\nRead  R IY D\nRead(1)  R EH D # past tense\nA  AH\n",
+}
+
+
+def lexicon_of(tmp_path, text, problems=None):
+    (tmp_path / "lexicon").write_text(text, encoding="utf-8")
+    return read_lexicon(tmp_path / "lexicon", problems)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_all_forms_give_the_same_lexicon(tmp_path, form):
+    lexicon = lexicon_of(tmp_path, FORMS[form])
+    assert lexicon.words == ["Read", "A"]
+    assert lexicon.pronunciations("rEAD") == [("R", "IY", "D"), ("R", "EH", "D")]
+    assert lexicon.pronunciations("a") == [("AH",)]
+    assert "READ" in lexicon
+    assert "reed" not in lexicon
+    assert lexicon.pronunciations("reed") == []
+
+
+def test_punctuation_words_are_not_comments(tmp_path):
+    lexicon = lexicon_of(tmp_path, "#HASH HH AE SH\n;SEMI S EH M IY\n(PAREN P ER EH N\n")
+    assert lexicon.words == ["#HASH", ";SEMI", "(PAREN"]
+
+
+def test_digits_as_phones_are_not_probabilities(tmp_path):
+    assert lexicon_of(tmp_path, "a 1 7\nb 2\n").pronunciations("a") == [("1", "7")]
+    assert lexicon_of(tmp_path, "a 1.0 1 7\n").pronunciations("a") == [("1", "7")]
+
+
+def test_problems_are_collected_or_raised_together(tmp_path):
+    text, problems = "a\nb B IY\nc 1.0\n", []
+    assert lexicon_of(tmp_path, text, problems).words == ["b"]
+    assert len(problems) == 2
+    assert "lexicon:1: 'a' has no phones" in problems[0]
+    assert "lexicon:3: 'c' has no phones" in problems[1]
+    with pytest.raises(InputError) as caught:
+        lexicon_of(tmp_path, text)
+    assert caught.value.problems == problems
+    with pytest.raises(InputError, match="no words"):
+        lexicon_of(tmp_path, ";;; only a comment\n")
+
+
+def test_an4_dictionary(shared_data):
+    lexicon = read_lexicon(shared_data / "an4/etc/an4.dic")
+    assert lexicon.pronunciations("and") == [("AE", "N", "D"), ("AH", "N", "D")]
+    assert not any("(" in word for word in lexicon.words)
+
+
+@pytest.mark.parametrize("separator", ";,\t")
+def test_a_lexicon_from_a_spreadsheet(tmp_path, separator):
+    text = "My words;\nWord;Pronunciation\nread;R IY D\n;\na;AH\n".replace(";", separator)
+    lexicon = lexicon_of(tmp_path, text)
+    assert (lexicon.words, lexicon.pronunciations("read")) == (["read", "a"], [("R", "IY", "D")])
+    assert read_word_list(tmp_path / "lexicon") == ["read", "a"]
