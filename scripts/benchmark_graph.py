@@ -132,14 +132,14 @@ def main() -> int:
 
     waiting, began = peak_gigabytes(resource.RUSAGE_SELF), sum(os.times()[:4])
     graph = DecodingGraph.build(phone_set().topology(torch.device("cpu")), lexicon, lm, SCALE)
-    own, child = map(peak_gigabytes, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    parent, child = map(peak_gigabytes, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
     _, states, arcs = graph.arrays
     print(f"model: {options.words:,} words, {options.ngrams:,} n-grams")
     print(f"graph: {len(states):,} states, {len(arcs):,} arcs")
     print(f"build: {sum(os.times()[:4]) - began:.0f} s of CPU time")
     print(
-        f"peak memory: {max(own, waiting + child):.2f} GB ({child:.2f} in the child while this "
-        f"process held up to {waiting:.2f}; then {own:.2f} here)",
+        f"peak memory: {max(parent, waiting + child):.2f} GB ({child:.2f} in the child while this "
+        f"process held up to {waiting:.2f}; then {parent:.2f} here)",
         flush=True,
     )
     with tempfile.TemporaryDirectory() as folder:

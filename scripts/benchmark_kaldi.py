@@ -92,7 +92,7 @@ class Sample(list[Tensor]):
         self.utterances: list[Utterance] = [work.sets[name][row] for row in rows]
         self.lengths = [len(frames) for frames in self]
         self.seconds = sum(self.lengths) / model.front_end.frame_rate
-        frames = {str(n): model.standardise(own).numpy() for n, own in enumerate(self)}
+        frames = {str(n): model.standardise(raw).numpy() for n, raw in enumerate(self)}
         write_matrices(kaldi.folder / "all.frames", frames)
 
 
@@ -117,7 +117,7 @@ def time_alignment(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: 
     kaldi.run("fstcopy", "ark:graphs.txt", "ark:all.graphs")
     for beam, retry in dict.fromkeys([(settings.beam, settings.retry_beam), _KALDI_BEAMS]):
         passes = BaumWelch(replace(settings, beam=beam, retry_beam=retry), sample, transcripts)
-        own = passes.summarise(model, [0] * len(sample)).alignments
+        paths = passes.summarise(model, [0] * len(sample)).alignments
         ours = min(_timed(partial(passes.improve, model))[0] for _ in range(_REPEATS))
         options = [f"--beam={scale * beam}", f"--retry-beam={scale * retry}"]
         options += [f"--acoustic-scale={scale}", "--transition-scale=0", "--self-loop-scale=0"]
@@ -128,18 +128,18 @@ def time_alignment(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: 
             for _ in range(_REPEATS)
         )
         found = kaldi.numbers("all.aligned")
-        same = [(np.array(found[n]) - 1) // 2 == own[n].numpy() for n in own.keys() & found]
+        same = [(np.array(found[n]) - 1) // 2 == paths[n].numpy() for n in paths.keys() & found]
         check = f"{np.concatenate(same).mean():.1%} of frames agree; "
-        check += f"{len(own)} and {len(found)} of {len(sample)} aligned"
+        check += f"{len(paths)} and {len(found)} of {len(sample)} aligned"
         _row(f"align and accumulate, beam {beam:g}", sample, ours, theirs, check)
 
 
 def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: int) -> None:
     """One pass each, once our kernels are compiled."""
     base, model, scale = work.source.adapted(trained), trained.model, trained.scale
-    hypotheses = work.source.for_new_speech(base)
-    assert isinstance(model, Gmm) and isinstance(hypotheses, FirstPassLattices)
-    graph, settings = hypotheses.grammars[0].graph, hypotheses.first_pass.settings
+    lattices = work.source.for_new_speech(base)
+    assert isinstance(model, Gmm) and isinstance(lattices, FirstPassLattices)
+    graph, settings = lattices.grammars[0].graph, lattices.first_pass.settings
     assert graph is not None
     sample = Sample(work, "dev", count, model, kaldi)
     basis = Basis({"gmm": base.model}, {"gmm": DecisionRule(scale)}, base.durations)
@@ -154,7 +154,7 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
         return [word for word, _, _ in searcher(emissions).best]
 
     def gathered(frames: Tensor) -> None:
-        hypotheses.search(basis, {"gmm": frames[None]}, torch.tensor([len(frames)]))
+        lattices.search(basis, {"gmm": frames[None]}, torch.tensor([len(frames)]))
 
     def errors(found: Sequence[Sequence[int]]) -> str:
         said = ([work.vocabulary.words[word] for word in words] for words in found)
@@ -162,7 +162,7 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
         return f"{sum(counts, ErrorCounts()).to_json()['wer']:.2f}%"
 
     gathered(min(sample, key=len))
-    searching, own = _timed(lambda: [*map(searched, sample)])
+    searching, best = _timed(lambda: [*map(searched, sample)])
     gathering, _ = _timed(lambda: [*map(gathered, sample)])
     write_decoding_graph(kaldi.folder / "graph.fst", graph)
     options = [f"--beam={settings.beam}", f"--lattice-beam={settings.lattice_beam}"]
@@ -172,7 +172,7 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
     found = kaldi.numbers("all.words")
     words = [[label - 1 for label in found.get(n, [])] for n in range(len(sample))]
     task = f"search, beams {settings.beam:g} and {settings.lattice_beam:g}"
-    _row(task, sample, searching, raw, f"WER {errors(own)} and {errors(words)}")
+    _row(task, sample, searching, raw, f"WER {errors(best)} and {errors(words)}")
     theirs = kaldi.work("gmm-latgen-faster", *options, *files)
     _row("search and make word lattices", sample, gathering, theirs)
 
@@ -186,12 +186,12 @@ def _train(name: str, overrides: Sequence[str]) -> tuple[Workspace, TrainedModel
     plan, work = prepare(plan)
     trained: dict[str, TrainedModel] = {}
 
-    def train(own: str) -> TrainedModel:
-        if own not in trained:
-            for earlier in plan.acoustic[own].needs.values():
+    def train(key: str) -> TrainedModel:
+        if key not in trained:
+            for earlier in plan.acoustic[key].needs.values():
                 train(earlier)
-            trained[own] = plan.acoustic[own].train(own, work, trained)
-        return trained[own]
+            trained[key] = plan.acoustic[key].train(key, work, trained)
+        return trained[key]
 
     return work, train(name)
 

@@ -37,7 +37,7 @@ def main() -> None:
         (0.1, "a reward, which prunes nothing"),
     ):
         weights = {"scores": scores, "rate_weight": torch.tensor(weight)}
-        seconds = _seconds(lambda own=weights: replace(space, **own).best_path())
+        seconds = _seconds(lambda fields=weights: replace(space, **fields).best_path())
         print(f"second-order search, {case}: {_FRAMES / 100 / seconds:.0f} times real time")
 
     segments = [torch.randn(20 + number % 41, 39) for number in range(_SEGMENTS)]

@@ -2,7 +2,7 @@
 
 import pynini
 
-from asrstruct.lattice.marking.spelling import spell
+from asrstruct.lattice.marking.spelling import pronounce
 
 
 def build_inputs(lattice, reference, lexicon=None):
@@ -14,14 +14,14 @@ def build_inputs(lattice, reference, lexicon=None):
     for source, target, label in zip(*columns, strict=True):
         words.add_arc(source, pynini.Arc(label, label, 0, target))
 
-    truth = [phone for word in spell(reference, lexicon) for phone in word]
+    truth = [phone for word in pronounce(reference, lexicon) for phone in word]
     # Phones that the reference lacks are all label 1, which keeps the edit acceptor small.
     codes = {phone: code for code, phone in enumerate(dict.fromkeys(truth), 2)}
     pronouncer = pynini.Fst()
     pronouncer.set_start(pronouncer.add_state()).set_final(0)
     used = sorted(set(columns[2]) - {0})
-    spelled = spell([lattice.symbols[label] for label in used], lexicon)
-    for label, phones in zip(used, spelled, strict=True):
+    chains = pronounce([lattice.symbols[label] for label in used], lexicon)
+    for label, phones in zip(used, chains, strict=True):
         state = 0
         for index, phone in enumerate(phones, 1):
             target = pronouncer.add_state() if index < len(phones) else 0

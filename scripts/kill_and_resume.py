@@ -67,7 +67,7 @@ def main() -> None:
             finally:
                 os._exit(128)
         if moment is not None:
-            while not (own := _work(log)) or len(seen | {*own}) < moment:
+            while not (logged := _work(log)) or len(seen | {*logged}) < moment:
                 if os.waitid(os.P_PID, child, os.WEXITED | os.WNOHANG | os.WNOWAIT):
                     break
                 time.sleep(0.005)

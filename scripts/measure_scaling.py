@@ -47,8 +47,8 @@ def _mix(data: Path, folder: Path, hours: float) -> None:
         left = share * hours * 3600 * _RATE
         while left > 0:
             key, speaker = f"{part}{len(lines['text'])}", random.choice(speakers)
-            own = by_speaker[speaker]
-            said = [own[n] for n in random.integers(len(own), size=random.integers(3, 10))]
+            pool = by_speaker[speaker]
+            said = [pool[n] for n in random.integers(len(pool), size=random.integers(3, 10))]
             speech = np.concatenate([np.pad(x, random.integers(200, 1200)) for _, x in said])
             excerpt = noise[random.integers(len(noise) - len(speech)) :][: len(speech)]
             gain = speech.std() / (excerpt.std() + 1e-4) * 10 ** -random.uniform(0.5, 1)

@@ -97,8 +97,8 @@ def _choose(kernel: str, device: torch.device, dtype: torch.dtype) -> Any:
         return plain
     try:
         fast = _module("cuda", kernel)
-        own = {name: eager(getattr(fast, name)) for name in fast.__all__}
-        merged = SimpleNamespace(**{**vars(plain), **own})
+        bodies = {name: eager(getattr(fast, name)) for name in fast.__all__}
+        merged = SimpleNamespace(**{**vars(plain), **bodies})
         check(kernel, merged, plain, device, dtype)
     except Exception as error:
         _failed.add(kernel)

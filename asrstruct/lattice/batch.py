@@ -121,8 +121,8 @@ class LatticeBatch:
         chosen = self._marginals(weights, True).cpu().split(self._sizes)
         parts = zip(self.lattices, chosen, weights.double().cpu().split(self._sizes), strict=True)
         return [
-            path_along(lattice, on.nonzero()[:, 0].numpy(), own.numpy()) if on.any() else None
-            for lattice, on, own in parts
+            path_along(lattice, on.nonzero()[:, 0].numpy(), scores.numpy()) if on.any() else None
+            for lattice, on, scores in parts
         ]
 
     def _marginals(self, weights: Tensor, maximum: bool) -> Tensor:

@@ -75,9 +75,9 @@ def combine_networks(
         raise ValueError("expected one or more networks, and a positive weight for each")
     slots: list[Slot] = []
     for number, network in enumerate(networks):
-        own = [slot for slot in network.slots if slot.posteriors[""] < 1 - _LEAST_POSTERIOR]
+        kept = [slot for slot in network.slots if slot.posteriors[""] < 1 - _LEAST_POSTERIOR]
         slots = (
-            _aligned(slots, own, weights[number] / sum(weights[: number + 1])) if number else own
+            _aligned(slots, kept, weights[number] / sum(weights[: number + 1])) if number else kept
         )
     return ConfusionNetwork(tuple(slots))
 

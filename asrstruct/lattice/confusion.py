@@ -146,13 +146,13 @@ def _instants(labels: NDArray, starts: NDArray, ends: NDArray, masses: NDArray) 
     rows = zip(*(axis[order].tolist() for axis in (labels, starts, ends, masses)), strict=True)
     for label, start, end, mass in rows:
         first, last, middle = bisect_left(used, start), bisect_left(used, end), (start + end) / 2
-        own = gathered.setdefault(label, {})
+        held = gathered.setdefault(label, {})
         if first == last:
             used.insert(first, middle)
         instant = used[first]
         if last - first > 1:
-            instant = max((own.get(at, 0.0), -abs(at - middle), at) for at in used[first:last])[2]
-        own[instant] = own.get(instant, 0.0) + mass
+            instant = max((held.get(at, 0.0), -abs(at - middle), at) for at in used[first:last])[2]
+        held[instant] = held.get(instant, 0.0) + mass
         chosen.append(instant)
     instants = np.empty(len(order))
     instants[order] = chosen

@@ -44,10 +44,10 @@ class _Segment:
         self.frames = slice(start, end)
         self.pdfs, self._columns = hmms.pdfs[first:last].unique(return_inverse=True)
         self._emitted = emissions.detach()[self.frames, self.pdfs]
-        own = (hmms.sources >= first) & (hmms.sources < last)
+        inside = (hmms.sources >= first) & (hmms.sources < last)
         arcs = hmms.final.new_zeros(last - first, last - first)
-        ends = (hmms.sources[own] - first, hmms.targets[own] - first)
-        arcs = arcs.index_put(ends, hmms.weights[own].exp(), accumulate=True).log()
+        ends = (hmms.sources[inside] - first, hmms.targets[inside] - first)
+        arcs = arcs.index_put(ends, hmms.weights[inside].exp(), accumulate=True).log()
         self._arcs = torch.cat([arcs, hmms.final[first:last, None]], 1).to(emissions.dtype)
         self._initial = hmms.initial[first:last].to(emissions.dtype)
         (self.posteriors, self.arc_counts), self.total = torch.func.grad_and_value(
@@ -94,11 +94,11 @@ def _diagonal_seconds(
         for out, segment, hessian in zip(seconds, segments, hessians, strict=True):
             slope, curvature = (x[:, segment.frames, segment.pdfs] for x in (slopes, curvatures))
             terms = torch.einsum("jtp,tpuq,juq->pqj", slope, hessian, slope)
-            own = torch.einsum("jtp,tp->pj", curvature, segment.posteriors)
+            curved = torch.einsum("jtp,tp->pj", curvature, segment.posteriors)
             if pdf_axis is None:
-                out[0, some] = (terms.sum((0, 1)) + own.sum(0)).to(out.dtype)
+                out[0, some] = (terms.sum((0, 1)) + curved.sum(0)).to(out.dtype)
             else:
-                out[segment.pdfs[:, None], some] = (terms.diagonal().T + own).to(out.dtype)
+                out[segment.pdfs[:, None], some] = (terms.diagonal().T + curved).to(out.dtype)
     seconds = seconds.view(len(segments), *layout.shape)
     return seconds[:, 0] if pdf_axis is None else seconds.movedim(1, pdf_axis % parameter.ndim + 1)
 

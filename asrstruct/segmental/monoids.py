@@ -50,16 +50,16 @@ class _Automata(NamedTuple):
             counts
         )
         states, arcs = slots >= 0, slots[hmms.sources] >= 0
-        own, sources = (slots[states], places[states]), hmms.sources[arcs]
+        cells, sources = (slots[states], places[states]), hmms.sources[arcs]
 
         pdfs = hmms.pdfs.new_full((len(units), size), -1)
         transitions = hmms.weights.new_full((len(units), size, size), -torch.inf)
         initial, final = transitions[:, 0].clone(), transitions[:, 0].clone()
-        pdfs[own], initial[own], final[:, -1] = hmms.pdfs[states], hmms.initial[states], 0.0
+        pdfs[cells], initial[cells], final[:, -1] = hmms.pdfs[states], hmms.initial[states], 0.0
         transitions[slots[sources], places[sources], places[hmms.targets[arcs]]] = hmms.weights[
             arcs
         ]
-        transitions[..., -1][own] = hmms.final[states]
+        transitions[..., -1][cells] = hmms.final[states]
         return cls(pdfs.to(like.device), transitions.to(like), initial.to(like), final.to(like))
 
 

@@ -1,6 +1,6 @@
 """Paths in order of weight, by a lazy search back through the forward tables of maxima.
 
-A path is the best way to some point, then a way into the next point that is not the best, then the
+A path is the best one to some point, then an arc into the next point that is not the best, then the
 rest of a path found earlier. So each new path offers one candidate for each point that it adds.
 """
 
@@ -33,7 +33,7 @@ def _in_order(length: int, *arrays: NDArray) -> Iterator[Path]:
     _, durations, boundary = scores.shape
 
     @cache
-    def ways_into(at_entry: bool, time: int, unit: int) -> tuple[NDArray, list[float]]:
+    def arcs_into(at_entry: bool, time: int, unit: int) -> tuple[NDArray, list[float]]:
         """The previous units, or the extents and then the gap, best first; and what each loses."""
         if at_entry:
             weights = context[time] + transitions[:, unit]
@@ -53,18 +53,18 @@ def _in_order(length: int, *arrays: NDArray) -> Iterator[Path]:
     while heap:
         loss, _, base, rank, at_entry, time, unit, later = heapq.heappop(heap)
         while at_entry or unit != boundary:
-            order, losses = ways_into(at_entry, time, unit)
+            order, losses = arcs_into(at_entry, time, unit)
             if rank + 1 < len(losses):
                 rival = (base, rank + 1, at_entry, time, unit, later)
                 heapq.heappush(heap, (base + losses[rank + 1], next(ticket), *rival))
-            way, base, rank = int(order[rank]), loss, 0
+            arc, base, rank = int(order[rank]), loss, 0
             if at_entry:
-                at_entry, unit = False, way
-            elif way == min(time, durations):
+                at_entry, unit = False, arc
+            elif arc == min(time, durations):
                 time -= 1
             else:
-                later = ((unit, time - 1 - way, time), later)
-                at_entry, time = True, time - 1 - way
+                later = ((unit, time - 1 - arc, time), later)
+                at_entry, time = True, time - 1 - arc
         path: Path = []
         while later:
             segment, later = later

@@ -16,10 +16,10 @@ def sample_paths(
     """``n`` independent paths for each utterance, all empty if it has none."""
     source = chain.scores.device if generator is None else generator.device
 
-    def draw(ways: Tensor) -> Tensor:
-        bounds = ways.softmax(1).cumsum(1)
-        uniform = torch.rand(len(ways), 1, generator=generator, dtype=bounds.dtype, device=source)
-        # The point lies in (0, total], so it never falls on a way with no probability.
+    def draw(arcs: Tensor) -> Tensor:
+        bounds = arcs.softmax(1).cumsum(1)
+        uniform = torch.rand(len(arcs), 1, generator=generator, dtype=bounds.dtype, device=source)
+        # The point lies in (0, total], so it never falls on an arc with no probability.
         return (bounds < (1 - uniform.to(bounds.device)) * bounds[:, -1:]).sum(1)
 
     return [marked_paths(marks) for marks in walk_back(chain, tables, n, draw)]

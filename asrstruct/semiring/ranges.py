@@ -140,8 +140,8 @@ class RangeProducts:
             moving = ((boundary & 1).bool() & (highest > level)).nonzero()[:, 0]
             passed = boundary[moving] if rightwards else boundary[moving] - 1
             moving, passed = moving.to(device), passed.to(device)
-            own, block = partial[-1].index_select(0, moving), blocks.index_select(0, passed)
-            left, right = (own, block) if rightwards else (block, own)
+            so_far, block = partial[-1].index_select(0, moving), blocks.index_select(0, passed)
+            left, right = (so_far, block) if rightwards else (block, so_far)
             grown = matmul(left, right, self._semiring)
             partial.append(partial[-1].index_copy(0, moving, grown))
         return torch.cat(partial).index_select(0, (levels * len(distinct) + owners).to(device))

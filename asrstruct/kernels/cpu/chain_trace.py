@@ -29,20 +29,20 @@ def trace(
         while True:
             following, best = unit, -np.inf
             for previous in range(boundary + 1):
-                way = context[utterance, time, previous]
-                way += transitions[utterance, previous, following]
-                if way > best:
-                    unit, best = previous, way
+                weight = context[utterance, time, previous]
+                weight += transitions[utterance, previous, following]
+                if weight > best:
+                    unit, best = previous, weight
             if unit == boundary:
                 break
             start = time
             while start == time:
                 best = -np.inf
                 for extent in range(min(time, durations)):
-                    way = entry[utterance, time - 1 - extent, unit]
-                    way += scores[utterance, time - 1 - extent, extent, unit]
-                    if way > best:
-                        start, best = time - 1 - extent, way
+                    weight = entry[utterance, time - 1 - extent, unit]
+                    weight += scores[utterance, time - 1 - extent, extent, unit]
+                    if weight > best:
+                        start, best = time - 1 - extent, weight
                 if best < context[utterance, time, unit]:
                     start = time = time - 1
             marks[utterance, start, 0], marks[utterance, start, 1], time = unit, time, start

@@ -17,10 +17,10 @@ FAR = 16000
 
 
 class Bundles(NamedTuple):
-    """A lattice's arcs, less those that repeat another's source, target and spelling.
+    """A lattice's arcs, less those that repeat another's source, target and phones.
 
-    They are sorted by target and spelling; those that share both form a *run*, and ``runs`` numbers
-    them. Bundle ``b`` is spelled ``phones[starts[b]:ends[b]]``. ``reference[j]`` is the phone
+    They are sorted by target and phones; those that share both form a *run*, and ``runs`` numbers
+    them. Bundle ``b`` has ``phones[starts[b]:ends[b]]``. ``reference[j]`` is the phone
     before position ``j``, and is padded. ``phones`` and ``reference`` are int16, the others int64.
     """
 
@@ -101,7 +101,7 @@ def _prepend(
 
 @kernel
 def bound_differences(
-    bundles: Bundles, bands: NDArray, bounds: NDArray, own: NDArray, work: NDArray, turned: NDArray
+    bundles: Bundles, bands: NDArray, bounds: NDArray, diff: NDArray, work: NDArray, turned: NDArray
 ) -> None:
     """For each node, bound M[k, j] = max over suffixes of (score from k) - (score from j).
 
@@ -115,7 +115,7 @@ def bound_differences(
             reach, which also covers its predecessors' bands; and where its matrix starts.
         bounds: square matrices over the bands, padded to multiples of 16. They start as 0 for final
             nodes and FAR for others, and hold -M' until the node's turn. Node 0's is not needed.
-        own, work, turned: scratch, each of the largest padded reach's square and 16 more.
+        diff, work, turned: scratch, each of the largest padded reach's square and 16 more.
     """
     node = run = -1
     for bundle in range(len(bundles.sources) - 1, -1, -1):
@@ -123,18 +123,18 @@ def bound_differences(
         size, reach = _padded(band[1] - band[0] + 1), _padded(band[3] - band[2] + 1)
         if node != bundles.targets[bundle]:
             node, matrix = bundles.targets[bundle], band[4]
-            _turn(bounds[matrix:], size, size, own)
+            _turn(bounds[matrix:], size, size, diff)
             for k in range(band[1] - band[0] + 1):
                 end = k * size + k + 1
                 for place in range(k * size, end, WIDTH):
-                    tied = equal(load(own, place), load(bounds, matrix + place))
+                    tied = equal(load(diff, place), load(bounds, matrix + place))
                     raised = plus(equal(tied, splat(0)), splat(1))
-                    store(bounds, matrix + place, plus(load(own, place), raised))
+                    store(bounds, matrix + place, plus(load(diff, place), raised))
                 for place in range(end, end - k - 1 + size):
-                    bounds[matrix + place] = own[place]
+                    bounds[matrix + place] = diff[place]
         if run != bundles.runs[bundle]:
             run = bundles.runs[bundle]
-            _prepend(bundles, bundle, band, own, size, work)
+            _prepend(bundles, bundle, band, diff, size, work)
             _turn(work, reach, size, turned)
             _prepend(bundles, bundle, band, turned, reach, work)
         before = bands[bundles.sources[bundle]]

@@ -67,9 +67,9 @@ def _emissions(
             for n in range(count):
                 score_block(coefficients, starts[pdf], starts[pdf + 1], blocks[n], scores[n], pdf)
         for frame in range(begin * WIDTH, min((begin + count) * WIDTH, len(frames))):
-            own, lane = scores[frame // WIDTH - begin], frame % WIDTH
+            block, lane = scores[frame // WIDTH - begin], frame % WIDTH
             for pdf in range(len(starts) - 1):
-                out[frame, pdf] = own[pdf, lane]
+                out[frame, pdf] = block[pdf, lane]
 
 
 def emissions(starts: NDArray, coefficients: NDArray, frames: NDArray) -> NDArray:
@@ -132,10 +132,10 @@ def mean_coefficients(
     times, pdfs, posteriors = occupied
     shares, out = np.empty(np.diff(starts).max(), np.float32), np.zeros_like(frames)
     for n in range(len(times)):
-        first, last, own = starts[pdfs[n]], starts[pdfs[n] + 1], out[times[n]]
+        first, last, mean = starts[pdfs[n]], starts[pdfs[n] + 1], out[times[n]]
         _shares(coefficients, first, last, frames[times[n]], shares)
         for gaussian in range(first, last):
             weight = np.float32(shares[gaussian - first] * posteriors[n])
-            for value in range(len(own)):
-                own[value] += weight * coefficients[gaussian, value]
+            for value in range(len(mean)):
+                mean[value] += weight * coefficients[gaussian, value]
     return out

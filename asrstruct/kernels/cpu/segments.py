@@ -80,14 +80,16 @@ class _Request:
             # An utterance that another thread began is summed apart, and added at the end.
             first = tiles[0, 0]
             begun = (tiles[0, :3] != self._tiling.tiles[np.searchsorted(everyone, first), :3]).any()
-            own = np.zeros(out.shape, out.dtype) if begun else out
-            extras[tuple(tiles[0, [0, 2, 1]])] = own, slice(first, tiles[-1, 0] + 1)
-            return self._runner(self._kernels.occupancies, tiles, columns.contiguous().numpy(), own)
+            sums = np.zeros(out.shape, out.dtype) if begun else out
+            extras[tuple(tiles[0, [0, 2, 1]])] = sums, slice(first, tiles[-1, 0] + 1)
+            return self._runner(
+                self._kernels.occupancies, tiles, columns.contiguous().numpy(), sums
+            )
 
         self._tiling.read(worker, weights.detach())
-        for own, rows in (extras[key] for key in sorted(extras)):
-            if own is not out:
-                out[rows] += own[rows]
+        for sums, rows in (extras[key] for key in sorted(extras)):
+            if sums is not out:
+                out[rows] += sums[rows]
         return torch.from_numpy(out)[..., :-PADDING].transpose(1, 2)
 
 

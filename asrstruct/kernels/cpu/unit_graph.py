@@ -43,13 +43,13 @@ def _sweeps(
     """The chunks from ``group * WIDTH`` on. ``inside`` (frames, WIDTH) marks their frames, and
     ``sums`` gets each frame's total. ``before[t]`` is the forward vector that meets frame t."""
     (frames, batch, pdfs), (firsts, laters, initial) = emissions.shape, states
-    inside, sums, heard, before, entered, backward, passed, counts = work
+    inside, sums, emitted, before, entered, backward, passed, counts = work
     lanes, size = min(WIDTH, batch - group * WIDTH), len(initial)
     one, leaked = splat(1.0, sums), splat(leak, sums)
     for state in range(size):
         store(before, state * WIDTH, splat(at(initial, state), one) * (one + leaked))
     for time in range(frames):
-        now, old, new, came = heard[time], before[time], before[time + 1], entered[time]
+        now, old, new, came = emitted[time], before[time], before[time + 1], entered[time]
         for pdf in range(pdfs):
             for lane in range(WIDTH):
                 now[pdf, lane] = emissions[time, group * WIDTH + min(lane, lanes - 1), pdf]
@@ -71,7 +71,7 @@ def _sweeps(
     for state in range(size):
         store(backward, state * WIDTH, one)
     for time in range(frames - 1, -1, -1):
-        now, old, came = heard[time], before[time], entered[time]
+        now, old, came = emitted[time], before[time], entered[time]
         live = load(inside, time * WIDTH)
         scale = live / load(sums, time * WIDTH)
         for pdf in range(pdfs):

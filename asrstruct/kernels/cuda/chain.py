@@ -101,7 +101,7 @@ class _Counts(torch.autograd.Function):
     def backward(ctx: Any, *costs: Tensor) -> tuple[Tensor | None, ...]:
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
-            return recorded_gradients(lambda *own: plain.counts(Chain(*own)), chain, costs)
+            return recorded_gradients(lambda *parts: plain.counts(Chain(*parts)), chain, costs)
         packed = _packed(chain, costs)
         return *_flow(packed, _sweep(packed, MEANS)), None
 

@@ -87,14 +87,14 @@ def left_gradient(
     ``peaks`` and ``scales`` share their strides, and each of their matrices is one dense block.
     """
     entry, real, batch, row, index = _entries(size, rows, inner)
-    own = tl.load(
+    factor = tl.load(
         left + batch * left_batch + row * left_row + index * left_column, mask=real, other=0.0
     )
     rights = right + batch * right_batch + index * right_row
     places = batch * rows * columns + row * peak_row
-    found = tl.full((BLOCK,), 0.0, own.dtype)
+    found = tl.full((BLOCK,), 0.0, factor.dtype)
     for column in range(columns):
-        term = own + tl.load(rights + column * right_column, mask=real, other=0.0)
+        term = factor + tl.load(rights + column * right_column, mask=real, other=0.0)
         peak = tl.load(peaks + places + column * peak_column, mask=real, other=0.0)
         scale = tl.load(scales + places + column * peak_column, mask=real, other=0.0)
         found += tl.where(peak == -INFINITY, 0.0, scale * tl.exp(term - peak))

@@ -28,11 +28,11 @@ def _take(values: tl.tensor, rows: tl.tensor, exchange: tl.tensor) -> tl.tensor:
     if STATES <= SHUFFLED_STATES:
         taken = tl.gather(values, tl.broadcast_to(rows, (STATES, LANES)), 0)
     else:
-        own = exchange + tl.program_id(0).to(tl.int64) * (STATES * LANES)
+        slot = exchange + tl.program_id(0).to(tl.int64) * (STATES * LANES)
         lanes = tl.arange(0, LANES)[None, :]
-        tl.store(own + tl.arange(0, STATES)[:, None] * LANES + lanes, values)
+        tl.store(slot + tl.arange(0, STATES)[:, None] * LANES + lanes, values)
         tl.debug_barrier()
-        taken = tl.load(own + rows * LANES + lanes)
+        taken = tl.load(slot + rows * LANES + lanes)
         tl.debug_barrier()
     return taken
 
@@ -166,10 +166,10 @@ def likelihoods(
         tile, offsets, lengths, blocks, units, STATES, LANES
     )
     lanes = tl.arange(0, LANES)[None, :].to(tl.int64)
-    own_pdfs = tl.load(pdfs + states, mask=real, other=0)
-    emitted = emissions + (utterance * num_pdfs + own_pdfs) * frames + start + lanes
-    own_columns = tl.load(columns + states, mask=real, other=0)
-    summed = values + (utterance * width + own_columns) * frames + start + lanes
+    state_pdfs = tl.load(pdfs + states, mask=real, other=0)
+    emitted = emissions + (utterance * num_pdfs + state_pdfs) * frames + start + lanes
+    state_columns = tl.load(columns + states, mask=real, other=0)
+    summed = values + (utterance * width + state_columns) * frames + start + lanes
     results = scores + tl.load(places + tile) + lanes * lane_stride
     leave = tl.load(final + states, mask=real, other=-INFINITY)
     first, count, most = _arcs_of(bounds, states, real)
@@ -181,8 +181,8 @@ def likelihoods(
         inside = lanes + extent < left
         forward = arriving + tl.load(emitted + extent, mask=real & inside, other=-INFINITY)
         terms, total, shift = _exits(forward + leave)
-        peak, ways = _advance(forward, sources, weights, first, count, most, exchange)
-        arriving = peak + tl.log(ways)
+        peak, mass = _advance(forward, sources, weights, first, count, most, exchange)
+        arriving = peak + tl.log(mass)
         if SUMS:
             means += tl.load(summed + extent, mask=real & inside, other=0.0)
             result = tl.where(total == 0.0, 0.0, tl.sum(terms * means, 0)[None, :] / total)
@@ -241,42 +241,42 @@ def occupancies(
         utterance, start, left, states, real = _locate(
             tile, offsets, lengths, blocks, units, STATES, LANES
         )
-        own_pdfs = tl.load(pdfs + states, mask=real, other=0)
-        emitted = (utterance * num_pdfs + own_pdfs) * frames + start + lanes
+        state_pdfs = tl.load(pdfs + states, mask=real, other=0)
+        emitted = (utterance * num_pdfs + state_pdfs) * frames + start + lanes
         steps = tl.minimum(tl.load(extents + tile), left)
 
         first, count, most = _arcs_of(bounds, states, real)
         enter = tl.load(initial + states, mask=real, other=-INFINITY)
         peak = tl.broadcast_to(enter, (STATES, LANES))
-        ways = tl.full((STATES, LANES), 1.0, enter.dtype)
+        mass = tl.full((STATES, LANES), 1.0, enter.dtype)
         for extent in range(steps):
             tl.store(peaks + extent * (2 * STATES * LANES), peak)
-            tl.store(totals + extent * (2 * STATES * LANES), ways)
-            arriving = peak + tl.log(ways)
+            tl.store(totals + extent * (2 * STATES * LANES), mass)
+            arriving = peak + tl.log(mass)
             live = real & (lanes + extent < left)
             forward = arriving + tl.load(emissions + emitted + extent, mask=live, other=-INFINITY)
-            peak, ways = _advance(forward, sources, weights, first, count, most, exchange)
+            peak, mass = _advance(forward, sources, weights, first, count, most, exchange)
         # The thread that loads a cell need not be the one that stored it.
         tl.debug_barrier()
 
         first, count, most = _arcs_of(onward_bounds, states, real)
         leave = tl.load(final + states, mask=real, other=-INFINITY)
-        own_columns = tl.load(columns + states, mask=real, other=0)
-        added = gradient + (utterance * width + own_columns) * frames + start + lanes
-        own_seeds = seeds + tl.load(places + tile) + lanes * lane_stride
+        state_columns = tl.load(columns + states, mask=real, other=0)
+        added = gradient + (utterance * width + state_columns) * frames + start + lanes
+        tile_seeds = seeds + tl.load(places + tile) + lanes * lane_stride
         later_rates = tl.full((STATES, LANES), 0.0, enter.dtype)
         later_peaks = tl.full((STATES, LANES), INFINITY, enter.dtype)
         for done in range(steps):
             step = steps - 1 - done
             inside = lanes + step < left
-            own_peak = tl.load(peaks + step * (2 * STATES * LANES))
-            own_ways = tl.load(totals + step * (2 * STATES * LANES))
-            arrived = own_peak + tl.log(own_ways)
+            step_peak = tl.load(peaks + step * (2 * STATES * LANES))
+            step_mass = tl.load(totals + step * (2 * STATES * LANES))
+            arrived = step_peak + tl.log(step_mass)
             reached = arrived + tl.load(
                 emissions + emitted + step, mask=real & inside, other=-INFINITY
             )
             terms, total, _ = _exits(reached + leave)
-            seed = tl.load(own_seeds + step * extent_stride, mask=inside, other=0.0)
+            seed = tl.load(tile_seeds + step * extent_stride, mask=inside, other=0.0)
             counts = terms * tl.where(total == 0.0, 0.0, seed / total)
             for arc in range(most):
                 rows, weight = _arc(targets, onward_weights, first + arc, count > arc)
@@ -284,7 +284,7 @@ def occupancies(
                 counts += share * _take(later_rates, rows, exchange)
             wanted = real & inside & (counts != 0.0)
             tl.atomic_add(added + step, counts, mask=wanted, sem="relaxed")
-            later_rates = counts / own_ways
-            later_peaks = divisor_for(own_peak)
+            later_rates = counts / step_mass
+            later_peaks = divisor_for(step_peak)
         # The next tile overwrites the scratch.
         tl.debug_barrier()

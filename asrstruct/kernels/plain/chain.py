@@ -189,4 +189,4 @@ def backtrace(chain: Chain, tables: Tables) -> Tensor:
     The result (batch, frames, 2) holds (unit, end) at the start of each segment, and -1 elsewhere.
     An utterance whose total is not finite has no segments.
     """
-    return walk_back(chain, tables, 1, lambda ways: ways.argmax(-1))[:, 0]
+    return walk_back(chain, tables, 1, lambda weights: weights.argmax(-1))[:, 0]

@@ -16,7 +16,7 @@ def walk_back(
 ) -> Tensor:
     """``count`` paths for each utterance, all advancing by a segment or a gap frame at each step.
 
-    ``choose`` is given the weights (walks, ways) of the ways into a point, and picks one for each
+    ``choose`` is given the weights (walks, arcs) of the arcs into a point, and picks one for each
     walk. The result (batch, count, frames, 2) holds (unit, end) at the start of each segment, and
     -1 elsewhere. An utterance whose total is not finite has no segments.
     """
@@ -37,9 +37,9 @@ def walk_back(
         walk, time, unit = walk[going], time[going], unit[going]
         utterance, starts = walk // count, time[:, None] - 1 - extents
         owners, clipped, units = utterance[:, None], starts.clamp(min=0), unit[:, None]
-        ways = tables.entry[owners, clipped, units] + chain.scores[owners, clipped, extents, units]
+        arcs = tables.entry[owners, clipped, units] + chain.scores[owners, clipped, extents, units]
         gap = tables.context[utterance, time - 1, unit] + chain.gaps[utterance, time - 1]
-        extent = choose(torch.cat([ways.masked_fill(starts < 0, -torch.inf), gap[:, None]], 1))
+        extent = choose(torch.cat([arcs.masked_fill(starts < 0, -torch.inf), gap[:, None]], 1))
         skipped = extent == durations
         start = time - 1 - extent.masked_fill(skipped, 0)
         marks[walk, start] = torch.stack([unit, time], 1).masked_fill(skipped[:, None], -1)

@@ -168,7 +168,7 @@ class _Entry:
         table = np.array(self.rows)
         lines, sources, targets, frames = table[:, :4].T.astype(np.int64)
         graph, acoustic = 0.0 - table[:, 4:].T
-        labels, symbols = number_words(self.pronunciations(words))
+        labels, symbols = number_words(self.arc_words(words))
         end, finals = 0, np.flatnonzero(targets == 0)
         if len(finals) == 1 and not table[finals, 3:].any():
             end = int(sources[finals[0]])
@@ -185,16 +185,16 @@ class _Entry:
         times = None if counts is None else np.round(counts * frame_shift, 9)
         return replace(lattice, times=times, name=self.key, **scales.get(self.key, {}))
 
-    def pronunciations(self, words: Mapping[int, str] | None) -> list[str]:
-        spelt = {token: token for token in self.tokens}
-        if words is not None and all(token.isdecimal() for token in spelt):
-            for token in spelt:
+    def arc_words(self, words: Mapping[int, str] | None) -> list[str]:
+        names = {token: token for token in self.tokens}
+        if words is not None and all(token.isdecimal() for token in names):
+            for token in names:
                 if not _is_number(token) or (int(token) and int(token) not in words):
                     line = self.rows[self.tokens.index(token)][0]
                     raise self.error(line, f"word {token[:40]} is not in the symbol table")
-                spelt[token] = words.get(int(token), "")
-        spelt["0"] = ""
-        return [spelt[token] for token in self.tokens]
+                names[token] = words.get(int(token), "")
+        names["0"] = ""
+        return [names[token] for token in self.tokens]
 
 
 def _frame_counts(lattice: Lattice, frames: NDArray) -> NDArray | None:

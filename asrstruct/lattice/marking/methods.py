@@ -14,7 +14,7 @@ from asrstruct.lattice.marking.dominance import mark_by_dominance
 from asrstruct.lattice.marking.marks import ErrorMarks
 from asrstruct.lattice.marking.sequences import word_sequences
 from asrstruct.lattice.marking.shortest_distance import mark_by_semiring
-from asrstruct.lattice.marking.spelling import numbered_spellings, phone_graph
+from asrstruct.lattice.marking.spelling import numbered_phones, phone_graph
 
 _METHODS = {"auto": mark_by_dominance, "dominance": mark_by_dominance, "semiring": mark_by_semiring}
 
@@ -43,7 +43,7 @@ def mark_errors(
     """
     used, labels = _renumbered(lattice.labels)
     words = [lattice.symbols[label] for label in used[1:].tolist()]
-    truth, pronunciations, _ = numbered_spellings(reference, words, lexicon)
+    truth, pronunciations, _ = numbered_phones(reference, words, lexicon)
     graph = _checked(lattice.sources, lattice.targets, labels)
     return replace(
         _mark(graph, used, truth, pronunciations, method, budget), symbols=lattice.symbols
@@ -61,7 +61,7 @@ def mark_phones(
     """``mark_errors``, but the result accepts the lattice's phone sequences."""
     used, labels = _renumbered(lattice.labels)
     words = [lattice.symbols[label] for label in used[1:].tolist()]
-    truth, pronunciations, phones = numbered_spellings(reference, words, lexicon)
+    truth, pronunciations, phones = numbered_phones(reference, words, lexicon)
     graph = phone_graph(lattice.sources, lattice.targets, labels, pronunciations)
     return replace(mark_graph(*graph, truth, method=method, budget=budget), symbols=phones)
 
@@ -79,21 +79,21 @@ def mark_graph(
     """``mark_errors`` on integers.
 
     Arcs come in any order and lead to higher nodes. Node 0 starts, the highest node ends, and label
-    0 is no word. With ``pronunciations`` = (offsets, phones), label ``w`` is spelled
+    0 is no word. With ``pronunciations`` = (offsets, phones), label ``w`` is pronounced
     ``phones[offsets[w]:offsets[w + 1]]``, and ``reference`` holds phones.
     """
     sources, targets, labels = _checked(sources, targets, labels)
     used, labels = _renumbered(labels)
     if pronunciations is None:
-        spelled = [[label] for label in used[1:].tolist()]
+        chains = [[label] for label in used[1:].tolist()]
     else:
         offsets, phones = np.asarray(pronunciations[0]), np.asarray(pronunciations[1])
         if used[-1] and used[-1] + 1 >= len(offsets):
             raise ValueError(f"label {used[-1]} has no spelling")
         ranges = zip(offsets[used[1:]].tolist(), offsets[used[1:] + 1].tolist(), strict=True)
-        spelled = [phones[first:end].tolist() for first, end in ranges]
+        chains = [phones[first:end].tolist() for first, end in ranges]
     truth = np.asarray(reference, np.int64).tolist()
-    return _mark((sources, targets, labels), used, truth, [[], *spelled], method, budget)
+    return _mark((sources, targets, labels), used, truth, [[], *chains], method, budget)
 
 
 def _checked(*arrays: ArrayLike) -> tuple[NDArray, NDArray, NDArray]:

@@ -31,10 +31,10 @@ def mark_by_semiring(
     offsets, length = lattice.offsets.tolist(), len(reference)
     arcs = list(zip(lattice.labels.tolist(), lattice.targets.tolist(), strict=True))
     spoken = set(reference)
-    spelled = [
+    chains = [
         tuple(phone if phone in spoken else None for phone in word) for word in pronunciations
     ]
-    budget.spend(_UNITS_PER_CELL * (length + 1) * sum(len(spelled[arc[0]]) + 1 for arc in arcs))
+    budget.spend(_UNITS_PER_CELL * (length + 1) * sum(len(chains[arc[0]]) + 1 for arc in arcs))
     semiring = AutomatonSemiring(budget.left)
     # The distances, by position, from before the last phones of a word that leads to a node.
     distances: dict[tuple[int, tuple], list[Automaton]] = {}
@@ -50,7 +50,7 @@ def mark_by_semiring(
 
     for node in reversed(range(len(lattice.finals))):
         leaving = arcs[offsets[node] : offsets[node + 1]]
-        rows = [(int(names[word]), distances_before(to, spelled[word])) for word, to in leaving]
+        rows = [(int(names[word]), distances_before(to, chains[word])) for word, to in leaving]
         distances[node, ()] = [
             semiring.choice(
                 length - position if lattice.finals[node] else math.inf,

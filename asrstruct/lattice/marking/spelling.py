@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
 
+_Lexicon = Mapping[str, Sequence[str]]
 _WORDS_SHOWN = 10
 
 
-def spell(words: Sequence[str], lexicon: Mapping[str, Sequence[str]] | None) -> list[Sequence[str]]:
+def pronounce(words: Sequence[str], lexicon: _Lexicon | None) -> list[Sequence[str]]:
     """Each word's phones, looked up in any letter case; without a lexicon, the word itself."""
     if lexicon is None:
         return [(word.casefold(),) for word in words]
@@ -34,8 +35,8 @@ def spell(words: Sequence[str], lexicon: Mapping[str, Sequence[str]] | None) -> 
     return [found[word.casefold()] for word in words]
 
 
-def numbered_spellings(
-    reference: Sequence[str], words: Sequence[str], lexicon: Mapping[str, Sequence[str]] | None
+def numbered_phones(
+    reference: Sequence[str], words: Sequence[str], lexicon: _Lexicon | None
 ) -> tuple[list[int], list[list[int]], tuple[str, ...]]:
     """The reference's phones, each word's after none for label 0, and the phones by number."""
     if isinstance(reference, str):
@@ -43,7 +44,7 @@ def numbered_spellings(
     numbers: dict[str, int] = {}
     pronunciations = [
         [numbers.setdefault(phone, len(numbers) + 1) for phone in word]
-        for word in spell([*reference, *words], lexicon)
+        for word in pronounce([*reference, *words], lexicon)
     ]
     truth = [phone for word in pronunciations[: len(reference)] for phone in word]
     return truth, [[], *pronunciations[len(reference) :]], ("", *numbers)
