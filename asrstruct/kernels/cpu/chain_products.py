@@ -9,13 +9,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.lanes import WIDTH, at, convert, exp, load, log, splat, store
+from asrstruct.kernels.cpu.uncounted import uncounted_jit
 
 # Code that only kernels call needs no entry points of its own, which take long to compile.
-subroutine = njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+subroutine = uncounted_jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 # ``exp`` drops terms below e^-60, which is e^-25 of this.
 _LEAST_SUM = 6e-16
 

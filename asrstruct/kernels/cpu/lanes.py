@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu import vector_ir
+from asrstruct.kernels.cpu.uncounted import uncounted_jit
 from asrstruct.kernels.cpu.vector_ir import WIDTH
 
 # Counting references to array arguments would cost more than the arithmetic, so it is off, and a
 # kernel cannot allocate.
-kernel = njit(nogil=True, cache=True, _nrt=False)
+kernel = uncounted_jit(nogil=True, cache=True)
 
 
 def aligned(size: int, dtype: np.dtype) -> NDArray:

@@ -5,14 +5,15 @@ These kernels allocate nothing, which keeps their compilation short. Indices are
 
 from __future__ import annotations
 
-from numba import njit
 from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
-_OPTIONS = {"no_cfunc_wrapper": True, "no_rewrites": True, "error_model": "numpy", "_nrt": False}
-kernel = njit(nogil=True, cache=True, **_OPTIONS)
+from asrstruct.kernels.cpu.uncounted import uncounted_jit
+
+_OPTIONS = {"no_cfunc_wrapper": True, "no_rewrites": True, "error_model": "numpy"}
+kernel = uncounted_jit(nogil=True, cache=True, **_OPTIONS)
 # Only kernels can call a helper.
-helper = njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+helper = uncounted_jit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 MIX = 0x2545F4914F6CDD1D
 DONE, FULL, OVER_BUDGET = 0, 1, 2
