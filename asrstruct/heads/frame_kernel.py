@@ -80,7 +80,7 @@ class FrameKernel(LogLinear):
         for batch in range(len(batches)):
             evidence = batches[batch]
             rows = zip(self.points(evidence), evidence.space.lengths, strict=True)
-            points = torch.cat([own[:length] for own, length in rows])
+            points = torch.cat([frames[:length] for frames, length in rows])
             keys = points.new_tensor(random.random((len(points), 1)))
             drawn = torch.cat([drawn, torch.cat([keys, points], 1)])
             drawn = drawn[drawn[:, 0].topk(min(len(self.supports), len(drawn))).indices]

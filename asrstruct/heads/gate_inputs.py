@@ -30,24 +30,24 @@ def utterance_inputs(basis: Basis, evidence: Evidence, lattice: SegmentLattice) 
     """
     likelihoods = {model: evidence.likelihoods(model) for model in basis.models}
     if not isinstance(evidence.space, SegmentLattice):
-        likelihoods = {model: own[tuple(lattice.segments)] for model, own in likelihoods.items()}
+        likelihoods = {model: x[tuple(lattice.segments)] for model, x in likelihoods.items()}
     plain = lattice.plus_pairs(-torch.as_tensor(lattice.pair_scores))
     first = apply_rule(plain, likelihoods[basis.base], basis.rules[basis.base])
     best = body("dag", first.scores).marginals(first.arc_weights(), first.graph.dag, True)
     items = first.graph.items[best > 0]
     items = items[items < len(first.scores)]
     owners, starts, extents, units = (axis[items].cpu().numpy() for axis in first.segments)
-    on_path = torch.stack([own[items] for own in likelihoods.values()], 1).nan_to_num(neginf=0.0)
+    on_path = torch.stack([x[items] for x in likelihoods.values()], 1).nan_to_num(neginf=0.0)
     scores, doubts = on_path.cpu().numpy(), (first.total() - first.total(True)).nan_to_num()
 
     rows, features = [], evidence.features[basis.base].double().cpu().numpy()
     for utterance, length in enumerate(lattice.lengths.tolist()):
-        frames, own = features[utterance, : max(length, 1)], owners == utterance
-        in_word, is_word = np.zeros(len(frames), bool), own & (units != lattice.num_units - 1)
+        frames, here = features[utterance, : max(length, 1)], owners == utterance
+        in_word, is_word = np.zeros(len(frames), bool), here & (units != lattice.num_units - 1)
         for start, extent in zip(starts[is_word], extents[is_word], strict=True):
             in_word[start : start + extent + 1] = True
         pauses, words = (frames[part] if part.any() else frames for part in (~in_word, in_word))
         noise = (pauses.mean(0), pauses.std(0), words.mean(0))
-        fits = (scores[own & ~is_word].sum(0) / len(pauses), scores[is_word].sum(0) / len(words))
+        fits = (scores[here & ~is_word].sum(0) / len(pauses), scores[is_word].sum(0) / len(words))
         rows.append(np.concatenate([*noise, *fits, [-float(doubts[utterance]) / len(frames)]]))
     return np.stack(rows)

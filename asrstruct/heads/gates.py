@@ -49,14 +49,14 @@ class Gates:
         The last row is an offset. A kind gives fewer where it varies in fewer directions.
         """
         blocks = []
-        for kind, own in zip(
+        for kind, values in zip(
             sizes, np.split(inputs, np.cumsum([*sizes.values()]), 1), strict=False
         ):
-            deviations = own.std(0)
-            varies = deviations > _CONSTANT * np.abs(own).max()
+            deviations = values.std(0)
+            varies = deviations > _CONSTANT * np.abs(values).max()
             scales = np.divide(1, deviations, np.zeros_like(deviations), where=varies)
-            standard = (own - own.mean(0)) * scales
-            variances, axes = np.linalg.eigh(standard.T @ standard / len(own))
+            standard = (values - values.mean(0)) * scales
+            variances, axes = np.linalg.eigh(standard.T @ standard / len(values))
             kept = np.flatnonzero(variances > _CONSTANT)[::-1][: getattr(self, kind)]
             blocks.append(scales[:, None] * axes[:, kept] / np.sqrt(variances[kept]))
         matrix = block_diag(*blocks)
@@ -81,8 +81,8 @@ class Gates:
     def log_marginal(self, sums: NDArray) -> NDArray:
         """(gates,): the log-density of all the points that each has taken."""
 
-        def normaliser(own: NDArray) -> NDArray:
-            _, counts, scatter, freedom = self._posterior(own)
+        def normaliser(totals: NDArray) -> NDArray:
+            _, counts, scatter, freedom = self._posterior(totals)
             terms = gammaln(freedom / 2) - (freedom * np.log(np.pi * scatter) + np.log(counts)) / 2
             return terms.sum(-1)
 

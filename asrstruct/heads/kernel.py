@@ -86,10 +86,10 @@ class Kernel(LogLinear):
         """The kernel between two sets of standardised points. It is 1 for a point and itself."""
         points, others = points / self.options["width"], others / self.options["width"]
         products = points @ others.T
-        own, theirs = points.square().sum(1, keepdim=True), others.square().sum(1)
+        left, right = points.square().sum(1, keepdim=True), others.square().sum(1)
         if self.options["kind"] == "rbf":
-            return (products - (own + theirs) / 2).clamp(max=0).exp()
-        return ((1 + products) / ((1 + own) * (1 + theirs)).sqrt()) ** self.options["degree"]
+            return (products - (left + right) / 2).clamp(max=0).exp()
+        return ((1 + products) / ((1 + left) * (1 + right)).sqrt()) ** self.options["degree"]
 
     def _by_word(self, evidence: Evidence) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each word's number here, the places of its segments, and their sketches."""
@@ -144,11 +144,11 @@ class Kernel(LogLinear):
         space = super().forward(evidence)
         betas = self.options["spread"] * (self.whitening @ self.coefficients[..., None])[..., 0]
         places, values = [], []
-        for number, own, points in self._by_word(evidence):
+        for number, rows, points in self._by_word(evidence):
             expansion = partial(self._expansion, number)
-            if len(own) > _CHUNK:  # a dense space's kernel values are too many to keep
+            if len(rows) > _CHUNK:  # a dense space's kernel values are too many to keep
                 expansion = partial(checkpoint, expansion, use_reentrant=False)
-            places.append(own)
+            places.append(rows)
             values += [expansion(chunk, betas[number]) for chunk in points.split(_CHUNK)]
         if not places:
             return space

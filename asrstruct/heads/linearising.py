@@ -77,8 +77,8 @@ class Linearised:
                 self._add(row, values[number])
                 for tap, seed in zip(self._taps, seeds, strict=True):
                     if seed is not None:
-                        own = tap.utterances[owner]
-                        self._add(row, own, seed[owner, : len(own)])
+                        frames = tap.utterances[owner]
+                        self._add(row, frames, seed[owner, : len(frames)])
                 columns[number] = np.flatnonzero(np.abs(row) > least).astype(np.int32)
                 entries[number] = row[columns[number]]
         shape = (len(values), int(self._edges[-1]))

@@ -124,14 +124,14 @@ def _against_references(
     lead = (lattice.total(True) - lattice.reference().total(True)).nan_to_num(0.0, 0.0)
     drawn = best_paths(lattice, size * _DRAWN_PER_PLACE, lead.cpu().numpy() + beam + 2 * boost)
     lists = []
-    for own, paths in zip(references, drawn, strict=True):
+    for best, paths in zip(references, drawn, strict=True):
         raised = [
-            (path.weight + boost * errors - own[0].weight, path)
+            (path.weight + boost * errors - best[0].weight, path)
             for path in paths
-            if own and (errors := _errors(own[0], path))
+            if best and (errors := _errors(best[0], path))
         ]
         raised.sort(key=lambda entry: -entry[0])
-        lists.append([*own, *(path for gap, path in raised if gap >= -beam)])
+        lists.append([*best, *(path for gap, path in raised if gap >= -beam)])
     return lists
 
 
@@ -165,8 +165,8 @@ def draw_lists(
                 _by_segment(number, paths) if by_segment else [Problem(number, None, paths)]
             )
         ]
-        rivals = [(path, own.paths[0]) for own in problems for path in own.paths[1:]]
-        owners = [own.utterance for own in problems for _ in own.paths[1:]]
+        rivals = [(path, p.paths[0]) for p in problems for path in p.paths[1:]]
+        owners = [p.utterance for p in problems for _ in p.paths[1:]]
         rows = linear.rows(weight_differences(lattice, rivals), owners, _LEAST_ENTRY)
 
     frames = evidence.features[expert.basis.base].cpu().numpy()

@@ -101,7 +101,7 @@ class Mixture(Head):
         points = lists.inputs @ projection[:-1] + projection[-1]
         joint = np.log(sizes) + self.gates.log_predictive(sums, points)
         by_sample = np.split(joint, np.cumsum(self.counts)[:-1], 1)
-        shares = np.concatenate([log_softmax(own, 1) for own in by_sample], 1)
+        shares = np.concatenate([log_softmax(part, 1) for part in by_sample], 1)
         posteriors = log_softmax(lists.under(offsets), 2)
         return logsumexp(shares.T[..., None] + posteriors, 0) - np.log(len(self.counts))
 
@@ -125,6 +125,6 @@ class Mixture(Head):
                 choices = [[steps[position]._replace(start=start, end=end)] for steps in choices]
             slots[utterance].append([*zip(choices, weights, strict=False)])
         if self.lists.unit == "segment":
-            for own, best in zip(slots, best_paths(lattice, 1, 0.0), strict=True):
-                own += [[(path.steps[-1:], 0.0)] for path in best]
+            for row, best in zip(slots, best_paths(lattice, 1, 0.0), strict=True):
+                row += [[(path.steps[-1:], 0.0)] for path in best]
         return lattice_of_slots(lattice, slots)

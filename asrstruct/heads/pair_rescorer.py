@@ -89,7 +89,7 @@ class Svm(NamedTuple):
         return cls(weights, svm.intercept_[0] - normal @ points.mean(0))
 
     def says_first(self, features: Features) -> Tensor:
-        return sum((features[name] @ own for name, own in self.weights.items()), self.bias) > 0
+        return sum((features[name] @ w for name, w in self.weights.items()), self.bias) > 0
 
 
 @dataclass(frozen=True)
@@ -103,13 +103,13 @@ class PairRescorer:
     ) -> list[RecognisedWord]:
         """An utterance's words, from its (frames, dim) at ``rate`` frames a second."""
         found = []
-        for own in words:
-            word = own.word
-            if (pair := own.pair) is not None and pair in self.classifiers:
+        for slot in words:
+            word = slot.word
+            if (pair := slot.pair) is not None and pair in self.classifiers:
                 models, svm = self.classifiers[pair]
-                features = score_space(models, [own.frames(frames, rate)], [own.ratio(pair)])
+                features = score_space(models, [slot.frames(frames, rate)], [slot.ratio(pair)])
                 word = pair[0] if svm.says_first(features) else pair[1]
-            found.append(RecognisedWord(word, own.start, own.end))
+            found.append(RecognisedWord(word, slot.start, slot.end))
         return found
 
     def stored(self) -> tuple[list[Pair], dict[str, Tensor]]:
@@ -120,7 +120,7 @@ class PairRescorer:
                 "second": models[1]._asdict(),
                 "svm": svm.weights,
             }
-            tensors |= {f"{number}.{p}.{k}": v for p, own in parts.items() for k, v in own.items()}
+            tensors |= {f"{number}.{p}.{k}": v for p, d in parts.items() for k, v in d.items()}
             tensors[f"{number}.bias"] = svm.bias
         return [*self.classifiers], tensors
 
@@ -128,7 +128,7 @@ class PairRescorer:
     def restored(cls, pairs: Sequence[Any], tensors: Mapping[str, Tensor]) -> PairRescorer:
         classifiers = {}
         for number, (first, second) in enumerate(pairs):
-            own = under(f"{number}.", tensors)
-            models = [GaussianHmm(**under(f"{side}.", own)) for side in ("first", "second")]
-            classifiers[first, second] = models, Svm(under("svm.", own), own["bias"])
+            entry = under(f"{number}.", tensors)
+            models = [GaussianHmm(**under(f"{side}.", entry)) for side in ("first", "second")]
+            classifiers[first, second] = models, Svm(under("svm.", entry), entry["bias"])
         return cls(classifiers)

@@ -44,7 +44,7 @@ def _plane(objective: Objective, point: NDArray, totals: Tensor, shares: Tensor)
 def _search(objective: Objective, shares: list[Tensor], point: NDArray) -> list[Plane]:
     objective.move_to(point)
     point = objective.offsets
-    return [_plane(objective, point, _paths(objective, b)[1], own) for b, own in enumerate(shares)]
+    return [_plane(objective, point, _paths(objective, b)[1], x) for b, x in enumerate(shares)]
 
 
 @torch.enable_grad()
@@ -57,10 +57,10 @@ def _bound(objective: Objective) -> tuple[list[Tensor], list[Plane], list[Plane]
     for batch in range(len(objective.batches)):
         paths, raised = _paths(objective, batch)
         reference = paths.reference().total(maximum=True)
-        spelled = reference > -torch.inf
-        hinges = (raised - reference).detach().where(spelled, 0.0).requires_grad_()
+        has_path = reference > -torch.inf
+        hinges = (raised - reference).detach().where(has_path, 0.0).requires_grad_()
         (slopes,) = torch.autograd.grad(objective.criterion.softened(hinges).sum(), hinges)
-        shares.append(slopes * spelled)
+        shares.append(slopes * has_path)
         references.append(_plane(objective, point, reference, shares[-1]))
         rivals.append(_plane(objective, point, raised, shares[-1]))
     return shares, references, rivals

@@ -122,9 +122,9 @@ class Sampler:
         offsets: list[Any] = [None] * places
         losses = np.zeros((places, len(self._lists)))
         sums = np.zeros((places, self._statistics.shape[1]))
-        own = slice(spare, spare + len(state.offsets))
-        offsets[own], sums[own] = state.offsets, self._sums(state)
-        losses[own] = self._loss.table(self._lists, state.offsets)
+        taken = slice(spare, spare + len(state.offsets))
+        offsets[taken], sums[taken] = state.offsets, self._sums(state)
+        losses[taken] = self._loss.table(self._lists, state.offsets)
         for place in range(spare):
             offsets[place], losses[place] = next(fresh)
 
@@ -157,13 +157,13 @@ class Sampler:
         settings, offsets, chances = self._settings, [], []
         contested = self._lists.filled[:, 1]
         for expert, old in enumerate(state.offsets):
-            own = self._lists.select((state.assignments == expert) & contested)
+            data = self._lists.select((state.assignments == expert) & contested)
             if settings.update == "optimise":
-                offsets.append(optimised(self._fitted, own, old, settings.l2, settings.steps))
+                offsets.append(optimised(self._fitted, data, old, settings.l2, settings.steps))
                 continue
-            angle = min(state.stride / math.sqrt(1 + len(own)), math.pi / 2 / settings.steps)
+            angle = min(state.stride / math.sqrt(1 + len(data)), math.pi / 2 / settings.steps)
             angle *= random.uniform(0.5, 1.0)
-            new, chance = sampled(self._loss, own, old, settings.l2, settings.steps, angle, random)
+            new, chance = sampled(self._loss, data, old, settings.l2, settings.steps, angle, random)
             offsets.append(new)
             chances.append(chance)
         stride = state.stride

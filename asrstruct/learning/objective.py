@@ -58,7 +58,7 @@ class Objective:
     def counts(self) -> dict[str, int]:
         """The utterances that the last pass skipped, and that it marked inexactly."""
         names = next(iter(self._counts.values()), {})
-        return {name: sum(own[name] for own in self._counts.values()) for name in names}
+        return {name: sum(batch[name] for batch in self._counts.values()) for name in names}
 
     @property
     def offsets(self) -> NDArray:
@@ -76,7 +76,7 @@ class Objective:
     ) -> tuple[Tensor, dict[str, int]]:
         """Losses (utterances,), under its own criterion or another, and their ``counts``."""
         flags = (criterion or self.criterion).assess(self.head(self.batches[batch]))._asdict()
-        return flags.pop("losses"), {name: int(own.sum()) for name, own in flags.items()}
+        return flags.pop("losses"), {name: int(flag.sum()) for name, flag in flags.items()}
 
     def losses(self, batch: int, criterion: Criterion | None = None) -> Tensor:
         losses, self._counts[batch] = self.assess(batch, criterion)
@@ -104,7 +104,7 @@ class Objective:
         found = self.total(len(shards), lambda n: summed(map(self._terms, shards[n])))
         found = summed([self._terms(None), found])
         value, gradient = found.pop("value").item(), found.pop("gradient").numpy()
-        self._counts = {0: {name: int(own) for name, own in found.items()}}
+        self._counts = {0: {name: int(count) for name, count in found.items()}}
         return value, gradient
 
     def __getstate__(self) -> dict[str, object]:

@@ -39,18 +39,18 @@ class PairSettings:
 
 
 class Example(NamedTuple):
-    """``place`` is its utterance's row, and its position there."""
+    """``position`` is its utterance's row, and its word's number there."""
 
     frames: Tensor
-    contest: SlotDecision
+    decision: SlotDecision
     truth: str
     fold: int
-    place: tuple[int, int]
+    position: tuple[int, int]
 
 
 def _features(pair: Pair, models: Sequence[GaussianHmm], examples: Sequence[Example]) -> Features:
     return score_space(
-        models, [x.frames for x in examples], [x.contest.ratio(pair) for x in examples]
+        models, [x.frames for x in examples], [x.decision.ratio(pair) for x in examples]
     )
 
 
@@ -62,7 +62,7 @@ def _fitted(
     spaces: Sequence[str],
 ) -> tuple[Sequence[GaussianHmm], dict[str, Svm]]:
     by_word = ([x.frames for x in examples if x.truth == word] for word in pair)
-    models = [GaussianHmm.fit(own, settings.states, size) for own in by_word]
+    models = [GaussianHmm.fit(frames, settings.states, size) for frames in by_word]
     features = _features(pair, models, examples)
     is_first = torch.tensor([x.truth == pair[0] for x in examples])
     return models, {space: Svm.fit(features, is_first, space, settings.cost) for space in spaces}
@@ -86,7 +86,7 @@ def _table(
             features = _features(pair, models, test)
             said = {"CN": features["posteriors"][:, 0] > 0, "ML": features["ratio"][:, 0] > 0}
             said |= {space: svm.says_first(features) for space, svm in svms.items()}
-            errors[size].update({kind: int((own != is_first).sum()) for kind, own in said.items()})
+            errors[size].update({kind: int((x != is_first).sum()) for kind, x in said.items()})
     return errors
 
 
@@ -98,9 +98,9 @@ def try_pair(
     With no ``dev``, it is judged by cross-validation. None if a word lies in one fold alone.
     """
     draw, sides = random.Random(0), [[x for x in train if x.truth == word] for word in pair]
-    sides = [draw.sample(own, min(len(own), settings.most_examples)) for own in sides]
-    equal = [own[: min(map(len, sides))] for own in sides]
-    if any(len({x.fold for x in own}) < 2 for own in equal):
+    sides = [draw.sample(side, min(len(side), settings.most_examples)) for side in sides]
+    equal = [side[: min(map(len, sides))] for side in sides]
+    if any(len({x.fold for x in side}) < 2 for side in equal):
         return None
 
     def classifier(examples: Sequence[Example]) -> _Classifier:
@@ -111,13 +111,13 @@ def try_pair(
 
     learn, changes, gain = [*sides[0], *sides[1]], [], 0
     final = classifier(learn)
-    contested = [x for x in (train if dev is None else dev) if x.contest.pair == pair]
-    for own, test in _splits(learn, contested):
-        models, svm = classifier(own) if dev is None else final
+    contested = [x for x in (train if dev is None else dev) if x.decision.pair == pair]
+    for rest, test in _splits(learn, contested):
+        models, svm = classifier(rest) if dev is None else final
         for x, is_first in zip(test, svm.says_first(_features(pair, models, test)), strict=True):
-            if (word := pair[0] if is_first else pair[1]) != x.contest.word:
-                changes.append((*x.place, word))
-                gain += (word == x.truth) - (x.contest.word == x.truth)
+            if (word := pair[0] if is_first else pair[1]) != x.decision.word:
+                changes.append((*x.position, word))
+                gain += (word == x.truth) - (x.decision.word == x.truth)
     report = {
         "examples": 2 * len(equal[0]),
         "errors": _table(pair, [*equal[0], *equal[1]], settings),

@@ -35,8 +35,8 @@ class PassiveAggressive(MistakeDriven):
         errors = [
             0
             if said is None
-            else count_errors(*([str(w[0]) for w in p] for p in (said, heard or ()))).errors
-            for said, heard in zip(reference.best_words(), space.best_words(), strict=True)
+            else count_errors(*([str(w[0]) for w in p] for p in (said, found or ()))).errors
+            for said, found in zip(reference.best_words(), space.best_words(), strict=True)
         ]
         if not (wrong := [row for row, count in enumerate(errors) if count]):
             return 0.0, 0
@@ -53,10 +53,10 @@ class PassiveAggressive(MistakeDriven):
             (passes, part), errors = divmod(int(done[0]), self.parts), 0
             for batch in objective.order(passes + 1)[part :: self.parts]:
                 objective.move_to(offsets)
-                change, own = self.step(objective, batch)
+                change, count = self.step(objective, batch)
                 offsets += change
                 total += offsets
-                errors, done[1] = errors + own, done[1] + 1
+                errors, done[1] = errors + count, done[1] + 1
             done[0] += 1
             objective.move_to(total / max(done[1], 1) if self.average else offsets)
             yield {"errors": errors}

@@ -25,9 +25,9 @@ class Perceptron(MistakeDriven):
     loss_augmented: bool
 
     def epochs(self, objective: Objective) -> Iterator[Record]:
-        own = objective.criterion
-        assert isinstance(own, Margin)
-        criterion = replace(own, margin=own.margin * self.loss_augmented, outlier_loss=None)
+        base = objective.criterion
+        assert isinstance(base, Margin)
+        criterion = replace(base, margin=base.margin * self.loss_augmented, outlier_loss=None)
         offsets, total = self.iterates(objective)
         epoch = objective.memory.setdefault("epoch", np.array(0))
         while True:

@@ -81,11 +81,11 @@ def output_weights(transducer: Transducer) -> dict[tuple[Hashable, ...], float]:
         )
     reach: dict[int, dict[tuple[Hashable, ...], float]] = {0: {(): 1.0}}
     for state, arcs in (entry for level in order for entry in level.items()):
-        own = reach[state] = defaultdict(float)
+        strings = reach[state] = defaultdict(float)
         for arc in arcs:
             source, _, _, label = transducer.arcs[arc]
             for string, weight in reach[source].items():
-                own[string if label is None else (*string, label)] += weight * weights[arc]
+                strings[string if label is None else (*string, label)] += weight * weights[arc]
     found = Counter[tuple[Hashable, ...]]()
     for state, last in zip(transducer.finals, transducer.final_weights.tolist(), strict=True):
         found.update({string: weight * last for string, weight in reach.get(state, {}).items()})
@@ -109,9 +109,9 @@ def gram_matrix(
     numbers: dict[tuple[Hashable, ...], int] = {}
     places, values, offsets = list[int](), list[float](), [0]
     for example in [*rows, *(() if columns is None else columns)]:
-        own = example if isinstance(example, Transducer) else acceptor(example)
+        fst = example if isinstance(example, Transducer) else acceptor(example)
         with torch.no_grad():
-            found = output_weights(_through(own, transducer))
+            found = output_weights(_through(fst, transducer))
         places += [numbers.setdefault(string, len(numbers)) for string in found]
         values += found.values()
         offsets.append(len(places))

@@ -32,7 +32,7 @@ def _reached(ends: Iterable[Sequence[int]], starts: Iterable[int]) -> set[int]:
 
 def trimmed(ends: Ends, finals: Iterable[int]) -> list[int]:
     """The arcs that lie on a path from the start to a final state."""
-    useful = _reached(ends, [0]) & _reached((own[::-1] for own in ends), finals)
+    useful = _reached(ends, [0]) & _reached((pair[::-1] for pair in ends), finals)
     return [n for n, (source, target) in enumerate(ends) if source in useful and target in useful]
 
 
@@ -42,7 +42,7 @@ def levels(ends: Ends, arcs: Iterable[int]) -> list[dict[int, list[int]]] | None
     for arc in arcs:
         into[ends[arc][1]].append(arc)
         out[ends[arc][0]].append(ends[arc][1])
-    waiting = {state: len(own) for state, own in into.items()}
+    waiting = {state: len(incoming) for state, incoming in into.items()}
     found = []
     ready = [0] * (0 not in into)
     while ready:
@@ -94,10 +94,10 @@ def path_sum(
     if (order := levels(ends, arcs)) is None:
         reach = _with_cycles(ends, arcs, weights, semiring)
     for level in order or ():
-        own, groups = [arc for into in level.values() for arc in into], list[range]()
+        rows, groups = [arc for into in level.values() for arc in into], list[range]()
         for into in level.values():
             groups.append(range(first := groups[-1].stop if groups else 0, first + len(into)))
-        terms = semiring.times(torch.stack([reach[ends[arc][0]] for arc in own]), weights[own])
+        terms = semiring.times(torch.stack([reach[ends[arc][0]] for arc in rows]), weights[rows])
         reach |= zip(level, _grouped(terms, groups, semiring), strict=True)
     zero = semiring.zero(weights)
     last = torch.stack([zero, *(reach.get(state, zero) for state in finals)])[1:]

@@ -19,12 +19,12 @@ _PASSES, _VARIANCE_FLOOR, _SPLIT, _LEAST_COUNT = 5, 0.05, 0.2, 1e-3
 def checked_segments(segments: Sequence[Tensor], dim: int | None = None) -> list[Tensor]:
     """Each as float64 (frames, dim), on the CPU."""
     frames = [torch.as_tensor(segment).detach().double().cpu() for segment in segments]
-    for number, own in enumerate(frames):
-        dim = dim or (own.shape[-1] if own.ndim else 0)
-        if own.ndim != 2 or not len(own) or own.shape[1] != dim or not own.isfinite().all():
+    for number, x in enumerate(frames):
+        dim = dim or (x.shape[-1] if x.ndim else 0)
+        if x.ndim != 2 or not len(x) or x.shape[1] != dim or not x.isfinite().all():
             raise InputError(
                 f"segment {number} must be finite, and (frames, {dim}) with a frame or more; "
-                f"its shape is {(*own.shape,)}"
+                f"its shape is {(*x.shape,)}"
             )
     return frames
 
@@ -32,7 +32,7 @@ def checked_segments(segments: Sequence[Tensor], dim: int | None = None) -> list
 def padded(segments: Sequence[Tensor], dim: int | None = None) -> tuple[Tensor, Tensor]:
     """Float64 frames (batch, frames, dim), and lengths."""
     frames = checked_segments(segments, dim)
-    return pad_sequence(frames, True), torch.tensor([len(own) for own in frames])
+    return pad_sequence(frames, True), torch.tensor([len(x) for x in frames])
 
 
 def safe_log(values: Tensor) -> Tensor:

@@ -51,22 +51,22 @@ class GenerativeKernel:
     def _of_model(self, model: GaussianHmm, frames: Tensor, lengths: Tensor) -> dict[str, Tensor]:
         """Each segment has its own copy of the parameters, so one pass gives all gradients."""
         zeros = (torch.zeros_like(x) for x in (model.weights, model.transitions))
-        own = {
+        free = {
             name: x.detach().double().expand(len(frames), *x.shape).requires_grad_()
             for name, x in zip(_BLOCKS, (*model, *zeros), strict=True)
         }
-        copies = GaussianHmm(*(own[name] for name in GaussianHmm._fields))
-        densities = copies.log_densities(frames) + own["counts"][:, None]
-        totals = forward(densities, copies.log_transitions() + own["pair_counts"], lengths)
+        copies = GaussianHmm(*(free[name] for name in GaussianHmm._fields))
+        densities = copies.log_densities(frames) + free["counts"][:, None]
+        totals = forward(densities, copies.log_transitions() + free["pair_counts"], lengths)
         if not totals.isfinite().all():
             shortest = int(lengths[~totals.isfinite()].min())
             raise InputError(f"a segment of {shortest} frames has no path through the model")
-        slopes = torch.autograd.grad(totals.sum(), [*own.values()], create_graph=bool(self.second))
-        first = {name: slope.flatten(1) for name, slope in zip(own, slopes, strict=True)}
+        slopes = torch.autograd.grad(totals.sum(), [*free.values()], create_graph=bool(self.second))
+        first = {name: slope.flatten(1) for name, slope in zip(free, slopes, strict=True)}
         found = {"ratio": totals[:, None], **{name: first[name] for name in self.blocks}}
         for name in self.second:
             rows = [
-                torch.autograd.grad(entry, own[name], retain_graph=True, materialize_grads=True)[0]
+                torch.autograd.grad(entry, free[name], retain_graph=True, materialize_grads=True)[0]
                 for entry in first[name].sum(0)
             ]
             found[f"second {name}"] = torch.stack(rows, 1).flatten(1)
@@ -77,7 +77,7 @@ class GenerativeKernel:
         if not len(segments):
             raise InputError("there are no segments")
         segments = checked_segments(segments, self.models[0].means.shape[-1])
-        order, batches = torch.tensor([len(own) for own in segments]).argsort(), []
+        order, batches = torch.tensor([len(x) for x in segments]).argsort(), []
         for rows in order.split(_SEGMENTS_AT_ONCE):
             frames, lengths = padded([segments[row] for row in rows])
             found, *other = (self._of_model(model, frames, lengths) for model in self.models)
@@ -98,8 +98,8 @@ class GenerativeKernel:
             for model in self.models
         ]
         dim = sum(
-            own[name] ** power
-            for own in sizes
+            size[name] ** power
+            for size in sizes
             for power, names in ((1, self.blocks), (2, self.second))
             for name in names
         )

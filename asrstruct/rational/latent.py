@@ -44,11 +44,11 @@ def latent_acceptor(
     for time, choice in enumerate(reversed(choices)):
         reached = set()
         for before in alive:
-            own = choice[before]
-            is_open = own > -torch.inf
+            scores = choice[before]
+            is_open = scores > -torch.inf
             if viterbi:
-                is_open = (torch.arange(own.numel()) == own.argmax()).view_as(own)
-            weights = semiring.lift(own[is_open])
+                is_open = (torch.arange(scores.numel()) == scores.argmax()).view_as(scores)
+            weights = semiring.lift(scores[is_open])
             for (state, gaussian), weight in zip(is_open.nonzero().tolist(), weights, strict=True):
                 label = (state, gaussian)
                 arcs.append(
@@ -73,16 +73,16 @@ def _weights(model: GaussianHmm) -> Transducer:
 
 def _transitions(model: GaussianHmm) -> Transducer:
     """Eq. 16: a step's count over its probability, less the count of the state that it leaves."""
-    labels, (states, ways) = _labels(model), model.transitions.shape
+    labels, (states, successors) = _labels(model), model.transitions.shape
     arcs: list[tuple[Any, ...]] = [(end, end, label, None) for label in labels for end in (0, 1)]
     # State 2 has no arcs out, so it is for the step that ends a segment. State 3 + j awaits j.
-    for label, to in product(labels, range(ways)):
+    for label, to in product(labels, range(successors)):
         step = (label[0], to)
         arcs.append((0, 1, label, step, -1.0))
         if probability := float(model.transitions[step]):
             arcs.append((0, 2 if to == states else 3 + to, label, step, 1 / probability))
     arcs += [(3 + label[0], 1, label, None) for label in labels]
-    return Transducer.of(arcs, [1, 2], outputs=product(range(states), range(ways)))
+    return Transducer.of(arcs, [1, 2], outputs=product(range(states), range(successors)))
 
 
 def _fisher(model: GaussianHmm, block: str, frames: Tensor) -> Transducer:

@@ -105,21 +105,21 @@ class Transducer:
             reading[arc[0], arc[2]].append(number)
         # A state is one of each, and whether the other has moved alone since the last match.
         states, numbers, arcs, pairs = [(0, 0, False)], {(0, 0, False): 0}, list[Arc](), []
-        for source, (own, theirs, is_late) in enumerate(states):
-            moves = [(-1, j) for j in reading[theirs, None]]
-            for i in leaving[own]:
+        for source, (left, right, is_late) in enumerate(states):
+            moves = [(-1, j) for j in reading[right, None]]
+            for i in leaving[left]:
                 label = self.arcs[i][3]
-                partners = [-1] * (not is_late) if label is None else reading[theirs, label]
+                partners = [-1] * (not is_late) if label is None else reading[right, label]
                 moves += [(i, j) for j in partners]
             for i, j in moves:
-                first = self.arcs[i] if i >= 0 else (own, own, None, None)
-                second = other.arcs[j] if j >= 0 else (theirs, theirs, None, None)
+                first = self.arcs[i] if i >= 0 else (left, left, None, None)
+                second = other.arcs[j] if j >= 0 else (right, right, None, None)
                 if (state := (first[1], second[1], i < 0)) not in numbers:
                     numbers[state] = len(states)
                     states.append(state)
                 arcs.append((source, numbers[state], first[2], second[3]))
                 pairs.append((i, j))
-        ends = [{state: n for n, state in enumerate(own.finals)} for own in (self, other)]
+        ends = [{state: n for n, state in enumerate(fst.finals)} for fst in (self, other)]
         finals = [n for n, (a, b, _) in enumerate(states) if a in ends[0] and b in ends[1]]
         kept = trimmed([arc[:2] for arc in arcs], finals)
 

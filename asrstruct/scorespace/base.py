@@ -60,7 +60,7 @@ class Basis:
     def edges(self) -> NDArray | None:
         """For ``with_contexts``: what the cross-word models, if any, can tell of a neighbour."""
         inventories = (model.inventory for model in self.models.values())
-        edges = [own.edges for own in inventories if isinstance(own, TriphoneInventory)]
+        edges = [x.edges for x in inventories if isinstance(x, TriphoneInventory)]
         if not edges:
             return None
         sides = (distinct_rows(*side) for side in zip(*edges, strict=True))
@@ -141,10 +141,10 @@ def by_unit(weights: Tensor, basis: Basis, evidence: Evidence) -> tuple[Tensor, 
 
 
 def by_word(
-    shared: Tensor, own: Tensor, basis: Basis, evidence: Evidence
+    shared: Tensor, specific: Tensor, basis: Basis, evidence: Evidence
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """``by_unit`` of ``own``, with ``shared`` added for all words, and not for silence."""
-    table, units, columns = by_unit(own, basis, evidence)
+    """``by_unit`` of ``specific``, with ``shared`` added for all words, and not for silence."""
+    table, units, columns = by_unit(specific, basis, evidence)
     return table + shared * (units != basis.num_units - 1), units, columns
 
 

@@ -34,7 +34,7 @@ def relative_emissions(
     Every path takes each frame once, so the offset changes no decision; without it, a weight on a
     likelihood would mostly be a weight on how typical the audio is.
     """
-    emissions = by_utterance_model(lambda own, *inputs: own(*inputs), models, features, lengths)
+    emissions = by_utterance_model(lambda model, *inputs: model(*inputs), models, features, lengths)
     return emissions - emissions.amax(2, keepdim=True)
 
 
@@ -102,7 +102,7 @@ class Evidence:
 
     def at_rate_of(self, model: str) -> Evidence:
         """The same segments, counted in the frames of a model that may have several for each."""
-        rates = [own.front_end.frame_rate for own in (self.models[model], *self.models.values())]
+        rates = [m.front_end.frame_rate for m in (self.models[model], *self.models.values())]
         if (step := round(rates[0] / rates[1])) <= 1:
             return self
         utterance, start, extent, unit = self.space.segments
@@ -110,8 +110,8 @@ class Evidence:
         space = replace(self.space, segments=segments, lengths=step * self.space.lengths)
         features, base = self.features[model], self.features[next(iter(self.models))]
         features = pad(features, (0, 0, 0, step * base.shape[1] - features.shape[1]))
-        own = {"features": {model: features}, "models": {model: self.models[model]}}
-        return replace(self, space=space, stretch=step, **own)  # type: ignore[arg-type]
+        alone = {"features": {model: features}, "models": {model: self.models[model]}}
+        return replace(self, space=space, stretch=step, **alone)  # type: ignore[arg-type]
 
     def _paused(self, model: str, hmms: Topology) -> Topology:
         silence = self.models[model].inventory.silence_pdfs
@@ -123,8 +123,8 @@ class Evidence:
     def _in_context(self, model: str) -> tuple[HypothesisSpace, Topology, Tensor]:
         """The space with units that name the model's HMM for each segment, those HMMs, and where
         in ``hmms`` each of their states is from."""
-        if (own_rate := self.at_rate_of(model)) is not self:
-            return own_rate._in_context(model)
+        if (finer := self.at_rate_of(model)) is not self:
+            return finer._in_context(model)
         space, inventory = self.space, self.models[model].inventory
         contexts, device = getattr(space, "contexts", None), space.lengths.device
         if contexts is None or not isinstance(inventory, TriphoneInventory):
@@ -132,17 +132,17 @@ class Evidence:
             return space, hmms, torch.arange(len(hmms.pdfs), device=device)
         units, (before, after) = space.segments.unit.cpu().numpy(), contexts.cpu().numpy()
         kinds = (units, inventory.edges[1, before], inventory.edges[0, after])
-        chosen, own = distinct_rows(*kinds)
+        chosen, ranks = distinct_rows(*kinds)
         hmms, states = inventory.between(*(column[chosen] for column in kinds))
-        segments = space.segments._replace(unit=torch.from_numpy(own).to(device))
+        segments = space.segments._replace(unit=torch.from_numpy(ranks).to(device))
         hmms = Topology(*(tensor.to(device) for tensor in hmms))
         return replace(space, segments=segments), self._paused(model, hmms), states.to(device)
 
     def on_frames(self, model: str, function: FrameFunction) -> Tensor:
-        """``function`` of the named model, or its stand-ins, and of its features and lengths."""
+        """``function`` of the named model, or its held-out models, and of features and lengths."""
         models = self.held_out_models.get(model, [self.models[model]])
-        own = self.at_rate_of(model)
-        features, lengths = own.features[model], own.space.lengths
+        at_rate = self.at_rate_of(model)
+        features, lengths = at_rate.features[model], at_rate.space.lengths
         if self.taps is None:
             return by_utterance_model(function, models, features, lengths)
         parts = [
@@ -158,11 +158,11 @@ class Evidence:
     def emissions(self, model: str) -> Tensor:
         """The named model's ``relative_emissions``."""
         if model not in self._emissions:
-            models, own = (
+            models, at_rate = (
                 self.held_out_models.get(model, [self.models[model]]),
                 self.at_rate_of(model),
             )
-            found = relative_emissions(models, own.features[model], own.space.lengths)
+            found = relative_emissions(models, at_rate.features[model], at_rate.space.lengths)
             self._emissions[model] = found
         return self._emissions[model]
 

@@ -23,17 +23,17 @@ class Ties(NamedTuple):
 
     @classmethod
     def by_phone(cls, pronunciations: Sequence[Sequence[str]], frequent: Sequence[int]) -> Ties:
-        """From one spelling for each word."""
-        own = {word: index for index, word in enumerate(frequent)}
-        names = sorted({phone for spelling in pronunciations for phone in spelling})
-        phones = {phone: index for index, phone in enumerate(names, len(own))}
+        """From one pronunciation for each word."""
+        ranks = {word: index for index, word in enumerate(frequent)}
+        names = sorted({phone for chain in pronunciations for phone in chain})
+        phones = {phone: index for index, phone in enumerate(names, len(ranks))}
         width = max(map(len, pronunciations)) + 1
         members, shares = [], []
-        for word, spelling in enumerate(pronunciations):
-            padding = [0] * (width - 1 - len(spelling))
-            members.append([own.get(word, 0), *map(phones.__getitem__, spelling), *padding])
-            shares.append([word in own, *[1 / len(spelling)] * len(spelling), *padding])
-        members.append([len(own) + len(phones)] + [0] * (width - 1))
+        for word, chain in enumerate(pronunciations):
+            padding = [0] * (width - 1 - len(chain))
+            members.append([ranks.get(word, 0), *map(phones.__getitem__, chain), *padding])
+            shares.append([word in ranks, *[1 / len(chain)] * len(chain), *padding])
+        members.append([len(ranks) + len(phones)] + [0] * (width - 1))
         shares.append([1.0] + [0] * (width - 1))
         return cls(
             torch.tensor(frequent, dtype=torch.long), torch.tensor(members), torch.tensor(shares)

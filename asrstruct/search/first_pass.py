@@ -108,19 +108,17 @@ class FirstPass:
             lattice_beam=self.settings.lattice_beam * widening,
             max_active=self.settings.max_active,
         )
-        trouble = (
-            SearchStatus.WIDENED * bool(found.widened) | SearchStatus.NARROWED * found.narrowed
-        )
-        trouble |= SearchStatus.FAILED * (not found.reached_final)
-        return np.stack([found.words, found.starts, found.ends]), SearchStatus(trouble)
+        status = SearchStatus.WIDENED * bool(found.widened) | SearchStatus.NARROWED * found.narrowed
+        status |= SearchStatus.FAILED * (not found.reached_final)
+        return np.stack([found.words, found.starts, found.ends]), SearchStatus(status)
 
     def _aligned(self, emissions: Tensor, rule: DecisionRule, transcript: NDArray) -> NDArray:
         """The likely segments of the reference, out of all that it could have."""
-        words, own = np.unique(transcript, return_inverse=True)
+        words, ranks = np.unique(transcript, return_inverse=True)
         units = torch.tensor([*words, len(self.inventory.words)])
         hmms, frames = select_units(self.inventory.topology(_CPU), units)[0], len(emissions)
         lm = emissions.new_zeros(len(units), len(units))
-        space = DenseSpace.over(torch.tensor([frames]), frames, self.longest, lm, [own.tolist()])
+        space = DenseSpace.over(torch.tensor([frames]), frames, self.longest, lm, [ranks.tolist()])
         space = apply_rule(space, space.likelihoods(emissions[None], hmms), rule)
         _, start, extent, unit = reference_segments(space, **vars(self.pruning))
         return torch.stack([units[unit], start, start + extent + 1]).numpy()
@@ -153,10 +151,10 @@ class FirstPass:
     ) -> tuple[list[Arcs], SearchStatus]:
         """The graph and, with a transcript, the reference's graph."""
         if given is not None:
-            proposed, trouble = self._given(given, len(emissions)), SearchStatus.NONE
+            proposed, status = self._given(given, len(emissions)), SearchStatus.NONE
         else:
             assert grammar.graph is not None
-            proposed, trouble = self._searched(grammar.graph, emissions, rule)
+            proposed, status = self._searched(grammar.graph, emissions, rule)
         search = (grammar.lm, rule.lm_weight, Limits(**vars(self.pruning)))
         graphs = [expand(self._scored(proposed, emissions, rule), *search)]
         if transcript is not None:
@@ -164,13 +162,15 @@ class FirstPass:
             spoken = proposed[:, np.isin(proposed[0], words)]
             if len(words) and len(emissions) and self.settings.align_references:
                 spoken = np.concatenate([spoken, self._aligned(emissions, rule, words)], 1)
-            own, merged = expand_reference(self._scored(spoken, emissions, rule), *search, words)
-            graphs = [Arcs.join([graphs[0], merged]), own]
+            reference, merged = expand_reference(
+                self._scored(spoken, emissions, rule), *search, words
+            )
+            graphs = [Arcs.join([graphs[0], merged]), reference]
         if self.settings.arcs == "phones":
             phones, lexicon = self.phones
             cutting = (emissions.double().numpy(), phones.topology(_CPU), lexicon)
             graphs = [cut_into_phones(arcs, *cutting, self.settings.shift) for arcs in graphs]
-        return graphs, trouble
+        return graphs, status
 
     @torch.no_grad()
     def lattices(
@@ -201,4 +201,4 @@ class FirstPass:
             self.settings.arcs == "phones",
         )
         lattice = replace(lattice, lm=lattice.lm.to(emissions), method=self.settings.method)
-        return lattice, [trouble for _, trouble in found]
+        return lattice, [status for _, status in found]

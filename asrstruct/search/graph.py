@@ -77,8 +77,8 @@ class DecodingGraph:
         num_units = len(hmms.offsets) - 1
         _check(lexicon, len(lm.words), num_units, scale)
         pronunciations = [
-            [[_label(u, INSIDE if at else WORD) for at, u in enumerate(phones)] for phones in own]
-            for own in lexicon
+            [[_label(u, INSIDE if at else WORD) for at, u in enumerate(phones)] for phones in entry]
+            for entry in lexicon
         ]
         backoff = _label(num_units, INSIDE)
         with tempfile.TemporaryDirectory(prefix="asrstruct-", ignore_cleanup_errors=True) as name:
@@ -157,11 +157,11 @@ def _check(lexicon: Lexicon, num_words: int, num_units: int, scale: float) -> No
         raise ValueError(f"scale must be a positive number, not {scale}")
     if len(lexicon) != num_words:
         raise ValueError(f"the lexicon has {len(lexicon)} words, the language model {num_words}")
-    for word, own in enumerate(lexicon):
-        for phones in own:
+    for word, variants in enumerate(lexicon):
+        for phones in variants:
             if not len(phones) or not all(0 <= unit < num_units for unit in phones):
                 raise ValueError(
-                    f"lexicon[{word}] must spell with units 0 to {num_units - 1}, not {phones}"
+                    f"lexicon[{word}] must use units 0 to {num_units - 1}, not {phones}"
                 )
 
 

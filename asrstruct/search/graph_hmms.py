@@ -146,7 +146,7 @@ def _add(
 
 
 @njit(nogil=True, cache=True)
-def _place(state: int, first: int, tail: int, base: int, target: int) -> int:
+def _number(state: int, first: int, tail: int, base: int, target: int) -> int:
     """The graph's number for an HMM state, in the copy at ``base`` that leads to ``target``."""
     return target if state == tail else base + state - first - (0 <= tail < state)
 
@@ -170,8 +170,8 @@ def _connect(
     """
     none = np.int64(0)
     for source in range(len(phones.states)):
-        own = phones.states[source]
-        for index in range(np.int64(own["first"]), np.int64(own["first"] + own["count"])):
+        node = phones.states[source]
+        for index in range(np.int64(node["first"]), np.int64(node["first"] + node["count"])):
             arc, copy = phones.arcs[index], copies[index]
             unit, target = copy_units[copy], copy_targets[copy]
             output, cost = np.int64(arc["output"]), np.float64(arc["cost"])
@@ -183,7 +183,7 @@ def _connect(
                 if hmms.initial[state] < np.inf:
                     total = cost + hmms.initial[state] + (hmms.final[tail] if state == tail else 0)
                     label = hmms.labels[state, roles[arc["input"]]]
-                    there = _place(state, first, tail, bases[copy], target)
+                    there = _number(state, first, tail, bases[copy], target)
                     _add(states, arcs, source, label, output, total, there)
 
     for copy, unit in enumerate(copy_units):
@@ -192,11 +192,11 @@ def _connect(
         first, tail = hmms.offsets[unit], hmms.tails[unit] if merged[copy] else -1
         target = copy_targets[copy]
         for state in range(first, hmms.offsets[unit + 1]):
-            here = _place(state, first, tail, bases[copy], target)
+            here = _number(state, first, tail, bases[copy], target)
             for index in range(hmms.arc_offsets[state], hmms.arc_offsets[state + 1]):
                 after = hmms.targets[index]
                 cost = hmms.costs[index] + (hmms.final[tail] if state != after == tail else 0)
-                there = _place(after, first, tail, bases[copy], target)
+                there = _number(after, first, tail, bases[copy], target)
                 _add(states, arcs, here, hmms.labels[after, INSIDE], none, cost, there)
             if state != tail and hmms.final[state] < np.inf:
                 _add(states, arcs, here, none, none, hmms.final[state], target)

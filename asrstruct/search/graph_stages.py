@@ -45,23 +45,23 @@ def lexicon_fst(pronunciations: Lexicon, silence: int, backoff: int) -> Any:
     """L, from each word's sequences of phone labels, with a loop on the label ``silence``.
 
     The labels from ``backoff`` up disambiguate. ``backoff`` itself stands for G's back-off arcs.
-    The others end the spellings that are shared or begin a longer one, so that determinisation
-    knows each word before the next word or silence starts.
+    The others end the pronunciations that are shared or begin a longer one, so that
+    determinisation knows each word before the next word or silence starts.
     """
     entries = [
-        (w, s) for w, own in enumerate(pronunciations) for s in dict.fromkeys(map(tuple, own))
+        (w, s) for w, entry in enumerate(pronunciations) for s in dict.fromkeys(map(tuple, entry))
     ]
-    uses = Counter(spelling for _, spelling in entries)
-    prefixes = {spelling[:length] for spelling in uses for length in range(1, len(spelling))}
+    uses = Counter(phones for _, phones in entries)
+    prefixes = {phones[:length] for phones in uses for length in range(1, len(phones))}
     seen: Counter[tuple[int, ...]] = Counter()
     lines, num_states = [f"0 0 {silence} 0", f"0 0 {backoff} {len(pronunciations) + 1}"], 1
-    for word, spelling in entries:
-        if uses[spelling] > 1 or spelling in prefixes:
-            seen[spelling] += 1
-            spelling = (*spelling, backoff + seen[spelling])
-        path = [0, *range(num_states, num_states + len(spelling) - 1), 0]
-        num_states += len(spelling) - 1
-        for at, label in enumerate(spelling):
+    for word, phones in entries:
+        if uses[phones] > 1 or phones in prefixes:
+            seen[phones] += 1
+            phones = (*phones, backoff + seen[phones])
+        path = [0, *range(num_states, num_states + len(phones) - 1), 0]
+        num_states += len(phones) - 1
+        for at, label in enumerate(phones):
             lines.append(f"{path[at]} {path[at + 1]} {label} {0 if at else word + 1}")
     lexicon = kaldifst.compile("\n".join([*lines, "0", ""]))
     kaldifst.arcsort(lexicon, "olabel")

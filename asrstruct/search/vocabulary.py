@@ -1,4 +1,4 @@
-"""Which words a run can recognise, and how they are spelled."""
+"""Which words a run can recognise, and how they are pronounced."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class GrammarSettings:
 
 
 class Vocabulary:
-    """The training words, then as many others as can be spelled and as there is room for.
+    """The training words, then as many others as can be pronounced and as there is room for.
 
     The others come from the language model, likeliest first, or else from a lexicon that is small
     enough to be taken whole; and from ``also``. Words match in any letter case, and keep the
@@ -55,7 +55,7 @@ class Vocabulary:
         also: Sequence[str] = (),
     ) -> None:
         self.notes: list[str] = []
-        self._corpus, self._speller = corpus, pronouncer
+        self._corpus, self._pronouncer = corpus, pronouncer
         utterances = [*corpus.train, *(corpus.clean_train or ())]
         trained: dict[str, str] = {}
         for word, _ in Counter(w for u in utterances for w in u.words).most_common():
@@ -68,19 +68,19 @@ class Vocabulary:
                 f"{most}. Time and memory grow with it: every word is scored on every segment. "
                 "Choose space=lattice for a large vocabulary"
             )
-        if unspelled := {word for word in trained if not pronouncer(word)}:
+        if missing := {word for word in trained if not pronouncer(word)}:
             places = {w: u.origin or u.id for u in reversed(utterances) for w in u.words}
             raise InputError(
                 [
                     f"{place}: '{word}' cannot be spelled with the acoustic model's letters; "
                     "write it out, or give its letters in corpus.lexicon"
                     for word, place in places.items()
-                    if word.casefold() in unspelled
+                    if word.casefold() in missing
                 ]
             )
         self._trained = trained
-        self._heard = pronouncer.alphabet or {
-            p for w in trained for way in pronouncer(w) for p in way
+        self._known = pronouncer.alphabet or {
+            p for w in trained for chain in pronouncer(w) for p in chain
         }
         others = self._offered(most, most_of_lexicon)
         others = (
@@ -94,24 +94,24 @@ class Vocabulary:
         self._index = {word.casefold(): index for index, word in enumerate(self.words)}
 
     def _usable(self, words: Sequence[str], source: object = None) -> dict[str, str]:
-        """The new words that can be spelled, by their folded form. The rest go into the notes."""
+        """The new words that can be pronounced, by their folded form. The rest go into notes."""
         new = {w.casefold(): w for w in words if w.casefold() not in self._trained}
         new = {key: word for key, word in new.items() if word[0] not in "<[!+"}
-        absent = [word for word in new.values() if not self._speller(word)]
+        absent = [word for word in new.values() if not self._pronouncer(word)]
         usable = {
             key: word
             for key, word in new.items()
-            if any(self._heard.issuperset(way) for way in self._speller(word))
+            if any(self._known.issuperset(chain) for chain in self._pronouncer(word))
         }
         if source is not None and absent:
-            cause = "cannot be spelled" if self._speller.alphabet else "are not in the lexicon"
+            cause = "cannot be spelled" if self._pronouncer.alphabet else "are not in the lexicon"
             self.notes.append(f"{source}: {len(absent)} words {cause}, such as {absent[0]}.")
-        if source is not None and (unheard := len(new) - len(absent) - len(usable)):
-            self.notes.append(f"{source}: {unheard} words have phones that training lacks.")
+        if source is not None and (unseen := len(new) - len(absent) - len(usable)):
+            self.notes.append(f"{source}: {unseen} words have phones that training lacks.")
         return usable
 
     def _offered(self, most: int | None, most_of_lexicon: int) -> dict[str, str]:
-        lexicon, lm = self._speller.lexicon, self._corpus.lm
+        lexicon, lm = self._pronouncer.lexicon, self._corpus.lm
         if lm is None:
             usable = self._usable(lexicon.words if lexicon is not None else [])
             return usable if len(usable) + len(self._trained) <= most_of_lexicon else {}
@@ -141,7 +141,7 @@ class Vocabulary:
 
     @cached_property
     def phones(self) -> tuple[NDArray, NDArray]:
-        """Each word's first spelling, as offsets into a list of numbered phones."""
-        ways = [ways[0] for ways in self.pronunciations.values()]
-        numbers = np.unique([phone for way in ways for phone in way], return_inverse=True)[1]
-        return np.cumsum([0, *map(len, ways)]), numbers + 1
+        """Each word's first pronunciation, as offsets into a list of numbered phones."""
+        chains = [variants[0] for variants in self.pronunciations.values()]
+        numbers = np.unique([phone for chain in chains for phone in chain], return_inverse=True)[1]
+        return np.cumsum([0, *map(len, chains)]), numbers + 1

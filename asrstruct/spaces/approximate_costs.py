@@ -22,10 +22,10 @@ class _Counter:
     """
 
     def __init__(self, references: References, frames: int, num_units: int) -> None:
-        own = [dict.fromkeys(unit for unit, _, _ in path or ()) for path in references]
-        width = max(map(len, own), default=0) + 2
+        spoken = [dict.fromkeys(unit for unit, _, _ in path or ()) for path in references]
+        width = max(map(len, spoken), default=0) + 2
         self.columns = np.full((len(references), num_units), width - 1)
-        for row, units in zip(self.columns, own, strict=True):
+        for row, units in zip(self.columns, spoken, strict=True):
             row[[num_units - 1, *units]] = range(len(units) + 1)
         self.marks: NDArray = np.zeros((len(references), frames, width), np.int32)
 
@@ -40,8 +40,8 @@ class _Counter:
         first = segments.utterance * (frames + 1)
         start = first + segments.start.clamp(max=frames)
         end = first + (segments.start + segments.extent + 1).clamp(max=frames)
-        own = by_unit.take(end * width + column) - by_unit.take(start * width + column)
-        return by_time.take(end) - by_time.take(start), own
+        matched = by_unit.take(end * width + column) - by_unit.take(start * width + column)
+        return by_time.take(end) - by_time.take(start), matched
 
 
 def anchor_costs(segments: Segments, references: References, frames: int, num_units: int) -> Tensor:
@@ -56,9 +56,9 @@ def anchor_costs(segments: Segments, references: References, frames: int, num_un
     for utterance, path in enumerate(references):
         for word, begins, ends in path or ():
             counter.marks[utterance, (begins + ends - 1) // 2, counter.columns[utterance, word]] = 1
-    covered, own = counter.count(segments)
+    covered, matched = counter.count(segments)
     inserted = (covered == 0) & (segments.unit != num_units - 1)
-    return covered - (own > 0).float() + inserted.float()
+    return covered - (matched > 0).float() + inserted.float()
 
 
 def frame_costs(segments: Segments, references: References, frames: int, num_units: int) -> Tensor:
@@ -75,9 +75,9 @@ def frame_costs(segments: Segments, references: References, frames: int, num_uni
                 [1],
             ]
         durations.append(np.mean([ends - begins for _, begins, ends in path]) if path else frames)
-    covered, own = counter.count(segments)
-    scales = torch.tensor(durations, dtype=torch.float32, device=own.device).clamp(min=1)
-    return (covered - own) / scales[segments.utterance]
+    covered, matched = counter.count(segments)
+    scales = torch.tensor(durations, dtype=torch.float32, device=matched.device).clamp(min=1)
+    return (covered - matched) / scales[segments.utterance]
 
 
 def overlap_costs(

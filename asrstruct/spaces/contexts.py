@@ -45,9 +45,9 @@ def _split(lattice: SegmentLattice, graph: Graph, edges: NDArray) -> _Split:
     units = np.append(lattice.segments.unit.cpu().numpy(), silence)[np.where(is_pair, -1, items)]
     opening, closing = edges[:, units]
 
-    def classes(ends: NDArray, near: NDArray, far: NDArray, own: NDArray) -> NDArray:
+    def classes(ends: NDArray, near: NDArray, far: NDArray, shown: NDArray) -> NDArray:
         """What a segment shows to its ``near`` node, carried on over any pair."""
-        keys = np.unique(np.append(ends * width + silence, (near * width + own)[~is_pair]))
+        keys = np.unique(np.append(ends * width + silence, (near * width + shown)[~is_pair]))
         rows, carried = _members(keys, far[is_pair], width)
         return np.union1d(keys, near[is_pair][rows] * width + carried)
 
@@ -128,19 +128,19 @@ def with_contexts(
     def tensor(array: NDArray) -> Tensor:
         return torch.from_numpy(array).to(device)
 
-    def graph(own: _Split, old: Graph) -> Graph:
-        own, nodes = _numbered(own)
-        items = own.codes // width**2
+    def graph(part: _Split, old: Graph) -> Graph:
+        part, nodes = _numbered(part)
+        items = part.codes // width**2
         items = np.where(
-            items < count, np.searchsorted(codes, own.codes), items - count + len(codes)
+            items < count, np.searchsorted(codes, part.codes), items - count + len(codes)
         )
-        level = np.searchsorted(old.dag.levels.cpu().numpy(), own.origins, "right")
+        level = np.searchsorted(old.dag.levels.cpu().numpy(), part.origins, "right")
         levels = np.append(0, np.unique(level, return_counts=True)[1].cumsum())
-        arcs = (tensor(own.sources), tensor(own.targets), tensor(levels))
-        return Graph(Dag(*arcs, tensor(own.starts), tensor(own.finals), nodes), tensor(items))
+        arcs = (tensor(part.sources), tensor(part.targets), tensor(levels))
+        return Graph(Dag(*arcs, tensor(part.starts), tensor(part.finals), nodes), tensor(items))
 
     origins = tensor(codes // width**2)
-    own_reference = (
+    split_reference = (
         reference and lattice.reference_graph and graph(reference, lattice.reference_graph)
     )
     return replace(
@@ -148,6 +148,6 @@ def with_contexts(
         segments=Segments(*(axis[origins] for axis in lattice.segments)),
         scores=lattice.scores[origins],
         graph=graph(split, lattice.graph),
-        reference_graph=own_reference,
+        reference_graph=split_reference,
         contexts=tensor(np.stack([codes // width % width, codes % width])),
     ), origins

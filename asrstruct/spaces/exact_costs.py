@@ -91,7 +91,9 @@ def _mark(
     pronunciations = None
     if level == "phones":
         if lattice.pronunciations is None:
-            raise ValueError("phone errors need the spellings of this hypothesis space's words")
+            raise ValueError(
+                "phone errors need the pronunciations of this hypothesis space's words"
+            )
         offsets, phones = lattice.pronunciations
         pronunciations = (np.concatenate([[0], offsets]), phones)
     sources, targets, labels, owners = arcs
@@ -103,16 +105,16 @@ def _mark(
             continue
         reference = np.array([word + 1 for word, _, _ in path], np.int64)
         if pronunciations is not None:
-            spelled = [phones[offsets[word] : offsets[word + 1]] for word, _, _ in path]
-            reference = np.concatenate([reference[:0], *spelled])
-        own = owners == utterance
-        ends = np.unique(np.concatenate([sources[own], targets[own]]), return_inverse=True)[1]
+            chains = [phones[offsets[word] : offsets[word + 1]] for word, _, _ in path]
+            reference = np.concatenate([reference[:0], *chains])
+        rows = owners == utterance
+        ends = np.unique(np.concatenate([sources[rows], targets[rows]]), return_inverse=True)[1]
         tails, heads = ends.reshape(2, -1)
         try:
             marks = mark_graph(
                 tails,
                 heads,
-                labels[own].clip(min=_NO_WORD),
+                labels[rows].clip(min=_NO_WORD),
                 reference,
                 pronunciations=pronunciations,
                 budget=budget,
@@ -157,8 +159,8 @@ def error_marks(lattice: SegmentLattice, level: Level, budget: int) -> dict[str,
         lattice.marks.update(dag_tensors(name, split))
         parts = {"origins": rows[:, 2], "costs": rows[:, 3].astype(np.int16), "over_budget": over}
         lattice.marks.update({f"{name}.{part}": tensor(array) for part, array in parts.items()})
-    own = {k: v for k, v in lattice.marks.items() if k.startswith(f"{name}.")}
-    return {"marks" + key.removeprefix(name): value for key, value in own.items()}
+    kept = {k: v for k, v in lattice.marks.items() if k.startswith(f"{name}.")}
+    return {"marks" + key.removeprefix(name): value for key, value in kept.items()}
 
 
 @dataclass(frozen=True)

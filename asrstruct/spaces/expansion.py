@@ -208,8 +208,8 @@ def expand_reference(
         np.zeros(count + 2, np.int32),
         np.array([-np.inf] * (count + 1) + [model.endings[states[-1]]], np.float32),
     )
-    own = np.isin(segments.words, transcript)
-    spoken = ScoredSegments._make([*(column[own] for column in segments[:4]), segments.gaps])
+    kept = np.isin(segments.words, transcript)
+    spoken = ScoredSegments._make([*(column[kept] for column in segments[:4]), segments.gaps])
     arcs = _expand(spoken, positions, lm_weight, limits, np.inf)
 
     def by_history(columns: NDArray) -> NDArray:

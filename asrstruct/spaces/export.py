@@ -44,14 +44,14 @@ def word_lattice(
     holds all the scores but the language model's, which are in ``graph``.
     """
     segments, pairs, dag = space.segments, space.pairs, space.graph.dag
-    own = space.on_arcs(segments.utterance, pairs.utterance) == utterance
+    rows = space.on_arcs(segments.utterance, pairs.utterance) == utterance
 
     def on_arcs(of_segments: torch.Tensor | float, of_pairs: torch.Tensor | float) -> NDArray:
         parts = ((of_segments, segments.unit), (of_pairs, pairs.word))
         filled = (torch.as_tensor(x).to(like.device).double().expand_as(like) for x, like in parts)
-        return space.on_arcs(*filled)[own].cpu().numpy()
+        return space.on_arcs(*filled)[rows].cpu().numpy()
 
-    sources, targets = dag.sources[own].cpu().numpy(), dag.targets[own].cpu().numpy()
+    sources, targets = dag.sources[rows].cpu().numpy(), dag.targets[rows].cpu().numpy()
     start, end = int(dag.starts[utterance]), int(dag.finals[utterance])
     is_pair, is_pause = on_arcs(0, 1) > 0, on_arcs(segments.unit == space.num_units - 1, 0) > 0
     frames, opened = np.zeros(dag.num_nodes), np.zeros(dag.num_nodes, np.int64)
@@ -91,17 +91,17 @@ def in_sequence(lattices: Sequence[Lattice]) -> Lattice:
     if len(lattices) < 2:
         return lattices[0] if lattices else empty_lattice()
     numbers, columns, times, nodes = {"": 0}, [], [], 0
-    for own in lattices:
-        assert own.times is not None
+    for part in lattices:
+        assert part.times is not None
         if nodes:
             columns.append(([nodes - 1], [nodes], [0], [0.0], [0.0]))
-        labels = np.array([numbers.setdefault(word, len(numbers)) for word in own.symbols])
-        ends = (own.sources + nodes, own.targets + nodes)
-        columns.append((*ends, labels[own.labels], own.acoustic, own.graph))  # type: ignore[arg-type]
-        times.append(own.times)
-        nodes += len(own.times)
+        labels = np.array([numbers.setdefault(word, len(numbers)) for word in part.symbols])
+        ends = (part.sources + nodes, part.targets + nodes)
+        columns.append((*ends, labels[part.labels], part.acoustic, part.graph))  # type: ignore[arg-type]
+        times.append(part.times)
+        nodes += len(part.times)
     sources, targets, labels, acoustic, graph = map(np.concatenate, zip(*columns, strict=True))
-    scaled = max(lattices, key=lambda own: len(own.sources))  # an empty one has no scales
+    scaled = max(lattices, key=lambda part: len(part.sources))  # an empty one has no scales
     arcs = replace(scaled, sources=sources, targets=targets, acoustic=acoustic, graph=graph)
     return replace(arcs, labels=labels, symbols=(*numbers,), times=np.concatenate(times))
 

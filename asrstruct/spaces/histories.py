@@ -63,8 +63,8 @@ def with_histories(lattice: SegmentLattice, length: int) -> SegmentLattice:
 
     graphs = [graph for graph in (lattice.graph, lattice.reference_graph) if graph is not None]
     dags, parts = [], []
-    for dag, own in graphs:
-        sources, targets, levels, starts, finals, items = (x.cpu().numpy() for x in (*dag[:5], own))
+    for dag, ids in graphs:
+        sources, targets, levels, starts, finals, items = (x.cpu().numpy() for x in (*dag[:5], ids))
         is_end = np.isin(np.arange(dag.num_nodes), [starts, finals])
         rows, firsts = _split(sources, targets, labels[items], is_end, (1 << _BITS * length) - 1)
         rows = rows[:, np.argsort(rows[1], kind="stable")]

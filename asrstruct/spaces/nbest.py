@@ -47,9 +47,9 @@ class _Reader:
         count, steps = len(self._starts), []
         cuts = np.flatnonzero(items >= count).tolist()
         for first, last in zip(cuts, [*cuts[1:], len(items)], strict=True):
-            own, pair = items[first + 1 : last], items[first] - count
-            own = own[self._is_spoken[own]]
-            start, end = (self._starts[own[0]], self._ends[own[-1]]) if len(own) else (length,) * 2
+            ids, pair = items[first + 1 : last], items[first] - count
+            ids = ids[self._is_spoken[ids]]
+            start, end = (self._starts[ids[0]], self._ends[ids[-1]]) if len(ids) else (length,) * 2
             steps.append(Step(int(self._words[pair]), int(start), int(end), float(self._lm[pair])))
         return steps
 
@@ -105,8 +105,8 @@ def weight_differences(
     differences = []
     for first, second in pairs:
         items = torch.from_numpy(np.append(first.items, second.items)).to(weights.device)
-        own = weights.index_select(0, items).double()
-        differences.append(own[: len(first.items)].sum() - own[len(first.items) :].sum())
+        terms = weights.index_select(0, items).double()
+        differences.append(terms[: len(first.items)].sum() - terms[len(first.items) :].sum())
     return differences
 
 

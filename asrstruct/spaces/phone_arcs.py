@@ -48,16 +48,17 @@ def _align(emissions: NDArray, hmms: tuple[NDArray, ...], phones: NDArray) -> tu
 
 
 def best_phones(
-    emissions: NDArray, hmms: Topology, ways: Sequence[Sequence[int]]
+    emissions: NDArray, hmms: Topology, variants: Sequence[Sequence[int]]
 ) -> tuple[float, Sequence[int], NDArray]:
     """The weight, phones and boundaries of a word's best state path through all the frames.
 
-    ``ways`` spell it in units of ``hmms``, which are on the CPU. If none fits, the weight is -inf.
+    ``variants`` are its pronunciations, in units of ``hmms``, which are on the CPU. If none fits,
+    the weight is -inf.
     """
     arrays = tuple(tensor.numpy() for tensor in hmms)
-    found = [_align(emissions, arrays, np.array(way)) for way in ways]
-    best = max(range(len(ways)), key=lambda way: found[way][0])
-    return found[best][0], ways[best], found[best][1]
+    found = [_align(emissions, arrays, np.array(phones)) for phones in variants]
+    best = max(range(len(variants)), key=lambda n: found[n][0])
+    return found[best][0], variants[best], found[best][1]
 
 
 def _steps(phones: Sequence[int], edges: list[int], shift: int) -> list[tuple[int, ...]]:
@@ -98,16 +99,16 @@ def cut_into_phones(
     distinct, ranks = distinct_rows(*spans)
     tables = []
     for word, start, end in spans[:, distinct].T.tolist():
-        _, way, edges = best_phones(emissions[start:end], hmms, lexicon[word])
-        tables.append(np.array(_steps(way, (edges + start).tolist(), shift)))
-    own = words.select(rows := np.repeat(np.arange(len(ranks)), [len(tables[r]) for r in ranks]))
+        _, chain, edges = best_phones(emissions[start:end], hmms, lexicon[word])
+        tables.append(np.array(_steps(chain, (edges + start).tolist(), shift)))
+    whole = words.select(rows := np.repeat(np.arange(len(ranks)), [len(tables[r]) for r in ranks]))
     starts, ends, positions, phones, is_last = np.concatenate([tables[r] for r in ranks]).T
     inner = max(arcs.target_column.max(), 0) + 1 + rows * (positions.max() + 1) + positions
-    cut = own._replace(
-        source_level=np.where(positions == 0, own.source_level, 2 * starts),
-        source_column=np.where(positions == 0, own.source_column, inner - 1),
+    cut = whole._replace(
+        source_level=np.where(positions == 0, whole.source_level, 2 * starts),
+        source_column=np.where(positions == 0, whole.source_column, inner - 1),
         target_level=2 * ends,
-        target_column=np.where(is_last, own.target_column, inner),
+        target_column=np.where(is_last, whole.target_column, inner),
         unit=phones,
     )
     return Arcs.join([others, cut])

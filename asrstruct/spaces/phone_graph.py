@@ -1,4 +1,4 @@
-"""Words, spelled out in phones, as a graph for the second-order search."""
+"""Words' pronunciations, as a graph for the second-order search."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 PhoneLexicon = Sequence[Sequence[Sequence[int]]]
-"""Each word's ways to say it, in numbered phones."""
+"""Each word's pronunciations, in numbered phones."""
 
 
 class PhoneGraph(NamedTuple):
-    """A node for each phone of each way to say each word, and last the start.
+    """A node for each phone of each pronunciation of each word, and last the start.
 
     ``words`` holds each node's, and the sentence boundary's number for the start. An arc that
     ``opens`` a word takes the weight of the pair of words at its ends.
@@ -32,10 +32,10 @@ class PhoneGraph(NamedTuple):
         """Any words in any order, or the transcript's alone."""
         slots = range(len(lexicon)) if transcript is None else transcript
         nodes = [
-            (phone, word, slot, place == 0, place == len(way) - 1)
+            (phone, word, slot, at == 0, at == len(chain) - 1)
             for slot, word in enumerate(slots)
-            for way in lexicon[word]
-            for place, phone in enumerate(way)
+            for chain in lexicon[word]
+            for at, phone in enumerate(chain)
         ]
         units, words, places, firsts, lasts = np.array(
             [*nodes, (0, len(lexicon), -1, 0, 1)]

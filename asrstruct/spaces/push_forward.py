@@ -89,7 +89,7 @@ def _push(
             arc += 1
         arrivals.sort()
         first, guest = firsts[node], -1  # the guest is a reference that did not earn its place
-        for cost, source, own, history, position in arrivals:
+        for cost, source, origin, history, position in arrivals:
             target, shared = first, -1
             for state in range(first, len(states)):
                 agreement = _agreement(tree, history, states[state][1], words)
@@ -100,7 +100,7 @@ def _push(
             if not is_final[node] and (earns or (position != _ASTRAY and shared <= words)):
                 target, guest = len(states), guest if earns else len(states)
                 states.append((-cost, history, position))
-            rows.append((source, target, own, states[source][1]))
+            rows.append((source, target, origin, states[source][1]))
         firsts[node + 1] = len(states)
     table, branches = np.empty((4, len(rows)), np.int64), np.empty((3, len(tree)), np.int64)
     for number, row in enumerate(rows):
@@ -124,9 +124,9 @@ def _pushed(
     sweep(*(x[::-1].copy() for x in (targets, sources, weights)), remaining, True)
     with np.errstate(invalid="ignore"):
         floors[targets] = remaining[starts][owners] - survival.beam - remaining[targets]
-    spoken = np.array([word for own in references for word in (*own, BOUNDARY)])
+    spoken = np.array([word for words in references for word in (*words, BOUNDARY)])
     openings, is_final = np.full(dag.num_nodes, _ASTRAY), np.zeros(dag.num_nodes, bool)
-    openings[starts] = np.cumsum([0, *(len(own) + 1 for own in references[:-1])])
+    openings[starts] = np.cumsum([0, *(len(words) + 1 for words in references[:-1])])
     is_final[finals] = True
     arcs = (sources, targets, labels.cpu().numpy(), weights)
     limits = (survival.most, survival.words)
@@ -167,8 +167,8 @@ def push_forward(
     tensors["origins"] = torch.from_numpy(items[is_pair][chosen] - count).int()
     used, after = np.unique(histories[is_pair][chosen], return_inverse=True)
     items[is_pair] = count + ranks
-    for name, own in zip(spaces, np.split(items, [parts[0].shape[1]]), strict=False):
-        tensors[f"{name}.items"] = torch.from_numpy(own).int()
+    for name, part in zip(spaces, np.split(items, [parts[0].shape[1]]), strict=False):
+        tensors[f"{name}.items"] = torch.from_numpy(part).int()
     parents, words, depths = tree[:, used]
     tensors = {name: tensor.to(lattice.lengths.device) for name, tensor in tensors.items()}
     return tensors, Histories(np.asarray(np.searchsorted(used, parents)), words, depths), after

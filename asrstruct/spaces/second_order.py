@@ -131,7 +131,7 @@ class SecondOrderSpace(DenseSpace):
             raise ValueError(_NO_SUMS)
         none = self.lm.new_full((), -torch.inf, dtype=torch.float64)
         return torch.stack(
-            [self._weight(n, *own) if own else none for n, own in enumerate(self._best)]
+            [self._weight(n, *best) if best else none for n, best in enumerate(self._best)]
         )
 
     def expectation(self, values: Tensor) -> Tensor:
@@ -139,8 +139,8 @@ class SecondOrderSpace(DenseSpace):
 
     def best_path(self) -> list[Path | None]:
         return [
-            own and [(int(own[0].units[n]), s, s + e + 1) for n, s, e in own[1].T.tolist()]
-            for own in self._best
+            best and [(int(best[0].units[n]), s, s + e + 1) for n, s, e in best[1].T.tolist()]
+            for best in self._best
         ]
 
     def best_words(self) -> list[Path | None]:
@@ -150,4 +150,4 @@ class SecondOrderSpace(DenseSpace):
             columns = (graph.words[nodes[first]], starts[first], (starts + extents + 1)[last])
             return [*zip(*(column.tolist() for column in columns), strict=True)]
 
-        return [own and words(*own) for own in self._best]
+        return [best and words(*best) for best in self._best]
