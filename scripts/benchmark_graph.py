@@ -61,11 +61,8 @@ def generate_model(zipf: NDArray, ngrams: int, random: np.random.Generator) -> N
         suffix = firsts[middle] + random.integers(followers[middle])
         return (1 + size + prefix) * size + bigrams[suffix] % size
 
-    keys = [
-        np.arange(size),
-        bigrams,
-        distinct(draw_trigrams, ngrams - len(bigrams) - count, random),
-    ]
+    trigrams = distinct(draw_trigrams, ngrams - len(bigrams) - count, random)
+    keys = [np.arange(size), bigrams, trigrams]
     with np.errstate(divide="ignore"):
         log_probs = [np.log(unigrams)]
     for level, power in ((keys[1], 0.8), (keys[2], 0.5)):

@@ -143,10 +143,8 @@ def time_decoding(work: Workspace, trained: TrainedModel, kaldi: Kaldi, count: i
     assert graph is not None
     sample = Sample(work, "dev", count, model, kaldi)
     basis = Basis({"gmm": base.model}, {"gmm": DecisionRule(scale)}, base.durations)
-    beams, max_active = (
-        {"beam": settings.beam, "lattice_beam": settings.lattice_beam},
-        settings.max_active,
-    )
+    beams = {"beam": settings.beam, "lattice_beam": settings.lattice_beam}
+    max_active = settings.max_active
     searcher = partial(search, graph, scale=scale, penalty=0.0, max_active=max_active, **beams)
 
     def searched(frames: Tensor) -> list[int]:

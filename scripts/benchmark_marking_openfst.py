@@ -25,9 +25,8 @@ def build_inputs(lattice, reference, lexicon=None):
         state = 0
         for index, phone in enumerate(phones, 1):
             target = pronouncer.add_state() if index < len(phones) else 0
-            pronouncer.add_arc(
-                state, pynini.Arc(0 if state else label, codes.get(phone, 1), 0, target)
-            )
+            arc = pynini.Arc(0 if state else label, codes.get(phone, 1), 0, target)
+            pronouncer.add_arc(state, arc)
             state = target
 
     edits = pynini.Fst()

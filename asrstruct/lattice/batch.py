@@ -97,9 +97,8 @@ class LatticeBatch:
         weights = self._checked(weights)[self._order]
         semiring = LogSemiring() if semiring is None else checked_semiring("semiring", semiring)
         if factors is None and type(semiring) in (LogSemiring, TropicalSemiring):
-            return body("dag", weights).total(
-                weights, self._dag, type(semiring) is TropicalSemiring
-            )
+            maximum = type(semiring) is TropicalSemiring
+            return body("dag", weights).total(weights, self._dag, maximum)
         elements = semiring.lift(weights.double())
         if factors is not None:
             if factors.shape != elements.shape:

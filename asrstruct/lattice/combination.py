@@ -76,9 +76,8 @@ def combine_networks(
     slots: list[Slot] = []
     for number, network in enumerate(networks):
         kept = [slot for slot in network.slots if slot.posteriors[""] < 1 - _LEAST_POSTERIOR]
-        slots = (
-            _aligned(slots, kept, weights[number] / sum(weights[: number + 1])) if number else kept
-        )
+        share = weights[number] / sum(weights[: number + 1])
+        slots = _aligned(slots, kept, share) if number else kept
     return ConfusionNetwork(tuple(slots))
 
 
@@ -94,9 +93,8 @@ def network_lattice(network: ConfusionNetwork) -> Lattice:
         arcs.append((len(times) - 1, 0, 0.0))
         for word, posterior in slot.posteriors.items():
             if posterior > 0:
-                arcs.append(
-                    (len(times), symbols.setdefault(word, len(symbols)), math.log(posterior))
-                )
+                label = symbols.setdefault(word, len(symbols))
+                arcs.append((len(times), label, math.log(posterior)))
         times += [max(start, times[-1]), max(end, times[-1])]
     sources, labels, scores = map(np.array, zip(*arcs, strict=True))
     graph, end = np.zeros(len(arcs)), len(times) - 1

@@ -67,17 +67,10 @@ def prune_lattice(lattice: Lattice, beam: float) -> Lattice:
         raise ValueError(f"beam must be at least 0, not {beam}")
     losses = regrets(lattice)
     kept = losses - prefix_scores(lattice, -losses, maximum=True)[lattice.sources] <= beam
-    pruned = Lattice.from_arcs(
-        lattice.sources[kept],
-        lattice.targets[kept],
-        lattice.labels[kept],
-        lattice.symbols,
-        lattice.acoustic[kept],
-        lattice.graph[kept],
-        0,
-        lattice.num_nodes - 1,
-        lattice.times,
-    )
+    ends = lattice.sources[kept], lattice.targets[kept]
+    words = lattice.labels[kept], lattice.symbols
+    scores = lattice.acoustic[kept], lattice.graph[kept]
+    pruned = Lattice.from_arcs(*ends, *words, *scores, 0, lattice.num_nodes - 1, lattice.times)
     arrays = ("sources", "targets", "labels", "acoustic", "graph", "times")
     return replace(lattice, **{name: getattr(pruned, name) for name in arrays})
 

@@ -50,9 +50,8 @@ class _Segment:
         arcs = arcs.index_put(ends, hmms.weights[inside].exp(), accumulate=True).log()
         self._arcs = torch.cat([arcs, hmms.final[first:last, None]], 1).to(emissions.dtype)
         self._initial = hmms.initial[first:last].to(emissions.dtype)
-        (self.posteriors, self.arc_counts), self.total = torch.func.grad_and_value(
-            self._total, (0, 1)
-        )(self._emitted, self._arcs)
+        differentiate = torch.func.grad_and_value(self._total, (0, 1))
+        (self.posteriors, self.arc_counts), self.total = differentiate(self._emitted, self._arcs)
 
     def _total(self, emitted: Tensor, arcs: Tensor) -> Tensor:
         onward = self._initial

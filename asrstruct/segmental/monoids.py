@@ -46,19 +46,17 @@ class _Automata(NamedTuple):
         slots = torch.full_like(counts, -1)
         slots[units] = torch.arange(len(units), device="cpu")
         slots = slots.repeat_interleave(counts)
-        places = torch.arange(len(slots), device="cpu") - hmms.offsets[:-1].repeat_interleave(
-            counts
-        )
+        firsts = hmms.offsets[:-1].repeat_interleave(counts)
+        places = torch.arange(len(slots), device="cpu") - firsts
         states, arcs = slots >= 0, slots[hmms.sources] >= 0
-        cells, sources = (slots[states], places[states]), hmms.sources[arcs]
+        cells = slots[states], places[states]
+        sources, targets = hmms.sources[arcs], hmms.targets[arcs]
 
         pdfs = hmms.pdfs.new_full((len(units), size), -1)
         transitions = hmms.weights.new_full((len(units), size, size), -torch.inf)
         initial, final = transitions[:, 0].clone(), transitions[:, 0].clone()
         pdfs[cells], initial[cells], final[:, -1] = hmms.pdfs[states], hmms.initial[states], 0.0
-        transitions[slots[sources], places[sources], places[hmms.targets[arcs]]] = hmms.weights[
-            arcs
-        ]
+        transitions[slots[sources], places[sources], places[targets]] = hmms.weights[arcs]
         transitions[..., -1][cells] = hmms.final[states]
         return cls(pdfs.to(like.device), transitions.to(like), initial.to(like), final.to(like))
 

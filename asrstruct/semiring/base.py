@@ -48,9 +48,8 @@ class Semiring(ABC):
             return self.zero(values).expand(values.shape[1:])
         while len(values) > 1:
             half = len(values) // 2
-            values = torch.cat(
-                [self.plus(values[:half], values[half : 2 * half]), values[2 * half :]]
-            )
+            paired = self.plus(values[:half], values[half : 2 * half])
+            values = torch.cat([paired, values[2 * half :]])
         return values[0]
 
 

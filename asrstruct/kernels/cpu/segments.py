@@ -74,7 +74,7 @@ class _Request:
         """(batch, frames, width): the segments' state posteriors, weighted and summed."""
         batch, _, frames = self._emissions.shape
         out, extras = np.zeros((batch, width, frames), self._emissions.dtype), {}
-        everyone = self._tiling.tiles[:, 0]
+        everyone, indices = self._tiling.tiles[:, 0], columns.contiguous().numpy()
 
         def worker(tiles: NDArray) -> Run:
             # An utterance that another thread began is summed apart, and added at the end.
@@ -82,9 +82,7 @@ class _Request:
             begun = (tiles[0, :3] != self._tiling.tiles[np.searchsorted(everyone, first), :3]).any()
             sums = np.zeros(out.shape, out.dtype) if begun else out
             extras[tuple(tiles[0, [0, 2, 1]])] = sums, slice(first, tiles[-1, 0] + 1)
-            return self._runner(
-                self._kernels.occupancies, tiles, columns.contiguous().numpy(), sums
-            )
+            return self._runner(self._kernels.occupancies, tiles, indices, sums)
 
         self._tiling.read(worker, weights.detach())
         for sums, rows in (extras[key] for key in sorted(extras)):

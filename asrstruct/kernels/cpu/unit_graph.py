@@ -101,11 +101,8 @@ def _sweeps(
 
 def _grouped(owners: NDArray, others: NDArray, weights: NDArray, size: int) -> _Arcs:
     order = np.argsort(owners, kind="stable")
-    return (
-        np.searchsorted(owners[order], np.arange(size + 1)),
-        others[order] * WIDTH,
-        weights[order],
-    )
+    offsets = np.searchsorted(owners[order], np.arange(size + 1))
+    return offsets, others[order] * WIDTH, weights[order]
 
 
 def occupancies(emissions: Tensor, graph: UnitGraph, lengths: Tensor) -> tuple[Tensor, Tensor]:

@@ -45,9 +45,8 @@ def mark_errors(
     words = [lattice.symbols[label] for label in used[1:].tolist()]
     truth, pronunciations, _ = numbered_phones(reference, words, lexicon)
     graph = _checked(lattice.sources, lattice.targets, labels)
-    return replace(
-        _mark(graph, used, truth, pronunciations, method, budget), symbols=lattice.symbols
-    )
+    marks = _mark(graph, used, truth, pronunciations, method, budget)
+    return replace(marks, symbols=lattice.symbols)
 
 
 def mark_phones(

@@ -55,11 +55,8 @@ def _determinise(
 ) -> tuple[NDArray, NDArray]:
     nodes, words = int(targets.max(initial=0)) + 1, int(labels.max(initial=0)) + 1
     order = np.argsort(sources, kind="stable")
-    graph = (
-        offsets_of(sources, nodes),
-        labels[order].astype(np.int32),
-        targets[order].astype(np.int32),
-    )
+    offsets = offsets_of(sources, nodes)
+    graph = offsets, labels[order].astype(np.int32), targets[order].astype(np.int32)
     heads, present = np.full(words, -1, np.int32), np.zeros(words // 64 + 1, np.int64)
     subsets = np.zeros((1024 + 2 * words, 5), np.int32)
     members = np.zeros(8192 + 4 * len(labels), np.int32)
