@@ -1,7 +1,7 @@
 defaults:
   - gmm
 
-# The keys are those of hybrid. The 2015 report has width 1000.
+# The keys are those of hybrid. The 2015 report, cited in docs/methods.md, has width 1000.
 bottleneck:
   _target_: asrstruct.experiment.acoustic.hybrid.HybridStage
   alignments: gmm

@@ -9,7 +9,7 @@ triphone:
   heads: null
   tested: true
   folds: 32
-  letters: false  # spell the words by their letters, even if there is a lexicon
+  letters: false  # a word's letters are its pronunciation, even if there is a lexicon
   clean: true  # train on the corpus's clean speech, if it has any, and not on its noisy speech
   model:
     gaussians: 8
