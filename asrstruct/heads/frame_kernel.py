@@ -90,8 +90,7 @@ class FrameKernel(LogLinear):
         self.whitening[:count, :count] = whitening(gram, _LEAST_EIGENVALUE)
 
     def forward(self, evidence: Evidence) -> HypothesisSpace:
-        table, _, columns = by_unit(
-            self.options["spread"] * self.coefficients, self.basis, evidence
-        )
+        weights = self.options["spread"] * self.coefficients
+        table, _, columns = by_unit(weights, self.basis, evidence)
         frames = self.gram(self.points(evidence), self.supports) @ (self.whitening @ table)
         return super().forward(evidence).plus(frame_sums(frames, columns, evidence))

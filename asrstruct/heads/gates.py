@@ -35,10 +35,8 @@ class Gates:
     strength: float
 
     def __post_init__(self) -> None:
-        if (
-            min(self.noise, self.scores, self.segment) < 0
-            or not min(self.variance, self.strength) > 0
-        ):
+        sizes = (self.noise, self.scores, self.segment)
+        if min(sizes) < 0 or not min(self.variance, self.strength) > 0:
             raise InputError(
                 "a mixture's gate needs a positive variance and strength, and no negative sizes"
             )
@@ -48,10 +46,8 @@ class Gates:
 
         The last row is an offset. A kind gives fewer where it varies in fewer directions.
         """
-        blocks = []
-        for kind, values in zip(
-            sizes, np.split(inputs, np.cumsum([*sizes.values()]), 1), strict=False
-        ):
+        blocks, parts = [], np.split(inputs, np.cumsum([*sizes.values()]), 1)
+        for kind, values in zip(sizes, parts, strict=False):
             deviations = values.std(0)
             varies = deviations > _CONSTANT * np.abs(values).max()
             scales = np.divide(1, deviations, np.zeros_like(deviations), where=varies)

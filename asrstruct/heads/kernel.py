@@ -93,10 +93,8 @@ class Kernel(LogLinear):
 
     def _by_word(self, evidence: Evidence) -> Iterator[tuple[int, Tensor, Tensor]]:
         """Each word's number here, the places of its segments, and their sketches."""
-        count = self.options["projections"]
-        points = torch.cat(
-            [sketch(name, f, self.basis, evidence, count) for name, f in self._sketched.items()], -1
-        )
+        count, features = self.options["projections"], self._sketched.items()
+        points = torch.cat([sketch(n, f, self.basis, evidence, count) for n, f in features], -1)
         units = evidence.space.segments.unit.expand(points.shape[:-1]).flatten()
         present, points = set(evidence.used_units[0].tolist()), points.flatten(0, -2)
         for number, word in enumerate(self._words):

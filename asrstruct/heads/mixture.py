@@ -61,9 +61,8 @@ class Mixture(Head):
         dim: int,
         counts: Sequence[int],
     ) -> None:
-        super().__init__(
-            basis, features, expert=expert, lists=lists, gate=gate, dim=dim, counts=counts
-        )
+        options = {"expert": expert, "lists": lists, "gate": gate, "dim": dim, "counts": counts}
+        super().__init__(basis, features, **options)
         self.expert = find_class(expert["class"], Head)(basis, features, **expert["options"])
         self.lists, self.gates, self.counts = ListSettings(**lists), Gates(**gate), counts
         inputs, total = sum(input_sizes(basis).values()), sum(counts)
@@ -95,9 +94,8 @@ class Mixture(Head):
 
     def log_posteriors(self, lists: Lists) -> NDArray:
         """(lists, size)."""
-        projection, sizes, sums, offsets = (
-            x.cpu().numpy() for x in (self.projection, self.sizes, self.sums, self.offsets)
-        )
+        buffers = (self.projection, self.sizes, self.sums, self.offsets)
+        projection, sizes, sums, offsets = (x.cpu().numpy() for x in buffers)
         points = lists.inputs @ projection[:-1] + projection[-1]
         joint = np.log(sizes) + self.gates.log_predictive(sums, points)
         by_sample = np.split(joint, np.cumsum(self.counts)[:-1], 1)

@@ -115,11 +115,8 @@ class PairRescorer:
     def stored(self) -> tuple[list[Pair], dict[str, Tensor]]:
         tensors: dict[str, Tensor] = {}
         for number, (models, svm) in enumerate(self.classifiers.values()):
-            parts = {
-                "first": models[0]._asdict(),
-                "second": models[1]._asdict(),
-                "svm": svm.weights,
-            }
+            first, second = models[0]._asdict(), models[1]._asdict()
+            parts = {"first": first, "second": second, "svm": svm.weights}
             tensors |= {f"{number}.{p}.{k}": v for p, d in parts.items() for k, v in d.items()}
             tensors[f"{number}.bias"] = svm.bias
         return [*self.classifiers], tensors

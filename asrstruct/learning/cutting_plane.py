@@ -82,9 +82,8 @@ class CuttingPlane(Solver):
             return "criterion=margin"
         if dense and criterion.exact_level:
             return "a lattice for exact costs, such as space=pruned"
-        return (
-            None if penalties.l2 and not penalties.l1 else "training.l1=0 and training.l2 above 0"
-        )
+        only_l2 = penalties.l2 and not penalties.l1
+        return None if only_l2 else "training.l1=0 and training.l2 above 0"
 
     def epochs(self, objective: Objective) -> Iterator[Record]:
         solver = None

@@ -138,9 +138,8 @@ class Sampler:
             priors[:spare] = 0.0 if priors[spare:].all() else state.concentration
             open_ = np.flatnonzero(priors)
             weights = np.log(priors[open_]) - math.log(_PROPOSALS) * (open_ < spare)
-            weights += (
-                self._gates.log_predictive(sums[open_], self._points[row]) - losses[open_, row]
-            )
+            gates = self._gates.log_predictive(sums[open_], self._points[row])
+            weights += gates - losses[open_, row]
             new = int(open_[(weights + random.gumbel(size=len(open_))).argmax()])
             if new < spare:
                 place, new = new, spare + int(priors[spare:].argmin())
@@ -193,9 +192,8 @@ class Sampler:
             prior -= np.log(concentration + steps).sum()
         else:
             prior = sum(np.log(concentration + steps[:size]).sum() for size in sizes)
-            prior -= np.log(concentration + steps / len(sizes)).sum() + len(steps) * math.log(
-                len(sizes)
-            )
+            normaliser = np.log(concentration + steps / len(sizes)).sum()
+            prior -= normaliser + len(steps) * math.log(len(sizes))
         losses = self._loss.table(self._lists, state.offsets)[state.assignments, steps].sum()
         gates = self._gates.log_marginal(self._sums(state)).sum()
         return float(losses + self._settings.l2 * (state.offsets**2).sum() / 2 - gates - prior)

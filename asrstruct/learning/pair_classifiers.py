@@ -49,9 +49,8 @@ class Example(NamedTuple):
 
 
 def _features(pair: Pair, models: Sequence[GaussianHmm], examples: Sequence[Example]) -> Features:
-    return score_space(
-        models, [x.frames for x in examples], [x.decision.ratio(pair) for x in examples]
-    )
+    ratios = [x.decision.ratio(pair) for x in examples]
+    return score_space(models, [x.frames for x in examples], ratios)
 
 
 def _fitted(
@@ -104,10 +103,9 @@ def try_pair(
         return None
 
     def classifier(examples: Sequence[Example]) -> _Classifier:
-        models, svms = _fitted(
-            pair, examples, settings, settings.gaussians[-1], settings.spaces[-1:]
-        )
-        return models, svms[settings.spaces[-1]]
+        space = settings.spaces[-1]
+        models, svms = _fitted(pair, examples, settings, settings.gaussians[-1], [space])
+        return models, svms[space]
 
     learn, changes, gain = [*sides[0], *sides[1]], [], 0
     final = classifier(learn)

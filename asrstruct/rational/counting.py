@@ -115,9 +115,8 @@ def gram_matrix(
         places += [numbers.setdefault(string, len(numbers)) for string in found]
         values += found.values()
         offsets.append(len(places))
-    features = scipy.sparse.csr_array(
-        (values, places, offsets), (len(offsets) - 1, max(len(numbers), 1)), float
-    )
+    shape = (len(offsets) - 1, max(len(numbers), 1))
+    features = scipy.sparse.csr_array((values, places, offsets), shape, float)
     others = (features if columns is None else features[len(rows) :]).T.tocsr()
     gram = np.empty((len(rows), others.shape[1]))
     for first in range(0, len(rows), _ROWS_AT_ONCE):

@@ -65,9 +65,8 @@ def _with_cycles(
     """Each round doubles the length of the paths that are summed, in O(states^3)."""
     places = {state: n for n, state in enumerate(sorted({0, *(ends[arc][1] for arc in arcs)}))}
     size, cells = len(places), defaultdict(list)
-    require_memory(
-        64 * size**2 * weights[0].numel(), "cpu", "a graph with cycles", "use fewer states"
-    )
+    needed = 64 * size**2 * weights[0].numel()
+    require_memory(needed, "cpu", "a graph with cycles", "use fewer states")
     for arc in arcs:
         cells[places[ends[arc][0]] * size + places[ends[arc][1]]].append(arc)
     zeros = semiring.zero(weights).expand(size * size, *semiring.shape)

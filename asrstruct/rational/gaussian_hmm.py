@@ -106,9 +106,8 @@ def _estimate(frames: Tensor, shares: Tensor, steps: Tensor, floor: Tensor) -> G
     means, squares = (
         torch.einsum("btsm,btd->smd", shares, x) / counts[..., None] for x in (frames, frames**2)
     )
-    steps = torch.cat(
-        [steps[:, :-1], steps[:, -1:] + _LEAST_COUNT * (1 + steps.sum(1, keepdim=True))], 1
-    )
+    endings = steps[:, -1:] + _LEAST_COUNT * (1 + steps.sum(1, keepdim=True))
+    steps = torch.cat([steps[:, :-1], endings], 1)
     variances = torch.maximum(squares - means**2, floor)
     return GaussianHmm(counts / counts.sum(1, True), means, variances, steps / steps.sum(1, True))
 

@@ -85,9 +85,8 @@ class GenerativeKernel:
             for rival in other:
                 both = {name: torch.cat([x, -rival[name]], 1) for name, x in found.items()}
                 found = {"ratio": ratio - rival["ratio"], **both}
-            batches.append(
-                {k: x / lengths[:, None] if self.normalise else x for k, x in found.items()}
-            )
+            found = {k: x / lengths[:, None] if self.normalise else x for k, x in found.items()}
+            batches.append(found)
         return {name: torch.cat([b[name] for b in batches])[order.argsort()] for name in batches[0]}
 
     def __call__(self, rows: Sequence[Tensor], columns: Sequence[Tensor] | None = None) -> NDArray:
@@ -97,12 +96,8 @@ class GenerativeKernel:
             {name: x.numel() for name, x in zip(_BLOCKS, (*model, model[0], model[3]), strict=True)}
             for model in self.models
         ]
-        dim = sum(
-            size[name] ** power
-            for size in sizes
-            for power, names in ((1, self.blocks), (2, self.second))
-            for name in names
-        )
+        dim = sum(size[name] for size in sizes for name in self.blocks)
+        dim += sum(size[name] ** 2 for size in sizes for name in self.second)
         require_gram(len(rows), len(rows if columns is None else columns), 2 * dim)
         left = torch.cat([*self.features(rows).values()], 1)
         right = left if columns is None else torch.cat([*self.features(columns).values()], 1)

@@ -50,10 +50,8 @@ def latent_acceptor(
                 is_open = (torch.arange(scores.numel()) == scores.argmax()).view_as(scores)
             weights = semiring.lift(scores[is_open])
             for (state, gaussian), weight in zip(is_open.nonzero().tolist(), weights, strict=True):
-                label = (state, gaussian)
-                arcs.append(
-                    (time * states + before, (time + 1) * states + state, label, label, weight)
-                )
+                label, target = (state, gaussian), (time + 1) * states + state
+                arcs.append((time * states + before, target, label, label, weight))
                 reached.add(state)
         alive = sorted(reached)
     finals, labels = [len(densities) * states + state for state in alive], _labels(model)
@@ -87,9 +85,8 @@ def _transitions(model: GaussianHmm) -> Transducer:
 
 def _fisher(model: GaussianHmm, block: str, frames: Tensor) -> Transducer:
     """Eq. 17: the unigram transducer, unrolled in time, weighted by each frame's derivatives."""
-    slopes = (
-        padded([frames], model.means.shape[-1])[0][0, :, None, None] - model.means
-    ) / model.variances
+    points = padded([frames], model.means.shape[-1])[0][0, :, None, None]
+    slopes = (points - model.means) / model.variances
     if block == "variances":
         slopes = (slopes.square() - 1 / model.variances) / 2
     labels, last = _labels(model), len(frames)

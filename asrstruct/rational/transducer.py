@@ -87,10 +87,8 @@ class Transducer:
         Between two matches, this one's epsilons all come first, so each pair of paths gives one
         path. That takes ``times`` to commute. One of the two alphabets must hold the other.
         """
-        if (type(self.semiring), self.semiring.shape) != (
-            type(other.semiring),
-            other.semiring.shape,
-        ):
+        kinds = [(type(fst.semiring), fst.semiring.shape) for fst in (self, other)]
+        if kinds[0] != kinds[1]:
             raise InputError("transducers over different semirings cannot be composed")
         if not (self.outputs <= other.inputs or other.inputs <= self.outputs):
             raise InputError(

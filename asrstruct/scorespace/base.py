@@ -161,6 +161,5 @@ def per_word(weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
 
 def per_duration(scores: Tensor, evidence: Evidence, power: float) -> Tensor:
     """Each segment's score over its number of frames to the given power."""
-    return (
-        scores / (evidence.space.segments.extent + 1).to(scores.dtype) ** power if power else scores
-    )
+    extents = evidence.space.segments.extent
+    return scores / (extents + 1).to(scores.dtype) ** power if power else scores

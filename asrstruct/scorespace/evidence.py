@@ -158,10 +158,8 @@ class Evidence:
     def emissions(self, model: str) -> Tensor:
         """The named model's ``relative_emissions``."""
         if model not in self._emissions:
-            models, at_rate = (
-                self.held_out_models.get(model, [self.models[model]]),
-                self.at_rate_of(model),
-            )
+            models = self.held_out_models.get(model, [self.models[model]])
+            at_rate = self.at_rate_of(model)
             found = relative_emissions(models, at_rate.features[model], at_rate.space.lengths)
             self._emissions[model] = found
         return self._emissions[model]

@@ -35,9 +35,8 @@ class Ties(NamedTuple):
             shares.append([word in ranks, *[1 / len(chain)] * len(chain), *padding])
         members.append([len(ranks) + len(phones)] + [0] * (width - 1))
         shares.append([1.0] + [0] * (width - 1))
-        return cls(
-            torch.tensor(frequent, dtype=torch.long), torch.tensor(members), torch.tensor(shares)
-        )
+        words = torch.tensor(frequent, dtype=torch.long)
+        return cls(words, torch.tensor(members), torch.tensor(shares))
 
     @property
     def size(self) -> int:

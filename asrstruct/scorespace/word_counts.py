@@ -40,11 +40,7 @@ class WordCounts(NamedTuple):
             return torch.searchsorted(table, low + span) - torch.searchsorted(table, low)
 
         lowest = torch.full_like(word, BOUNDARY)
-        return torch.stack(
-            [
-                between(self.forward, _keys(previous, word), 1),
-                between(self.forward, _keys(previous, lowest), _SPAN),
-                between(self.backward, _keys(word, lowest), _SPAN),
-                torch.full_like(word, len(self.forward)),
-            ]
-        )
+        pair = between(self.forward, _keys(previous, word), 1)
+        first = between(self.forward, _keys(previous, lowest), _SPAN)
+        second = between(self.backward, _keys(word, lowest), _SPAN)
+        return torch.stack([pair, first, second, torch.full_like(word, len(self.forward))])

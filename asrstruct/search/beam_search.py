@@ -58,24 +58,15 @@ def search(
     Time and memory are linear in the frames, whatever the audio: the lattice beam is narrowed
     until a frame has on average at most 50 segments.
     """
-    _check(
-        graph,
-        emissions,
-        penalty,
-        scale=scale,
-        beam=beam,
-        lattice_beam=lattice_beam,
-        max_active=max_active,
-    )
+    widths = {"beam": beam, "lattice_beam": lattice_beam, "max_active": max_active}
+    _check(graph, emissions, penalty, scale=scale, **widths)
     scores = _scores(graph, emissions, scale, penalty)
     for widened in range(_RETRIES + 1 if len(scores) else 1):
         beams = Beams(float(beam) * 2**widened, float(lattice_beam), max_active * 2**widened)
         if (trellis := pass_tokens(graph.arrays, scores, beams)).complete:
             break
-    lattice, fitted = (
-        raw_lattice(trellis, graph.arrays.arcs, graph.labels.roles),
-        trellis.lattice_beam,
-    )
+    lattice = raw_lattice(trellis, graph.arrays.arcs, graph.labels.roles)
+    fitted = trellis.lattice_beam
     best, frames = best_segments(lattice), max(len(scores), _FEWEST_FRAMES)
     limits = (frames * _SEGMENTS, frames * _SEGMENT_STEPS)
     while (segments := segments_within(lattice, fitted, *limits)) is None:

@@ -193,12 +193,7 @@ class FirstPass:
             for grammar, frames, length, transcript, lattice in rows
         ]
         graphs, *references = zip(*(arcs for arcs, _ in found), strict=True)
-        lattice = assemble(
-            graphs,
-            references[0] if references else None,
-            lengths,
-            len(self.units.words) + 1,
-            self.settings.arcs == "phones",
-        )
+        reference, num_units = references[0] if references else None, len(self.units.words) + 1
+        lattice = assemble(graphs, reference, lengths, num_units, self.settings.arcs == "phones")
         lattice = replace(lattice, lm=lattice.lm.to(emissions), method=self.settings.method)
         return lattice, [status for _, status in found]

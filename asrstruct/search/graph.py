@@ -80,13 +80,11 @@ class DecodingGraph:
             [[_label(u, INSIDE if at else WORD) for at, u in enumerate(phones)] for phones in entry]
             for entry in lexicon
         ]
-        backoff = _label(num_units, INSIDE)
+        silence, backoff = _label(num_units - 1, SILENCE), _label(num_units, INSIDE)
         with tempfile.TemporaryDirectory(prefix="asrstruct-", ignore_cleanup_errors=True) as name:
             folder = Path(name)
             write_arpa(folder / ARPA, lm, word_symbols(len(lexicon)))
-            run_stages(
-                folder, pronunciations, _label(num_units - 1, SILENCE), backoff, bool(in_context)
-            )
+            run_stages(folder, pronunciations, silence, backoff, bool(in_context))
             phones = map_transducer(folder / RESULT)
             if not len(phones.states):
                 raise InputError(f"{lm.path}: allows no sentence of the words in the lexicon")
@@ -103,11 +101,8 @@ class DecodingGraph:
 
     def save(self, folder: Path) -> None:
         """Write ``graph.fst``, which OpenFst's tools read, and ``graph.json``."""
-        description = {
-            "version": _VERSION,
-            "pdfs": self.labels.pdfs.tolist(),
-            "roles": self.labels.roles.tolist(),
-        }
+        pdfs, roles = self.labels.pdfs.tolist(), self.labels.roles.tolist()
+        description = {"version": _VERSION, "pdfs": pdfs, "roles": roles}
         with atomic_file(folder / _FST) as partial:
             write_transducer(partial, self.arrays)
             description["bytes"] = partial.stat().st_size

@@ -54,10 +54,8 @@ def expand_hmms(
     tables, labels = _tabulate(hmms, units, roles, scale)
     arc_units = units.astype(np.int32)[phones.arcs["input"]]
     num_units = len(tables.tails)
-    keys, copies = np.unique(
-        phones.arcs["target"].astype(np.int64) * (num_units + 1) + arc_units + 1,
-        return_inverse=True,
-    )
+    keys = phones.arcs["target"].astype(np.int64) * (num_units + 1) + arc_units + 1
+    keys, copies = np.unique(keys, return_inverse=True)
     copy_targets, copy_units = keys // (num_units + 1), keys % (num_units + 1) - 1
     del keys, arc_units
 
@@ -73,16 +71,8 @@ def expand_hmms(
     states = np.zeros(len(phones.states) + int(sizes.sum()), STATE)
     states["final"] = np.inf
     states["final"][: len(phones.states)] = phones.states["final"]
-    layout = (
-        phones,
-        roles.astype(np.int64),
-        tables,
-        copies,
-        copy_targets,
-        copy_units,
-        merged,
-        bases,
-    )
+    roles = roles.astype(np.int64)
+    layout = (phones, roles, tables, copies, copy_targets, copy_units, merged, bases)
     _connect(*layout, states, np.empty(0, ARC))
     num_arcs = int(states["count"].sum(dtype=np.int64))
     if max(num_arcs, len(states)) >= 2**31:
@@ -95,9 +85,8 @@ def expand_hmms(
 
 
 def _tabulate(hmms: Topology, units: NDArray, roles: NDArray, scale: float) -> tuple[_Hmms, Labels]:
-    offsets, pdfs, initial, final, sources, targets, weights = (
-        tensor.detach().cpu().numpy() for tensor in hmms
-    )
+    arrays = (tensor.detach().cpu().numpy() for tensor in hmms)
+    offsets, pdfs, initial, final, sources, targets, weights = arrays
     num_units = len(offsets) - 1
     owners = np.repeat(np.arange(num_units), np.diff(offsets))
     kept = np.flatnonzero(weights > -np.inf)
@@ -108,9 +97,8 @@ def _tabulate(hmms: Topology, units: NDArray, roles: NDArray, scale: float) -> t
     unit_roles[units[units >= 0], roles[units >= 0]] = True
     used = unit_roles[owners] & (initial > -np.inf)[:, None]
     used[targets, INSIDE] = True
-    codes, inverse = np.unique(
-        (pdfs[:, None] * NUM_ROLES + np.arange(NUM_ROLES))[used], return_inverse=True
-    )
+    every_code = pdfs[:, None] * NUM_ROLES + np.arange(NUM_ROLES)
+    codes, inverse = np.unique(every_code[used], return_inverse=True)
     labels = np.zeros(used.shape, np.int64)
     labels[used] = inverse + 1
 

@@ -110,12 +110,10 @@ def _cause(child: subprocess.CompletedProcess[str]) -> str:
 
 
 def _main() -> None:
-    pronunciations, silence, backoff, triphones = json.loads(
-        Path(_REQUEST).read_text(encoding="ascii")
-    )
-    fst = kaldifst.compose(
-        lexicon_fst(pronunciations, silence, backoff), grammar_fst(Path(ARPA), len(pronunciations))
-    )
+    request = Path(_REQUEST).read_text(encoding="ascii")
+    pronunciations, silence, backoff, triphones = json.loads(request)
+    fst = lexicon_fst(pronunciations, silence, backoff)
+    fst = kaldifst.compose(fst, grammar_fst(Path(ARPA), len(pronunciations)))
     optimize(fst)
     if triphones and fst.num_states:
         disambiguating = list(range(backoff, backoff + sum(map(len, pronunciations)) + 1))

@@ -48,12 +48,10 @@ def raw_lattice(trellis: Trellis, arcs: NDArray, roles: NDArray) -> RawLattice:
     offsets = np.searchsorted(numbers[links["source"]], np.arange(len(order) + 1))
     taken = arcs[np.maximum(links["arc"], ~links["arc"])]
     targets, costs = numbers[links["target"]], links["cost"].astype(np.float64)
-    finals = trellis.finals[order]
+    times, finals = times[order], trellis.finals[order]
     labels = np.append(_EPSILON, roles)[taken["input"]], taken["output"].astype(np.int64)
     remaining = _remaining(finals, offsets, targets, costs)
-    return RawLattice(
-        times[order], finals, remaining, offsets, targets, *labels, costs, trellis.complete
-    )
+    return RawLattice(times, finals, remaining, offsets, targets, *labels, costs, trellis.complete)
 
 
 def best_segments(lattice: RawLattice) -> list[tuple[int, int, int]]:

@@ -83,12 +83,8 @@ class Vocabulary:
             p for w in trained for chain in pronouncer(w) for p in chain
         }
         others = self._offered(most, most_of_lexicon)
-        others = (
-            self._usable(
-                also, "corpus.text" if corpus.text and not corpus.lm else "The given lattices"
-            )
-            | others
-        )
+        source = "corpus.text" if corpus.text and not corpus.lm else "The given lattices"
+        others = self._usable(also, source) | others
         self.words = sorted([*trained.values(), *self._in_their_case(list(others.values()))])
         self.pronunciations = {word: pronouncer(word) for word in self.words}
         self._index = {word.casefold(): index for index, word in enumerate(self.words)}

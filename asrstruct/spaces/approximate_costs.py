@@ -70,10 +70,8 @@ def frame_costs(segments: Segments, references: References, frames: int, num_uni
     counter.marks[..., 0] = 1
     for utterance, path in enumerate(references):
         for word, begins, ends in path or ():
-            counter.marks[utterance, begins:ends, [0, counter.columns[utterance, word]]] = [
-                [0],
-                [1],
-            ]
+            column = counter.columns[utterance, word]
+            counter.marks[utterance, begins:ends, [0, column]] = [[0], [1]]
         durations.append(np.mean([ends - begins for _, begins, ends in path]) if path else frames)
     covered, matched = counter.count(segments)
     scales = torch.tensor(durations, dtype=torch.float32, device=matched.device).clamp(min=1)
@@ -93,9 +91,8 @@ def overlap_costs(
     rows = [[*(path or ()), *[(-1, frames, frames + 1)] * longest][:longest] for path in references]
     table = segments.unit.new_tensor(rows).view(len(references), longest, 3)
     start, end = segments.start, (segments.start + segments.extent + 1).clamp(max=frames)
-    covered = best = torch.zeros(torch.broadcast_shapes(*(x.shape for x in segments))).to(
-        start.device
-    )
+    shape = torch.broadcast_shapes(*(x.shape for x in segments))
+    covered = best = torch.zeros(shape).to(start.device)
     for position in range(longest):
         word, begins, ends = table[:, position][segments.utterance].unbind(-1)
         share = (end.minimum(ends) - start.maximum(begins)).clamp(min=0) / (ends - begins)

@@ -58,9 +58,8 @@ def number_nodes(arcs: NumberedArcs, boundary: int, lengths: Tensor) -> Graph:
     order = order[ends.diff(prepend=ends[:1] - 1) != 0]
     sizes = arcs.target_level[order].unique_consecutive(return_counts=True)[1]
     levels = torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
-    return Graph(
-        Dag(sources[order], targets[order], levels, starts, finals, num_nodes), arcs.item[order]
-    )
+    dag = Dag(sources[order], targets[order], levels, starts, finals, num_nodes)
+    return Graph(dag, arcs.item[order])
 
 
 class Arcs(NamedTuple):

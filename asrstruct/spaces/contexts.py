@@ -37,9 +37,8 @@ def _members(keys: NDArray, nodes: NDArray, width: int) -> tuple[NDArray, NDArra
 
 
 def _split(lattice: SegmentLattice, graph: Graph, edges: NDArray) -> _Split:
-    sources, targets, starts, finals, items = (
-        x.cpu().numpy() for x in (*graph.dag[:2], *graph.dag[3:5], graph.items)
-    )
+    tensors = (*graph.dag[:2], *graph.dag[3:5], graph.items)
+    sources, targets, starts, finals, items = (x.cpu().numpy() for x in tensors)
     width, silence = lattice.num_units, lattice.num_units - 1
     is_pair = items >= len(lattice.scores)
     units = np.append(lattice.segments.unit.cpu().numpy(), silence)[np.where(is_pair, -1, items)]
@@ -130,24 +129,19 @@ def with_contexts(
 
     def graph(part: _Split, old: Graph) -> Graph:
         part, nodes = _numbered(part)
-        items = part.codes // width**2
-        items = np.where(
-            items < count, np.searchsorted(codes, part.codes), items - count + len(codes)
-        )
+        items, ranks = part.codes // width**2, np.searchsorted(codes, part.codes)
+        items = np.where(items < count, ranks, items - count + len(codes))
         level = np.searchsorted(old.dag.levels.cpu().numpy(), part.origins, "right")
         levels = np.append(0, np.unique(level, return_counts=True)[1].cumsum())
         arcs = (tensor(part.sources), tensor(part.targets), tensor(levels))
         return Graph(Dag(*arcs, tensor(part.starts), tensor(part.finals), nodes), tensor(items))
 
-    origins = tensor(codes // width**2)
-    split_reference = (
-        reference and lattice.reference_graph and graph(reference, lattice.reference_graph)
-    )
+    origins, unsplit = tensor(codes // width**2), lattice.reference_graph
     return replace(
         lattice,
         segments=Segments(*(axis[origins] for axis in lattice.segments)),
         scores=lattice.scores[origins],
         graph=graph(split, lattice.graph),
-        reference_graph=split_reference,
+        reference_graph=reference and unsplit and graph(reference, unsplit),
         contexts=tensor(np.stack([codes // width % width, codes % width])),
     ), origins

@@ -111,10 +111,8 @@ class DenseSpace(HypothesisSpace):
     def state_sums(
         self, values: Tensor, columns: Tensor, emissions: Tensor, hmms: Topology
     ) -> Tensor:
-        kernel = body("segments", emissions)
-        return kernel.state_sums(
-            values, columns, emissions, hmms, self.lengths, self.scores.shape[2]
-        )
+        kernel, max_duration = body("segments", emissions), self.scores.shape[2]
+        return kernel.state_sums(values, columns, emissions, hmms, self.lengths, max_duration)
 
     def span_likelihoods(self, emissions: Tensor, hmms: Topology) -> tuple[Tensor, Tensor]:
         return self.likelihoods(emissions, hmms), self.segments.extent + 1

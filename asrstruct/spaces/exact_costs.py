@@ -91,9 +91,7 @@ def _mark(
     pronunciations = None
     if level == "phones":
         if lattice.pronunciations is None:
-            raise ValueError(
-                "phone errors need the pronunciations of this hypothesis space's words"
-            )
+            raise ValueError("phone errors need the pronunciations of this space's words")
         offsets, phones = lattice.pronunciations
         pronunciations = (np.concatenate([[0], offsets]), phones)
     sources, targets, labels, owners = arcs
@@ -110,14 +108,10 @@ def _mark(
         rows = owners == utterance
         ends = np.unique(np.concatenate([sources[rows], targets[rows]]), return_inverse=True)[1]
         tails, heads = ends.reshape(2, -1)
+        words = labels[rows].clip(min=_NO_WORD)
         try:
             marks = mark_graph(
-                tails,
-                heads,
-                labels[rows].clip(min=_NO_WORD),
-                reference,
-                pronunciations=pronunciations,
-                budget=budget,
+                tails, heads, words, reference, pronunciations=pronunciations, budget=budget
             )
         except MarkingBudgetExceeded:
             over[utterance] = True
@@ -204,9 +198,8 @@ def with_exact_costs(lattice: SegmentLattice, level: Level, budget: int) -> Mark
     owners = on_arcs(lattice.segments.utterance, lattice.pairs.utterance)
     errors, nothing = marks["marks.costs"].to(lattice.scores.dtype), torch.zeros_like(lattice.lm)
     if (over := marks["marks.over_budget"]).any():
-        errors = errors + on_arcs(
-            lattice.costs().to(errors) * over[lattice.segments.utterance], nothing
-        )
+        approximate = lattice.costs().to(errors) * over[lattice.segments.utterance]
+        errors = errors + on_arcs(approximate, nothing)
     scores = on_arcs(lattice.scores, nothing + lattice.pair_scores)
     lm = on_arcs(torch.zeros_like(lattice.scores), lattice.lm)
     dag = stored_dag("marks", marks)

@@ -216,6 +216,5 @@ def expand_reference(
         position, word = np.divmod(np.maximum(columns, 0), num_words + 1)
         return np.where(columns < 0, -1, np.array(states)[position] * (num_words + 1) + word)
 
-    return arcs, arcs._replace(
-        source_column=by_history(arcs.source_column), target_column=by_history(arcs.target_column)
-    )
+    source, target = by_history(arcs.source_column), by_history(arcs.target_column)
+    return arcs, arcs._replace(source_column=source, target_column=target)

@@ -82,9 +82,8 @@ def best_paths(
     def of_utterance(arcs: NDArray, beam: float, length: int) -> list[ListedPath]:
         if not len(arcs):
             return []
-        tails, heads = np.unique([sources[arcs], targets[arcs]], return_inverse=True)[1].reshape(
-            2, -1
-        )
+        ends = np.unique([sources[arcs], targets[arcs]], return_inverse=True)[1]
+        tails, heads = ends.reshape(2, -1)
         offsets = np.searchsorted(tails, np.arange(heads.max() + 1))
         found = distinct_paths(offsets, heads, labels[arcs], regrets[arcs], size)
         return [

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from asrstruct.kernels.structures import Topology
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.spaces.assembly import PAIR, Arcs
+from asrstruct.spaces.phone_graph import PhoneLexicon
 
 
 @njit(nogil=True, cache=True)
@@ -79,11 +80,7 @@ def _steps(phones: Sequence[int], edges: list[int], shift: int) -> list[tuple[in
 
 
 def cut_into_phones(
-    arcs: Arcs,
-    emissions: NDArray,
-    hmms: Topology,
-    lexicon: Sequence[Sequence[Sequence[int]]],
-    shift: int,
+    arcs: Arcs, emissions: NDArray, hmms: Topology, lexicon: PhoneLexicon, shift: int
 ) -> Arcs:
     """Each word's best pronunciation, with its inner boundaries within ``shift`` of their best.
 

@@ -37,9 +37,8 @@ class PhoneGraph(NamedTuple):
             for chain in lexicon[word]
             for at, phone in enumerate(chain)
         ]
-        units, words, places, firsts, lasts = np.array(
-            [*nodes, (0, len(lexicon), -1, 0, 1)]
-        ).T.copy()
+        start = (0, len(lexicon), -1, 0, 1)
+        units, words, places, firsts, lasts = np.array([*nodes, start]).T.copy()
         is_first, is_last = firsts > 0, lasts > 0
         inner, (ends, starts) = np.flatnonzero(~is_last), map(np.flatnonzero, (is_last, is_first))
         follows = np.ones((len(ends), len(starts)), bool)

@@ -66,9 +66,8 @@ def _survivors(
     best_in = prefix >= before.context[at_end] - slack - _ROUNDING
     best_out = scores + suffix >= after.entry[utterance, time, column][:, None] - slack - _ROUNDING
     fits = ends <= chain.lengths[utterance, None]
-    row, extent = (
-        ((prefix + suffix >= floor[utterance, None]) & (best_in | best_out) & fits).nonzero().T
-    )
+    in_beam = prefix + suffix >= floor[utterance, None]
+    row, extent = (in_beam & (best_in | best_out) & fits).nonzero().T
     utterance, time, column = utterance[row], time[row], column[row]
     item = segment_item(utterance, time, extent, units[utterance, column])
     words = (utterance, 2 * time + ENTRY, column, 2 * (time + extent + 1) + CONTEXT, column, item)

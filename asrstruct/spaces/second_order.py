@@ -117,9 +117,8 @@ class SecondOrderSpace(DenseSpace):
         for start, extent in zip(starts, extents, strict=True):
             is_pause[start : start + extent + 1] = False
         pauses, words = np.flatnonzero(is_pause), graph.words[nodes[graph.is_first[nodes]]]
-        segments = np.concatenate(
-            [[starts, extents, units], [pauses, 0 * pauses, 0 * pauses - 1]], 1
-        )
+        silences = [pauses, 0 * pauses, 0 * pauses - 1]
+        segments = np.concatenate([[starts, extents, units], silences], 1)
         sentence = np.concatenate([[-1], words, [-1]])
         touch = starts[:-1] + extents[:-1] + 1 == starts[1:]
         changes = np.square(np.diff(self._rates()[units, extents]))[touch].sum()
@@ -130,9 +129,8 @@ class SecondOrderSpace(DenseSpace):
         if not maximum:
             raise ValueError(_NO_SUMS)
         none = self.lm.new_full((), -torch.inf, dtype=torch.float64)
-        return torch.stack(
-            [self._weight(n, *best) if best else none for n, best in enumerate(self._best)]
-        )
+        weights = [self._weight(n, *best) if best else none for n, best in enumerate(self._best)]
+        return torch.stack(weights)
 
     def expectation(self, values: Tensor) -> Tensor:
         raise ValueError(_NO_SUMS)
