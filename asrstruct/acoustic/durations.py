@@ -28,15 +28,15 @@ def _from_phones(inventory: Inventory, logs: Sequence[NDArray]) -> tuple[NDArray
     from scipy.sparse.linalg import lsqr
 
     entries = [
-        (word, inventory.parents[pdf], 1 / len(ways))
-        for word, ways in enumerate(inventory.chains)
-        for chain in ways
+        (word, inventory.parents[pdf], 1 / len(chains))
+        for word, chains in enumerate(inventory.chains)
+        for chain in chains
         for pdf in chain
     ]
     words, pdfs, shares = zip(*entries, strict=True)
     uses = csr_array((shares, (words, pdfs)), (len(logs), inventory.num_pdfs))
-    counts = np.array([len(own) for own in logs])
-    frames = np.exp([own.mean() if len(own) else 0.0 for own in logs])
+    counts = np.array([len(row) for row in logs])
+    frames = np.exp([row.mean() if len(row) else 0.0 for row in logs])
     # A frequent word has a mean of its own, and says little about the others.
     weights, states = counts / (counts + _PRIOR_WORDS), uses.sum(1)
     even = states * np.exp(np.average(np.log(frames / states), weights=weights))
@@ -47,7 +47,7 @@ def _from_phones(inventory: Inventory, logs: Sequence[NDArray]) -> tuple[NDArray
     means += np.average(np.log(frames) - means, weights=weights)
 
     seen, inverse = counts > 0, np.exp(-means)
-    squares = [np.square(own - m).mean() for own, m in zip(logs, means, strict=True) if len(own)]
+    squares = [np.square(row - m).mean() for row, m in zip(logs, means, strict=True) if len(row)]
     design = np.stack([np.ones_like(inverse), inverse], 1)
     roots = np.sqrt(weights[seen])
     line = np.linalg.lstsq(design[seen] * roots[:, None], squares * roots, rcond=None)[0]
@@ -90,7 +90,7 @@ class Durations:
         every = np.concatenate([np.zeros(1), *logs])
         per_state = sum((logs[word] - states[word]).sum() for word in words) / len(every)
         expected, variances = states + per_state, np.full(len(logs), _TYPICAL**2)
-        if sum(len(own) > 0 for own in logs) >= _MANY_WORDS:
+        if sum(len(row) > 0 for row in logs) >= _MANY_WORDS:
             expected, variances = _from_phones(inventory, logs)
         means = [
             float(logs[word].sum() + _PRIOR_WORDS * expected[word])
@@ -100,8 +100,8 @@ class Durations:
         longest = _MARGIN * math.exp(max(np.quantile(every, _COVERED), states.max()))
         deviations = [
             math.sqrt(
-                (np.square(own - mean).sum() + _PRIOR_WORDS * variance) / (len(own) + _PRIOR_WORDS)
+                (np.square(row - mean).sum() + _PRIOR_WORDS * variance) / (len(row) + _PRIOR_WORDS)
             )
-            for own, mean, variance in zip(logs, means, variances, strict=True)
+            for row, mean, variance in zip(logs, means, variances, strict=True)
         ]
         return cls(math.ceil(longest), [*means, 0.0], [*deviations, _TYPICAL])

@@ -110,9 +110,7 @@ def by_utterance_model(
     function: FrameFunction, models: Sequence[AcousticModel], features: Tensor, lengths: Tensor
 ) -> Tensor:
     """``function(model, features, lengths)`` for a batch in which utterance b has ``models[b]``."""
-    groups = [
-        [b for b, own in enumerate(models) if own is model] for model in dict.fromkeys(models)
-    ]
+    groups = [[b for b, m in enumerate(models) if m is model] for model in dict.fromkeys(models)]
     if len(groups) == 1:
         return function(models[0], features, lengths)
     parts = [function(models[rows[0]], features[rows], lengths[rows]) for rows in groups]
@@ -134,16 +132,16 @@ def describe(model: AcousticModel) -> dict[str, Any]:
 def restore(
     description: Mapping[str, Any],
     tensors: Mapping[str, Tensor],
-    features: FrontEnd | Path | None = None,
+    front_end: FrontEnd | Path | None = None,
 ) -> AcousticModel:
     """The model that gave this description and this ``state_dict``.
 
-    ``features`` is its front end, or the folder that that was saved in.
+    ``front_end`` is its own, or the folder that that was saved in.
     """
-    if not isinstance(features, FrontEnd):
-        features = restore_front_end(description, features)
+    if not isinstance(front_end, FrontEnd):
+        front_end = restore_front_end(description, front_end)
     kind, name = find_class(description["class"], AcousticModel), description.get("inventory_class")
     inventory = find_class(name, Inventory) if name else kind.inventory_type
-    model = kind(inventory(**description["inventory"]), features, **description["options"])
+    model = kind(inventory(**description["inventory"]), front_end, **description["options"])
     model.load_state_dict(tensors)
     return model.eval().requires_grad_(False)

@@ -66,11 +66,11 @@ class ParameterFile:
 
     def stretch(self, start: float, end: float | None, rate: int | None) -> tuple[Frames, int]:
         """The frames between two times, and their rate. To ask for a ``rate`` of audio fails."""
-        own = self.kind.frame_rate
+        frame_rate = self.kind.frame_rate
         if rate not in (None, NOMINAL_RATE):
             raise InputError(f"{self.path}: holds HTK features {self.kind}, not audio")
-        stop = self.frames if end is None else min(round(end * own), self.frames)
-        return self.read(min(round(start * own), stop), stop), round(own)
+        stop = self.frames if end is None else min(round(end * frame_rate), self.frames)
+        return self.read(min(round(start * frame_rate), stop), stop), round(frame_rate)
 
     def read(self, first: int = 0, stop: int | None = None) -> Frames:
         """Frames up to ``stop``. A read that reaches the last frame verifies the checksum."""

@@ -1,4 +1,4 @@
-"""Audio files as mono samples: through ``seekable_audio`` if it can, and else ``coded_audio``."""
+"""Audio files as mono samples: through ``sndfile`` if it can, and else ``ffmpeg``."""
 
 from __future__ import annotations
 

@@ -118,16 +118,16 @@ def _decode(
         elif command > _VERBATIM:
             state[_DAMAGED] = 1
         else:
-            own, late = means[channel], shift * (version > 1)
-            centre = _mean(own.sum(), len(own), version) >> late if len(own) else 0
+            recent, late = means[channel], shift * (version > 1)
+            centre = _mean(recent.sum(), len(recent), version) >> late if len(recent) else 0
             line = np.zeros(past + size, np.int64)
             for i in range(past):  # loops compile much faster than assignments to slices
                 line[i] = history[channel, i]
             _block(data, state, version, command, line, past, centre)
-            if len(own):
-                for i in range(1, len(own)):
-                    own[i - 1] = own[i]
-                own[-1] = _mean(line[past:].sum(), size, version) << late
+            if len(recent):
+                for i in range(1, len(recent)):
+                    recent[i - 1] = recent[i]
+                recent[-1] = _mean(line[past:].sum(), size, version) << late
             for i in range(past):
                 history[channel, i] = line[size + i]
             for i in range(size):

@@ -1,6 +1,6 @@
 """Audio that libsndfile reads, which can be entered anywhere.
 
-libsndfile stops early, and silently, in some kinds of file. Those are left to ``coded_audio``.
+libsndfile stops early, and silently, in some kinds of file. Those are left to ``ffmpeg``.
 """
 
 from __future__ import annotations

@@ -70,12 +70,12 @@ class FrontEnd(ABC):
 
 
 def require_input(
-    found: ParameterKind | None, expected: ParameterKind | None, place: str = ""
+    found: ParameterKind | None, expected: ParameterKind | None, prefix: str = ""
 ) -> None:
     """Refuse what a model was not trained on. None stands for audio."""
     if found != expected:
         have, want = (f"HTK features {kind}" if kind else "audio" for kind in (found, expected))
-        raise InputError(f"{place}the model takes {want}, not {have}")
+        raise InputError(f"{prefix}the model takes {want}, not {have}")
 
 
 def describe_front_end(front_end: FrontEnd) -> dict[str, Any]:

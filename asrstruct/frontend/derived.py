@@ -87,10 +87,10 @@ class DerivedFrontEnd(FrontEnd):
     def joined(self, frames: Sequence[Tensor]) -> Tensor:
         """One utterance's frames from each source, repeated or thinned to the first's."""
         parts, times = [frames[0]], torch.arange(len(frames[0]), dtype=torch.float64)
-        for source, own in zip(self.sources[1:], frames[1:], strict=True):
+        for source, other in zip(self.sources[1:], frames[1:], strict=True):
             rows = (times * (source.frame_rate / self.sources[0].frame_rate)).long()
-            rows = rows.clamp(max=len(own) - 1)
-            parts.append(own[rows] if len(own) else own.new_zeros(len(times), source.dim))
+            rows = rows.clamp(max=len(other) - 1)
+            parts.append(other[rows] if len(other) else other.new_zeros(len(times), source.dim))
         return torch.cat(parts, 1)
 
     def _input(self, samples: NDArray) -> Tensor:
@@ -101,9 +101,14 @@ class DerivedFrontEnd(FrontEnd):
         return self.fitted([frames]).convert(frames)
 
     def for_speaker(self, recordings: Sequence[NDArray], sample_rate: int) -> FrontEnd:
-        own = self.holding(sources=[s.for_speaker(recordings, sample_rate) for s in self.sources])
-        return own.fitted(
-            [own.joined([s.compute_at(r, sample_rate) for s in own.sources]) for r in recordings]
+        adapted = self.holding(
+            sources=[s.for_speaker(recordings, sample_rate) for s in self.sources]
+        )
+        return adapted.fitted(
+            [
+                adapted.joined([s.compute_at(r, sample_rate) for s in adapted.sources])
+                for r in recordings
+            ]
         )
 
     def use(self, device: torch.device) -> None:

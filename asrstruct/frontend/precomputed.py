@@ -85,15 +85,15 @@ def given_frames(audio: object, expected: ParameterKind | None) -> Frames | None
     """The frames of a file or an array, for a model that takes ``expected``; None for audio."""
     file = open_parameters(audio) if isinstance(audio, str | Path) else None
     frames = audio if isinstance(audio, Frames) else None
-    place = f"{audio}: " if isinstance(audio, str | Path) else ""
-    if expected and not file and place and not Path(str(audio)).exists():
-        raise InputError(f"{place}no such file")
-    require_input(file.kind if file else getattr(frames, "kind", None), expected, place)
+    prefix = f"{audio}: " if isinstance(audio, str | Path) else ""
+    if expected and not file and prefix and not Path(str(audio)).exists():
+        raise InputError(f"{prefix}no such file")
+    require_input(file.kind if file else getattr(frames, "kind", None), expected, prefix)
     if file is None:
         return frames
     if file.seconds > LONGEST_SECONDS:
         raise InputError(
-            f"{place}lasts {file.seconds:.0f} s, but features cannot be cut at silences, and may "
+            f"{prefix}lasts {file.seconds:.0f} s, but features cannot be cut at silences, and may "
             f"last {LONGEST_SECONDS:.0f} s; divide the file"
         )
     return file.read()

@@ -115,9 +115,9 @@ class PretrainedFeatures(FrontEnd):
         probe = np.random.RandomState(0).randn(3 * rate).astype(np.float32)
         short, long = network(probe[:rate], hidden), network(probe, hidden)
         outputs, stride = network.module.config.vocab_size, 2 * rate // (len(long) - len(short))
-        features = cls(rate, outputs, long.shape[1] - outputs, stride, network.digest())
-        vars(features)["_network"] = network
-        return features
+        front_end = cls(rate, outputs, long.shape[1] - outputs, stride, network.digest())
+        vars(front_end)["_network"] = network
+        return front_end
 
     @property
     def network(self) -> Network:

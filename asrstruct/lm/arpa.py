@@ -41,7 +41,7 @@ class _Parser:
         self.path = path
         self.number = 0
         self.lines = read_lines(path, latin1)
-        self.pronunciations: dict[str, int] = {}
+        self.spellings: dict[str, int] = {}
         self.tables: list[NgramTable] = []
         self.line_numbers: list[NDArray] = []
 
@@ -68,9 +68,9 @@ class _Parser:
             if (seen := len(self.line_numbers[-1])) != count:
                 raise self._fault(f"the header announces {count} {order}-grams, but {seen} follow")
             if order == 1:
-                spelled, log_probs, _ = self.tables[0]
-                firsts = np.unique(spelled, return_index=True)[1]
-                self._refuse_repeats(0, log_probs[firsts[spelled[:, 0]]], list(self.pronunciations))
+                ids, log_probs, _ = self.tables[0]
+                firsts = np.unique(ids, return_index=True)[1]
+                self._refuse_repeats(0, log_probs[firsts[ids[:, 0]]], list(self.spellings))
         if line.lower() != "\\end\\":
             raise self._fault(f"expected '\\end\\', found '{line}'")
         return self._model()
@@ -110,7 +110,7 @@ class _Parser:
             weights = np.array([[*map(float, fields[at::width])] for at in (0, width - 1)])
             if not ((weights[0] <= _ROUNDING) & (weights[1] < _LARGEST)).all():
                 raise ValueError
-            token_of = self.pronunciations.__getitem__
+            token_of = self.spellings.__getitem__
             columns = [[*map(token_of, fields[at::width])] for at in range(1, width - 1)]
             tokens = np.array(columns, np.int32).T
         except (ValueError, KeyError):
@@ -133,9 +133,9 @@ class _Parser:
             raise self._fault(f"the log probability {fields[0]} is above zero")
         ngram = []
         for word in fields[1 : order + 1]:
-            if order > 1 and word not in self.pronunciations and word.casefold() != START:
+            if order > 1 and word not in self.spellings and word.casefold() != START:
                 raise self._fault(f"'{word}' is not among the 1-grams")
-            ngram.append(self.pronunciations.setdefault(word, len(self.pronunciations)))
+            ngram.append(self.spellings.setdefault(word, len(self.spellings)))
         backoff = self._number(fields[-1]) if len(fields) == order + 2 else 0.0
         return ngram, log_prob, backoff
 
@@ -143,8 +143,8 @@ class _Parser:
         words, token_of = self._vocabulary()
         end, start = len(words), len(words) + 1
         self.tables[-1].backoffs[:] = 0
-        for index, (spelled, log_probs, backoffs) in enumerate(self.tables):
-            tokens = token_of[spelled]
+        for index, (ids, log_probs, backoffs) in enumerate(self.tables):
+            tokens = token_of[ids]
             backoffs[tokens[:, -1] == end] = 0
             misplaced = (tokens[:, 1:] == start).any(1) | (tokens[:, :-1] == end).any(1)
             kept = (tokens >= 0).all(1) & ~misplaced
@@ -155,34 +155,32 @@ class _Parser:
             self._refuse_repeats(index, trie.log_probs[rows], [*words, *MARKERS])
         return NgramModel(words, trie, self.path)
 
-    def _refuse_repeats(
-        self, index: int, first_log_probs: NDArray, pronunciations: list[str]
-    ) -> None:
+    def _refuse_repeats(self, index: int, first_log_probs: NDArray, spellings: list[str]) -> None:
         table = self.tables[index]
         for row in np.flatnonzero(table.log_probs != first_log_probs):
             self.number = self.line_numbers[index][row]
-            ngram = " ".join(pronunciations[token] for token in table.tokens[row])
+            ngram = " ".join(spellings[token] for token in table.tokens[row])
             raise self._fault(f"'{ngram}' is listed twice, with different probabilities")
 
     def _vocabulary(self) -> tuple[list[str], NDArray]:
         """The words, and the token of each spelling: -1 if a likelier one stands for it."""
-        pronunciations, unigrams = list(self.pronunciations), self.tables[0]
-        log_probs = np.full(len(pronunciations), -np.inf)
+        spellings, unigrams = list(self.spellings), self.tables[0]
+        log_probs = np.full(len(spellings), -np.inf)
         np.maximum.at(log_probs, unigrams.tokens[:, 0], unigrams.log_probs)
         best: dict[str, int] = {}
-        for index, word in enumerate(pronunciations):
+        for index, word in enumerate(spellings):
             if log_probs[index] > log_probs[best.setdefault(word.casefold(), index)]:
                 best[word.casefold()] = index
         if END not in best:
             raise InputError(f"{self.path}: {END} is not among the 1-grams, so no sentence can end")
         chosen = [index for key, index in best.items() if key not in MARKERS]
-        token_of = np.full(len(pronunciations), -1, np.int32)
+        token_of = np.full(len(spellings), -1, np.int32)
         token_of[chosen] = np.arange(len(chosen))
         for token, marker in enumerate(MARKERS, len(chosen)):
             if marker in best:
                 token_of[best[marker]] = token
         token_of[unigrams.tokens.max() + 1 :] = len(chosen) + 1  # only <s> may be unlisted
-        return [pronunciations[index] for index in chosen], token_of
+        return [spellings[index] for index in chosen], token_of
 
     def _number(self, field: str) -> float:
         try:

@@ -27,12 +27,12 @@ def write_arpa(path: str | Path, model: NgramModel, symbols: Sequence[str] | Non
     -inf. Weights have seven digits. ``symbols`` replaces the spellings of ``model.words``.
     """
     path, trie = Path(path), model._trie
-    pronunciations = [*(model.words if symbols is None else symbols), *MARKERS]
-    if len(pronunciations) != trie.size:
+    spellings = [*(model.words if symbols is None else symbols), *MARKERS]
+    if len(spellings) != trie.size:
         raise InputError(f"{path}: {len(model.words)} words need as many symbols")
     if not trie.mentions(trie.size - 1):
-        pronunciations.pop()
-    for word, count in Counter(pronunciations).items():
+        spellings.pop()
+    for word, count in Counter(spellings).items():
         if count > 1 or word.split() != [word]:
             raise InputError(f"{path}: '{word}' is repeated, empty or has a space in it")
     with (
@@ -42,12 +42,12 @@ def write_arpa(path: str | Path, model: NgramModel, symbols: Sequence[str] | Non
         if path.suffix.lower() == ".gz"
         else nullcontext(file) as stream,
     ):
-        for text in _text(trie, np.array(pronunciations, object)):
+        for text in _text(trie, np.array(spellings, object)):
             stream.write(text.encode())
 
 
-def _text(trie: NgramTrie, pronunciations: NDArray) -> Iterator[str]:
-    counts = [len(pronunciations), *(count for count in np.diff(trie.starts[2:]).tolist() if count)]
+def _text(trie: NgramTrie, spellings: NDArray) -> Iterator[str]:
+    counts = [len(spellings), *(count for count in np.diff(trie.starts[2:]).tolist() if count)]
     # Leaving out the empty orders would silence the back-off weights of the last one that is not.
     # A single longer n-gram, with the probability that it has anyway, keeps them in force.
     last = trie.level(len(counts))
@@ -59,12 +59,12 @@ def _text(trie: NgramTrie, pronunciations: NDArray) -> Iterator[str]:
         for first in range(0, count, _LINES_AT_ONCE):
             nodes = trie.starts[order] + np.arange(first, min(first + _LINES_AT_ONCE, count))
             backoffs = trie.backoffs[nodes] if order < len(header) else None
-            yield _lines(pronunciations[trie.tokens(nodes, order)], trie.log_probs[nodes], backoffs)
+            yield _lines(spellings[trie.tokens(nodes, order)], trie.log_probs[nodes], backoffs)
     if len(padding):
         end = trie.size - len(MARKERS)
         tokens = np.append(trie.tokens(padding, len(counts)), [[end]], axis=1)
         yield f"\n\\{len(header)}-grams:\n"
-        yield _lines(pronunciations[tokens], trie.score(padding, end), None)
+        yield _lines(spellings[tokens], trie.score(padding, end), None)
     yield "\n\\end\\\n"
 
 

@@ -61,8 +61,8 @@ def estimate_ngram(
         totals = np.bincount(prefixes, counts, num_histories)
         spared = np.bincount(prefixes, discounts, num_histories)
         weights = np.divide(spared, totals, out=np.ones(num_histories), where=totals > 0)
-        own = (counts - discounts) / np.maximum(totals, 1)[prefixes]
-        probs = own + weights[prefixes] * probs[suffixes]
+        discounted = (counts - discounts) / np.maximum(totals, 1)[prefixes]
+        probs = discounted + weights[prefixes] * probs[suffixes]
         keys.append((first_history + prefixes) * size + tokens)
         with np.errstate(divide="ignore"):
             log_probs.append(np.log(probs).astype(np.float32))

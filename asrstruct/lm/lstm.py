@@ -63,11 +63,11 @@ class LstmLm(nn.Module):
         outputs = self.embeddings.new_empty(len(rows), self.embeddings.shape[1])
         hidden = cells = torch.zeros_like(outputs[:1])
         places, weights = torch.zeros_like(rows), self.lstm.all_weights[0]
-        for own in rows.split(np.bincount(histories.depths).tolist()):
-            inputs, before = self.embeddings[words[own]], places[parents[own]]
+        for level in rows.split(np.bincount(histories.depths).tolist()):
+            inputs, before = self.embeddings[words[level]], places[parents[level]]
             hidden, cells = torch.lstm_cell(inputs, (hidden[before], cells[before]), *weights)
-            outputs[own] = self.projection(torch.cat([hidden, inputs], 1))
-            places[own] = torch.arange(len(own), device=own.device)
+            outputs[level] = self.projection(torch.cat([hidden, inputs], 1))
+            places[level] = torch.arange(len(level), device=level.device)
         return outputs
 
     @torch.no_grad()
@@ -84,11 +84,11 @@ class LstmLm(nn.Module):
         edges = np.searchsorted(after[order], firsts)
         found, table = outputs.new_empty(len(words)), outputs.new_empty(size, len(self.biases))
         for first, low, high in zip(firsts, edges, edges[1:], strict=False):
-            own, some = order[low:high], outputs[first : first + size]
+            rows, some = order[low:high], outputs[first : first + size]
             logits = torch.addmm(self.biases, some, self.embeddings.T, out=table[: len(some)])
             logits -= logits.amax(1, keepdim=True)
-            chosen = logits[after[own] - first, words[own]]
-            found[own] = chosen - logits.exp_().sum(1).log()[after[own] - first]
+            chosen = logits[after[rows] - first, words[rows]]
+            found[rows] = chosen - logits.exp_().sum(1).log()[after[rows] - first]
         return found
 
     def sentence_log_probs(self, sentences: Sequence[Sequence[int]]) -> Tensor:

@@ -31,11 +31,11 @@ def word_parts(words: Sequence[str], counts: Sequence[int]) -> tuple[Tensor, Ten
         + [f"-{word[-n:]}" for n in _SUFFIXES if len(word) > n]
         for word in map(str.casefold, words)
     ]
-    sharers = Counter(affix for own in affixes for affix in own)
+    sharers = Counter(affix for found in affixes for affix in found)
     numbers: dict[object, int] = {}
     members, shares, most = [], [], 1 + len(_PREFIXES) + len(_SUFFIXES)
-    for word, (own, count) in enumerate(zip(affixes, counts, strict=True)):
-        parts = [("count", count.bit_length()), *(x for x in own if sharers[x] >= _LEAST_SHARERS)]
+    for word, (found, count) in enumerate(zip(affixes, counts, strict=True)):
+        parts = [("count", count.bit_length()), *(x for x in found if sharers[x] >= _LEAST_SHARERS)]
         first, padding = count >= _LEAST_COUNT, [0] * (most - len(parts))
         rows = [numbers.setdefault(x, len(numbers)) for x in (word if first else parts[0], *parts)]
         members.append(rows + padding)

@@ -32,8 +32,8 @@ class Statistics(NamedTuple):
 def _sums(counts: Tensor, precisions: Tensor, weighted_means: Tensor, inputs: Tensor) -> Statistics:
     inputs = pad(inputs, (0, 1), value=1.0)
     quadratic = sum(
-        (own.T @ (x[:, :, None] * x[:, None]).flatten(1)).double()
-        for own, x in zip(precisions.split(1024), inputs.split(1024), strict=True)
+        (block.T @ (x[:, :, None] * x[:, None]).flatten(1)).double()
+        for block, x in zip(precisions.split(1024), inputs.split(1024), strict=True)
     )
     shape = (-1, inputs.shape[1], inputs.shape[1])
     linear = (weighted_means.T @ inputs).double()
@@ -97,15 +97,15 @@ def solve_within(statistics: Statistics, space: Tensor, stiffness: float = 3.0) 
     That is above one because neighbouring frames are not independent.
     """
     (count, linear, quadratic), matrix, axes = statistics, space[0].double(), space[1:].double()
-    flat, place = axes.flatten(1), axes.new_zeros(len(axes))
+    flat, point = axes.flatten(1), axes.new_zeros(len(axes))
     # Near the identity, count times the identity bounds the curvature of the log-determinant.
     bent = torch.einsum("kri,rij->krj", axes, quadratic) + count * axes
     curvature = bent.flatten(1) @ flat.T + stiffness * torch.eye(len(axes))
     for _ in range(_SWEEPS):
         slope = linear - (matrix[:, None] @ quadratic)[:, 0]
         slope += count * pad(torch.linalg.inv(matrix[:, :-1]).T, (0, 1))
-        step = torch.linalg.solve(curvature, flat @ slope.flatten() - stiffness * place)
-        place, matrix = place + step, matrix + (step @ flat).view_as(matrix)
+        step = torch.linalg.solve(curvature, flat @ slope.flatten() - stiffness * point)
+        point, matrix = point + step, matrix + (step @ flat).view_as(matrix)
     return matrix
 
 

@@ -67,13 +67,13 @@ class _Counts:
     ) -> None:
         times, pdfs, sizes = occupied
         shares = noisy.shares(frames[times], pdfs) * sizes
-        own = frames[times] - model.centre
-        moments = torch.cat([torch.ones_like(own[:, :1]), own, own.square()], 1)
+        centred = frames[times] - model.centre
+        moments = torch.cat([torch.ones_like(centred[:, :1]), centred, centred.square()], 1)
         present, places = pdfs.unique(return_inverse=True)
         members = torch.nn.functional.one_hot(places).T
         sums = ((shares[:, None] * members) @ moments).unflatten(0, (-1, len(model.weights)))
-        gaussian, place = (sums[..., 0].sum(0) > _LEAST_COUNT).nonzero().T
-        sums, rows = sums[:, gaussian, place], gaussian * model.weights.shape[1] + present[place]
+        gaussian, pdf = (sums[..., 0].sum(0) > _LEAST_COUNT).nonzero().T
+        sums, rows = sums[:, gaussian, pdf], gaussian * model.weights.shape[1] + present[pdf]
         clean_means, clean_variances = clean_gaussians(model, statics)
         self.clean = clean_means[rows], clean_variances[rows]
         self.counts = sums[..., :1, None]

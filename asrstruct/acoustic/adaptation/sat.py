@@ -68,16 +68,16 @@ class Adapted(TwoPass):
 
     def fitted(self, utterances: Iterable[Tensor]) -> DerivedFrontEnd:
         model, prior, settings = self.part("model"), self.part("prior"), self.transform
-        heard: list[Tensor] = []
+        speech: list[Tensor] = []
         for frames in filter(len, utterances):
-            heard.append(frames)
-            if sum(map(len, heard)) > _MOST_FRAMES:
+            speech.append(frames)
+            if sum(map(len, speech)) > _MOST_FRAMES:
                 break
         matrix, backoff, rules = torch.eye(self.size, self.size + 1), "", CmllrSettings(*settings)
         for _ in range(self.iterations):
-            total, moved = prior.plus(prior, -1.0), [_mapped(frames, matrix) for frames in heard]
+            total, moved = prior.plus(prior, -1.0), [_mapped(frames, matrix) for frames in speech]
             passes = occupied_within_beam(self.part("bigram"), model, moved, self.scale)
-            for frames, mapped, (times, pdfs, sizes) in zip(heard, moved, passes, strict=True):
+            for frames, mapped, (times, pdfs, sizes) in zip(speech, moved, passes, strict=True):
                 weights = sizes * rules.weights(model, pdfs)
                 total = total.plus(accumulate(model, frames, mapped, times, pdfs, weights))
             found, backoff = rules.estimate(total, prior, self.part("space"))
@@ -115,9 +115,9 @@ def _supervised(
     def estimate(shard: int) -> Tensors:
         found = {}
         for number, speaker in shards[shard]:
-            matrix, own = on_frames(model, before[speaker][0]), rows[speaker]
-            own = own[:: 1 + sum(len(alignments[row]) for row in own) // _MOST_TRAINING_FRAMES]
-            frames, pdfs = (torch.cat([of[row] for row in own]) for of in (store, alignments))
+            matrix, kept = on_frames(model, before[speaker][0]), rows[speaker]
+            kept = kept[:: 1 + sum(len(alignments[row]) for row in kept) // _MOST_TRAINING_FRAMES]
+            frames, pdfs = (torch.cat([of[row] for row in kept]) for of in (store, alignments))
             places = (torch.arange(len(pdfs)), pdfs, settings.weights(model, pdfs))
             statistics = accumulate(model, frames, _mapped(frames, matrix), *places)
             found[f"matrix/{number}"], backoff = settings.estimate(statistics, prior)
@@ -167,7 +167,7 @@ def train_adaptively(
     store, found, model = passes.store, _unadapted(model, speakers), model.on_cpu()
     for _ in range(rounds):
         found = _supervised(model, settings, store, alignments, speakers, found, passes.total)
-        matrices = {speaker: on_frames(model, own) for speaker, (own, _) in found.items()}
+        matrices = {speaker: on_frames(model, matrix) for speaker, (matrix, _) in found.items()}
         passes.frames = _Transformed(store, [matrices[speaker] for speaker in speakers])
         for _ in range(passes.settings.passes):
             model = passes.refine(model)[0]

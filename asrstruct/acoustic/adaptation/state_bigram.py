@@ -24,7 +24,7 @@ _LEAST_OCCUPANCY, _BEAM = 0.005, 12.0
 def count_steps(alignments: Iterable[Tensor], pdfs: int) -> Tensor:
     """(3, steps): each distinct step's target, source and count. Every pdf has a self-loop."""
     loops = torch.arange(pdfs) * (pdfs + 1)
-    steps = torch.cat([loops, *(own[1:] * pdfs + own[:-1] for own in alignments)])
+    steps = torch.cat([loops, *(path[1:] * pdfs + path[:-1] for path in alignments)])
     steps, counts = steps.unique(return_counts=True)
     return torch.stack([steps // pdfs, steps % pdfs, counts])
 

@@ -77,13 +77,13 @@ class Vts(AcousticModel):
 
     front_end: WithNoise
 
-    def __init__(self, inventory: Inventory, features: WithNoise, gaussians: int = 1) -> None:
-        super().__init__(inventory, features, gaussians=gaussians)
-        self.clean = Gmm(inventory, features.cepstra, gaussians)
+    def __init__(self, inventory: Inventory, front_end: WithNoise, gaussians: int = 1) -> None:
+        super().__init__(inventory, front_end, gaussians=gaussians)
+        self.clean = Gmm(inventory, front_end.cepstra, gaussians)
 
     @classmethod
-    def of(cls, clean: Gmm, features: WithNoise) -> Vts:
-        model = cls(clean.inventory, features, len(clean.weights))
+    def of(cls, clean: Gmm, front_end: WithNoise) -> Vts:
+        model = cls(clean.inventory, front_end, len(clean.weights))
         model.clean = clean
         return model.to(clean.centre.device)
 
@@ -118,15 +118,15 @@ class Vts(AcousticModel):
     def moved(
         self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
     ) -> Tensor:
-        def own(noisy: Gmm, frames: Tensor) -> Tensor:
+        def emissions(noisy: Gmm, frames: Tensor) -> Tensor:
             return noisy.moved(self._stretched(changes, noisy, pdfs), pdfs, frames, lengths)
 
-        return self._each(own, features, lengths)
+        return self._each(emissions, features, lengths)
 
     def tangents(
         self, direction: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
     ) -> Tensor:
-        def own(noisy: Gmm, frames: Tensor) -> Tensor:
+        def slopes(noisy: Gmm, frames: Tensor) -> Tensor:
             return noisy.tangents(self._stretched(direction, noisy, pdfs), pdfs, frames, lengths)
 
-        return self._each(own, features, lengths)
+        return self._each(slopes, features, lengths)

@@ -110,7 +110,7 @@ class _Sums:
         accumulate(*self._mixtures, frames, occupied, self.by_name[name])
 
     def tensors(self, more: Mapping[str, NDArray]) -> Tensors:
-        return {name: torch.from_numpy(own) for name, own in {**self.by_name, **more}.items()}
+        return {name: torch.from_numpy(sums) for name, sums in {**self.by_name, **more}.items()}
 
 
 def _counts(model: Gmm, keep: bool, utterances: Iterator[Aligned]) -> Tensors:
@@ -167,9 +167,9 @@ class BaumWelch:
         self._passes = AlignmentPasses(transcripts, folds or [0] * len(transcripts), total)
         self._moments: tuple[Tensor, Tensor] | None = None
 
-    def flat(self, inventory: Inventory, features: FrontEnd) -> Gmm:
+    def flat(self, inventory: Inventory, front_end: FrontEnd) -> Gmm:
         """A model whose Gaussians are all that of the whole set."""
-        model = Gmm(inventory, features)
+        model = Gmm(inventory, front_end)
         self._moments = self._moments or feature_moments(self.store)
         model.centre, model.deviation = self._moments
         return model
@@ -220,10 +220,10 @@ class BaumWelch:
         return self.settings.estimate(model, total)
 
     def from_alignments(
-        self, inventory: Inventory, features: FrontEnd, alignments: Mapping[int, Tensor]
+        self, inventory: Inventory, front_end: FrontEnd, alignments: Mapping[int, Tensor]
     ) -> Gmm:
         """Single Gaussians, from each row's pdfs."""
-        model = self.flat(inventory, features)
+        model = self.flat(inventory, front_end)
         sums = _empty_statistics(model)[0]
         for row, pdfs in alignments.items():
             frames, count = model.statistics(self.store[row]).numpy(), len(pdfs)
@@ -234,9 +234,9 @@ class BaumWelch:
         """A last step of EM, which keeps each fold's statistics apart."""
         found, none = self.gather(model, partial(_summary, model, folds)), _empty_statistics(model)
         result = GmmResult(model, none.repeat(max(folds) + 1, 1, 1, 1))
-        for fold, own in enumerate(result.fold_statistics):
+        for fold, statistics in enumerate(result.fold_statistics):
             if f"fold/{fold}" in found:
-                own.copy_(model.padded(found.pop(f"fold/{fold}")))
+                statistics.copy_(model.padded(found.pop(f"fold/{fold}")))
         for row, words in enumerate(self.transcripts):
             if f"pdfs/{row}" in found:
                 result.alignments[row] = found[f"pdfs/{row}"]
@@ -272,4 +272,4 @@ class BaumWelch:
 def leave_out(model: Gmm, fold_statistics: Tensor, settings: GaussianSettings) -> list[Gmm]:
     """For each fold, the same Gaussians estimated without that fold's statistics."""
     total = fold_statistics.sum(0)
-    return [settings.estimate(model, total - own) for own in fold_statistics]
+    return [settings.estimate(model, total - fold) for fold in fold_statistics]

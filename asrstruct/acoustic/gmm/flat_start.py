@@ -93,15 +93,15 @@ def _monophones(
     passes: BaumWelch,
     settings: PhoneSettings,
     pronunciations: WordPronunciations,
-    features: FrontEnd,
+    front_end: FrontEnd,
 ) -> Gmm:
     silence = settings.silence_states
     model = passes.flat(
-        Inventory.spell(pronunciations, settings.states_per_phone, silence), features
+        Inventory.spell(pronunciations, settings.states_per_phone, silence), front_end
     )
     # Identical silence states would stay identical.
     generator = torch.Generator().manual_seed(0)
-    model.means[0, :silence] = 0.01 * torch.randn(silence, features.dim, generator=generator)
+    model.means[0, :silence] = 0.01 * torch.randn(silence, front_end.dim, generator=generator)
     lengths = np.array(passes.store.lengths)
     fits = lengths >= [sum(map(model.inventory.shortest, words)) for words in passes.transcripts]
     # Where many are too short, the first pass takes all, and says so.
@@ -119,7 +119,7 @@ def train_word_states(
     passes: BaumWelch,
     pronunciations: WordPronunciations,
     from_lexicon: bool,
-    features: FrontEnd,
+    front_end: FrontEnd,
     folds: Sequence[int],
 ) -> GmmResult:
     """Frequent words get states of their own. The transcripts index ``pronunciations``."""
@@ -133,7 +133,7 @@ def train_word_states(
         private = {words[w]: [[f"{words[w]} {half}" for half in "12"]] for w in frequent}
         pronunciations = {**pronunciations, **private}
 
-    model = _monophones(passes, settings, pronunciations, features)
+    model = _monophones(passes, settings, pronunciations, front_end)
     durations = passes.summarise(model, [0] * len(folds)).durations
     states = {word: settings.states_of(durations[word], from_lexicon) for word in frequent}
     inventory, origins = model.inventory.with_word_states(states)
@@ -146,9 +146,11 @@ def train_word_states(
 def _merged(keys: Sequence[NDArray], sums: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
     distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
     total, done = np.zeros((len(distinct), sums[0].shape[1])), 0
-    for own in sums:
-        add_rows(total, places[done : done + len(own)], own, np.arange(len(own)), np.ones(len(own)))
-        done += len(own)
+    for part in sums:
+        add_rows(
+            total, places[done : done + len(part)], part, np.arange(len(part)), np.ones(len(part))
+        )
+        done += len(part)
     return distinct, total
 
 
@@ -189,12 +191,12 @@ def retied(passes: BaumWelch, model: Gmm, leaves: int, min_frames: float) -> Gmm
 
 
 def train_triphones(
-    passes: BaumWelch, pronunciations: WordPronunciations, features: FrontEnd, folds: Sequence[int]
+    passes: BaumWelch, pronunciations: WordPronunciations, front_end: FrontEnd, folds: Sequence[int]
 ) -> GmmResult:
     """The tree is grown twice: on the monophones' alignments, and on the first triphones'."""
     settings = passes.settings
     assert isinstance(settings, TriphoneSettings)
-    model = _monophones(passes, settings, pronunciations, features)
+    model = _monophones(passes, settings, pronunciations, front_end)
     model.inventory = TriphoneInventory.untied(
         model.inventory, pronunciations, settings.states_per_phone
     )

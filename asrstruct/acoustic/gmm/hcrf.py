@@ -20,9 +20,9 @@ class Hcrf(AcousticModel):
 
     weights: Tensor
 
-    def __init__(self, inventory: Inventory, features: FrontEnd, components: int = 1) -> None:
-        super().__init__(inventory, features, components=components)
-        shape = (components, inventory.num_pdfs, 1 + 2 * features.dim)
+    def __init__(self, inventory: Inventory, front_end: FrontEnd, components: int = 1) -> None:
+        super().__init__(inventory, front_end, components=components)
+        shape = (components, inventory.num_pdfs, 1 + 2 * front_end.dim)
         self.register_buffer("weights", torch.zeros(shape))
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
@@ -50,7 +50,7 @@ def hcrf_of(gmm: AcousticModel, offsets: Iterable[nn.Module]) -> Hcrf:
     """The GMM's own log-likelihoods, plus the mean of some ``HcrfOffsets``."""
     assert isinstance(gmm, Gmm)
     dim, means = gmm.front_end.dim, gmm.means
-    one, z, square = torch.stack([own() for own in offsets]).mean(0).split([1, dim, dim], 2)
+    one, z, square = torch.stack([offset() for offset in offsets]).mean(0).split([1, dim, dim], 2)
     linear, quadratic = z * gmm.variances.rsqrt(), square / (math.sqrt(2) * gmm.variances)
     constant = quadratic * (means.square() - gmm.variances) - linear * means
     change = [one + constant.sum(2, keepdim=True), linear - 2 * quadratic * means, quadratic]

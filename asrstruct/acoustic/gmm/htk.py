@@ -39,11 +39,11 @@ class HtkInventory(Inventory):
     phone_matrices: list[list[list[int]]]
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
-        ways = []
-        for chain, own in zip(self.chains[word], self.phone_matrices[word], strict=True):
+        ends = []
+        for chain, indices in zip(self.chains[word], self.phone_matrices[word], strict=True):
             first, exits = len(hmm.pdfs), dict[int, float]()
             hmm.pdfs += chain
-            for number, matrix in enumerate(self.matrices[index] for index in own):
+            for number, matrix in enumerate(self.matrices[index] for index in indices):
                 states = range(len(matrix) - 2)
                 steps = [
                     {first + to: math.log(row[to + 1]) for to in states if row[to + 1] > 0}
@@ -57,19 +57,19 @@ class HtkInventory(Inventory):
                 first += len(states)
             if len(entries) > 1:
                 entries = _weighted_starts(hmm, entries, exits)
-            ways += [(entry, last, leave) for entry in entries for last, leave in exits.items()]
-        return ways
+            ends += [(entry, last, leave) for entry in entries for last, leave in exits.items()]
+        return ends
 
     def phones(self, pronunciations: WordPronunciations) -> tuple[Inventory, list[list[list[int]]]]:
         numbers: dict[tuple[str, int, tuple[int, ...]], int] = {}
 
-        def cut(names: Sequence[str], chain: list[int], own: list[int]) -> list[int]:
-            parts = np.split(chain, np.cumsum([len(self.matrices[m]) - 2 for m in own])[:-1])
-            keys = zip(names, own, (tuple(part.tolist()) for part in parts), strict=True)
+        def cut(names: Sequence[str], chain: list[int], ids: list[int]) -> list[int]:
+            parts = np.split(chain, np.cumsum([len(self.matrices[m]) - 2 for m in ids])[:-1])
+            keys = zip(names, ids, (tuple(part.tolist()) for part in parts), strict=True)
             return [numbers.setdefault(key, len(numbers)) for key in keys]
 
         words = zip(self.words, self.chains, self.phone_matrices, strict=True)
-        lexicon = [[*map(cut, pronunciations[word], chains, own)] for word, chains, own in words]
+        lexicon = [[*map(cut, pronunciations[word], chains, ids)] for word, chains, ids in words]
         return replace(
             self,
             words=[name for name, _, _ in numbers],
@@ -78,25 +78,25 @@ class HtkInventory(Inventory):
         ), lexicon
 
 
-def _in_context(models: HtkModels, way: Sequence[str], at: int, silence: str) -> HtkHmm | None:
+def _in_context(models: HtkModels, phones: Sequence[str], at: int, silence: str) -> HtkHmm | None:
     """The phone's HMM with as much of its context as the set has. Silence lies around the word."""
-    left, phone, right = [silence, *way, silence][at : at + 3]
-    before, after = f"{left}-" * (at > 0), f"+{right}" * (at < len(way) - 1)
+    left, phone, right = [silence, *phones, silence][at : at + 3]
+    before, after = f"{left}-" * (at > 0), f"+{right}" * (at < len(phones) - 1)
     names = (f"{before}{phone}{after}", f"{left}-{phone}+{right}", phone)
     ordered = names if before or after else (names[1], names[0])
     return next((models.hmms[name] for name in ordered if name in models.hmms), None)
 
 
 def import_models(
-    models: HtkModels, pronunciations: WordPronunciations, silence: str, features: FrontEnd
+    models: HtkModels, pronunciations: WordPronunciations, silence: str, front_end: FrontEnd
 ) -> Gmm:
     """Each state of the HMM named ``silence`` becomes a pdf of the one-frame silence."""
     if silence not in models.hmms:
         raise InputError(f"the HTK models have no {silence}; name the silence's HMM")
-    if features.dim != models.dim:
+    if front_end.dim != models.dim:
         raise InputError(
             f"the HTK models have {models.dim} values a frame, but their configuration gives "
-            f"{features.dim}; check NUMCEPS and NUMCHANS"
+            f"{front_end.dim}; check NUMCEPS and NUMCHANS"
         )
     pdfs: dict[State, int] = {}
     matrices: dict[tuple[tuple[float, ...], ...], int] = {}
@@ -106,21 +106,21 @@ def import_models(
         chain = [pdfs.setdefault(state, len(pdfs)) for hmm in hmms for state in hmm.states]
         return chain, [matrices.setdefault(matrix, len(matrices)) for matrix in rows]
 
-    def of_word(word: str, way: Sequence[str]) -> tuple[list[int], list[int]]:
-        hmms = [_in_context(models, way, at, silence) for at in range(len(way))]
-        if lacking := [phone for phone, hmm in zip(way, hmms, strict=True) if hmm is None]:
+    def of_word(word: str, phones: Sequence[str]) -> tuple[list[int], list[int]]:
+        hmms = [_in_context(models, phones, at, silence) for at in range(len(phones))]
+        if lacking := [phone for phone, hmm in zip(phones, hmms, strict=True) if hmm is None]:
             raise InputError(f"the HTK models have no HMM for {lacking[0]}, as in {word}")
         return numbered([hmm for hmm in hmms if hmm is not None])
 
     silence_pdfs = len(set(numbered([models.hmms[silence]])[0]))
-    found = [[of_word(word, way) for way in ways] for word, ways in pronunciations.items()]
-    chains, own = ([[way[part] for way in ways] for ways in found] for part in range(2))
+    found = [[of_word(word, v) for v in variants] for word, variants in pronunciations.items()]
+    chains, indices = ([[v[part] for v in variants] for variants in found] for part in range(2))
     tables = [[list(row) for row in matrix] for matrix in matrices]
     inventory = HtkInventory(
-        [*pronunciations], chains, silence_pdfs, [*range(len(pdfs))], [], tables, own
+        [*pronunciations], chains, silence_pdfs, [*range(len(pdfs))], [], tables, indices
     )
 
-    model = Gmm(inventory, features, max(len(state.weights) for state in pdfs))
+    model = Gmm(inventory, front_end, max(len(state.weights) for state in pdfs))
     model.centre = torch.tensor(np.mean([s.weights @ s.means for s in pdfs], 0)).float()
     model.deviation = (
         torch.tensor(np.mean([s.weights @ s.variances for s in pdfs], 0)).sqrt().float()

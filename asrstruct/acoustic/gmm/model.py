@@ -46,9 +46,9 @@ class Gmm(AcousticModel):
     means: Tensor
     variances: Tensor
 
-    def __init__(self, inventory: Inventory, features: FrontEnd, gaussians: int = 1) -> None:
-        super().__init__(inventory, features, gaussians=gaussians)
-        shape = (gaussians, inventory.num_pdfs, features.dim)
+    def __init__(self, inventory: Inventory, front_end: FrontEnd, gaussians: int = 1) -> None:
+        super().__init__(inventory, front_end, gaussians=gaussians)
+        shape = (gaussians, inventory.num_pdfs, front_end.dim)
         self.register_buffer("weights", torch.full(shape[:2], 1 / gaussians))
         self.register_buffer("means", torch.zeros(shape))
         self.register_buffer("variances", torch.ones(shape))
@@ -69,10 +69,10 @@ class Gmm(AcousticModel):
     def shares(self, frames: Tensor, pdfs: Tensor) -> Tensor:
         """(gaussians, n): their posteriors, given that frame i of (n, dim) is in ``pdfs[i]``."""
         present, places = pdfs.unique(return_inverse=True)
-        own = (
+        blocks = (
             x.index_select(1, present) for x in (self._log_weights(), self.means, self.variances)
         )
-        terms = self._coefficients(*own).index_select(1, places) * self.statistics(frames)
+        terms = self._coefficients(*blocks).index_select(1, places) * self.statistics(frames)
         return terms.sum(2).softmax(0)
 
     def _log_weights(self) -> Tensor:
@@ -92,9 +92,11 @@ class Gmm(AcousticModel):
     def ragged(self) -> tuple[NDArray, NDArray]:
         """The ``starts`` and ``coefficients`` of ``kernels.cpu.mixtures``: used Gaussians only."""
         used = (self.weights > 0).T
-        own = (x.transpose(0, 1)[used] for x in (self._log_weights(), self.means, self.variances))
+        blocks = (
+            x.transpose(0, 1)[used] for x in (self._log_weights(), self.means, self.variances)
+        )
         starts = torch.nn.functional.pad(used.sum(1).cumsum(0), (1, 0))
-        return starts.cpu().numpy(), self._coefficients(*own).detach().float().cpu().numpy()
+        return starts.cpu().numpy(), self._coefficients(*blocks).detach().float().cpu().numpy()
 
     def padded(self, statistics: Tensor) -> Tensor:
         """(gaussians, pdfs, size), from a row for each Gaussian of ``ragged``."""

@@ -27,7 +27,7 @@ class PhoneTimes:
     """One utterance's phones and pauses. Number i lasts from ``edges[i]`` to ``edges[i + 1]``.
 
     Edges are expected frame counts, so they need not be whole. Row i of ``places`` holds the
-    word's position in the transcript, its way, and the phone's position in that; -1 for a pause.
+    word's position in the transcript, its variant, and the phone's place in that; -1 for a pause.
     """
 
     edges: NDArray
@@ -37,7 +37,7 @@ class PhoneTimes:
     def of(
         cls, inventory: Inventory, phones: Sequence[Sequence[int]], aligned: Aligned
     ) -> PhoneTimes:
-        """``phones`` counts those of each way of each word. The likeliest way takes the time."""
+        """``phones`` counts those of each word's variants. The likeliest variant takes the time."""
         words, found = aligned.words, aligned.found
         spent = np.bincount(inventory.chain_places(words)[found.states], found.posteriors)
         spent = np.pad(spent, (0, len(aligned.pdfs)))
@@ -51,22 +51,22 @@ class PhoneTimes:
             edges[-1] += pause / 2
             if position < len(words):
                 sizes = [len(chain) for chain in inventory.chains[words[position]]]
-                ways = np.split(spent[at : at + sum(sizes)], np.cumsum(sizes)[:-1])
-                shares, at = [own.sum() for own in ways], at + sum(sizes)
-                way = int(np.argmax(shares))
-                count, ends = phones[words[position]][way], np.append(0.0, ways[way].cumsum())
+                parts = np.split(spent[at : at + sum(sizes)], np.cumsum(sizes)[:-1])
+                shares, at = [part.sum() for part in parts], at + sum(sizes)
+                best = int(np.argmax(shares))
+                count, ends = phones[words[position]][best], np.append(0.0, parts[best].cumsum())
                 cuts = np.interp(
-                    np.arange(1, count + 1) * sizes[way] / count, range(len(ends)), ends
+                    np.arange(1, count + 1) * sizes[best] / count, range(len(ends)), ends
                 )
-                edges += (edges[-1] + pause / 2 + cuts * sum(shares) / shares[way]).tolist()
-                places += [(position, way, phone) for phone in range(count)]
+                edges += (edges[-1] + pause / 2 + cuts * sum(shares) / shares[best]).tolist()
+                places += [(position, best, phone) for phone in range(count)]
         edges[0], edges[-1] = 0.0, len(aligned.frames)
         return cls(np.array(edges), np.array(places, np.int32))
 
     def first_pdfs(self, inventory: Inventory, words: Sequence[int]) -> NDArray:
         """Under ``TiedPhones``: each phone's first pdf, and 0 for a pause."""
         chains, places = inventory.chains, self.places.tolist()
-        return np.array([0 if at < 0 else chains[words[at]][way][n] for at, way, n in places])
+        return np.array([0 if at < 0 else chains[words[at]][v][n] for at, v, n in places])
 
     def word_frames(self, count: int) -> NDArray:
         return np.bincount(self.places[:, 0] + 1, np.diff(self.edges), count + 1)[1:]
@@ -76,7 +76,7 @@ def _shard(
     model: Gmm, pronunciations: WordPronunciations, utterances: Iterator[Aligned]
 ) -> Tensors:
     contexts, dim = phone_contexts(pronunciations), len(model.centre)
-    phones = [[len(way) for way in ways] for ways in contexts]
+    phones = [[len(v) for v in variants] for variants in contexts]
     found, keys, values, row = dict[str, NDArray](), [], [], 0
     for aligned in utterances:
         row, times = aligned.row, PhoneTimes.of(model.inventory, phones, aligned)
@@ -86,13 +86,11 @@ def _shard(
         frames = aligned.frames[middles.astype(int).clip(max=len(aligned.frames) - 1), 1 : 1 + dim]
         frames = frames.reshape(len(spoken), 3 * dim)
         values.append(np.concatenate([np.ones((len(spoken), 1)), frames, frames**2], 1))
-        keys += [
-            contexts[aligned.words[at]][way][n] for at, way, n in times.places[spoken].tolist()
-        ]
+        keys += [contexts[aligned.words[at]][v][n] for at, v, n in times.places[spoken].tolist()]
     if keys:
         flat = np.ravel_multi_index(np.array(keys).T, _SYMBOLS)
         found[f"keys/{row}"], found[f"sums/{row}"] = _summed(flat, np.concatenate(values))
-    return {name: torch.from_numpy(own) for name, own in found.items()}
+    return {name: torch.from_numpy(array) for name, array in found.items()}
 
 
 def _summed(keys: NDArray, values: NDArray) -> tuple[NDArray, NDArray]:
@@ -110,7 +108,7 @@ def time_phones(
     A spoken phone counts once in those, by a frame from each of its thirds.
     """
     parts = passes.gather(model, partial(_shard, model, pronunciations))
-    found = {name: own.numpy() for name, own in parts.items()}
+    found = {name: tensor.numpy() for name, tensor in parts.items()}
     rows = sorted(int(name[6:]) for name in found if name.startswith("edges/"))
     shards = [row for row in rows if f"keys/{row}" in found]
     keys, sums = _summed(

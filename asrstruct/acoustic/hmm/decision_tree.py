@@ -37,11 +37,11 @@ def _descend(entries: NDArray, nodes: NDArray, answers: NDArray, contexts: NDArr
     for row in range(len(contexts)):
         at = entries[contexts[row, 0]]
         while at >= 0:
-            heard = contexts[row, 1 + nodes[at, 0]]
-            if heard == UNKNOWN:
+            context = contexts[row, 1 + nodes[at, 0]]
+            if context == UNKNOWN:
                 at = ~contexts[row, 0]
             else:
-                at = nodes[at, 2 if answers[nodes[at, 1], min(heard, len(answers.T) - 1)] else 3]
+                at = nodes[at, 2 if answers[nodes[at, 1], min(context, len(answers.T) - 1)] else 3]
         pdfs[row] = ~at
     return pdfs
 
@@ -50,9 +50,9 @@ def _descend(entries: NDArray, nodes: NDArray, answers: NDArray, contexts: NDArr
 def add_rows(sums: NDArray, places: NDArray, values: NDArray, rows: NDArray, by: NDArray) -> None:
     """``sums[places[i]] += by[i] * values[rows[i]]``, for places that may repeat."""
     for n in range(len(places)):
-        own, added = sums[places[n]], values[rows[n]]
-        for value in range(len(own)):
-            own[value] += by[n] * added[value]
+        total, added = sums[places[n]], values[rows[n]]
+        for value in range(len(total)):
+            total[value] += by[n] * added[value]
 
 
 @dataclass(frozen=True)
@@ -133,9 +133,9 @@ def find_questions(by_state: NDArray) -> list[list[int]]:
     Two more ask whether the neighbour is a pause, and whether it lies outside the word.
     """
     phones = range(len(by_state))
-    sets = {found for own in by_state.transpose(1, 0, 2) for found in _clusters(own)}
-    ordered = sorted(map(sorted, sets), key=lambda own: (len(own), own))
-    alike = [[int(symbol(p, across)) for p in own for across in (False, True)] for own in ordered]
+    sets = {found for state in by_state.transpose(1, 0, 2) for found in _clusters(state)}
+    ordered = sorted(map(sorted, sets), key=lambda ids: (len(ids), ids))
+    alike = [[int(symbol(p, across)) for p in ids for across in (False, True)] for ids in ordered]
     return [[PAUSE], [PAUSE, *(int(symbol(p, True)) for p in phones)], *alike]
 
 
@@ -156,18 +156,18 @@ def _best_split(by_symbol: NDArray, answers: NDArray, min_frames: float) -> tupl
     total, best = by_symbol[0].sum(0), (0.0, 0, 0)
     whole, yes = _fit(total), np.empty_like(total)
     for side in range(2):
-        heard, tried = np.flatnonzero(by_symbol[side, :, 0] > 0), {-1.0}
+        seen, tried = np.flatnonzero(by_symbol[side, :, 0] > 0), {-1.0}
         for question in range(len(answers)):
             count = 0.0
-            for own in heard:
-                count += answers[question, own] * by_symbol[side, own, 0]
+            for context in seen:
+                count += answers[question, context] * by_symbol[side, context, 0]
             if min(count, total[0] - count) < min_frames:
                 continue
             yes[:] = 0.0
-            for own in heard:
-                if answers[question, own]:
+            for context in seen:
+                if answers[question, context]:
                     for value in range(len(yes)):
-                        yes[value] += by_symbol[side, own, value]
+                        yes[value] += by_symbol[side, context, value]
             if yes.sum() not in tried:  # many questions part a node's few symbols alike
                 tried.add(yes.sum())
                 gain = _fit(yes) + _fit(total - yes) - whole

@@ -1,4 +1,4 @@
-"""The words of a system, and the HMM states that spell them."""
+"""The words of a system, and the HMM states of their pronunciations."""
 
 from __future__ import annotations
 
@@ -41,11 +41,11 @@ class Inventory:
         cls, pronunciations: WordPronunciations, states_per_phone: int, silence_pdfs: int
     ) -> Inventory:
         """Words as strings of phones, with each phone's states shared by all words."""
-        phones = sorted({p for ways in pronunciations.values() for way in ways for p in way})
+        phones = sorted({p for variants in pronunciations.values() for v in variants for p in v})
         first = {phone: silence_pdfs + i * states_per_phone for i, phone in enumerate(phones)}
         chains = [
-            [[first[phone] + s for phone in way for s in range(states_per_phone)] for way in ways]
-            for ways in pronunciations.values()
+            [[first[phone] + s for phone in v for s in range(states_per_phone)] for v in variants]
+            for variants in pronunciations.values()
         ]
         pdfs = list(range(silence_pdfs + len(phones) * states_per_phone))
         return cls(list(pronunciations), chains, silence_pdfs, pdfs, [_START_SELF_LOOP] * len(pdfs))
@@ -57,22 +57,30 @@ class Inventory:
         which go on sharing the states that they have in common.
         """
         shared = {
-            pdf for w, ways in enumerate(self.chains) if w not in states for c in ways for pdf in c
+            pdf
+            for w, variants in enumerate(self.chains)
+            if w not in states
+            for c in variants
+            for pdf in c
         }
         origins = sorted(shared | set(range(self.silence_pdfs)))
         kept = {pdf: index for index, pdf in enumerate(origins)}
         chains = []
-        for word, ways in enumerate(self.chains):
+        for word, variants in enumerate(self.chains):
             if word not in states:
-                chains.append([[kept[pdf] for pdf in chain] for chain in ways])
+                chains.append([[kept[pdf] for pdf in chain] for chain in variants])
                 continue
             if count := states[word]:
-                ways = [[ways[0][state * len(ways[0]) // count] for state in range(count)]]
-            keyed = [[(pdf, chain[:i].count(pdf)) for i, pdf in enumerate(chain)] for chain in ways]
+                variants = [
+                    [variants[0][state * len(variants[0]) // count] for state in range(count)]
+                ]
+            keyed = [
+                [(pdf, chain[:i].count(pdf)) for i, pdf in enumerate(chain)] for chain in variants
+            ]
             distinct = dict.fromkeys(key for chain in keyed for key in chain)
-            own = {key: index for index, key in enumerate(distinct, len(origins))}
-            origins += [pdf for pdf, _ in own]
-            chains.append([[own[key] for key in chain] for chain in keyed])
+            private = {key: index for index, key in enumerate(distinct, len(origins))}
+            origins += [pdf for pdf, _ in private]
+            chains.append([[private[key] for key in chain] for chain in keyed])
         parents = [kept.get(origin, pdf) for pdf, origin in enumerate(origins)]
         self_loops = [self.self_loops[origin] for origin in origins]
         return Inventory(self.words, chains, self.silence_pdfs, parents, self_loops), origins
@@ -102,8 +110,8 @@ class Inventory:
     def _unit_hmms(self) -> list[Hmm]:
         hmms = [Hmm() for _ in range(len(self.words) + 1)]
         for unit, hmm in enumerate(hmms):
-            ways = self._add_word(hmm, unit) if unit < len(self.words) else self._add_silence(hmm)
-            for first, last, leave in ways:
+            ends = self._add_word(hmm, unit) if unit < len(self.words) else self._add_silence(hmm)
+            for first, last, leave in ends:
                 hmm.initial[first], hmm.final[last] = 0.0, leave
             if self.way_weights and unit < len(self.words):
                 hmm.initial = dict(zip(hmm.initial, self.way_weights[unit], strict=True))
@@ -122,16 +130,16 @@ class Inventory:
         """The flat form of ``hmms``, without the checks, which are slow for many words."""
         return Topology(*(tensor.to(device) for tensor in self._topology))
 
-    def _cut(self, chain: list[int], spelling: Sequence[str]) -> list[tuple[str, list[int]]]:
+    def _cut(self, chain: list[int], phones: Sequence[str]) -> list[tuple[str, list[int]]]:
         """A chain in equal parts, one for each phone; whole, if it has too few states."""
-        states, count = len(chain), len(spelling)
+        states, count = len(chain), len(phones)
         if states < count:
-            return [(" ".join(spelling), chain)]
-        edges = [states * phone // count for phone in range(count + 1)]
-        return [(name, chain[edges[i] : edges[i + 1]]) for i, name in enumerate(spelling)]
+            return [(" ".join(phones), chain)]
+        edges = [states * i // count for i in range(count + 1)]
+        return [(name, chain[edges[i] : edges[i + 1]]) for i, name in enumerate(phones)]
 
     def phones(self, pronunciations: WordPronunciations) -> tuple[Inventory, list[list[list[int]]]]:
-        """The same states with phones as the units, and each word's ways to say it in those.
+        """The same states with phones as the units, and each word's pronunciations in those.
 
         A word with states of its own has phones of its own, which repeat the shared ones' names.
         """
@@ -140,11 +148,11 @@ class Inventory:
             [
                 [
                     numbers.setdefault((name, tuple(pdfs)), len(numbers))
-                    for name, pdfs in self._cut(chain, spelling)
+                    for name, pdfs in self._cut(chain, phones)
                 ]
-                for chain, spelling in zip(ways, pronunciations[word], strict=False)
+                for chain, phones in zip(variants, pronunciations[word], strict=False)
             ]
-            for word, ways in zip(self.words, self.chains, strict=True)
+            for word, variants in zip(self.words, self.chains, strict=True)
         ]
         names, chains = [name for name, _ in numbers], [[list(pdfs)] for _, pdfs in numbers]
         return replace(self, words=names, chains=chains, way_weights=None), lexicon
@@ -158,7 +166,7 @@ class Inventory:
         the first word's chains, one for the next pause, and so on."""
         places, first = [0] * self.silence_pdfs, 1
         for position, word in enumerate(words):
-            places += [first + place for place in self._versions(words, position)]
+            places += [first + state for state in self._versions(words, position)]
             first += sum(map(len, self.chains[word])) + 1
             places += [first - 1] * self.silence_pdfs
         return np.array(places)
@@ -172,20 +180,20 @@ class Inventory:
         positions: list[int] = []
         exits: list[tuple[int, float]] = []
 
-        def enter(ways: list[tuple[int, int, float]], position: int, opening: bool) -> None:
+        def enter(ends: list[tuple[int, int, float]], position: int, opening: bool) -> None:
             positions.extend([position] * (len(hmm.pdfs) - len(positions)))
-            for first in dict.fromkeys(first for first, _, _ in ways):
+            for first in dict.fromkeys(first for first, _, _ in ends):
                 hmm.arcs += [(last, first, leave) for last, leave in exits]
                 if opening:
                     hmm.initial[first] = 0.0
 
         for position in range(len(words) + 1):
             pause = self._add_silence(hmm)
-            exits += [way[1:] for way in pause]
+            exits += [end[1:] for end in pause]
             enter(pause, len(words), position == 0)
             if position < len(words):
-                ways = self._add_word(hmm, words[position])
-                enter(ways, position, position == 0)
-                exits[:] = [way[1:] for way in ways]
+                ends = self._add_word(hmm, words[position])
+                enter(ends, position, position == 0)
+                exits[:] = [end[1:] for end in ends]
         hmm.final = dict(exits)
         return hmm, positions

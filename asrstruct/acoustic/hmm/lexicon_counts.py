@@ -13,11 +13,11 @@ from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.acoustic.hmm.triphones import TriphoneInventory
 
 _Inventory = TypeVar("_Inventory", bound=Inventory)
-_PRIOR_WAYS, _PRIOR_PAUSES = 1.0, 4.0
+_PRIOR_VARIANTS, _PRIOR_PAUSES = 1.0, 4.0
 
 
 def spoken_pronunciations(inventory: Inventory, words: Sequence[int], states: NDArray) -> NDArray:
-    """(words, 4): each word, its way, and whether a pause comes before it and after it.
+    """(words, 4): each word, its variant, and whether a pause comes before it and after it.
 
     ``states`` are each frame's, in ``transcript_hmm``. An utterance's ends count as pauses.
     """
@@ -25,9 +25,9 @@ def spoken_pronunciations(inventory: Inventory, words: Sequence[int], states: ND
     spent, at, rows = np.bincount(places[states], minlength=places[-1] + 1), 0, []
     for position, word in enumerate(words):
         ends = at + 1 + np.cumsum([0, *map(len, inventory.chains[word])])
-        way = np.add.reduceat(spent[: ends[-1]], ends[:-1]).argmax() if len(ends) > 2 else 0
+        variant = np.add.reduceat(spent[: ends[-1]], ends[:-1]).argmax() if len(ends) > 2 else 0
         last = position == len(words) - 1
-        rows.append((word, way, spent[at] > 0 or not position, spent[ends[-1]] > 0 or last))
+        rows.append((word, variant, spent[at] > 0 or not position, spent[ends[-1]] > 0 or last))
         at = ends[-1]
     return np.array(rows, np.int32).reshape(-1, 4)
 
@@ -61,16 +61,16 @@ class LexiconCounts:
     def weigh(self, inventory: _Inventory, weight: float) -> _Inventory:
         """The inventory with the log-probabilities, times ``weight``.
 
-        A word's likeliest way costs nothing. Only triphones know whether a pause is beside them.
+        A word's likeliest variant costs nothing. Only triphones know if a pause is beside them.
         """
-        sizes = [len(ways) for ways in inventory.chains]
+        sizes = [len(chains) for chains in inventory.chains]
         counts = np.full(
-            (len(sizes), max(max(sizes), self.spoken[:, 1].max(initial=0) + 1)), _PRIOR_WAYS
+            (len(sizes), max(max(sizes), self.spoken[:, 1].max(initial=0) + 1)), _PRIOR_VARIANTS
         )
         np.add.at(counts, tuple(self.spoken[:, :2].T), 1)
         logs = (weight * np.log(counts / counts.max(1, keepdims=True))).round(3).tolist()
-        ways = [own[:size] for own, size in zip(logs, sizes, strict=True)]
+        weights = [row[:size] for row, size in zip(logs, sizes, strict=True)]
         if isinstance(inventory, TriphoneInventory):
             pauses = (weight * self._pauses(len(sizes))).round(3).tolist()
-            return replace(inventory, way_weights=ways, pause_weights=pauses)
-        return replace(inventory, way_weights=ways)
+            return replace(inventory, way_weights=weights, pause_weights=pauses)
+        return replace(inventory, way_weights=weights)

@@ -25,9 +25,9 @@ def graphemes(word: str) -> tuple[str, ...]:
 
 
 class Pronouncer:
-    """Spells by the lexicon or, with none, by letters. A word with no spelling gets an empty list.
+    """A word's pronunciations, maybe none: by the lexicon or, without one, by letters.
 
-    With an ``alphabet``, which is a pretrained model's, every spelling is in it: letters are
+    With an ``alphabet``, which is a pretrained model's, every pronunciation is in it: letters are
     matched in any case and, failing that, without their accents. A lexicon's entry then counts
     only if it is written in that alphabet.
     """
@@ -39,9 +39,9 @@ class Pronouncer:
     def __call__(self, word: str) -> list[tuple[str, ...]]:
         listed = self.lexicon.pronunciations(word) if self.lexicon is not None else []
         if self.alphabet:
-            known = [way for way in listed if all(p.lower() in self._letters for p in way)]
-            ways = [tuple(self._letters[p.lower()] for p in way) for way in known]
-            return ways or self._in_alphabet(word)
+            known = [phones for phones in listed if all(p.lower() in self._letters for p in phones)]
+            variants = [tuple(self._letters[p.lower()] for p in phones) for phones in known]
+            return variants or self._in_alphabet(word)
         if self.lexicon is not None:
             return listed
         return [graphemes(word)]

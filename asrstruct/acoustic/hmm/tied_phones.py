@@ -22,18 +22,18 @@ from asrstruct.segmental.hmm_set import Hmm
 
 
 def phone_names(pronunciations: WordPronunciations) -> list[str]:
-    return sorted({phone for ways in pronunciations.values() for way in ways for phone in way})
+    return sorted({phone for variants in pronunciations.values() for v in variants for phone in v})
 
 
 def phone_contexts(pronunciations: WordPronunciations) -> list[list[list[tuple[int, int, int]]]]:
-    """The (phone, left, right) of each phone, by word and way. A word's edge is ``PAUSE``."""
+    """The (phone, left, right) of each phone, by word and variant. A word's edge is ``PAUSE``."""
     numbers = {name: number for number, name in enumerate(phone_names(pronunciations))}
 
-    def of(way: Sequence[str]) -> list[tuple[int, int, int]]:
-        around = [PAUSE, *(int(symbol(numbers[name], False)) for name in way), PAUSE]
-        return [(numbers[name], around[at], around[at + 2]) for at, name in enumerate(way)]
+    def of(phones: Sequence[str]) -> list[tuple[int, int, int]]:
+        around = [PAUSE, *(int(symbol(numbers[name], False)) for name in phones), PAUSE]
+        return [(numbers[name], around[at], around[at + 2]) for at, name in enumerate(phones)]
 
-    return [[of(way) for way in ways] for ways in pronunciations.values()]
+    return [[of(v) for v in variants] for variants in pronunciations.values()]
 
 
 @dataclass(frozen=True)
@@ -63,17 +63,17 @@ class TiedPhones(Inventory):
         thirds = moments.transpose(0, 2, 1, 3).reshape(len(names), 3, -1)
         questions = find_questions(np.concatenate([counts.repeat(3, 1), thirds], 2))
         tree, _ = grow_tree(seen, questions, len(names), leaves, min_count)
-        every = np.array([phone for ways in contexts for way in ways for phone in way])
+        every = np.array([phone for variants in contexts for v in variants for phone in v])
         used, tied = np.unique(tree.pdfs(every), return_inverse=True)
         tree = _renumbered(tree, used)
         pdfs = iter((1 + 2 * tied).tolist())
-        chains = [[[next(pdfs) for _ in way] for way in ways] for ways in contexts]
+        chains = [[[next(pdfs) for _ in v] for v in variants] for variants in contexts]
         return cls(
             [*pronunciations], chains, 1, [*range(1 + 2 * len(used))], [], names, asdict(tree)
         )
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
-        ways = []
+        ends = []
         for chain in self.chains[word]:
             first, before = len(hmm.pdfs), list[int]()
             for pdf in chain:
@@ -82,8 +82,8 @@ class TiedPhones(Inventory):
                 hmm.arcs += [(source, state, 0.0) for source in before]
                 before = [state, state + 1]
                 hmm.arcs += [(source, state + 1, 0.0) for source in before]
-            ways += [(first, last, 0.0) for last in before]
-        return ways
+            ends += [(first, last, 0.0) for last in before]
+        return ends
 
 
 def _renumbered(tree: ContextTree, leaves: NDArray) -> ContextTree:

@@ -54,8 +54,8 @@ _kept = [_Kept("")]
 def lexicon_name(inventory: Inventory) -> str:
     """Equal for inventories whose transcripts have the same skeletons."""
     tied = isinstance(inventory, TriphoneInventory)
-    ways = (inventory.spelled, inventory.states) if tied else inventory.chains  # type: ignore[attr-defined]
-    return hashlib.sha256(pickle.dumps((ways, inventory.silence_pdfs))).hexdigest()
+    lexicon = (inventory.spelled, inventory.states) if tied else inventory.chains  # type: ignore[attr-defined]
+    return hashlib.sha256(pickle.dumps((lexicon, inventory.silence_pdfs))).hexdigest()
 
 
 class TranscriptGraphs:
@@ -72,17 +72,19 @@ class TranscriptGraphs:
 
     def __call__(self, words: Sequence[int]) -> tuple[Skeleton, StateGraph]:
         inventory, kept = self._inventory, self._kept
-        if (own := kept.skeletons.get(tuple(words))) is None:
-            own = Skeleton.of(inventory, words)
+        if (skeleton := kept.skeletons.get(tuple(words))) is None:
+            skeleton = Skeleton.of(inventory, words)
             if kept.states < _MOST_KEPT_STATES:
-                kept.skeletons[tuple(words)] = own
-                kept.states += len(own.positions)
+                kept.skeletons[tuple(words)] = skeleton
+                kept.states += len(skeleton.positions)
         if isinstance(inventory, TriphoneInventory):
-            pdfs = inventory.context_tree.pdfs(own.contexts)
+            pdfs = inventory.context_tree.pdfs(skeleton.contexts)
         else:
-            pdfs = own.contexts[:, 0].astype(np.int64)
+            pdfs = skeleton.contexts[:, 0].astype(np.int64)
         initial, final = np.full((2, len(pdfs)), -np.inf)
-        initial[own.starts], final[own.ends] = 0.0, self._leave[pdfs[own.ends]]
-        left = pdfs[own.sources]
-        weights = np.where(own.sources == own.targets, self._stay[left], self._leave[left])
-        return own, StateGraph(pdfs, initial, final, own.arcs, own.targets, weights)
+        initial[skeleton.starts], final[skeleton.ends] = 0.0, self._leave[pdfs[skeleton.ends]]
+        left = pdfs[skeleton.sources]
+        weights = np.where(
+            skeleton.sources == skeleton.targets, self._stay[left], self._leave[left]
+        )
+        return skeleton, StateGraph(pdfs, initial, final, skeleton.arcs, skeleton.targets, weights)

@@ -32,11 +32,11 @@ class _End(NamedTuple):
 
 @dataclass(frozen=True)
 class TriphoneInventory(Inventory):
-    """``spelled`` gives each word's ways as numbers into ``names``, each of ``states`` states.
+    """``spelled`` gives each word's variants as numbers into ``names``, each of ``states`` states.
 
     ``chains`` know no neighbours: where the ``tree`` asks about one, they hold the monophone
     state, which is the parent of the tied ones. A word's neighbours see the edge phones of its
-    first way. All the states of one root share a self-loop probability. ``pause_weights`` holds
+    first variant. All the states of one root share a self-loop probability. ``pause_weights`` holds
     each word's for no pause and for a pause before it, then after it; ``between`` adds them.
     """
 
@@ -51,15 +51,19 @@ class TriphoneInventory(Inventory):
         cls, monophones: Inventory, pronunciations: WordPronunciations, states: int
     ) -> TriphoneInventory:
         """The same model as the ``monophones`` that ``Inventory.spell`` made of these."""
-        names = sorted({phone for ways in pronunciations.values() for way in ways for phone in way})
+        names = sorted(
+            {phone for variants in pronunciations.values() for v in variants for phone in v}
+        )
         numbers = {name: number for number, name in enumerate(names)}
-        spelled = [[[numbers[p] for p in way] for way in ways] for ways in pronunciations.values()]
+        spelled = [
+            [[numbers[p] for p in v] for v in variants] for variants in pronunciations.values()
+        ]
         tree = asdict(ContextTree.untied(monophones.num_pdfs))
         return cls(**asdict(monophones), names=names, spelled=spelled, states=states, tree=tree)
 
     def tied(self, tree: ContextTree, parents: list[int]) -> TriphoneInventory:
         pdfs = iter(tree.pdfs(self._contexts).tolist())
-        chains = [[[next(pdfs) for _ in chain] for chain in ways] for ways in self.chains]
+        chains = [[[next(pdfs) for _ in chain] for chain in variants] for variants in self.chains]
         self_loops = [self.self_loops[parent] for parent in parents]
         return replace(
             self, chains=chains, parents=parents, self_loops=self_loops, tree=asdict(tree)
@@ -86,16 +90,16 @@ class TriphoneInventory(Inventory):
     def _contexts(self) -> NDArray:
         """(states, 3): the root, left and right of each state of ``topology``."""
         rows = []
-        for way in (way for ways in self.spelled for way in ways):
-            around = [UNKNOWN, *(symbol(phone, False) for phone in way), UNKNOWN]
-            for at, phone in enumerate(way):
+        for phones in (phones for variants in self.spelled for phones in variants):
+            around = [UNKNOWN, *(symbol(phone, False) for phone in phones), UNKNOWN]
+            for at, phone in enumerate(phones):
                 rows += [(root, around[at], around[at + 2]) for root in self._roots(phone)]
         return np.array([*rows, *((pdf, PAUSE, PAUSE) for pdf in range(self.silence_pdfs))])
 
     @cached_property
     def edges(self) -> NDArray:
         """(2, units): the symbols of each unit's first and last phone, as its neighbours see it."""
-        ends = np.array([(ways[0][0], ways[0][-1]) for ways in self.spelled])
+        ends = np.array([(variants[0][0], variants[0][-1]) for variants in self.spelled])
         return np.append(np.asarray(symbol(ends, True)), [[PAUSE, PAUSE]], 0).T
 
     def between(self, units: NDArray, left: NDArray, right: NDArray) -> tuple[Topology, Tensor]:
@@ -105,8 +109,8 @@ class TriphoneInventory(Inventory):
         around = np.stack([left, right], 1).repeat(hmms.offsets.diff().numpy(), 0)
         contexts[:, 1:] = np.where(contexts[:, 1:] == UNKNOWN, around, contexts[:, 1:])
         if self.pause_weights:
-            own = self._pause_table[units.repeat(hmms.offsets.diff().numpy())]
-            added = torch.from_numpy(np.where(around == PAUSE, own[:, 1::2], own[:, ::2]))
+            pauses = self._pause_table[units.repeat(hmms.offsets.diff().numpy())]
+            added = torch.from_numpy(np.where(around == PAUSE, pauses[:, 1::2], pauses[:, ::2]))
             hmms = hmms._replace(initial=hmms.initial + added[:, 0], final=hmms.final + added[:, 1])
         return hmms._replace(pdfs=torch.from_numpy(self.context_tree.pdfs(contexts))), states
 
@@ -152,7 +156,7 @@ class TriphoneInventory(Inventory):
 
         tails: list[_End] = []
         for position in range(len(words) + 1):
-            pause = [_End(*way, PAUSE, PAUSE) for way in self._add_silence(hmm)]
+            pause = [_End(*end, PAUSE, PAUSE) for end in self._add_silence(hmm)]
             contexts += [(pdf, PAUSE, PAUSE) for pdf in range(self.silence_pdfs)]
             positions += [len(words)] * self.silence_pdfs
             paused = [*pause, *(tail for tail in tails if tail.right == PAUSE)]
@@ -165,11 +169,11 @@ class TriphoneInventory(Inventory):
             before = [PAUSE, *self.edges[1, list(words[max(position - 1, 0) : position])].tolist()]
             after = [PAUSE, *self.edges[0, list(words[position + 1 : position + 2])].tolist()]
             direct, tails = [tail for tail in tails if tail.right != PAUSE], []
-            for way in self.spelled[words[position]]:
-                around = [before, *([int(symbol(phone, False))] for phone in way), after]
+            for phones in self.spelled[words[position]]:
+                around = [before, *([int(symbol(phone, False))] for phone in phones), after]
                 layers = [
                     [add(phone, *sides, position) for sides in product(around[at], around[at + 2])]
-                    for at, phone in enumerate(way)
+                    for at, phone in enumerate(phones)
                 ]
                 for earlier, later in pairwise(layers):
                     join(earlier, later)
@@ -183,10 +187,10 @@ class TriphoneInventory(Inventory):
 
     def _versions(self, words: Sequence[int], position: int) -> list[int]:
         places, first = list[int](), 0
-        for way in self.spelled[words[position]]:
-            for at in range(len(way)):
+        for phones in self.spelled[words[position]]:
+            for at in range(len(phones)):
                 before = 1 + (at == 0 and position > 0)
-                after = 1 + (at == len(way) - 1 and position < len(words) - 1)
+                after = 1 + (at == len(phones) - 1 and position < len(words) - 1)
                 places += [*range(first, first + self.states)] * before * after
                 first += self.states
         return places

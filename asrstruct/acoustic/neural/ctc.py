@@ -38,17 +38,17 @@ class CtcInventory(Inventory):
         silence = 1 + has_delimiter
         pdfs = {letter: pdf for pdf, letter in enumerate(letters, silence)}
 
-        def chain(way: Sequence[str]) -> list[int]:
+        def chain(variant: Sequence[str]) -> list[int]:
             states: list[int] = []
-            for letter in way:
+            for letter in variant:
                 states += [_BLANK] * (states[-1:] == [pdfs[letter]]) + [pdfs[letter]]
             return states + [1] * has_delimiter
 
-        chains = [[chain(way) for way in ways] for ways in pronunciations.values()]
+        chains = [[chain(v) for v in variants] for variants in pronunciations.values()]
         return cls(list(pronunciations), chains, silence, list(range(silence + len(letters))), [])
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
-        ways = []
+        ends = []
         for chain in self.chains[word]:
             first, before = len(hmm.pdfs), list[int]()
             for pdf, following in zip(chain, [*chain[1:], None], strict=True):
@@ -63,20 +63,20 @@ class CtcInventory(Inventory):
                     hmm.pdfs.append(_BLANK)
                     hmm.arcs += [(state, state + 1, 0.0), (state + 1, state + 1, 0.0)]
                     before.append(state + 1)
-            ways += [(first, last, 0.0) for last in before]
-        return ways
+            ends += [(first, last, 0.0) for last in before]
+        return ends
 
     def _add_silence(self, hmm: Hmm) -> list[tuple[int, int, float]]:
         return [(first, last, 0.0) for first, last, _ in super()._add_silence(hmm)]
 
-    def _cut(self, chain: list[int], spelling: Sequence[str]) -> list[tuple[str, list[int]]]:
+    def _cut(self, chain: list[int], phones: Sequence[str]) -> list[tuple[str, list[int]]]:
         pieces: list[list[int]] = []
         for pdf in chain:
             if pdf == _BLANK:
                 pieces[-1].append(pdf)
             else:
                 pieces.append([pdf])
-        return list(zip([*spelling, _DELIMITER], pieces, strict=False))
+        return list(zip([*phones, _DELIMITER], pieces, strict=False))
 
     def phones(self, pronunciations: WordPronunciations) -> tuple[Inventory, list[list[list[int]]]]:
         letters, lexicon = super().phones(pronunciations)
@@ -89,9 +89,9 @@ class Ctc(AcousticModel):
     inventory_type: ClassVar[type[Inventory]] = CtcInventory
 
     def __init__(
-        self, inventory: Inventory, features: FrontEnd, columns: list[int], hidden: int = 0
+        self, inventory: Inventory, front_end: FrontEnd, columns: list[int], hidden: int = 0
     ) -> None:
-        super().__init__(inventory, features, columns=columns, hidden=hidden)
+        super().__init__(inventory, front_end, columns=columns, hidden=hidden)
         self._columns, self._hidden = columns, hidden
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ class Hybrid(AcousticModel):
     def __init__(
         self,
         inventory: Inventory,
-        features: FrontEnd,
+        front_end: FrontEnd,
         width: int,
         layers: int,
         dropout: float = 0.0,
@@ -74,9 +74,9 @@ class Hybrid(AcousticModel):
     ) -> None:
         """``shape`` holds the further arguments of ``_network``."""
         size = {"width": width, "layers": layers, "dropout": dropout}
-        super().__init__(inventory, features, **size, networks=networks, **shape)
+        super().__init__(inventory, front_end, **size, networks=networks, **shape)
         self.networks = nn.ModuleList(
-            _network(features.dim, inventory.num_pdfs, width, layers, dropout, **shape)
+            _network(front_end.dim, inventory.num_pdfs, width, layers, dropout, **shape)
             for _ in range(networks)
         )
         self.members: Sequence[int] = range(networks)

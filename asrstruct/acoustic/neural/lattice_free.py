@@ -100,10 +100,10 @@ class Numerators(NamedTuple):
         """The log-totals (batch,), and each column's occupancy (frames, batch, columns)."""
         device = emissions.device
         pdfs = self.pdfs.to(device).expand(len(emissions), -1, -1)
-        own = emissions.gather(2, pdfs).transpose(0, 1)
-        own = own.masked_fill(~self.allowed.to(device), -torch.inf)
+        scores = emissions.gather(2, pdfs).transpose(0, 1)
+        scores = scores.masked_fill(~self.allowed.to(device), -torch.inf)
         hmms = Topology(*(part.to(device) for part in self.hmms))
-        totals, found, _ = body("alignment", own).align(own, hmms, lengths)
+        totals, found, _ = body("alignment", scores).align(scores, hmms, lengths)
         return totals, found.transpose(0, 1)
 
 

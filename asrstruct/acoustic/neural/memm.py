@@ -26,7 +26,7 @@ class Memm(Hybrid):
         stay, pauses = torch.tensor(inventory.self_loops), range(inventory.silence_pdfs)
         stay[: len(pauses)] = 0.0
         steps = torch.full((inventory.num_pdfs,) * 2, float(self.options["leak"]))
-        chains = [chain for ways in inventory.chains for chain in ways]
+        chains = [chain for variants in inventory.chains for chain in variants]
         firsts = torch.tensor([*pauses, *{chain[0] for chain in chains}])
         lasts = torch.tensor([*pauses, *{chain[-1] for chain in chains}])
         leave = torch.where(torch.arange(len(stay)) < len(pauses), 1 / len(pauses), 1 - stay)

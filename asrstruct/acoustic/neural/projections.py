@@ -63,10 +63,10 @@ def lda(data: Labelled, classes: int, size: int) -> Tensor:
 @njit(nogil=True, cache=True)
 def _add_products(moments: NDArray, values: NDArray, labels: NDArray) -> None:
     for frame in range(len(labels)):
-        own, sums = values[frame], moments[labels[frame]]
-        for i in range(len(own)):
-            for j in range(len(own)):
-                sums[i, j] += own[i] * own[j]
+        vector, sums = values[frame], moments[labels[frame]]
+        for i in range(len(vector)):
+            for j in range(len(vector)):
+                sums[i, j] += vector[i] * vector[j]
 
 
 def class_covariances(data: Labelled, classes: int, matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -40,10 +40,10 @@ def shared_space(hybrid: Hybrid, utterances: Iterable[Tensor]) -> Tensor:
     covariance = moments / moments[size, size] - means.flatten().outer(means.flatten())
     blocks = [slice(m * (size + 1), m * (size + 1) + size) for m in members]
     whites = [whitening(covariance[block, block]) for block in blocks]
-    white = torch.block_diag(*(torch.nn.functional.pad(own, (0, 1)) for own in whites))
+    white = torch.block_diag(*(torch.nn.functional.pad(block, (0, 1)) for block in whites))
     spreads, axes = torch.linalg.eigh(white @ covariance @ white.T)
     fits = (axes * spreads.clamp(min=0).sqrt()).flip(1)[:, :size].split(size)
-    maps = torch.stack([fit.T @ own for fit, own in zip(fits, whites, strict=True)])
+    maps = torch.stack([fit.T @ block for fit, block in zip(fits, whites, strict=True)])
     return torch.cat([maps, -maps @ means[:, :size, None]], 2).float()
 
 

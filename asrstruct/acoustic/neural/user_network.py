@@ -61,8 +61,8 @@ class OwnNetwork(FrameNetwork):
         if self.training:
             return self.module(features, lengths)
         rows = [
-            pad(self.module(own[:, :frames], length), (0, 0, 0, features.shape[1] - frames))
-            for own, length, frames in zip(
+            pad(self.module(row[:, :frames], length), (0, 0, 0, features.shape[1] - frames))
+            for row, length, frames in zip(
                 features.split(1), lengths.split(1), lengths.tolist(), strict=True
             )
         ]
