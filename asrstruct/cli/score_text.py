@@ -61,8 +61,8 @@ def _comparison(found: Figures, unit: str) -> list[str]:
 def _speakers(speakers: Figures) -> Sequence[str]:
     keys = ["utterances", "wrong_utterances", "words", "sub", "del", "ins"]
     rows = [["speaker", "utterances", "wrong", "words", "sub", "del", "ins", "WER"]]
-    for name, own in speakers.items():
-        rate = f"{own['wer']:.2f}" if own["words"] else "-"
-        rows.append([name, *(str(own[key]) for key in keys), rate])
+    for name, counts in speakers.items():
+        rate = f"{counts['wer']:.2f}" if counts["words"] else "-"
+        rows.append([name, *(str(counts[key]) for key in keys), rate])
     first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
     return ["  ".join([name.ljust(first), *map(str.rjust, rest, widths)]) for name, *rest in rows]

@@ -77,12 +77,12 @@ def _by_speaker(recognizer: Recognizer, args: argparse.Namespace) -> Callable[[P
 
     @cache
     def adapted(speaker: tuple[str, ...]) -> Recognizer:
-        heard = []
+        readable = []
         for path in (path for path in speakers if speakers[path] == speaker):
             with suppress(InputError):  # it is reported in its turn
                 deque(AudioReader().blocks(path), maxlen=0)
-                heard.append(path)
-        return recognizer.adapted(heard)
+                readable.append(path)
+        return recognizer.adapted(readable)
 
     return lambda path: adapted(speakers[path]) if path in speakers else recognizer
 
@@ -97,10 +97,10 @@ def _lines(
 
     if given is not None and path.stem not in given:
         raise InputError(f"{path}: none of --lattices is named '{path.stem}'")
-    own = None if given is None else given[path.stem]
+    lattice = None if given is None else given[path.stem]
     if not (args.ctm or args.consensus or args.write_lattices):
-        return [f"{path.stem} {recognizer.transcribe(path, given=own)}".rstrip()]
-    found: Iterable[Lattice] = recognizer.lattices(path, given=own)
+        return [f"{path.stem} {recognizer.transcribe(path, given=lattice)}".rstrip()]
+    found: Iterable[Lattice] = recognizer.lattices(path, given=lattice)
     if args.write_lattices:
         found = [*found]
         whole = replace(in_sequence(found), name=path.stem)

@@ -21,7 +21,7 @@ def prepare(
     lexicon = corpus.lexicon
     assert lexicon is not None
 
-    def spelled(utterances: Sequence[Utterance]) -> list[Utterance]:
+    def as_phones(utterances: Sequence[Utterance]) -> list[Utterance]:
         if problems := [
             f"{u.origin}: '{word}' is not in the lexicon, so its phones are unknown"
             for u in utterances
@@ -32,14 +32,14 @@ def prepare(
         first = {word: lexicon.pronunciations(word)[0] for u in utterances for word in u.words}
         return [replace(u, words=tuple(p for w in u.words for p in first[w])) for u in utterances]
 
-    train, dev = spelled(corpus.train), spelled(corpus.dev)
+    train, dev = as_phones(corpus.train), as_phones(corpus.dev)
     phones = sorted({phone for u in train for phone in u.words})
     note = "References are each word's first pronunciation in the lexicon. Pauses are not scored."
     return replace(
         corpus,
         train=train,
         dev=dev,
-        test={name: spelled(own) for name, own in corpus.test.items()},
+        test={name: as_phones(part) for name, part in corpus.test.items()},
         lexicon=Lexicon((phone, [phone]) for phone in phones),
         scoring=Scoring("Phone"),
         notes=[*corpus.notes, note],

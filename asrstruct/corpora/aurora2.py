@@ -57,9 +57,9 @@ def _set_of(folder: Path) -> tuple[str, str] | None:
 def _utterances(root: Path, notes: list[str]) -> Iterator[tuple[str, str, Utterance]]:
     files, misnamed, set_of = dict[tuple[str, str, str], Path](), [], cache(_set_of)
     for path in files_under(root):
-        if own := set_of(path.parent):
+        if subset := set_of(path.parent):
             if _NAME.fullmatch(name := path.name.casefold()):
-                files.setdefault((*own, name.partition(".")[0]), path)
+                files.setdefault((*subset, name.partition(".")[0]), path)
             elif ".08" in name:
                 misnamed.append(path)
     audio = headerless.sources(files.values(), _RATE)
@@ -119,7 +119,7 @@ def prepare(
     levels = {f"{snr} dB" for snr in head_snrs or ()}
     train = [u for u in train if u.condition.partition(" ")[2] in levels] or train
     if not by_speaker:
-        train, clean = ([replace(u, group=u.clean or u.id) for u in own] for own in (train, clean))
+        train, clean = ([replace(u, group=u.clean or u.id) for u in s] for s in (train, clean))
 
     official = {
         name: _SHARES[name[0]] / (len(_NOISES[name[0]]) * len(_AVERAGED))
@@ -129,11 +129,11 @@ def prepare(
     weights = weights_of(test, official, notes)
     columns = {s: sets for s in _NOISES if (sets := [n for n in test if n[0] == s and weights[n]])}
     found = {"clean training": parts["clean"], "multi-condition training": multi}
-    expected = [Expected(name, own, 8440, 110) for name, own in found.items()]
+    expected = [Expected(name, speech, 8440, 110) for name, speech in found.items()]
     for letter, noises in _NOISES.items():
-        own = [u for name in test if name[0] == letter for u in test[name]]
+        tested = [u for name in test if name[0] == letter for u in test[name]]
         speakers = 104 if letter != "C" else None
         expected.append(
-            Expected(f"test {letter}", own, 1001 * len(noises) * len(_LEVELS), speakers)
+            Expected(f"test {letter}", tested, 1001 * len(noises) * len(_LEVELS), speakers)
         )
     return Corpus(train, dev, test, weights, columns, _RATE, clean, notes=notes, expected=expected)

@@ -75,7 +75,7 @@ class _Copy:
                 self.without_text.append(f"{path}:{number} ({key[:6]}00.dot)")
             else:
                 found.setdefault(key, (file, *text, f"{path}:{number}", entry[-1]))
-        audio = headerless.sources((own[0] for own in found.values()), _RATE)
+        audio = headerless.sources((row[0] for row in found.values()), _RATE)
         return [
             Utterance(
                 prefix + key,
@@ -84,10 +84,10 @@ class _Copy:
                 f"{key[:3]}/{condition or microphone}",
                 key[:3],
                 origin,
-                place,
+                line,
                 condition=condition,
             )
-            for key, (file, words, origin, place, microphone) in found.items()
+            for key, (file, words, origin, line, microphone) in found.items()
         ]
 
     def lacks(self, what: str) -> InputError:
@@ -95,7 +95,7 @@ class _Copy:
             return InputError(
                 not_found(self.wsj, _WSJ.format(f"transcripts, for {self.without_text[0]}"))
             )
-        missing = "".join(f", nor the audio of {place}" for place in self.without_audio[:1])
+        missing = "".join(f", nor the audio of {line}" for line in self.without_audio[:1])
         return InputError(f"{not_found(self.root, _HOLDS)} (no {what}{missing})")
 
 
@@ -123,8 +123,8 @@ def prepare(
         size = 166 + 330 - size
     test, devs = {}, []
     for n, name in _SETS.items():
-        if own := copy.listed(f"test{n:02d}_{size:04d}_16k.list", f"{n:02d}-", name):
-            test[name] = [replace(u, group=u.id[3:]) for u in own]
+        if listed := copy.listed(f"test{n:02d}_{size:04d}_16k.list", f"{n:02d}-", name):
+            test[name] = [replace(u, group=u.id[3:]) for u in listed]
         devs.append(copy.listed(f"devtest{n:02d}_0330_16k.list", f"dev{n:02d}-", name))
     if not test:
         raise copy.lacks("test set")
@@ -136,16 +136,16 @@ def prepare(
     notes += [f"Each test set is the one of {size} utterances."] * (size != 330)
     notes += skipped_note("Listed files that this copy lacks", copy.without_audio)
     notes += skipped_note("Utterances skipped, as they have no transcript", copy.without_text)
-    every = [*clean, *multi, *(u for own in (*devs, *test.values()) for u in own)]
+    every = [*clean, *multi, *(u for part in (*devs, *test.values()) for u in part)]
     notes += headerless.byte_order_notes(u.audio for u in every)
     if not (clean and multi):
         notes.append(
             f"With no {_MULTI if clean else _CLEAN}, all models learn from the other list."
         )
     train, dev = multi or clean, []
-    for n, own in enumerate(devs):
-        step = max(len(own) / dev_size, 1)
-        dev += [own[(n + int(k * step)) % len(own)] for k in range(min(dev_size, len(own)))]
+    for n, part in enumerate(devs):
+        step = max(len(part) / dev_size, 1)
+        dev += [part[(n + int(k * step)) % len(part)] for k in range(min(dev_size, len(part)))]
     seen = clean
     if not dev:
         notes.append("With no development lists, training speakers are held out.")
@@ -168,7 +168,7 @@ def prepare(
         expected=[
             Expected("clean training", clean, 7138, 83, 15),
             Expected("multi-condition training", multi, 7138, 83, 15),
-            Expected("development", [u for own in devs for u in own], 14 * 330, 10),
-            Expected("test", [u for own in test.values() for u in own], 14 * size, 8),
+            Expected("development", [u for part in devs for u in part], 14 * 330, 10),
+            Expected("test", [u for part in test.values() for u in part], 14 * size, 8),
         ],
     )

@@ -92,15 +92,15 @@ class _Copy:
                 speaker = f"{show}-{piece.speaker.casefold()}"
                 yield Utterance(f"{show}-{number:04d}", span, words, speaker, show, piece.origin)
 
-    def heard(self, stretches: Sequence[Stretch], path: Path, name: str) -> Iterator[Utterance]:
+    def speech(self, stretches: Sequence[Stretch], path: Path, name: str) -> Iterator[Utterance]:
         """The stretches that have audio, with their words."""
-        for number, own in enumerate(stretches):
-            audio = self.audio(own.file, path)
-            if audio and not own.is_ignored and (span := self.span(audio, *own[3:5], own.origin)):
-                key, words = f"{name}-{number:05d}", " ".join(reference_network(own).plain)
-                is_known = own.speaker and "unknown" not in own.speaker.casefold()
-                speaker = f"{own.file}-{own.speaker}" if is_known else key
-                yield Utterance(key, span, spoken_words(words), speaker, own.file, own.origin)
+        for number, seg in enumerate(stretches):
+            audio = self.audio(seg.file, path)
+            if audio and not seg.is_ignored and (span := self.span(audio, *seg[3:5], seg.origin)):
+                key, words = f"{name}-{number:05d}", " ".join(reference_network(seg).plain)
+                is_known = seg.speaker and "unknown" not in seg.speaker.casefold()
+                speaker = f"{seg.file}-{seg.speaker}" if is_known else key
+                yield Utterance(key, span, spoken_words(words), speaker, seg.file, seg.origin)
 
     def test_set(
         self, name: str, cut: bool
@@ -109,9 +109,9 @@ class _Copy:
         stem, segments, glm = _TESTS[name]
         path = self.files[f"{stem}.stm"]
         whole = read_stm(path)
-        stretches = [own for own in whole if self.audio(own.file, path)]
-        names = {_stem(own.file): own.file for own in stretches}
-        if lacking := sorted({own.file for own in whole} - {*names.values()}):
+        stretches = [s for s in whole if self.audio(s.file, path)]
+        names = {_stem(s.file): s.file for s in stretches}
+        if lacking := sorted({s.file for s in whole} - {*names.values()}):
             self.skipped[f"Recordings of {name} that this copy lacks, left unscored"] += lacking
         if listed := self.files.get(stem + (".uem" if cut else segments)):
             regions = (read_uem if cut else read_stm)(listed)
@@ -123,18 +123,18 @@ class _Copy:
         elif cut:
             regions = []
             for file in names.values():
-                own = sorted((s for s in stretches if s.file == file), key=lambda s: s.start)
-                regions.append(own[0]._replace(end=max(s.end for s in own), text=""))
+                segs = sorted((s for s in stretches if s.file == file), key=lambda s: s.start)
+                regions.append(segs[0]._replace(end=max(s.end for s in segs), text=""))
         else:
-            regions = [own._replace(text="") for own in stretches if not own.is_ignored]
+            regions = [s._replace(text="") for s in stretches if not s.is_ignored]
         if glm not in self.files and stretches:
             self.skipped["Sets scored without their GLM, which this copy lacks"].append(name)
         rules = read_glm(self.files[glm]) if glm in self.files else []
         recognised = [
             replace(u, is_uncut=cut or (u.audio.end or 0) - u.audio.start > _LONGEST)
-            for u in self.heard(regions, path, name)
+            for u in self.speech(regions, path, name)
         ]
-        return recognised, [*self.heard(stretches, path, name)], TimedReference(stretches, rules)
+        return recognised, [*self.speech(stretches, path, name)], TimedReference(stretches, rules)
 
 
 def _at_most(shows: list[list[Utterance]], hours: float | None, seed: int) -> list[Utterance]:
@@ -176,13 +176,13 @@ def prepare(
         for name, (stem, _, _) in _TESTS.items()
         if f"{stem}.stm" in copy.files
     }
-    test = {name: own for name, (own, _, _) in found.items() if own}
+    test = {name: part for name, (part, _, _) in found.items() if part}
     if not (shows and test):
         lacking = " (no training show)" * bool(test) + " (no evaluation set)" * bool(shows)
         raise InputError(not_found(tree, _HOLDS) + lacking)
     dev = []
     if path := next((copy.files[name] for name in _DEV if name in copy.files), None):
-        dev = [u for u in copy.heard(read_stm(path), path, "dev96") if u.words]
+        dev = [u for u in copy.speech(read_stm(path), path, "dev96") if u.words]
         dev = [
             replace(u, group=u.speaker)
             for u in dev
@@ -201,8 +201,8 @@ def prepare(
         if len({u.group for u in train}) < 3:
             train = [replace(u, group=u.speaker) for u in train]
         train, dev = held_out(train, 0.03, seed, tree, notes)
-    for what, places in copy.skipped.items():
-        notes += skipped_note(what, [*dict.fromkeys(places)])
+    for what, origins in copy.skipped.items():
+        notes += skipped_note(what, [*dict.fromkeys(origins)])
     model = optional_path(lm)
     return Corpus(
         train,

@@ -145,7 +145,7 @@ def prepare(
         return _generate(folder, clean, noises, copies, seed)
 
     splits = {"train": clean.train, "dev": clean.dev, "test": clean.test["test"]}
-    originals = {(split, u.id): u for split, own in splits.items() for u in own}
+    originals = {(split, u.id): u for split, part in splits.items() for u in part}
     sources = [Path(u.audio.path) for u in originals.values()]
     key = folder_key([copies, seed, [*originals]], [*paths, *sources])
     folder, sets = (cache / f"noisy_an4-{key}").absolute(), defaultdict(list)

@@ -90,7 +90,7 @@ def prepare(cache: Path, *, root: str | Path | None = None, seed: int = 0) -> Co
     alone = [next(iter(pair.values())) for pair in files.values() if len(pair) == 1]
     notes += skipped_note("Sentences skipped, as they lack their audio or their labels", alone)
 
-    core, dev = ([u for u in parts["test"] if u.speaker in own.split()] for own in (_CORE, _DEV))
+    core, dev = ([u for u in parts["test"] if u.speaker in ids.split()] for ids in (_CORE, _DEV))
     expected = [
         Expected("training", parts["train"], 3696, 462, 3.1),
         Expected("development", dev, 400, 50),
@@ -105,7 +105,7 @@ def prepare(cache: Path, *, root: str | Path | None = None, seed: int = 0) -> Co
             "This copy lacks the development or core speakers, so training ones are held out."
         )
         train, dev = held_out(train, 0.1, seed, tree, notes)
-    test = {name: own for name, own in (("core", core), ("full", parts["test"])) if own}
+    test = {name: part for name, part in (("core", core), ("full", parts["test"])) if part}
     phones = tuple(sorted({phone for u in train for phone in u.words}))
     return Corpus(
         train,

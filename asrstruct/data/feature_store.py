@@ -126,14 +126,14 @@ class FeatureStore:
                     else reader.read(source, rate)[0]
                 )
                 changes = {change, *(others[key][1] for key in found)}
-                heard = {own: own(samples, rate, row) if own else samples for own in changes}
-                for key, own in found.items():
-                    own.append(compute(others[key][0], heard[others[key][1]]))
-                yield compute(config, heard[change])
-            for key, own in found.items():
+                copies = {c: c(samples, rate, row) if c else samples for c in changes}
+                for key, features in found.items():
+                    features.append(compute(others[key][0], copies[others[key][1]]))
+                yield compute(config, copies[change])
+            for key, features in found.items():
                 files[key].parent.mkdir(parents=True, exist_ok=True)
                 with atomic_file(files[key]) as path:
-                    _write_frames(key, own, path)
+                    _write_frames(key, features, path)
 
         try:
             return cls(cache, config, inputs, shards, frames, make)
@@ -158,11 +158,11 @@ class FeatureStore:
             return config.joined([source[row] for source in sources])
 
         def frames(rows: Sequence[int], backoffs: list[str]) -> Iterator[Tensor]:
-            for speaker, own in itertools.groupby(rows, speakers.__getitem__):
+            for speaker, run in itertools.groupby(rows, speakers.__getitem__):
                 unseen = config if speaker[1] is None else config.without(speaker[1])
                 fitted = unseen.fitted(map(joined, rows_of[speaker]))
                 backoffs += [fitted.backoff] if fitted.backoff else []
-                yield from (fitted.convert(joined(row)) for row in own)
+                yield from (fitted.convert(joined(row)) for row in run)
 
         keys, groups = [source.key for source in sources], [*rows_of.values()]
         shards = cut(groups, [*map(len, groups)], _SHARD_UTTERANCES, _MOST_SHARDS)

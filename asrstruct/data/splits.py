@@ -67,8 +67,8 @@ def subset(
     left, chosen = 3600 * hours, set[str]()
     count = max(round(left / _SPEAKER_SECONDS), MIN_SPEAKERS)
     for first in range(0, len(speakers), count):
-        own = [_shuffled(ids[speaker], seed) for speaker in speakers[first : first + count]]
-        for key in filter(None, itertools.chain.from_iterable(itertools.zip_longest(*own))):
+        queues = [_shuffled(ids[speaker], seed) for speaker in speakers[first : first + count]]
+        for key in filter(None, itertools.chain.from_iterable(itertools.zip_longest(*queues))):
             if left > 0 or len(chosen) < MIN_SPEAKERS:
                 chosen.add(key)
                 left -= seconds(by_id[key])

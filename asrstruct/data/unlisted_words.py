@@ -77,18 +77,18 @@ class _Guesser:
     def _part(self, part: str) -> tuple[str, ...]:
         if part not in self._lexicon:
             part = "".join(map(self._letter, part))
-        if ways := self._lexicon.pronunciations(part):
-            return ways[0]
+        if variants := self._lexicon.pronunciations(part):
+            return variants[0]
         # A number is not said digit by digit, so it has no guess.
-        is_spelled = all(self._rules.knows(letter) and not letter.isdigit() for letter in part)
-        return self._rules(part) if is_spelled else ()
+        can_guess = all(self._rules.knows(letter) and not letter.isdigit() for letter in part)
+        return self._rules(part) if can_guess else ()
 
     def __call__(self, word: str) -> tuple[str, ...]:
         """No phones for a marker such as ``[laugh]``, or unless every part has some."""
         if _MARKER.fullmatch(word):
             return ()
-        if ways := self._lexicon.pronunciations(word):
-            return ways[0]
+        if variants := self._lexicon.pronunciations(word):
+            return variants[0]
         parts = [*map(self._part, _PART.findall(word.casefold().replace("\u2019", "'")))]
         return tuple(phone for part in parts for phone in part) if all(parts) else ()
 
@@ -98,14 +98,14 @@ def pronounced(transcripts: Iterable[Transcribed], lexicon: Lexicon) -> list[Unl
     guess = _Guesser(lexicon)
     listed = (lexicon.pronunciations(word)[0] for word in _NOISE_WORDS if word in lexicon)
     noise = next(listed, (SPOKEN_NOISE,))
-    guesses = ((own, guess(own.word)) for own in unlisted_words(transcripts, lexicon))
-    return [replace(own, phones=way or noise, is_noise=not way) for own, way in guesses]
+    guesses = ((new, guess(new.word)) for new in unlisted_words(transcripts, lexicon))
+    return [replace(new, phones=phones or noise, is_noise=not phones) for new, phones in guesses]
 
 
 def as_lexicon_text(words: Sequence[UnlistedWord]) -> str:
     """Lines that can be corrected and appended to the lexicon."""
     return "".join(
-        f"{own.word} {' '.join(own.phones)}  # {'spoken noise' if own.is_noise else 'guessed'}, "
-        f"{own.count} in training{f', first at {own.origin}' * bool(own.origin)}\n"
-        for own in words
+        f"{w.word} {' '.join(w.phones)}  # {'spoken noise' if w.is_noise else 'guessed'}, "
+        f"{w.count} in training{f', first at {w.origin}' * bool(w.origin)}\n"
+        for w in words
     )

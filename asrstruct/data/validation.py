@@ -74,13 +74,13 @@ def _likely_cause(missing: Sequence[str], lexicon: Lexicon) -> str:
     def most(found: Iterable[bool]) -> bool:
         return 2 * sum(found) > len(missing)
 
-    first, way = lexicon.words[0], lexicon.pronunciations(lexicon.words[0])[0]
-    phones = {p.casefold() for w in lexicon.words for own in lexicon.pronunciations(w) for p in own}
+    first, variant = lexicon.words[0], lexicon.pronunciations(lexicon.words[0])[0]
+    phones = {p.casefold() for w in lexicon.words for v in lexicon.pronunciations(w) for p in v}
     if most(word.casefold() in phones for word in missing):
         return (
             "they are among its phones, so its columns are in another order, or the transcripts "
             f"hold phones. Its first entry reads as the word '{first}' with the phones "
-            f"'{' '.join(way)}'; expected 'word phone ...'"
+            f"'{' '.join(variant)}'; expected 'word phone ...'"
         )
     bare = {_bare(word): word for word in lexicon.words}
     if most(alike := [_bare(word) in bare and bool(_bare(word)) for word in missing]):
@@ -112,9 +112,9 @@ def check_vocabulary(
         return
     missing = unlisted_words(transcripts, lexicon)
     said = Counter(word.casefold() for transcript in transcripts for word in transcript.words)
-    count, total = sum(own.count for own in missing), said.total()
+    count, total = sum(entry.count for entry in missing), said.total()
     if count > total / 2 or (count > total / 4 and len(missing) > len(said) / 2):
-        words = [own.word for own in missing]
+        words = [entry.word for entry in missing]
         problems += [
             f"{lexicon.path}: lacks most of the training words: {len(words):,} of {len(said):,}, "
             f"which are {100 * count / total:.0f}% of the text, such as {', '.join(words[:5])} "

@@ -42,36 +42,36 @@ class Counting:
 
     def words(self, reference: Text, hypothesis: Text, with_steps: bool = False) -> Alignment:
         """Only the counts are kept, unless ``with_steps``."""
-        said, heard = self._tokens(reference), self._tokens(hypothesis)
-        _require_short(said, heard, "words", MOST_PAIRS, reference)
+        ref, hyp = self._tokens(reference), self._tokens(hypothesis)
+        _require_short(ref, hyp, "words", MOST_PAIRS, reference)
         if self.as_sclite:
-            found = self._aligned(said, heard, reference, hypothesis)
+            found = self._aligned(ref, hyp, reference, hypothesis)
         elif with_steps or self.case_sensitive:
-            found = align_plainly(*([*map(self.folded, side)] for side in (said, heard)))
+            found = align_plainly(*([*map(self.folded, side)] for side in (ref, hyp)))
         else:
-            found = Alignment(count_errors(said, heard), (), ())
+            found = Alignment(count_errors(ref, hyp), (), ())
         return found if with_steps else Alignment(found.counts, (), ())
 
     def characters(self, reference: Text, hypothesis: Text) -> ErrorCounts:
         """Spaces are not characters."""
-        said, heard = self._tokens(reference), self._tokens(hypothesis)
+        ref, hyp = self._tokens(reference), self._tokens(hypothesis)
         if not self.as_sclite:
-            return self._character_edits("".join(said), "".join(heard), reference)
-        said, heard = [*self._spelled(said)], [*self._spelled(heard)]
-        _require_short(said, heard, "characters", MOST_PAIRS, reference)
-        return self._aligned(said, heard, reference, hypothesis).counts
+            return self._character_edits("".join(ref), "".join(hyp), reference)
+        ref, hyp = [*self._letters(ref)], [*self._letters(hyp)]
+        _require_short(ref, hyp, "characters", MOST_PAIRS, reference)
+        return self._aligned(ref, hyp, reference, hypothesis).counts
 
     def characters_with_spaces(
         self, reference: Text, hypothesis: Text, words: Alignment
     ) -> ErrorCounts:
         """The fewest edits. Under sclite's rules, what is right as a word is spelled right."""
         if not self.as_sclite:
-            said, heard = self._tokens(reference), self._tokens(hypothesis)
+            ref, hyp = self._tokens(reference), self._tokens(hypothesis)
         else:
-            steps = [s._replace(heard=s.said) if s.is_correct else s for s in words.steps]
-            said = [self._bare(step.said) for step in steps if step.said]
-            heard = [self._bare(step.heard) for step in steps if step.heard]
-        return self._character_edits(" ".join(said), " ".join(heard), reference)
+            steps = [s._replace(hyp=s.ref) if s.is_correct else s for s in words.steps]
+            ref = [self._bare(step.ref) for step in steps if step.ref]
+            hyp = [self._bare(step.hyp) for step in steps if step.hyp]
+        return self._character_edits(" ".join(ref), " ".join(hyp), reference)
 
     def folded(self, word: str) -> str:
         return word if self.case_sensitive else word.casefold()
@@ -87,11 +87,11 @@ class Counting:
         return kept
 
     def _aligned(
-        self, said: list[str], heard: list[str], reference: Text, hypothesis: Text
+        self, ref: list[str], hyp: list[str], reference: Text, hypothesis: Text
     ) -> Alignment:
         return align(
-            _network(said, reference),
-            _network(heard, hypothesis),
+            _network(ref, reference),
+            _network(hyp, hypothesis),
             optional_words=self.optional_words,
             fragments=self.fragments,
             case_sensitive=self.case_sensitive,
@@ -100,7 +100,7 @@ class Counting:
     def _bare(self, word: str) -> str:
         return word[1:-1] if self.optional_words and is_optional(word) else word
 
-    def _spelled(self, words: list[str]) -> Iterator[str]:
+    def _letters(self, words: list[str]) -> Iterator[str]:
         for word in words:
             if len(word) <= 1:
                 yield word
@@ -109,12 +109,12 @@ class Counting:
             else:
                 yield from word
 
-    def _character_edits(self, said: str, heard: str, reference: Text) -> ErrorCounts:
+    def _character_edits(self, ref: str, hyp: str, reference: Text) -> ErrorCounts:
         if not self.case_sensitive:  # casefold would make two letters of ß
-            said, heard = said.lower(), heard.lower()
-        _require_short(said, heard, "characters", MOST_CHARACTER_PAIRS, reference)
-        edits = Counter(edit[0] for edit in Levenshtein.editops(said, heard).as_list())
-        return ErrorCounts(len(said), edits["replace"], edits["delete"], edits["insert"])
+            ref, hyp = ref.lower(), hyp.lower()
+        _require_short(ref, hyp, "characters", MOST_CHARACTER_PAIRS, reference)
+        edits = Counter(edit[0] for edit in Levenshtein.editops(ref, hyp).as_list())
+        return ErrorCounts(len(ref), edits["replace"], edits["delete"], edits["insert"])
 
 
 def _sclite_tokens(text: str) -> list[str]:
@@ -143,11 +143,11 @@ def _network(words: list[str], text: Text) -> Network:
 
 
 def _require_short(
-    said: Sequence[str], heard: Sequence[str], unit: str, limit: int, reference: Text
+    ref: Sequence[str], hyp: Sequence[str], unit: str, limit: int, reference: Text
 ) -> None:
-    if len(said) * len(heard) > limit:
+    if len(ref) * len(hyp) > limit:
         side = round(limit**0.5)
         raise InputError(
-            f"{reference.origin}: {len(said):,} by {len(heard):,} {unit} is beyond the limit of "
+            f"{reference.origin}: {len(ref):,} by {len(hyp):,} {unit} is beyond the limit of "
             f"{side:,} by {side:,} for one utterance; split it"
         )

@@ -64,7 +64,7 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     rules = read_glm(request.glm) if request.glm else None
     if rules == []:
         warn(f"{request.glm}: has no rules")
-    pairings = [pair_up(reference, own, rules, not request.keep_hyphens) for own in hypotheses]
+    pairings = [pair_up(reference, file, rules, not request.keep_hyphens) for file in hypotheses]
     counting = _counting(request, reference, hypotheses, pairings)
     systems = [pairing.pairs for pairing in pairings]
     if request.skip_missing:
@@ -74,7 +74,7 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     with_steps = request.confusions or (request.cer and counting.as_sclite)
     alignments = [counting.words(*pair, with_steps=with_steps) for pair in texts[0]]
     counts = [alignment.counts for alignment in alignments]
-    if not any(own.words for own in counts):
+    if not any(count.words for count in counts):
         raise InputError(
             f"{reference.path}: no words to score against, read as {NAMES[reference.format]}"
         )
@@ -87,14 +87,14 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
         warn("speakers are used only with --by-speaker or --resample speakers")
     speakers = _speakers(request, systems[0]) if needs_speakers else []
 
-    def units(own: list[ErrorCounts]) -> list[ErrorCounts]:
+    def units(errors: list[ErrorCounts]) -> list[ErrorCounts]:
         if request.resample == "utterances":
-            return own
-        return [*map(summary.total, summary.grouped(own, speakers).values())]
+            return errors
+        return [*map(summary.total, summary.grouped(errors, speakers).values())]
 
-    def characters(own: list[ErrorCounts]) -> dict[str, Any]:
-        interval = {"interval": summary.interval(units(own))} if request.interval else {}
-        return {**summary.character_figures(summary.total(own)), **interval}
+    def characters(errors: list[ErrorCounts]) -> dict[str, Any]:
+        interval = {"interval": summary.interval(units(errors))} if request.interval else {}
+        return {**summary.character_figures(summary.total(errors)), **interval}
 
     figures = _totals(counts, pairings[0])
     if request.interval or request.against:
@@ -186,9 +186,9 @@ def _speakers(request: Request, pairs: Sequence[Pair]) -> list[str]:
             raise InputError(f"{request.reference}: names its own speakers, so leave out --utt2spk")
         return [pair.speaker or "" for pair in pairs]
     if request.utt2spk is None:
-        pronunciations: dict[str, str] = {}
+        spellings: dict[str, str] = {}
         names = (_field(pair, request.speaker_field) for pair in pairs)
-        return [pronunciations.setdefault(name.casefold(), name) for name in names]
+        return [spellings.setdefault(name.casefold(), name) for name in names]
     listed = {
         k: " ".join(name) for k, (_, name) in read_transcripts(request.utt2spk).items() if name
     }

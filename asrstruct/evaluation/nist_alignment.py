@@ -24,10 +24,10 @@ _TOKEN = re.compile(r"[{}/]|[^\s{}/]+")
 
 
 class Step(NamedTuple):
-    """A deletion has no ``heard`` word, and an insertion no ``said`` one."""
+    """A deletion has no ``hyp`` word, and an insertion no ``ref`` one."""
 
-    said: str | None
-    heard: str | None
+    ref: str | None
+    hyp: str | None
     is_correct: bool
 
 
@@ -120,9 +120,9 @@ def align(
             spellings[word] = bare if case_sensitive else bare.casefold()
             alone[word] = 3 if bare == word else 2
     return _alignment(
-        Step(said, heard, is_match or (None in (said, heard) and 2 in (alone[said], alone[heard])))
-        for said, heard, is_match in _steps(reference, hypothesis, spellings, alone, fragments, 4)
-        if {said, heard} != {None, EMPTY}
+        Step(ref, hyp, is_match or (None in (ref, hyp) and 2 in (alone[ref], alone[hyp])))
+        for ref, hyp, is_match in _steps(reference, hypothesis, spellings, alone, fragments, 4)
+        if {ref, hyp} != {None, EMPTY}
     )
 
 
@@ -177,10 +177,10 @@ def _matching(words: set[str], fragments: bool) -> dict[str, tuple[int, ...]]:
 def _alignment(found: Iterable[Step]) -> Alignment:
     steps = tuple(found)
     wrong = [step for step in steps if not step.is_correct]
-    dels, ins = sum(s.heard is None for s in wrong), sum(s.said is None for s in wrong)
+    dels, ins = sum(s.hyp is None for s in wrong), sum(s.ref is None for s in wrong)
     return Alignment(
         ErrorCounts(len(steps) - ins, len(wrong) - dels - ins, dels, ins),
-        tuple(step.said for step in steps if step.said is not None),
-        tuple(step.heard for step in steps if step.heard is not None),
+        tuple(step.ref for step in steps if step.ref is not None),
+        tuple(step.hyp for step in steps if step.hyp is not None),
         steps,
     )

@@ -36,15 +36,15 @@ def timed_parts(text: str, start: float, duration: float) -> list[tuple[str, flo
     """
     if not re.search("[ {]", text):
         return [(text, start + duration / 2)] * bool(text)
-    ways = [way.split() for way in re.sub("[{}]", " ", text).split("/")]
+    choices = [words.split() for words in re.sub("[{}]", " ", text).split("/")]
     parts = [
-        (part, round(start + n * (step := duration / len(way)), 3) + round(step, 3) / 2)
-        for way in ways
-        for n, part in enumerate(way)
+        (part, round(start + n * (step := duration / len(words)), 3) + round(step, 3) / 2)
+        for words in choices
+        for n, part in enumerate(words)
     ]
-    if len(ways) == 1 or not parts:
+    if len(choices) == 1 or not parts:
         return parts
-    return [(f"{{ {' / '.join(map(' '.join, ways))} }}", max(middle for _, middle in parts))]
+    return [(f"{{ {' / '.join(map(' '.join, choices))} }}", max(middle for _, middle in parts))]
 
 
 def share_out(

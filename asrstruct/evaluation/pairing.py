@@ -64,7 +64,7 @@ def pair_up(
     is_empty = not (hypothesis.utterances or hypothesis.stretches or hypothesis.words)
     pair = _by_time if reference.stretches and (hypothesis.words or is_empty) else _by_id
     found = pair(reference, hypothesis, rewriter(reference, "ref"), rewriter(hypothesis, "hyp"))
-    if found.extra and found.missing and all(own.hypothesis is None for own in found.pairs):
+    if found.extra and found.missing and all(p.hypothesis is None for p in found.pairs):
         raise InputError(
             f"{hypothesis.path}: none of its ids is in {reference.path} (they start with "
             f"'{found.extra[0][:80]}' and '{found.missing[0][:80]}'); they were read as "
@@ -77,8 +77,8 @@ def pair_up(
 def partners(keys: Collection[str], others: Collection[str]) -> dict[str, str]:
     """Each key's equal among ``others``, or else the only one that differs just in letter case."""
     left: dict[str, tuple[list[str], list[str]]] = defaultdict(lambda: ([], []))
-    for side, (own, rest) in enumerate([(keys, others), (others, keys)]):
-        for key in own:
+    for side, (ids, rest) in enumerate([(keys, others), (others, keys)]):
+        for key in ids:
             if key not in rest:
                 left[key.casefold()][side].append(key)
     alike = {a[0]: b[0] for a, b in left.values() if len(a) == len(b) == 1}
@@ -91,14 +91,14 @@ def _by_id(
     as_reference: Rewrite | None,
     as_hypothesis: Rewrite | None,
 ) -> Pairing:
-    said, heard = _texts(reference, as_reference), _texts(hypothesis, as_hypothesis)
-    partner = partners(said, heard)
+    refs, hyps = _texts(reference, as_reference), _texts(hypothesis, as_hypothesis)
+    partner = partners(refs, hyps)
     pairs = [
-        Pair(key, None, text, heard[partner[key]] if key in partner else None)
-        for key, text in said.items()
+        Pair(key, None, text, hyps[partner[key]] if key in partner else None)
+        for key, text in refs.items()
     ]
-    missing, used = [key for key in said if key not in partner], set(partner.values())
-    found = Pairing("utterance", pairs, missing, [key for key in heard if key not in used])
+    missing, used = [key for key in refs if key not in partner], set(partner.values())
+    found = Pairing("utterance", pairs, missing, [key for key in hyps if key not in used])
     if any(stretch.is_ignored for stretch in reference.stretches):
         found.warnings.append(
             f"{hypothesis.path} is not CTM, so its words in ignored stretches count as errors"
@@ -110,11 +110,11 @@ def _texts(file: TranscriptFile, rewrite: Rewrite | None) -> dict[str, Text]:
     """A recording's id is its name, with ``-`` and the channel if it has several."""
     same = rewrite or str
     whole = {
-        track: Text(" ".join(same(s.text) for s in own if not s.is_ignored), own[0].origin)
-        for track, own in _stretches(file).items()
+        track: Text(" ".join(same(s.text) for s in lines if not s.is_ignored), lines[0].origin)
+        for track, lines in _stretches(file).items()
     } | {
-        track: Text(" ".join(text for (text, _), _ in own), own[0][0].origin if own else "")
-        for track, own in _words(file, rewrite).items()
+        track: Text(" ".join(text for (text, _), _ in lines), lines[0][0].origin if lines else "")
+        for track, lines in _words(file, rewrite).items()
     }
     channels = Counter(name for name, _ in whole)
     return {
@@ -132,19 +132,19 @@ def _by_time(
     as_reference: Rewrite | None,
     as_hypothesis: Rewrite | None,
 ) -> Pairing:
-    said, heard = _stretches(reference), _words(hypothesis, as_hypothesis)
-    partner = _same_tracks(said, heard)
-    missing, used = [track for track in said if track not in partner], set(partner.values())
-    extra = [" ".join(track) for track in heard if track not in used]
+    refs, hyps = _stretches(reference), _words(hypothesis, as_hypothesis)
+    partner = _same_tracks(refs, hyps)
+    missing, used = [track for track in refs if track not in partner], set(partner.values())
+    extra = [" ".join(track) for track in hyps if track not in used]
     found, ignored = Pairing("recording", [], [" ".join(track) for track in missing], extra), 0
     speakers: dict[str, str] = {}
-    for track, stretches in said.items():
-        words = heard[partner[track]] if track in partner else []
-        for stretch, own in zip(stretches, share_out(words, stretches), strict=True):
+    for track, stretches in refs.items():
+        words = hyps[partner[track]] if track in partner else []
+        for stretch, share in zip(stretches, share_out(words, stretches), strict=True):
             if stretch.is_ignored:
-                ignored += len(own)
+                ignored += len(share)
                 continue
-            text = Text(" ".join(word.text for word in own), own[0].origin if own else "")
+            text = Text(" ".join(word.text for word in share), share[0].origin if share else "")
             found.pairs.append(
                 Pair(
                     f"{stretch.file} {stretch.channel} {stretch.start}",
@@ -158,18 +158,18 @@ def _by_time(
     return found
 
 
-def _same_tracks(said: Collection[Track], heard: Collection[Track]) -> dict[Track, Track]:
+def _same_tracks(refs: Collection[Track], hyps: Collection[Track]) -> dict[Track, Track]:
     """Channel 1 will do for A, and 2 for B."""
 
     def keys(tracks: Collection[Track]) -> dict[Track, Track]:
         return {(name.casefold(), channel.casefold()): (name, channel) for name, channel in tracks}
 
-    own, others = keys(said), keys(heard)
-    found = {track: others[key] for key, track in own.items() if key in others}
-    for (name, channel), track in own.items():
+    ref_keys, hyp_keys = keys(refs), keys(hyps)
+    found = {track: hyp_keys[key] for key, track in ref_keys.items() if key in hyp_keys}
+    for (name, channel), track in ref_keys.items():
         alias = (name, {"a": "1", "b": "2", "1": "a", "2": "b"}.get(channel, channel))
-        if track not in found and alias in others and alias not in own:
-            found[track] = others[alias]
+        if track not in found and alias in hyp_keys and alias not in ref_keys:
+            found[track] = hyp_keys[alias]
     return found
 
 
@@ -178,12 +178,12 @@ def _tracks(lines: Iterable[Line]) -> dict[Track, list[Line]]:
     folded = defaultdict(list)
     for line in lines:
         folded[line.file.casefold(), line.channel.casefold()].append(line)
-    return {(own[0].file, own[0].channel): own for own in folded.values()}
+    return {(group[0].file, group[0].channel): group for group in folded.values()}
 
 
 def _stretches(file: TranscriptFile) -> dict[Track, list[Stretch]]:
     tracks = _tracks(file.stretches).items()
-    return {track: sorted(own, key=lambda stretch: stretch.start) for track, own in tracks}
+    return {track: sorted(lines, key=lambda stretch: stretch.start) for track, lines in tracks}
 
 
 def _words(file: TranscriptFile, rewrite: Rewrite | None) -> dict[Track, list[tuple[Text, float]]]:
@@ -195,7 +195,7 @@ def _words(file: TranscriptFile, rewrite: Rewrite | None) -> dict[Track, list[tu
             start = min((w.start for w in group if w.word not in ALTERNATION), default=start)
             groups.append((start, group))
         found = list[tuple[Text, float]]()
-        for _, group in sorted(groups, key=lambda own: own[0]):
+        for _, group in sorted(groups, key=lambda timed: timed[0]):
             parts = [part for word in group for part in _parts(word, rewrite)]
             if len(group) > 1:
                 parts = [(" ".join(text for text, _ in parts), max(time for _, time in parts))]

@@ -32,13 +32,13 @@ class PhoneScoring(Scoring):
     def folded(self, label: str) -> str:
         return self.classes.get(label, label)
 
-    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
+    def utterance(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> Scored:
         labelled, found, last = (
             self.segments[utterance.id],
             list[str](),
             RecognisedWord("", 0.0, 0.0),
         )
-        for one in [*heard, RecognisedWord("", labelled[-1].end, 0.0)]:
+        for one in [*hyp, RecognisedWord("", labelled[-1].end, 0.0)]:
             by_closure = SILENCE in map(self.folded, (last.word, one.word))
             if one.start - last.end > _LEAST_PAUSE and not (last.word and one.word and by_closure):
                 found.append(SILENCE)
@@ -50,22 +50,22 @@ class PhoneScoring(Scoring):
 
 @dataclass(frozen=True, kw_only=True)
 class Classification(PhoneScoring):
-    """Each segment gets the label of what was heard at its middle, or else silence."""
+    """Each segment gets the label of what was recognised at its middle, or else silence."""
 
     unit: str = "Classification"
 
-    def truths(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> list[str | None]:
+    def truths(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> list[str | None]:
         labelled = self.segments[utterance.id]
         ends = [one.end for one in labelled[:-1]]
-        return [labelled[bisect(ends, (one.start + one.end) / 2)].word for one in heard]
+        return [labelled[bisect(ends, (one.start + one.end) / 2)].word for one in hyp]
 
-    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
-        said, found, left = [], [], [*heard][::-1]
+    def utterance(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> Scored:
+        said, found, left = [], [], [*hyp][::-1]
         for label, start, end in self.segments[utterance.id]:
             while left and left[-1].end <= (start + end) / 2:
                 left.pop()
             said.append(self.folded(label))
-            is_heard = left and left[-1].start <= (start + end) / 2
-            found.append(self.folded(left[-1].word) if is_heard else SILENCE)
+            is_covered = left and left[-1].start <= (start + end) / 2
+            found.append(self.folded(left[-1].word) if is_covered else SILENCE)
         counts = ErrorCounts(len(said), sum(a != b for a, b in zip(said, found, strict=True)))
         return Scored(utterance.id, tuple(said), tuple(found), counts, utterance.group)

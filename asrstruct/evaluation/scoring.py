@@ -47,26 +47,24 @@ class Scoring:
 
     unit: str = "Word"
 
-    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
-        words = [one.word for one in heard]
+    def utterance(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> Scored:
+        words = [one.word for one in hyp]
         return Scored.of(utterance.id, utterance.words, words, utterance.group)
 
-    def truths(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> list[str | None]:
-        """What was really said for each word that was heard, in lower case; None for nothing."""
-        said, words = (
-            [w.casefold() for w in x] for x in (utterance.words, (h.word for h in heard))
-        )
+    def truths(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> list[str | None]:
+        """What was really said for each recognised word, in lower case; None for nothing."""
+        said, words = ([w.casefold() for w in x] for x in (utterance.words, (h.word for h in hyp)))
         if not said or not words:
             return [None] * len(words)
         return [truth or None for truth, word in kaldialign.align(said, words, "") if word]
 
     def test_set(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+        self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]
     ) -> list[Scored]:
         """The pieces of a recording that was cut are scored as one."""
         wholes: dict[str, list[Scored]] = defaultdict(list)
-        for utterance, own in zip(utterances, heard, strict=True):
-            wholes[utterance.piece_of or utterance.id].append(self.utterance(utterance, own))
+        for utterance, hyp in zip(utterances, hyps, strict=True):
+            wholes[utterance.piece_of or utterance.id].append(self.utterance(utterance, hyp))
         return [
             parts[0]._replace(id=key)
             if len(parts) == 1
@@ -80,7 +78,7 @@ class Scoring:
         ]
 
     def ctm(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+        self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]
     ) -> str | None:
         """A set's words as CTM, where its official scorer reads that."""
         return None

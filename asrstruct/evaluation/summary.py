@@ -20,19 +20,19 @@ def total(counts: Iterable[ErrorCounts]) -> ErrorCounts:
 
 def grouped(counts: Sequence[ErrorCounts], labels: Sequence[str]) -> dict[str, list[ErrorCounts]]:
     groups = defaultdict(list)
-    for label, own in zip(labels, counts, strict=True):
-        groups[label].append(own)
+    for label, count in zip(labels, counts, strict=True):
+        groups[label].append(count)
     return groups
 
 
 def speaker_table(groups: Mapping[str, Sequence[ErrorCounts]]) -> dict[str, dict[str, float]]:
     return {
         speaker: {
-            "utterances": len(own),
-            "wrong_utterances": sum(one.errors > 0 for one in own),
-            **total(own).to_json(),
+            "utterances": len(counts),
+            "wrong_utterances": sum(one.errors > 0 for one in counts),
+            **total(counts).to_json(),
         }
-        for speaker, own in sorted(groups.items())
+        for speaker, counts in sorted(groups.items())
     }
 
 
@@ -52,9 +52,9 @@ def confusions(
         if not step.is_correct
     )
     kinds: dict[str, list[dict[str, Any]]] = {"sub": [], "del": [], "ins": []}
-    for (said, heard), count in sorted(errors.items(), key=lambda own: (-own[1], str(own[0]))):
-        kind = "ins" if said is None else "del" if heard is None else "sub"
-        kinds[kind].append({"ref": said, "hyp": heard, "count": count})
+    for (ref, hyp), count in sorted(errors.items(), key=lambda item: (-item[1], str(item[0]))):
+        kind = "ins" if ref is None else "del" if hyp is None else "sub"
+        kinds[kind].append({"ref": ref, "hyp": hyp, "count": count})
     return {kind: rows[: top or None] for kind, rows in kinds.items()}
 
 
@@ -65,18 +65,18 @@ def interval(*systems: Sequence[ErrorCounts]) -> list[float] | None:
     """
     if len(systems[0]) < 2:
         return None
-    columns = [[(own.errors, own.words) for own in system] for system in systems]
+    columns = [[(unit.errors, unit.words) for unit in system] for system in systems]
     totals = resampled_totals(np.hstack(columns))
     rates = 100 * totals[:, ::2] / np.maximum(totals[:, 1::2], 1)
     return np.percentile(rates[:, 0] - rates[:, 1:].sum(axis=1), [2.5, 97.5]).tolist()
 
 
-def comparison(own: Sequence[ErrorCounts], other: Sequence[ErrorCounts]) -> dict[str, Any]:
-    """``difference`` is in points of WER, and negative where ``own`` is the better."""
-    differences = [a.errors - b.errors for a, b in zip(own, other, strict=True)]
+def comparison(system: Sequence[ErrorCounts], other: Sequence[ErrorCounts]) -> dict[str, Any]:
+    """``difference`` is in points of WER, and negative where ``system`` is the better."""
+    differences = [a.errors - b.errors for a, b in zip(system, other, strict=True)]
     return {
-        "difference": total(own).wer - total(other).wer,
-        "interval": interval(own, other),
+        "difference": total(system).wer - total(other).wer,
+        "interval": interval(system, other),
         "p": sign_flip_p(differences),
         "better": sum(difference < 0 for difference in differences),
         "worse": sum(difference > 0 for difference in differences),

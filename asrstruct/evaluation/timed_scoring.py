@@ -35,22 +35,22 @@ class TimedReference:
     stretches: Sequence[Stretch]
     rules: Sequence[Rule]
 
-    def score(self, heard: Mapping[str, Sequence[RecognisedWord]]) -> Iterator[Scored]:
-        """``heard`` is by the STM's name for each recording, and timed from its start."""
+    def score(self, hyps: Mapping[str, Sequence[RecognisedWord]]) -> Iterator[Scored]:
+        """``hyps`` is by the STM's name for each recording, and timed from its start."""
         as_reference = rewriting(self.rules, "stm", "ref")
         as_hypothesis, recordings = rewriting(self.rules, "ctm", "hyp"), defaultdict(list)
         for stretch in sorted(self.stretches, key=lambda stretch: stretch.start):
             recordings[stretch.file].append(stretch)
         for file, stretches in recordings.items():
-            words = sorted(heard.get(file, ()), key=lambda word: word.start)
+            words = sorted(hyps.get(file, ()), key=lambda word: word.start)
             tokens = [
                 x for w, a, b in words for x in timed_parts(as_hypothesis(w), a, round(b - a, 6))
             ]
             shares = share_out(tokens, stretches)
-            for number, (stretch, own) in enumerate(zip(stretches, shares, strict=True), 1):
+            for number, (stretch, share) in enumerate(zip(stretches, shares, strict=True), 1):
                 if not stretch.is_ignored:
                     reference = reference_network(stretch, as_reference(stretch.text))
-                    found = align(reference, Network(" ".join(own)))
+                    found = align(reference, Network(" ".join(share)))
                     focus = tuple(x for x in map(str.upper, stretch.labels) if _FOCUS.fullmatch(x))
                     line = (f"{file}-{number:04d}", reference.plain, found.hypothesis, found.counts)
                     yield Scored(*line, f"{file} {stretch.speaker}", focus)
@@ -64,33 +64,33 @@ class TimedScoring(Scoring):
 
     @staticmethod
     def _by_recording(
-        utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+        utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]
     ) -> dict[str, list[RecognisedWord]]:
         """Times are rounded as they are in the CTM file."""
         found = defaultdict(list)
-        for utterance, words in zip(utterances, heard, strict=True):
+        for utterance, words in zip(utterances, hyps, strict=True):
             for word, start, end in _worth_writing(words):
                 start, length = round(utterance.audio.start + start, 2), round(end - start, 2)
                 found[utterance.group].append(RecognisedWord(word, start, start + length))
         return found
 
-    def utterance(self, utterance: Utterance, heard: Sequence[RecognisedWord]) -> Scored:
+    def utterance(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> Scored:
         said = _worth_writing([RecognisedWord(word, 0, 0) for word in utterance.words])
-        pair = ([one.word for one in words] for words in (said, _worth_writing(heard)))
+        pair = ([one.word for one in words] for words in (said, _worth_writing(hyp)))
         return Scored.of(utterance.id, next(pair), next(pair), utterance.group)
 
     def test_set(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+        self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]
     ) -> list[Scored]:
-        return list(self.references[name].score(self._by_recording(utterances, heard)))
+        return list(self.references[name].score(self._by_recording(utterances, hyps)))
 
     def ctm(
-        self, name: str, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+        self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]
     ) -> str:
-        channels = {own.file: own.channel for own in self.references[name].stretches}
+        channels = {s.file: s.channel for s in self.references[name].stretches}
         return "".join(
             f"{file} {channels[file]} {start:.2f} {end - start:.2f} {word}\n"
-            for file, words in sorted(self._by_recording(utterances, heard).items())
+            for file, words in sorted(self._by_recording(utterances, hyps).items())
             for word, start, end in sorted(words, key=lambda word: word.start)
         )
 

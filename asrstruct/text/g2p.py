@@ -32,10 +32,10 @@ def _aligned(letters: NDArray, phones: NDArray, scores: NDArray, size: int) -> N
     best, steps = np.full((count, length + 3), -np.inf), []
     best[:, 2] = 0
     for letter in letters.T:
-        ways = np.stack([best[:, 2 - n : length + 3 - n] for n in range(3)])
-        ways += scores[letter[:, None], sounds]
-        steps.append(ways.argmax(0))
-        best[:, 2:] = ways.max(0)
+        totals = np.stack([best[:, 2 - n : length + 3 - n] for n in range(3)])
+        totals += scores[letter[:, None], sounds]
+        steps.append(totals.argmax(0))
+        best[:, 2:] = totals.max(0)
     rows, at, found = np.arange(count), np.full(count, length), []
     for step in reversed(steps):
         found.append(sounds[step[rows, at], rows, at])
@@ -50,35 +50,35 @@ class LetterToSound:
     """
 
     def __init__(self, entries: Sequence[tuple[str, Sequence[str]]]) -> None:
-        entries = [(word, way) for word, way in entries if 0 < len(way) <= 2 * len(word)]
+        entries = [(word, pron) for word, pron in entries if 0 < len(pron) <= 2 * len(word)]
         entries = entries[:: (len(entries) - 1) // _MOST_WORDS + 1 or 1]
-        phones = {*_commonest((way for _, way in entries), _MOST_PHONES)}
-        entries = [(word, way) for word, way in entries if phones.issuperset(way)]
+        phones = {*_commonest((pron for _, pron in entries), _MOST_PHONES)}
+        entries = [(word, pron) for word, pron in entries if phones.issuperset(pron)]
         letters = sorted(_commonest((word for word, _ in entries), _MOST_LETTERS))
         self._letters = {letter: number for number, letter in enumerate(letters, 1)}
-        self._phones = ["", *sorted({phone for _, way in entries for phone in way})]
+        self._phones = ["", *sorted({phone for _, pron in entries for phone in pron})]
         numbers, size = {p: n for n, p in enumerate(self._phones)}, len(self._phones)
         shapes: dict[tuple[int, int], list[list[int]]] = {}
-        for word, way in entries:
-            row = [*(self._letters.get(x, 0) for x in word), *map(numbers.__getitem__, way)]
-            shapes.setdefault((len(word), len(way)), []).append(row)
+        for word, pron in entries:
+            row = [*(self._letters.get(x, 0) for x in word), *map(numbers.__getitem__, pron)]
+            shapes.setdefault((len(word), len(pron)), []).append(row)
         groups = [np.split(np.array(rows), [length], 1) for (length, _), rows in shapes.items()]
 
         counts = np.full((len(letters) + 1, size * size), 1e-3)
-        for spelled, spoken in groups:
-            if spelled.shape == spoken.shape:
-                np.add.at(counts, (spelled, spoken), 1.0)
+        for graphemes, phonemes in groups:
+            if graphemes.shape == phonemes.shape:
+                np.add.at(counts, (graphemes, phonemes), 1.0)
         counts[:, 0] = counts.sum(1) / 10
         for stride in [max(len(entries) // _ROUND_WORDS, 1)] * _ROUNDS + [1]:
             scores = np.log(counts / counts.sum(1, keepdims=True))
             sounds = [_aligned(a[::stride], b[::stride], scores, size) for a, b in groups]
             counts[:] = 1e-3
-            for (spelled, _), own in zip(groups, sounds, strict=True):
-                np.add.at(counts, (spelled[::stride], own), 1.0)
+            for (graphemes, _), aligned in zip(groups, sounds, strict=True):
+                np.add.at(counts, (graphemes[::stride], aligned), 1.0)
         contexts = np.concatenate([np.zeros(0, np.int64), *(self._contexts(a) for a, _ in groups)])
         order = contexts.argsort(kind="stable")
         self._seen = contexts[order]
-        self._sounds = np.concatenate([order[:0], *(own.ravel() for own in sounds)])[order]
+        self._sounds = np.concatenate([order[:0], *(aligned.ravel() for aligned in sounds)])[order]
 
     @staticmethod
     def _contexts(letters: NDArray) -> NDArray:

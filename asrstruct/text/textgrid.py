@@ -43,8 +43,8 @@ def write_textgrid(
         filled = [*_filled(intervals, seconds)]
         lines = ['class = "IntervalTier"', f"name = {_quoted(name)}", *span(0, seconds)]
         lines.append(f"intervals: size = {len(filled)}")
-        for place, (text, start, end) in enumerate(filled, 1):
-            lines += block(f"intervals [{place}]:", [*span(start, end), f"text = {_quoted(text)}"])
+        for index, (text, start, end) in enumerate(filled, 1):
+            lines += block(f"intervals [{index}]:", [*span(start, end), f"text = {_quoted(text)}"])
         items += block(f"item [{number}]:", lines)
     header = ['File type = "ooTextFile"', 'Object class = "TextGrid"', "", *span(0, seconds)]
     header += ["tiers? <exists>", f"size = {len(tiers)}"]

@@ -49,8 +49,8 @@ def read_transcript_files(
     given = [reference_format, *[hypothesis_format] * len(hypotheses)]
     contents = [list(read_lines(path)) for path in paths]
     fitting = [
-        [own] if own else _formats(lines, is_reference=not n)
-        for n, (own, lines) in enumerate(zip(given, contents, strict=True))
+        [name] if name else _formats(lines, is_reference=not n)
+        for n, (name, lines) in enumerate(zip(given, contents, strict=True))
     ]
     files: list[TranscriptFile] = []
     for n, (path, lines, flag) in enumerate(zip(paths, contents, flags, strict=True)):
@@ -81,14 +81,14 @@ def _formats(lines: Lines, is_reference: bool) -> list[str]:
     if any(_DECIMAL.fullmatch(row[2]) for row in timed["ctm"]):  # that is no speaker's name
         del timed["stm"]
     name = max(timed, key=lambda name: (len(timed[name]), (name == "stm") == is_reference))
-    own, ids_are_distinct = timed[name], len({row[0] for row in rows}) == len(rows)
-    times = (time for row in own for time in (row[3:5] if name == "stm" else row[2:4]))
-    if 2 * len(own) >= len(rows) and any(map(_DECIMAL.fullmatch, times)):
+    fits, ids_are_distinct = timed[name], len({row[0] for row in rows}) == len(rows)
+    times = (time for row in fits for time in (row[3:5] if name == "stm" else row[2:4]))
+    if 2 * len(fits) >= len(rows) and any(map(_DECIMAL.fullmatch, times)):
         return [name]
     ids = [key for line in texts[:_LINES_JUDGED] if (key := trn_id(line))]
     if not ids or 2 * len(ids) < len(rows):
         # Whole numbers may be times, or else words, as in a task of digit strings.
-        if not own or len(own) < len(rows) or any("".join(row[1:]).isdigit() for row in own):
+        if not fits or len(fits) < len(rows) or any("".join(row[1:]).isdigit() for row in fits):
             return ["kaldi"]
         return ["kaldi", name] if ids_are_distinct else [name]
     are_like_words = not any(re.search(r"[\d_-]", key) for key in ids)
@@ -114,17 +114,17 @@ def _fits_ctm(row: list[str]) -> bool:
     return 5 <= len(row) <= 8 and all(time == "*" or abs(seconds(time)) >= 0 for time in row[2:4])
 
 
-def _settled(path: Path, own: list[str], other: list[str], flag: str) -> str:
+def _settled(path: Path, fits: list[str], other: list[str], flag: str) -> str:
     """Of two formats that fit, the one that goes with the other file's."""
-    partner = {"stm": "ctm", "ctm": "stm", "trn": "trn"}.get(own[-1])
-    if len(own) == 1 or other == [partner]:
-        return own[-1]
+    partner = {"stm": "ctm", "ctm": "stm", "trn": "trn"}.get(fits[-1])
+    if len(fits) == 1 or other == [partner]:
+        return fits[-1]
     if partner not in other:
         return "kaldi"
     cause = "end in a word in brackets" if partner == "trn" else "hold numbers that may be times"
     raise InputError(
-        f"{path}: may be Kaldi text or {NAMES[own[1]]}, since its lines start with distinct ids "
-        f"but {cause}; give {flag} kaldi or {flag} {own[1]}"
+        f"{path}: may be Kaldi text or {NAMES[fits[1]]}, since its lines start with distinct ids "
+        f"but {cause}; give {flag} kaldi or {flag} {fits[1]}"
     )
 
 

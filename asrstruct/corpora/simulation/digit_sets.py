@@ -81,7 +81,7 @@ def conditions(noises: Noises, snrs: Iterable[int], channel: str | None = None) 
 def load_or_generate(folder: Path, design: Callable[[], Design], notes: list[str]) -> Corpus:
     """The corpus in ``folder``. ``design`` is called only if that is missing or incomplete."""
     folder = folder.absolute()
-    return _corpus(folder, records_of(folder, lambda own: _generate(design(), own)), notes)
+    return _corpus(folder, records_of(folder, lambda path: _generate(design(), path)), notes)
 
 
 def _dev_conditions(design: Design) -> list[Condition]:

@@ -36,7 +36,7 @@ def spoken_words(text: str) -> tuple[str, ...]:
     """Upper case, with no markup or punctuation, hyphenated words split, and letters as ``U.``."""
     # "I." after a word in lower case ends a sentence.
     text = _NOISE.sub(" ", re.sub(r"(?<=[a-z] I)\.", "", text).upper())
-    text = _LETTER.sub(lambda own: f" {own[1]}.{chr(39) + 'S' if own[2] else ''} ", text)
+    text = _LETTER.sub(lambda m: f" {m[1]}.{chr(39) + 'S' if m[2] else ''} ", text)
     return tuple(
         word if len(word) == 2 or word in _ABBREVIATIONS else word.removesuffix(".")
         for word in _WORD.findall(re.sub(r"(?<=[\w.])-+(?=\w)|--+", " ", text))

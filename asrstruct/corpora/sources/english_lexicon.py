@@ -28,7 +28,7 @@ class GuessingLexicon(Lexicon):
     @cached_property
     def _guess(self) -> LetterToSound:
         listed = self._pronunciations.items()
-        return LetterToSound([(word, ways[0]) for word, ways in listed if "." not in word])
+        return LetterToSound([(word, variants[0]) for word, variants in listed if "." not in word])
 
     @cached_property
     def _asked(self) -> dict[str, list[tuple[str, ...]]]:
@@ -37,7 +37,7 @@ class GuessingLexicon(Lexicon):
     def _part(self, part: str) -> tuple[str, ...]:
         part = _DIGITS[int(part)] if part.isdigit() else part
         known = (
-            way for key in (part, part.rstrip(".")) for way in self._pronunciations.get(key, ())
+            pron for key in (part, part.rstrip(".")) for pron in self._pronunciations.get(key, ())
         )
         return next(known, None) or self._guess(part) or self._spelled_out(part)
 
@@ -47,13 +47,13 @@ class GuessingLexicon(Lexicon):
 
     def pronunciations(self, word: str) -> list[tuple[str, ...]]:
         if word not in self._asked:
-            ways = super().pronunciations(word)
-            if not ways:
+            variants = super().pronunciations(word)
+            if not variants:
                 plain = unicodedata.normalize("NFKD", word.casefold())
                 plain = "".join(x for x in plain if not unicodedata.combining(x))
-                way = tuple(phone for part in _PART.findall(plain) for phone in self._part(part))
-                ways = [way] if way else []
-            self._asked[word] = ways
+                guess = tuple(phone for part in _PART.findall(plain) for phone in self._part(part))
+                variants = [guess] if guess else []
+            self._asked[word] = variants
         return list(self._asked[word])
 
     def with_words(self, entries: Iterable[tuple[str, Sequence[str]]]) -> Lexicon:
@@ -64,7 +64,7 @@ class GuessingLexicon(Lexicon):
 
     def __reduce__(self) -> tuple[type[Lexicon], tuple[object, ...]]:
         """Another process needs only the words that the run uses."""
-        return Lexicon, ([(w, way) for w, ways in self._asked.items() for way in ways], self.path)
+        return Lexicon, ([(w, p) for w, prons in self._asked.items() for p in prons], self.path)
 
 
 def _unstressed(path: str | Path | None) -> tuple[list[tuple[str, list[str]]], Path]:
@@ -73,10 +73,10 @@ def _unstressed(path: str | Path | None) -> tuple[list[tuple[str, list[str]]], P
     entries = [
         (
             word,
-            [phone[:-1] if phone[-1] in "012" and phone[0].isalpha() else phone for phone in way],
+            [phone[:-1] if phone[-1] in "012" and phone[0].isalpha() else phone for phone in pron],
         )
         for word in listed.words
-        for way in listed.pronunciations(word)
+        for pron in listed.pronunciations(word)
     ]
     return entries, listed.path
 

@@ -17,8 +17,8 @@ _FILES_TRIED, _BYTES_TRIED = 3, 1 << 16
 
 def looks_swapped(samples: NDArray) -> bool:
     """Whether 16-bit samples are smoother with their bytes swapped, which turns speech to noise."""
-    own, other = (np.abs(np.diff(x.astype(np.int64))).sum() for x in (samples, samples.byteswap()))
-    return bool(other < own)
+    kept, other = (np.abs(np.diff(x.astype(np.int64))).sum() for x in (samples, samples.byteswap()))
+    return bool(other < kept)
 
 
 def _kind(path: Path) -> str:
@@ -38,12 +38,12 @@ def sources(paths: Iterable[Path], rate: int) -> dict[Path, AudioSource]:
     found: dict[Path, AudioSource] = {}
     for path in paths:
         folders[path.parent, path.suffix].append(path)
-    for own in folders.values():
-        tried = own[:: max(len(own) // _FILES_TRIED, 1)][:_FILES_TRIED]
+    for files in folders.values():
+        tried = files[:: max(len(files) // _FILES_TRIED, 1)][:_FILES_TRIED]
         kind = Counter(map(_kind, tried)).most_common(1)[0][0]
         raw_rate = None if kind == "header" else rate
         found |= {
-            p: AudioSource(str(p), raw_rate=raw_rate, raw_big_endian=kind == "big") for p in own
+            p: AudioSource(str(p), raw_rate=raw_rate, raw_big_endian=kind == "big") for p in files
         }
     return found
 

@@ -13,15 +13,15 @@ _CHECKED_WORDS = 1_000_000
 
 
 def extra_text(
-    places: list[str] | str | Path | None, words: Callable[[str], Sequence[str]], most_words: int
+    paths: list[str] | str | Path | None, words: Callable[[str], Sequence[str]], most_words: int
 ) -> ExtraText | None:
     """The text in these files and folders. Its start is read, so that a bad file shows early."""
     files = []
-    named = places if isinstance(places, list) else [str(places)] if places else []
-    for place in map(user_path, named):
-        if not (own := [place] if place.is_file() else sorted(files_under(place))):
-            raise InputError(not_found(place, "text files, for corpus.text"))
-        files += own
+    named = paths if isinstance(paths, list) else [str(paths)] if paths else []
+    for path in map(user_path, named):
+        if not (found := [path] if path.is_file() else sorted(files_under(path))):
+            raise InputError(not_found(path, "text files, for corpus.text"))
+        files += found
     if not files:
         return None
     if not sum(map(len, ExtraText(files, str.split, 0).sentences(_CHECKED_WORDS))):

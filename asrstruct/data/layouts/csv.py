@@ -130,28 +130,28 @@ def _count_recordings(lines: _Lines, separator: str) -> int:
 
 
 def _row(cells: list[str], header: _Header, origin: str) -> Row:
-    place = header.columns["audio"][0]
+    column = header.columns["audio"][0]
     if header.separator == "\t":
         # The tabs of empty cells at either end are lost, so the audio shows where the rest stand.
         found = [n for n, cell in enumerate(cells) if is_recording(cell)]
-        if found and place not in found:
-            cells = [""] * (place - found[0]) + cells[max(found[0] - place, 0) :]
+        if found and column not in found:
+            cells = [""] * (column - found[0]) + cells[max(found[0] - column, 0) :]
         cells = cells + [""] * (header.width - len(cells))
-    if any(cells[header.width :]) or len(cells) <= max(place, header.columns["text"][0]):
+    if any(cells[header.width :]) or len(cells) <= max(column, header.columns["text"][0]):
         raise InputError(
             f"{origin}: has {len(cells)} cells, but the table has {header.width} columns; "
             f"put text that holds {header.separator!r} in double quotes"
         )
-    own = {role: "".join(cells[n : n + 1]) for role, (n, _) in header.columns.items()}
-    if not own["audio"]:
+    values = {role: "".join(cells[n : n + 1]) for role, (n, _) in header.columns.items()}
+    if not values["audio"]:
         raise InputError(f"{origin}: names no audio file")
 
     def seconds(role: str) -> float | None:
-        if not own.get(role):
+        if not values.get(role):
             return None
-        if len(own[role]) > 40 or not (time := _TIME.fullmatch(own[role])):
+        if len(values[role]) > 40 or not (time := _TIME.fullmatch(values[role])):
             raise InputError(
-                f"{origin}: the {role} must be in seconds, such as 1.25, not '{own[role][:40]}'"
+                f"{origin}: the {role} must be in seconds, such as 1.25, not '{values[role][:40]}'"
             )
         hours, minutes, rest = (float((part or "0").replace(",", ".")) for part in time.groups())
         return (3600 * hours + 60 * minutes + rest) / header.columns[role][1]
@@ -159,6 +159,6 @@ def _row(cells: list[str], header: _Header, origin: str) -> Row:
     start, end, rounding = seconds("start"), seconds("end"), 0.0
     if start is not None and end is None and (duration := seconds("duration")):
         end, rounding = round(start + duration, 7), _ROUNDING
-    audio, words = Recording("", own["audio"], False, origin), own["text"].split()
-    names = (own.get("id", ""), own.get("speaker"))
+    audio, words = Recording("", values["audio"], False, origin), values["text"].split()
+    names = (values.get("id", ""), values.get("speaker"))
     return Row(audio, words, origin, *names, start or 0.0, end, rounding)

@@ -164,7 +164,7 @@ def _of_htk(script: Path | None, labels: Path | None, folder: Path, problems: li
     if labels is not None:
         return with_mlf(entries, labels, folder, problems)
     folders = sorted({Path(entry.path).parent for entry in entries})
-    files = [file for own in folders for file in find_files.entries(own)]
+    files = [file for parent in folders for file in find_files.entries(parent)]
     if entries and not any(file.suffix.lower() in TRANSCRIPT_SUFFIXES for file in files):
         raise InputError(
             f"{script}: there is no MLF beside this script, and no .lab beside what it lists; "

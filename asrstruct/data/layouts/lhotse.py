@@ -76,38 +76,38 @@ class _Reader:
     def _of_cut(self, cut: Record) -> Iterator[Row]:
         if "tracks" in cut:
             parts = [(track, track.record("cut")) for track in cut.records("tracks")]
-            heard = [
+            unpadded = [
                 part
                 for track, part in parts
                 if "PaddingCut" not in (track.text("type", ""), part.text("type", ""))
             ]
-            if len(heard) > 1:
+            if len(unpadded) > 1:
                 raise InputError(
                     f"{cut.origin}: a mix of several cuts exists only inside Lhotse; "
                     "write its audio with save_audios"
                 )
-            yield from (row for part in heard for row in self._of_cut(part))
+            yield from (row for part in unpadded for row in self._of_cut(part))
         elif not (supervisions := cut.records("supervisions")):
             self.remarks["unused"].append(cut.origin)
         elif "recording" not in cut:
             raise InputError(f"{cut.origin}: the cut has no recording; its features are not read")
         else:
             recording, held = cut.record("recording"), cut.integers("channel", 0)
-            for said in supervisions:
-                own = said.integers("channel") if "channel" in said else held
-                channels = own if {*own} <= {*held} else held
-                yield self._row(said, recording, channels, cut.seconds("start", 0.0))
+            for sup in supervisions:
+                named = sup.integers("channel") if "channel" in sup else held
+                channels = named if {*named} <= {*held} else held
+                yield self._row(sup, recording, channels, cut.seconds("start", 0.0))
 
-    def _row(self, said: Record, recording: Record, channels: list[int], offset: float) -> Row:
-        start = round(offset + said.seconds("start"), 7)
+    def _row(self, sup: Record, recording: Record, channels: list[int], offset: float) -> Row:
+        start = round(offset + sup.seconds("start"), 7)
         return Row(
-            self._audio(recording, channels, said.origin),
-            said.text("text").split(),
-            said.origin,
-            said.text("id"),
-            said.text("speaker", ""),
+            self._audio(recording, channels, sup.origin),
+            sup.text("text").split(),
+            sup.origin,
+            sup.text("id"),
+            sup.text("speaker", ""),
             start,
-            round(start + said.seconds("duration"), 7),
+            round(start + sup.seconds("duration"), 7),
             _ROUNDING,
         )
 

@@ -112,22 +112,22 @@ class Listing:
         names = _short_names({row.recording.location for row in rows if not row.recording.id})
         uses = Counter(row.recording.location for row in rows)
         for row in rows:
-            own = row.recording
-            name = own.id or names[own.location]
+            audio = row.recording
+            name = audio.id or names[audio.location]
             key = _token(row.id or name)
             if fault := time_fault(row.start, row.end):
                 problems.append(f"{row.origin}: '{key}' {fault}")
                 continue
-            if not row.id and uses[own.location] > 1:
+            if not row.id and uses[audio.location] > 1:
                 key += f"-{row.start * 1000:08.0f}"
             if key in listing.segments:
                 first = listing.segments[key].origin
                 problems.append(f"{row.origin}: duplicate id '{key}', first at {first}")
                 continue
-            known = listing.recordings.setdefault(name, replace(own, id=name))
-            if known.location != own.location:
+            known = listing.recordings.setdefault(name, replace(audio, id=name))
+            if known.location != audio.location:
                 problems.append(
-                    f"{row.origin}: {own.location} and {known.location} would both be '{name}'; "
+                    f"{row.origin}: {audio.location} and {known.location} would both be '{name}'; "
                     "rename one"
                 )
                 continue
@@ -167,6 +167,6 @@ def _short_names(paths: set[str]) -> dict[str, str]:
     parts = {path: (*PurePath(path).parent.parts[1:], PurePath(path).stem) for path in paths}
     distinct = len({*parts.values()})
     for depth in range(1, max(map(len, parts.values()), default=0) + 1):
-        if len({own[-depth:] for own in parts.values()}) == distinct:
-            return {path: _token("-".join(own[-depth:])) for path, own in parts.items()}
+        if len({names[-depth:] for names in parts.values()}) == distinct:
+            return {path: _token("-".join(names[-depth:])) for path, names in parts.items()}
     return {}

@@ -32,30 +32,30 @@ def with_label_files(
     labels = [file for file in files if file.suffix.lower() in TRANSCRIPT_SUFFIXES]
     for file in sorted(labels, key=lambda file: TRANSCRIPT_SUFFIXES.index(file.suffix.lower())):
         beside.setdefault((file.parent, _folded(file.stem)), file)
-    places = [(Path(entry.path).parent, _folded(_name(entry))) for entry in entries]
+    keys = [(Path(entry.path).parent, _folded(_name(entry))) for entry in entries]
     loose, claims = defaultdict(list), defaultdict(list)
-    for place in beside.keys() - {*places}:
-        loose[place[1]].append(beside[place])
-    for place in {*places} - beside.keys():
-        claims[place[1]].append(place)
+    for key in beside.keys() - {*keys}:
+        loose[key[1]].append(beside[key])
+    for key in {*keys} - beside.keys():
+        claims[key[1]].append(key)
     for name, claimants in claims.items():
         if len(claimants) == len(loose[name]) == 1:
             beside[claimants[0]] = loose.pop(name)[0]
 
     exact = {(file.parent, file.stem, file.suffix): file for file in labels}
     said: dict[ScriptEntry, _Said] = {}
-    for entry, place in zip(entries, places, strict=True):
-        if place not in beside:
+    for entry, key in zip(entries, keys, strict=True):
+        if key not in beside:
             problems.append(f"{entry.origin}: has no transcript, {_name(entry)}.txt or .lab")
             continue
         # Two recordings' names may differ in their case alone.
-        file = exact.get((place[0], _name(entry), beside[place].suffix), beside[place])
+        file = exact.get((key[0], _name(entry), beside[key].suffix), beside[key])
         try:
             line, words = read_label_file(file)
             said[entry] = (words, f"{file}:{line}")
         except InputError as error:
             problems += error.problems
-    unused = sorted(file for own in loose.values() for file in own)
+    unused = sorted(file for group in loose.values() for file in group)
     notes = [f"Text files without a recording: {len(unused)}, such as {u}." for u in unused[:1]]
     return Listing.of(_rows(entries, said, root, problems), problems, notes=notes)
 

@@ -25,7 +25,7 @@ _MAX_OVERSHOOT_SECONDS = 0.5
 class DataSet:
     """What could be read. ``seconds``, ``rates`` and ``recordings`` are by utterance id.
 
-    ``kinds`` has the first place of each kind of features, and under None that of audio.
+    ``kinds`` has the first origin of each kind of features, and under None that of audio.
     """
 
     transcripts: list[Transcript] = field(default_factory=list)
@@ -116,12 +116,12 @@ def _source(recording: Recording) -> AudioSource:
 
 def one_kind(sets: Sequence[DataSet], problems: list[str]) -> ParameterKind | None:
     """The kind of features that all the sets must share; None if they are audio."""
-    places: dict[ParameterKind | None, str] = {}
+    origins: dict[ParameterKind | None, str] = {}
     for data in sets:
-        places |= {kind: place for kind, place in data.kinds.items() if kind not in places}
-    first, *others = places or [None]
+        origins |= {kind: origin for kind, origin in data.kinds.items() if kind not in origins}
+    first, *others = origins or [None]
     problems += [
-        f"{places[kind]}: holds {kind or 'audio'}, but {places[first]} holds {first or 'audio'}; "
+        f"{origins[kind]}: holds {kind or 'audio'}, but {origins[first]} holds {first or 'audio'}; "
         "all recordings must be audio, or features of one kind"
         for kind in others
     ]
