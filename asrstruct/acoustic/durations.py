@@ -92,16 +92,9 @@ class Durations:
         expected, variances = states + per_state, np.full(len(logs), _TYPICAL**2)
         if sum(len(row) > 0 for row in logs) >= _MANY_WORDS:
             expected, variances = _from_phones(inventory, logs)
-        means = [
-            float(logs[word].sum() + _PRIOR_WORDS * expected[word])
-            / (len(logs[word]) + _PRIOR_WORDS)
-            for word in words
-        ]
+        counts = [len(row) + _PRIOR_WORDS for row in logs]
+        means = [float(logs[w].sum() + _PRIOR_WORDS * expected[w]) / counts[w] for w in words]
         longest = _MARGIN * math.exp(max(np.quantile(every, _COVERED), states.max()))
-        deviations = [
-            math.sqrt(
-                (np.square(row - mean).sum() + _PRIOR_WORDS * variance) / (len(row) + _PRIOR_WORDS)
-            )
-            for row, mean, variance in zip(logs, means, variances, strict=True)
-        ]
+        squares = [np.square(logs[w] - means[w]).sum() + _PRIOR_WORDS * variances[w] for w in words]
+        deviations = [math.sqrt(squares[w] / counts[w]) for w in words]
         return cls(math.ceil(longest), [*means, 0.0], [*deviations, _TYPICAL])

@@ -129,10 +129,8 @@ def open_parameters(path: str | Path) -> ParameterFile | None:
         elif base in ("IREFC", "DISCRETE") or "V" in name.split("_"):
             raise InputError(f"{path}: HTK features of the kind {name} are not read")
         else:
-            kind = ParameterKind(name, dim, period)
-            return ParameterFile(
-                Path(path), kind, frames, order, is_compressed, bool(code & _CHECKED)
-            )
+            kind, is_checked = ParameterKind(name, dim, period), bool(code & _CHECKED)
+            return ParameterFile(Path(path), kind, frames, order, is_compressed, is_checked)
     if fault:
         raise InputError(fault)
     return None

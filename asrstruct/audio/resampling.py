@@ -32,8 +32,5 @@ def resample(samples: np.ndarray, from_rate: int, to_rate: int) -> np.ndarray:
 
     ratio = Fraction(to_rate, from_rate).limit_denominator(_MAX_RATIO_TERM)
     waveform = torch.from_numpy(np.array(samples, dtype=np.float32))
-    return (
-        import_torchaudio()
-        .functional.resample(waveform, ratio.denominator, ratio.numerator, lowpass_filter_width=32)
-        .numpy()
-    )
+    convert = import_torchaudio().functional.resample
+    return convert(waveform, ratio.denominator, ratio.numerator, lowpass_filter_width=32).numpy()

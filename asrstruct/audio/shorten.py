@@ -147,9 +147,8 @@ def _mu_law_levels() -> NDArray:
     lowest = levels - (4 << (codes >> 4))
     table = np.zeros((_MOST_SHIFT + 1, 129), np.int32)
     for shift, row in enumerate(table):
-        kept = levels[
-            np.unique(np.searchsorted(lowest, range(0, 1 << 15, 8 << shift), "right") - 1)
-        ]
+        ranks = np.searchsorted(lowest, range(0, 1 << 15, 8 << shift), "right") - 1
+        kept = levels[np.unique(ranks)]
         row[: len(kept)] = kept
     return table
 
@@ -159,9 +158,8 @@ def shorten_blocks(path: Path, offset: int, name: str) -> Iterator[NDArray]:
     whole = np.asarray(np.memmap(path, np.uint8, "r"))[offset:]
     version, data = int(whole[4]) if len(whole) > 4 else 0, whole[5:]
     state = np.zeros(5, np.int64)
-    kind, channels, state[_SIZE], order, kept, skipped = (
-        _number(data, state, -1) for _ in range(6)
-    )
+    header = [_number(data, state, -1) for _ in range(6)]
+    kind, channels, state[_SIZE], order, kept, skipped = header
     sizes = (channels, _MOST_CHANNELS), (state[_SIZE], _MOST_IN_BLOCK)
     if state[_DAMAGED] or not all(0 < size <= most for size, most in sizes):
         raise InputError(f"{name}: the shorten stream is damaged or truncated")

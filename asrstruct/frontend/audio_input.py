@@ -47,10 +47,9 @@ def model_input(samples: NDArray, rate: int, model_rate: int) -> NDArray:
 def read_input(reader: AudioReader, source: AudioSource, model_rate: int) -> NDArray:
     """``model_input`` of a source, or the frames of a feature file."""
     samples, rate = reader.read(source)
-    is_frames = samples.ndim == 2
-    return (
-        reader.read(source, model_rate)[0] if is_frames else model_input(samples, rate, model_rate)
-    )
+    if samples.ndim == 2:
+        return reader.read(source, model_rate)[0]
+    return model_input(samples, rate, model_rate)
 
 
 class AudioInput:
@@ -73,11 +72,8 @@ class AudioInput:
         is_file = isinstance(audio, str | Path)
         samples, rate = AudioReader().read(str(audio)) if is_file else _checked(audio, sample_rate)  # type: ignore[arg-type]
         if not is_silent(found := model_input(samples, rate, self._rate), self._rate):
-            self._judge(
-                band_energies(_gain([(samples, rate)]) * samples, rate),
-                rate,
-                str(audio) if is_file else "the samples",
-            )
+            energies = band_energies(_gain([(samples, rate)]) * samples, rate)
+            self._judge(energies, rate, str(audio) if is_file else "the samples")
         return found
 
     def pieces(self, audio: Audio, sample_rate: int | None) -> Iterator[tuple[float, NDArray]]:

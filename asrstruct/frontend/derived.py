@@ -101,15 +101,10 @@ class DerivedFrontEnd(FrontEnd):
         return self.fitted([frames]).convert(frames)
 
     def for_speaker(self, recordings: Sequence[NDArray], sample_rate: int) -> FrontEnd:
-        adapted = self.holding(
-            sources=[s.for_speaker(recordings, sample_rate) for s in self.sources]
-        )
-        return adapted.fitted(
-            [
-                adapted.joined([s.compute_at(r, sample_rate) for s in adapted.sources])
-                for r in recordings
-            ]
-        )
+        sources = [source.for_speaker(recordings, sample_rate) for source in self.sources]
+        adapted = self.holding(sources=sources)
+        frames = ([source.compute_at(r, sample_rate) for source in sources] for r in recordings)
+        return adapted.fitted([*map(adapted.joined, frames)])
 
     def use(self, device: torch.device) -> None:
         for source in self.sources:

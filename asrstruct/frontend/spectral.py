@@ -55,12 +55,8 @@ class FeatureConfig(FrontEnd):
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in allowed:
                 problems.append(f"{name} must be one of {', '.join(allowed)}, not {value!r}")
-        for name, least in {
-            "sample_rate": 1000,
-            "num_filters": 4,
-            "num_ceps": 1,
-            "deltas": 0,
-        }.items():
+        minima = {"sample_rate": 1000, "num_filters": 4, "num_ceps": 1, "deltas": 0}
+        for name, least in minima.items():
             if type(value := getattr(self, name)) is not int or value < least:
                 problems.append(f"{name} must be a whole number of at least {least}, not {value!r}")
         if not problems:

@@ -72,14 +72,9 @@ class LstmLearner(nn.Module):
     def _embeddings(self, rows: Tensor) -> Tensor:
         shares = self.shares[rows]
         used = shares != 0
-        sizes = used.sum(1)
-        return embedding_bag(
-            self.members[rows][used],
-            self.parts,
-            sizes.cumsum(0) - sizes,
-            mode="sum",
-            per_sample_weights=shares[used],
-        )
+        members, sizes = self.members[rows][used], used.sum(1)
+        starts, weights = sizes.cumsum(0) - sizes, shares[used]
+        return embedding_bag(members, self.parts, starts, mode="sum", per_sample_weights=weights)
 
     def loss(self, sentences: Tensor, lengths: Tensor, share: slice = slice(None)) -> Tensor:
         """The term of a ``share`` of the sentences, in the batch's mean cross-entropy.

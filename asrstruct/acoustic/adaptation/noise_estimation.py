@@ -18,11 +18,9 @@ _EXPANSIONS = 3  # of the series, for each set of occupancies
 
 def clean_gaussians(model: Gmm, statics: int) -> tuple[Tensor, Tensor]:
     """Means and variances (gaussians * pdfs, orders, statics), of the front end's own frames."""
-    means = model.centre + model.deviation * model.means
-    variances = model.deviation.square() * model.variances
-    return means.flatten(0, 1).unflatten(1, (-1, statics)), variances.flatten(0, 1).unflatten(
-        1, (-1, statics)
-    )
+    means = (model.centre + model.deviation * model.means).flatten(0, 1)
+    variances = (model.deviation.square() * model.variances).flatten(0, 1)
+    return means.unflatten(1, (-1, statics)), variances.unflatten(1, (-1, statics))
 
 
 def compensated(model: Gmm, mismatch: Mismatch, noise: Noise) -> Gmm:

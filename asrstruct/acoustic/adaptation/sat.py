@@ -171,9 +171,8 @@ def train_adaptively(
         passes.frames = _Transformed(store, [matrices[speaker] for speaker in speakers])
         for _ in range(passes.settings.passes):
             model = passes.refine(model)[0]
-        alignments = {
-            row: torch.from_numpy(pdfs).long() for row, pdfs in passes.alignments.items()
-        } or alignments
+        latest = {row: torch.from_numpy(pdfs).long() for row, pdfs in passes.alignments.items()}
+        alignments = latest or alignments
     for backoff, count in Counter(backoff for _, backoff in found.values() if backoff).items():
         _logger.info("%d training speakers have little speech, and get %s", count, backoff)
     return passes.summarise(model, folds)

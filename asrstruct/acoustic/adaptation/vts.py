@@ -47,9 +47,8 @@ class WithNoise(TwoPass):
         found = [(start, -torch.inf)]
         for _ in range(self.iterations):
             noisy = compensated(model, mismatch, noise := found[-1][0])
-            total, *places = occupied(
-                self.part("bigram"), self.scale * noisy(frames[None], None)[0]
-            )
+            emissions = self.scale * noisy(frames[None], None)[0]
+            total, *places = occupied(self.part("bigram"), emissions)
             found.append((improve(model, noisy, mismatch, noise, frames, tuple(places)), total))
         return found
 
@@ -62,9 +61,8 @@ class WithNoise(TwoPass):
     def noise(self, frame: Tensor) -> Noise:
         """What ``convert`` put beside this frame."""
         count, statics, dim = self.components, self.cepstra.num_ceps, self.cepstra.dim
-        _, weights, means, variances, channel = frame.split(
-            [dim, count, count * statics, count * dim, statics]
-        )
+        sizes = [dim, count, count * statics, count * dim, statics]
+        _, weights, means, variances, channel = frame.split(sizes)
         return Noise(weights, means.view(count, -1), variances.view(count, -1, statics), channel)
 
 

@@ -64,10 +64,8 @@ class _Pass:
 
         def utterances() -> Iterator[Aligned]:
             for row in self.shards[shard]:
-                frames, words = (
-                    self.model.statistics(self.frames[row]).numpy(),
-                    self.transcripts[row],
-                )
+                frames = self.model.statistics(self.frames[row]).numpy()
+                words = self.transcripts[row]
                 if len(frames) < max(sum(map(self.model.inventory.shortest, words)), 1):
                     fit[2] += 1
                     continue

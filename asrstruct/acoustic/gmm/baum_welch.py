@@ -202,9 +202,8 @@ class BaumWelch:
         """Like ``improve``, but on the latest alignments while those are recent."""
         if not self.alignments or self._since_aligned >= _REALIGN_EVERY:
             return self.improve(model)
-        found = self._passes.fixed(
-            model, self.frames, self.alignments, partial(_fixed_counts, model)
-        )
+        collect = partial(_fixed_counts, model)
+        found = self._passes.fixed(model, self.frames, self.alignments, collect)
         self._since_aligned, statistics = self._since_aligned + 1, model.padded(found["statistics"])
         self._on_pass(math.nan)
         return self.settings.estimate(model, statistics), statistics[..., 0].sum(0)

@@ -37,10 +37,8 @@ def reestimate(model: Gmm, statistics: Tensor, variance_floor: float, smoothing:
     means, variances = _moments(statistics, _moments(pooled, parents, *frames), *frames)
     counts = statistics[..., 0] * (statistics[..., 0] > _LEAST_COUNT)
     counts[0] += counts.sum(0) == 0
-    weights = counts / counts.sum(0)
-    return model.with_mixtures(
-        weights.float(), means.float(), variances.clamp(min=variance_floor).float()
-    )
+    weights, variances = counts / counts.sum(0), variances.clamp(min=variance_floor)
+    return model.with_mixtures(weights.float(), means.float(), variances.float())
 
 
 def share_out(counts: Tensor, total: float, most: int) -> Tensor:

@@ -80,12 +80,10 @@ def _subset(passes: BaumWelch, order: NDArray, frames: int) -> list[int]:
     rows: list[int] = order[:count].tolist()
     seen = Counter(word for row in rows for word in passes.transcripts[row])
     for row in order[count:].tolist():
-        if any(
-            not seen[word] and counts[word] * count > 3 * len(order)
-            for word in passes.transcripts[row]
-        ):
+        words = passes.transcripts[row]
+        if any(not seen[word] and counts[word] * count > 3 * len(order) for word in words):
             rows.append(row)
-            seen.update(passes.transcripts[row])
+            seen.update(words)
     return rows
 
 
@@ -95,10 +93,8 @@ def _monophones(
     pronunciations: WordPronunciations,
     front_end: FrontEnd,
 ) -> Gmm:
-    silence = settings.silence_states
-    model = passes.flat(
-        Inventory.spell(pronunciations, settings.states_per_phone, silence), front_end
-    )
+    states, silence = settings.states_per_phone, settings.silence_states
+    model = passes.flat(Inventory.spell(pronunciations, states, silence), front_end)
     # Identical silence states would stay identical.
     generator = torch.Generator().manual_seed(0)
     model.means[0, :silence] = 0.01 * torch.randn(silence, front_end.dim, generator=generator)
@@ -137,19 +133,17 @@ def train_word_states(
     durations = passes.summarise(model, [0] * len(folds)).durations
     states = {word: settings.states_of(durations[word], from_lexicon) for word in frequent}
     inventory, origins = model.inventory.with_word_states(states)
-    copies = (tensor[:, origins] for tensor in (model.weights, model.means, model.variances))
-    return passes.mix_up(
-        model.with_mixtures(next(copies), next(copies), next(copies), inventory), folds
-    )
+    weights, means = model.weights[:, origins], model.means[:, origins]
+    variances = model.variances[:, origins]
+    return passes.mix_up(model.with_mixtures(weights, means, variances, inventory), folds)
 
 
 def _merged(keys: Sequence[NDArray], sums: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
     distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
     total, done = np.zeros((len(distinct), sums[0].shape[1])), 0
     for part in sums:
-        add_rows(
-            total, places[done : done + len(part)], part, np.arange(len(part)), np.ones(len(part))
-        )
+        rows = np.arange(len(part))
+        add_rows(total, places[done : done + len(part)], part, rows, np.ones(len(part)))
         done += len(part)
     return distinct, total
 

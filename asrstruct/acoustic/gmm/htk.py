@@ -116,15 +116,13 @@ def import_models(
     found = [[of_word(word, v) for v in variants] for word, variants in pronunciations.items()]
     chains, indices = ([[v[part] for v in variants] for variants in found] for part in range(2))
     tables = [[list(row) for row in matrix] for matrix in matrices]
-    inventory = HtkInventory(
-        [*pronunciations], chains, silence_pdfs, [*range(len(pdfs))], [], tables, indices
-    )
+    words, parents = [*pronunciations], [*range(len(pdfs))]
+    inventory = HtkInventory(words, chains, silence_pdfs, parents, [], tables, indices)
 
     model = Gmm(inventory, front_end, max(len(state.weights) for state in pdfs))
     model.centre = torch.tensor(np.mean([s.weights @ s.means for s in pdfs], 0)).float()
-    model.deviation = (
-        torch.tensor(np.mean([s.weights @ s.variances for s in pdfs], 0)).sqrt().float()
-    )
+    variance = np.mean([s.weights @ s.variances for s in pdfs], 0)
+    model.deviation = torch.tensor(variance).sqrt().float()
     model.weights.zero_()
     for state, pdf in pdfs.items():
         used = slice(len(state.weights))

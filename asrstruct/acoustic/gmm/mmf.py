@@ -89,9 +89,8 @@ class _Parser:
 
     def _count(self, least: int = 1, most: int = _MOST) -> int:
         token = self._take()
-        if not (
-            token.isascii() and token.isdigit() and len(token) < 9 and least <= int(token) <= most
-        ):
+        is_number = token.isascii() and token.isdigit() and len(token) < 9
+        if not (is_number and least <= int(token) <= most):
             self._unexpected(f"a whole number from {least} to {most}", token)
         return int(token)
 

@@ -69,14 +69,13 @@ class Gmm(AcousticModel):
     def shares(self, frames: Tensor, pdfs: Tensor) -> Tensor:
         """(gaussians, n): their posteriors, given that frame i of (n, dim) is in ``pdfs[i]``."""
         present, places = pdfs.unique(return_inverse=True)
-        blocks = (
-            x.index_select(1, present) for x in (self._log_weights(), self.means, self.variances)
-        )
+        blocks = (x.index_select(1, present) for x in self._blocks())
         terms = self._coefficients(*blocks).index_select(1, places) * self.statistics(frames)
         return terms.sum(2).softmax(0)
 
-    def _log_weights(self) -> Tensor:
-        return self.weights.log().clamp(min=_UNUSED)[..., None]
+    def _blocks(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-weights (gaussians, pdfs, 1), the means and the variances."""
+        return self.weights.log().clamp(min=_UNUSED)[..., None], self.means, self.variances
 
     def _coefficients(self, log_weights: Tensor, means: Tensor, variances: Tensor) -> Tensor:
         precisions = variances.reciprocal()
@@ -87,14 +86,12 @@ class Gmm(AcousticModel):
 
     def coefficients(self) -> Tensor:
         """(gaussians, pdfs, 1 + 2 * dim), whose product with ``statistics`` is log(w * N)."""
-        return self._coefficients(self._log_weights(), self.means, self.variances)
+        return self._coefficients(*self._blocks())
 
     def ragged(self) -> tuple[NDArray, NDArray]:
         """The ``starts`` and ``coefficients`` of ``kernels.cpu.mixtures``: used Gaussians only."""
         used = (self.weights > 0).T
-        blocks = (
-            x.transpose(0, 1)[used] for x in (self._log_weights(), self.means, self.variances)
-        )
+        blocks = (x.transpose(0, 1)[used] for x in self._blocks())
         starts = torch.nn.functional.pad(used.sum(1).cumsum(0), (1, 0))
         return starts.cpu().numpy(), self._coefficients(*blocks).detach().float().cpu().numpy()
 
@@ -124,7 +121,7 @@ class Gmm(AcousticModel):
     def moved(
         self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
     ) -> Tensor:
-        blocks = {"weights": self._log_weights(), "means": self.means, "variances": self.variances}
+        blocks = dict(zip(("weights", "means", "variances"), self._blocks(), strict=True))
         logits, means, variances = (
             block[:, pdfs] + changes[name] if name in changes else block[:, pdfs]
             for name, block in blocks.items()
@@ -136,9 +133,7 @@ class Gmm(AcousticModel):
         self, direction: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
     ) -> Tensor:
         """Each Gaussian's tangent is linear in the statistics, which is faster than autograd."""
-        log_weights, means, variances = (
-            x.index_select(1, pdfs) for x in (self._log_weights(), self.means, self.variances)
-        )
+        log_weights, means, variances = (x.index_select(1, pdfs) for x in self._blocks())
         linear = direction.get("means", 0.0) / variances
         constant = -(linear * means).sum(2, keepdim=True)
         squares = []

@@ -55,9 +55,8 @@ class PhoneTimes:
                 shares, at = [part.sum() for part in parts], at + sum(sizes)
                 best = int(np.argmax(shares))
                 count, ends = phones[words[position]][best], np.append(0.0, parts[best].cumsum())
-                cuts = np.interp(
-                    np.arange(1, count + 1) * sizes[best] / count, range(len(ends)), ends
-                )
+                steps = np.arange(1, count + 1) * sizes[best] / count
+                cuts = np.interp(steps, range(len(ends)), ends)
                 edges += (edges[-1] + pause / 2 + cuts * sum(shares) / shares[best]).tolist()
                 places += [(position, best, phone) for phone in range(count)]
         edges[0], edges[-1] = 0.0, len(aligned.frames)
@@ -111,8 +110,7 @@ def time_phones(
     found = {name: tensor.numpy() for name, tensor in parts.items()}
     rows = sorted(int(name[6:]) for name in found if name.startswith("edges/"))
     shards = [row for row in rows if f"keys/{row}" in found]
-    keys, sums = _summed(
-        *(np.concatenate([found[f"{k}/{s}"] for s in shards]) for k in ("keys", "sums"))
-    )
+    joined = (np.concatenate([found[f"{k}/{s}"] for s in shards]) for k in ("keys", "sums"))
+    keys, sums = _summed(*joined)
     times = {row: PhoneTimes(found[f"edges/{row}"], found[f"places/{row}"]) for row in rows}
     return times, ContextStatistics(np.stack(np.unravel_index(keys, _SYMBOLS), 1), sums)

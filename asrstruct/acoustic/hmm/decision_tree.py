@@ -89,9 +89,8 @@ class ContextTree:
 
     def pdfs(self, contexts: NDArray) -> NDArray:
         """For (n, 3) of root, left and right; the root's own where an ``UNKNOWN`` side matters."""
-        if len(contexts) and not 0 <= contexts[:, 0].min() <= contexts[:, 0].max() < len(
-            self.entries
-        ):
+        roots = len(self.entries)
+        if len(contexts) and not 0 <= contexts[:, 0].min() <= contexts[:, 0].max() < roots:
             raise ValueError("the decision tree has too few roots")
         return _descend(*self._arrays, contexts)
 
@@ -177,11 +176,7 @@ def _best_split(by_symbol: NDArray, answers: NDArray, min_frames: float) -> tupl
 
 
 def grow_tree(
-    seen: ContextStatistics,
-    questions: list[list[int]],
-    roots: int,
-    leaves: int,
-    min_frames: float,
+    seen: ContextStatistics, questions: list[list[int]], roots: int, leaves: int, min_frames: float
 ) -> tuple[ContextTree, list[int]]:
     """Make the splits that gain most likelihood, until there are ``leaves`` or none is left.
 
@@ -199,8 +194,7 @@ def grow_tree(
             add_rows(by_symbol[side], seen.contexts[rows, 1 + side], seen.statistics, rows, ones)
         gain, side, question = _best_split(by_symbol, answers, float(min_frames))
         if gain > 0:
-            entry = (-gain, next(order), side, question, rows, holder, slot)
-            heapq.heappush(queue, entry)
+            heapq.heappush(queue, (-gain, next(order), side, question, rows, holder, slot))
 
     by_root = np.argsort(seen.contexts[:, 0], kind="stable")
     edges = np.searchsorted(seen.contexts[by_root, 0], np.arange(1, roots))

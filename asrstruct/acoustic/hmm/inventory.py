@@ -19,6 +19,10 @@ WordPronunciations = Mapping[str, Sequence[Sequence[str]]]
 _START_SELF_LOOP = 0.6
 
 
+def phone_names(pronunciations: WordPronunciations) -> list[str]:
+    return sorted({phone for variants in pronunciations.values() for v in variants for phone in v})
+
+
 @dataclass(frozen=True)
 class Inventory:
     """Units are the ``words``, then silence.
@@ -41,7 +45,7 @@ class Inventory:
         cls, pronunciations: WordPronunciations, states_per_phone: int, silence_pdfs: int
     ) -> Inventory:
         """Words as strings of phones, with each phone's states shared by all words."""
-        phones = sorted({p for variants in pronunciations.values() for v in variants for p in v})
+        phones = phone_names(pronunciations)
         first = {phone: silence_pdfs + i * states_per_phone for i, phone in enumerate(phones)}
         chains = [
             [[first[phone] + s for phone in v for s in range(states_per_phone)] for v in variants]
@@ -56,13 +60,8 @@ class Inventory:
         A count stretches the word's first chain to that many states. None copies all its chains,
         which go on sharing the states that they have in common.
         """
-        shared = {
-            pdf
-            for w, variants in enumerate(self.chains)
-            if w not in states
-            for c in variants
-            for pdf in c
-        }
+        others = (variants for word, variants in enumerate(self.chains) if word not in states)
+        shared = {pdf for variants in others for chain in variants for pdf in chain}
         origins = sorted(shared | set(range(self.silence_pdfs)))
         kept = {pdf: index for index, pdf in enumerate(origins)}
         chains = []
@@ -71,12 +70,9 @@ class Inventory:
                 chains.append([[kept[pdf] for pdf in chain] for chain in variants])
                 continue
             if count := states[word]:
-                variants = [
-                    [variants[0][state * len(variants[0]) // count] for state in range(count)]
-                ]
-            keyed = [
-                [(pdf, chain[:i].count(pdf)) for i, pdf in enumerate(chain)] for chain in variants
-            ]
+                first = variants[0]
+                variants = [[first[state * len(first) // count] for state in range(count)]]
+            keyed = [[(pdf, v[:i].count(pdf)) for i, pdf in enumerate(v)] for v in variants]
             distinct = dict.fromkeys(key for chain in keyed for key in chain)
             private = {key: index for index, key in enumerate(distinct, len(origins))}
             origins += [pdf for pdf, _ in private]
@@ -98,10 +94,8 @@ class Inventory:
         return min(map(len, self.chains[word]))
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
-        return [
-            hmm.add_chain(chain, [self.self_loops[pdf] for pdf in chain])
-            for chain in self.chains[word]
-        ]
+        chains = self.chains[word]
+        return [hmm.add_chain(chain, [self.self_loops[pdf] for pdf in chain]) for chain in chains]
 
     def _add_silence(self, hmm: Hmm) -> list[tuple[int, int, float]]:
         states = [hmm.add_chain([pdf], [0.0])[0] for pdf in range(self.silence_pdfs)]
@@ -144,16 +138,11 @@ class Inventory:
         A word with states of its own has phones of its own, which repeat the shared ones' names.
         """
         numbers: dict[tuple[str, tuple[int, ...]], int] = {}
-        lexicon = [
-            [
-                [
-                    numbers.setdefault((name, tuple(pdfs)), len(numbers))
-                    for name, pdfs in self._cut(chain, phones)
-                ]
-                for chain, phones in zip(variants, pronunciations[word], strict=False)
-            ]
-            for word, variants in zip(self.words, self.chains, strict=True)
-        ]
+        lexicon = []
+        for word, variants in zip(self.words, self.chains, strict=True):
+            cuts = map(self._cut, variants, pronunciations[word])
+            keys = [[(name, tuple(pdfs)) for name, pdfs in cut] for cut in cuts]
+            lexicon.append([[numbers.setdefault(key, len(numbers)) for key in row] for row in keys])
         names, chains = [name for name, _ in numbers], [[list(pdfs)] for _, pdfs in numbers]
         return replace(self, words=names, chains=chains, way_weights=None), lexicon
 

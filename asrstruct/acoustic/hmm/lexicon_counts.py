@@ -45,13 +45,10 @@ class LexiconCounts:
         """
         word, _, before, after = self.spoken.T
         counts, overall = np.bincount(word, minlength=words), (after.sum() + 1) / (len(after) + 2)
-        later = (np.bincount(word, after, words) + _PRIOR_PAUSES * overall) / (
-            counts + _PRIOR_PAUSES
-        )
-        expected, seen = (
-            np.bincount(word, np.roll(later[word], 1), words),
-            np.bincount(word, before, words),
-        )
+        followed = np.bincount(word, after, words)
+        later = (followed + _PRIOR_PAUSES * overall) / (counts + _PRIOR_PAUSES)
+        expected = np.bincount(word, np.roll(later[word], 1), words)
+        seen = np.bincount(word, before, words)
         ratios = [
             (a + _PRIOR_PAUSES) / (b + _PRIOR_PAUSES)
             for a, b in ((counts - seen, counts - expected), (seen, expected))
@@ -64,9 +61,8 @@ class LexiconCounts:
         A word's likeliest variant costs nothing. Only triphones know if a pause is beside them.
         """
         sizes = [len(chains) for chains in inventory.chains]
-        counts = np.full(
-            (len(sizes), max(max(sizes), self.spoken[:, 1].max(initial=0) + 1)), _PRIOR_VARIANTS
-        )
+        most = max(max(sizes), self.spoken[:, 1].max(initial=0) + 1)
+        counts = np.full((len(sizes), most), _PRIOR_VARIANTS)
         np.add.at(counts, tuple(self.spoken[:, :2].T), 1)
         logs = (weight * np.log(counts / counts.max(1, keepdims=True))).round(3).tolist()
         weights = [row[:size] for row, size in zip(logs, sizes, strict=True)]

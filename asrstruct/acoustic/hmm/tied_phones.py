@@ -17,12 +17,8 @@ from asrstruct.acoustic.hmm.decision_tree import (
     grow_tree,
     symbol,
 )
-from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
+from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations, phone_names
 from asrstruct.segmental.hmm_set import Hmm
-
-
-def phone_names(pronunciations: WordPronunciations) -> list[str]:
-    return sorted({phone for variants in pronunciations.values() for v in variants for phone in v})
 
 
 def phone_contexts(pronunciations: WordPronunciations) -> list[list[list[tuple[int, int, int]]]]:
@@ -68,9 +64,8 @@ class TiedPhones(Inventory):
         tree = _renumbered(tree, used)
         pdfs = iter((1 + 2 * tied).tolist())
         chains = [[[next(pdfs) for _ in v] for v in variants] for variants in contexts]
-        return cls(
-            [*pronunciations], chains, 1, [*range(1 + 2 * len(used))], [], names, asdict(tree)
-        )
+        parents = [*range(1 + 2 * len(used))]
+        return cls([*pronunciations], chains, 1, parents, [], names, asdict(tree))
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
         ends = []

@@ -84,7 +84,6 @@ class TranscriptGraphs:
         initial, final = np.full((2, len(pdfs)), -np.inf)
         initial[skeleton.starts], final[skeleton.ends] = 0.0, self._leave[pdfs[skeleton.ends]]
         left = pdfs[skeleton.sources]
-        weights = np.where(
-            skeleton.sources == skeleton.targets, self._stay[left], self._leave[left]
-        )
+        is_loop = skeleton.sources == skeleton.targets
+        weights = np.where(is_loop, self._stay[left], self._leave[left])
         return skeleton, StateGraph(pdfs, initial, final, skeleton.arcs, skeleton.targets, weights)

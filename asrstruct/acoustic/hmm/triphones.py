@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.acoustic.hmm.decision_tree import PAUSE, UNKNOWN, ContextTree, symbol
-from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
+from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations, phone_names
 from asrstruct.kernels.structures import Topology
 from asrstruct.segmental.hmm_set import Hmm
 from asrstruct.segmental.sparse import select_units
@@ -51,23 +51,17 @@ class TriphoneInventory(Inventory):
         cls, monophones: Inventory, pronunciations: WordPronunciations, states: int
     ) -> TriphoneInventory:
         """The same model as the ``monophones`` that ``Inventory.spell`` made of these."""
-        names = sorted(
-            {phone for variants in pronunciations.values() for v in variants for phone in v}
-        )
+        names = phone_names(pronunciations)
         numbers = {name: number for number, name in enumerate(names)}
-        spelled = [
-            [[numbers[p] for p in v] for v in variants] for variants in pronunciations.values()
-        ]
+        spelled = [[[numbers[p] for p in v] for v in entry] for entry in pronunciations.values()]
         tree = asdict(ContextTree.untied(monophones.num_pdfs))
         return cls(**asdict(monophones), names=names, spelled=spelled, states=states, tree=tree)
 
     def tied(self, tree: ContextTree, parents: list[int]) -> TriphoneInventory:
         pdfs = iter(tree.pdfs(self._contexts).tolist())
         chains = [[[next(pdfs) for _ in chain] for chain in variants] for variants in self.chains]
-        self_loops = [self.self_loops[parent] for parent in parents]
-        return replace(
-            self, chains=chains, parents=parents, self_loops=self_loops, tree=asdict(tree)
-        )
+        loops = [self.self_loops[parent] for parent in parents]
+        return replace(self, chains=chains, parents=parents, self_loops=loops, tree=asdict(tree))
 
     @property
     def num_roots(self) -> int:

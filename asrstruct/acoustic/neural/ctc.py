@@ -107,9 +107,8 @@ class Ctc(AcousticModel):
 
     def information(self) -> dict[str, Information]:
         """The output layer's weights, where the hidden layer is kept, and its bias."""
-        return {
-            "output": Information(self.centre.new_ones(1, len(self._columns), self._hidden + 1))
-        }
+        diagonal = self.centre.new_ones(1, len(self._columns), self._hidden + 1)
+        return {"output": Information(diagonal)}
 
     def moved(
         self, changes: Mapping[str, Tensor], pdfs: Tensor, features: Tensor, lengths: Tensor
