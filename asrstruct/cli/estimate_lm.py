@@ -20,37 +20,18 @@ example:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = _EXAMPLES
-    parser.add_argument(
-        "texts", metavar="TEXT", type=Path, nargs="+", help="a file with one sentence to a line"
-    )
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="FILE",
-        type=Path,
-        required=True,
-        help="the ARPA file to write, gzipped if it ends in .gz",
-    )
-    parser.add_argument(
-        "--order", metavar="N", type=at_least(1), default=3, help="the longest n-grams (default: 3)"
-    )
-    parser.add_argument(
-        "--ids", action="store_true", help="lines start with an utterance id, as in Kaldi's text"
-    )
-    limit = parser.add_mutually_exclusive_group()
-    limit.add_argument(
-        "--vocabulary",
-        metavar="FILE",
-        type=Path,
-        help="a word list or a lexicon; other words count as <unk>",
-    )
-    limit.add_argument(
-        "--max-words",
-        metavar="N",
-        type=at_least(1),
-        help="keep the N commonest words; the others count as <unk>",
-    )
+    parser.epilog, add = _EXAMPLES, parser.add_argument
+    add("texts", metavar="TEXT", type=Path, nargs="+", help="a file with one sentence to a line")
+    about = "the ARPA file to write, gzipped if it ends in .gz"
+    add("-o", "--output", metavar="FILE", type=Path, required=True, help=about)
+    about = "the longest n-grams (default: 3)"
+    add("--order", metavar="N", type=at_least(1), default=3, help=about)
+    add("--ids", action="store_true", help="lines start with an utterance id, as in Kaldi's text")
+    add = parser.add_mutually_exclusive_group().add_argument
+    about = "a word list or a lexicon; other words count as <unk>"
+    add("--vocabulary", metavar="FILE", type=Path, help=about)
+    about = "keep the N commonest words; the others count as <unk>"
+    add("--max-words", metavar="N", type=at_least(1), help=about)
 
 
 def run(args: argparse.Namespace) -> int:

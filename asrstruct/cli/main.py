@@ -81,9 +81,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if hasattr(args, "overrides") and not any(word.startswith("-") for word in rest):
         args.overrides += rest  # those after a flag
     elif rest:
-        commands.choices[args.command].refuse(
-            rest, top_keys() if hasattr(args, "overrides") else []
-        )
+        keys = top_keys() if hasattr(args, "overrides") else []
+        commands.choices[args.command].refuse(rest, keys)
     return args
 
 
@@ -105,9 +104,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (InputError, OSError, MemoryError) as error:
         cause = str(error)
         if isinstance(error, OSError) and is_full(error):
-            cause = (
-                f"{error.filename or 'the disk'}: {error.strerror}. Nothing earlier is lost{hint}"
-            )
+            where = error.filename or "the disk"
+            cause = f"{where}: {error.strerror}. Nothing earlier is lost{hint}"
             cause += " once there is room" * bool(hint)
         print(f"error: {cause}", file=sys.stderr)
         return 1

@@ -47,10 +47,5 @@ def at_least(least: int) -> Callable[[str], int]:
 def add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("model", type=Path, metavar="MODEL", help="a model folder or a run folder")
-    add(
-        "--trust",
-        action="append",
-        default=[],
-        metavar="CLASS",
-        help="let the model import this network, feature or head of your own; repeats",
-    )
+    about = "let the model import this network, feature or head of your own; repeats"
+    add("--trust", action="append", default=[], metavar="CLASS", help=about)

@@ -21,13 +21,8 @@ examples:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
     parser.add_argument("runs", metavar="RUN_DIR", type=Path, nargs="+", help="a run's out= folder")
-    parser.add_argument(
-        "-o",
-        "--output",
-        metavar="FILE",
-        type=Path,
-        help=f"the page (default: report.html in a single run's folder, or else {_COMPARISON})",
-    )
+    about = f"the page (default: report.html in a single run's folder, or else {_COMPARISON})"
+    parser.add_argument("-o", "--output", metavar="FILE", type=Path, help=about)
 
 
 def run(args: argparse.Namespace) -> int:

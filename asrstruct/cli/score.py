@@ -24,8 +24,7 @@ examples:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = _EXAMPLES
-    add = parser.add_argument
+    parser.epilog, add = _EXAMPLES, parser.add_argument
     add("reference", metavar="REF", type=Path, help="Kaldi text ('id words'), TRN, MLF or STM")
     add("hypothesis", metavar="HYP", type=Path, help="Kaldi text, TRN, MLF or CTM")
     add("--json", action="store_true", help="print words, sub, del, ins, wer and the rest as JSON")
@@ -54,20 +53,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--top", metavar="N", type=at_least(0), default=10, help="how many; 0 is all (default 10)")
     add("--interval", action="store_true", help="95%% confidence intervals")
     add("--against", metavar="HYP2", type=Path, help="a paired test of HYP against this file")
-    add(
-        "--resample",
-        choices=["utterances", "speakers"],
-        default="utterances",
-        help="what the intervals and the test take as independent (default utterances)",
-    )
+    about = "what the intervals and the test take as independent (default utterances)"
+    add("--resample", choices=["utterances", "speakers"], default="utterances", help=about)
     add("--utt2spk", metavar="FILE", type=Path, help="'id speaker' lines")
-    add(
-        "--speaker-field",
-        metavar="N",
-        type=at_least(1),
-        default=1,
-        help="otherwise, the speaker is this part of an id such as a-b-c or a_b_c (default 1)",
-    )
+    about = "otherwise, the speaker is this part of an id such as a-b-c or a_b_c (default 1)"
+    add("--speaker-field", metavar="N", type=at_least(1), default=1, help=about)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -31,12 +31,10 @@ def choices(*names: str) -> str:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = f"{choices(*groups())}\n\n{_EXAMPLES}"
-    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
-    parser.add_argument("-m", "--multirun", action="store_true", help="sweep, as in seed=1,2")
-    parser.add_argument(
-        "--show-config", action="store_true", help="print the whole configuration, and stop"
-    )
+    parser.epilog, add = f"{choices(*groups())}\n\n{_EXAMPLES}", parser.add_argument
+    add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add("-m", "--multirun", action="store_true", help="sweep, as in seed=1,2")
+    add("--show-config", action="store_true", help="print the whole configuration, and stop")
 
 
 def _table(config: dict[str, Any], overrides: Sequence[str]) -> str:

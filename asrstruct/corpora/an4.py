@@ -81,10 +81,8 @@ def prepare(
         notes.append("Too few speakers to hold any out: development data is held-out utterances.")
     groups = {u.group for u in train}
     count = max(1, round(len(groups) * _MAX_DEV_SHARE))
-    held_out = splits.choose_by_count(
-        groups, min(count, dev_speakers) if by_speaker else count, seed
-    )
-    train, dev = splits.split_groups(train, held_out)
+    count = min(count, dev_speakers) if by_speaker else count
+    train, dev = splits.split_groups(train, splits.choose_by_count(groups, count, seed))
     log.info("AN4: %d training, %d development, %d test utterances", *map(len, (train, dev, test)))
     return Corpus(
         train=train,
@@ -149,10 +147,8 @@ def _read_set(
             )
             continue
         ending = f"/{entry}".casefold()
-        path = next(
-            (p for p in audio[key] if p.with_suffix("").as_posix().casefold().endswith(ending)),
-            audio[key][0],
-        )
+        fits = (p for p in audio[key] if p.with_suffix("").as_posix().casefold().endswith(ending))
+        path = next(fits, audio[key][0])
         source = _source(path)
         if validation.check_audio(source, origin, problems) and text and key in text:
             speaker, line = _speaker(path), text[key]

@@ -68,20 +68,17 @@ def _utterances(root: Path, notes: list[str]) -> Iterator[tuple[str, str, Uttera
     for (part, condition, stem), path in sorted(files.items()):
         speaker, digits = stem[:3], stem[4:-1]
         noise, _, level = condition.partition("_")
-        yield (
-            part,
-            condition,
-            Utterance(
-                stem if part == "clean" else f"{part}_{condition}-{stem}",
-                audio[path],
-                tuple(_DIGITS[digit] for digit in digits),
-                speaker,
-                stem if part in _NOISES else speaker,
-                origin=audio[path].path,
-                clean=stem if part == "multi" else None,
-                condition=f"{noise} {level} dB" if level[-1:].isdigit() else "clean",
-            ),
+        utterance = Utterance(
+            stem if part == "clean" else f"{part}_{condition}-{stem}",
+            audio[path],
+            tuple(_DIGITS[digit] for digit in digits),
+            speaker,
+            stem if part in _NOISES else speaker,
+            origin=audio[path].path,
+            clean=stem if part == "multi" else None,
+            condition=f"{noise} {level} dB" if level[-1:].isdigit() else "clean",
         )
+        yield part, condition, utterance
 
 
 def prepare(
@@ -132,8 +129,6 @@ def prepare(
     expected = [Expected(name, speech, 8440, 110) for name, speech in found.items()]
     for letter, noises in _NOISES.items():
         tested = [u for name in test if name[0] == letter for u in test[name]]
-        speakers = 104 if letter != "C" else None
-        expected.append(
-            Expected(f"test {letter}", tested, 1001 * len(noises) * len(_LEVELS), speakers)
-        )
+        size, speakers = 1001 * len(noises) * len(_LEVELS), 104 if letter != "C" else None
+        expected.append(Expected(f"test {letter}", tested, size, speakers))
     return Corpus(train, dev, test, weights, columns, _RATE, clean, notes=notes, expected=expected)

@@ -53,9 +53,8 @@ class _Copy:
         """Copies put folders above a list's paths, and converted ones change the suffix."""
         folder, _, name = entry.casefold().replace("\\", "/").lstrip("./").rpartition("/")
         files = self._files.get(name.partition(".")[0], ())
-        near = [
-            p for p in files if p.parent.as_posix().casefold().endswith(f"/{folder}" * bool(folder))
-        ]
+        ending = f"/{folder}" if folder else ""
+        near = [p for p in files if p.parent.as_posix().casefold().endswith(ending)]
         converted = (p for p in near if p.suffix.casefold() in (".wav", ".flac", ".sph", ".raw"))
         return next((p for p in near if p.name.casefold().startswith(name)), next(converted, None))
 
@@ -76,25 +75,17 @@ class _Copy:
             else:
                 found.setdefault(key, (file, *text, f"{path}:{number}", entry[-1]))
         audio = headerless.sources((row[0] for row in found.values()), _RATE)
-        return [
-            Utterance(
-                prefix + key,
-                audio[file],
-                words,
-                f"{key[:3]}/{condition or microphone}",
-                key[:3],
-                origin,
-                line,
-                condition=condition,
-            )
-            for key, (file, words, origin, line, microphone) in found.items()
-        ]
+        utterances = []
+        for key, (file, words, origin, line, microphone) in found.items():
+            speaker = f"{key[:3]}/{condition or microphone}"
+            fields = (prefix + key, audio[file], words, speaker, key[:3], origin, line)
+            utterances.append(Utterance(*fields, condition=condition))
+        return utterances
 
     def lacks(self, what: str) -> InputError:
         if self.without_text:
-            return InputError(
-                not_found(self.wsj, _WSJ.format(f"transcripts, for {self.without_text[0]}"))
-            )
+            wanted = _WSJ.format(f"transcripts, for {self.without_text[0]}")
+            return InputError(not_found(self.wsj, wanted))
         missing = "".join(f", nor the audio of {line}" for line in self.without_audio[:1])
         return InputError(f"{not_found(self.root, _HOLDS)} (no {what}{missing})")
 
@@ -129,9 +120,8 @@ def prepare(
     if not test:
         raise copy.lacks("test set")
     if (path := optional_path(lm) or copy.named(_LM)) is None:
-        raise InputError(
-            not_found(copy.wsj, _WSJ.format(f"{_LM}.z, the 5k bigram") + ", or corpus.lm=FILE")
-        )
+        wanted = _WSJ.format(f"{_LM}.z, the 5k bigram") + ", or corpus.lm=FILE"
+        raise InputError(not_found(copy.wsj, wanted))
 
     notes += [f"Each test set is the one of {size} utterances."] * (size != 330)
     notes += skipped_note("Listed files that this copy lacks", copy.without_audio)
@@ -139,9 +129,8 @@ def prepare(
     every = [*clean, *multi, *(u for part in (*devs, *test.values()) for u in part)]
     notes += headerless.byte_order_notes(u.audio for u in every)
     if not (clean and multi):
-        notes.append(
-            f"With no {_MULTI if clean else _CLEAN}, all models learn from the other list."
-        )
+        absent = _MULTI if clean else _CLEAN
+        notes.append(f"With no {absent}, all models learn from the other list.")
     train, dev = multi or clean, []
     for n, part in enumerate(devs):
         step = max(len(part) / dev_size, 1)

@@ -107,10 +107,8 @@ def prepare(
     training = splits.subset(training, lambda u: sets["train"].seconds[u.id], train_hours, seed)
     development = splits.subset(development, lambda u: held.seconds[u.id], dev_hours, seed)
     longest = LONG_SECONDS if features is None else math.inf
-    testing = [
-        replace(u, group=u.id, is_uncut=sets["test"].seconds[u.id] > longest)
-        for u in sets["test"].utterances
-    ]
+    tested, seconds = sets["test"].utterances, sets["test"].seconds
+    testing = [replace(u, group=u.id, is_uncut=seconds[u.id] > longest) for u in tested]
     if sample_rate is None:
         rates = Counter(sets["train"].rates.values())
         sample_rate = min(max(sorted(rates), key=rates.__getitem__), _MAX_DEFAULT_RATE)

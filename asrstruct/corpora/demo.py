@@ -44,10 +44,8 @@ def prepare(
     strings = {"train": train_strings, "dev": dev_strings, "test": test_strings}
     if problems := digit_sets.setting_problems(strings, seed):
         raise InputError(problems)
-    key = folder_key([strings, seed, TEST_SNRS], entries(SPEECH))
-    return digit_sets.load_or_generate(
-        cache / f"demo-{key}", lambda: _design(strings, seed), [_NOTE]
-    )
+    folder = cache / f"demo-{folder_key([strings, seed, TEST_SNRS], entries(SPEECH))}"
+    return digit_sets.load_or_generate(folder, lambda: _design(strings, seed), [_NOTE])
 
 
 def read_takes() -> dict[str, list[Take]]:

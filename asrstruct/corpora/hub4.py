@@ -56,9 +56,8 @@ class _Copy:
     def audio(self, name: str, beside: Path) -> Path | None:
         """A show that is in several sets is taken from the one that names it."""
         found = self._audio.get(_stem(name), ())
-        return next(
-            (path for path in found if path.parent == beside.parent), next(iter(found), None)
-        )
+        near = (path for path in found if path.parent == beside.parent)
+        return next(near, next(iter(found), None))
 
     def span(self, path: Path, start: float, end: float, origin: str) -> AudioSource | None:
         if end <= start:
@@ -115,11 +114,8 @@ class _Copy:
             self.skipped[f"Recordings of {name} that this copy lacks, left unscored"] += lacking
         if listed := self.files.get(stem + (".uem" if cut else segments)):
             regions = (read_uem if cut else read_stm)(listed)
-            regions = [
-                r._replace(file=names[_stem(r.file)], text="")
-                for r in regions
-                if _stem(r.file) in names
-            ]
+            regions = [r for r in regions if _stem(r.file) in names]
+            regions = [r._replace(file=names[_stem(r.file)], text="") for r in regions]
         elif cut:
             regions = []
             for file in names.values():
@@ -183,11 +179,8 @@ def prepare(
     dev = []
     if path := next((copy.files[name] for name in _DEV if name in copy.files), None):
         dev = [u for u in copy.speech(read_stm(path), path, "dev96") if u.words]
-        dev = [
-            replace(u, group=u.speaker)
-            for u in dev
-            if (u.audio.end or 0) - u.audio.start <= _LONGEST
-        ]
+        dev = [u for u in dev if (u.audio.end or 0) - u.audio.start <= _LONGEST]
+        dev = [replace(u, group=u.speaker) for u in dev]
     scored = {name: found[name][1] if name in found else [] for name in _TESTS}
     expected = [
         Expected("training", [u for show in shows for u in show], hours=None if years else 144),

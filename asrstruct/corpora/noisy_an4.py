@@ -152,24 +152,21 @@ def prepare(
     for record in records_of(folder, generate):
         split, name = record["split"], record["set"]
         original = originals[split, record["clean"]]
-        sets[name if split == "test" else split].append(
-            replace(
-                original,
-                id=f"{name}-{original.id}",
-                audio=AudioSource(str(folder / record["file"])),
-                speaker=f"{original.speaker}-{1 + record['microphone']}",
-                clean=original.id if split == "train" else None,
-                condition=condition_of(record),
-            )
+        noisy = replace(
+            original,
+            id=f"{name}-{original.id}",
+            audio=AudioSource(str(folder / record["file"])),
+            speaker=f"{original.speaker}-{1 + record['microphone']}",
+            clean=original.id if split == "train" else None,
+            condition=condition_of(record),
         )
+        sets[name if split == "test" else split].append(noisy)
     train, dev, columns = sets.pop("train"), sets.pop("dev"), defaultdict(list)
     for name in sets:
         columns[name[0]].append(name)
     notes = list(clean.notes)
-    if shared := [kind for kind in NOISES if kind not in clips["dev"]]:
-        notes.append(
-            f"Development data shares its recordings of {', '.join(shared)} with training."
-        )
+    if shared := ", ".join(kind for kind in NOISES if kind not in clips["dev"]):
+        notes.append(f"Development data shares its recordings of {shared} with training.")
     return replace(
         clean,
         train=train,

@@ -152,11 +152,8 @@ def _design(
         for split, kinds in clips.items()
     }
     test_sets = {"clean": [Condition()]}
-    for column, kinds, channel in (
-        ("A", SEEN, None),
-        ("B", UNSEEN, None),
-        ("C", OTHER_CHANNEL, TEST_CHANNEL),
-    ):
+    columns = (("A", SEEN, None), ("B", UNSEEN, None), ("C", OTHER_CHANNEL, TEST_CHANNEL))
+    for column, kinds, channel in columns:
         for kind in kinds:
             for snr in TEST_SNRS:
                 condition = Condition(noises["test"][kind], snr, channel)

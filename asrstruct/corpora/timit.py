@@ -81,10 +81,8 @@ def prepare(cache: Path, *, root: str | Path | None = None, seed: int = 0) -> Co
             audio = AudioSource(str(pair[False]))
             parts[part].append(Utterance(key, audio, phones, speaker, speaker, str(pair[True])))
     if not problems and not (parts["train"] and parts["test"]):
-        lacking = "".join(
-            f" (nothing in {p.upper()})" for p in ("train", "test") if files and not parts[p]
-        )
-        problems.append(not_found(tree, _HOLDS) + lacking)
+        lacking = (f" (nothing in {p.upper()})" for p in ("train", "test") if not parts[p])
+        problems.append(not_found(tree, _HOLDS) + ("".join(lacking) if files else ""))
     if problems:
         raise InputError(problems)
     alone = [next(iter(pair.values())) for pair in files.values() if len(pair) == 1]

@@ -74,9 +74,8 @@ class FeatureStore:
         for number, (rows, table) in enumerate(zip(shards, tables, strict=True)):
             if table is None:
                 raise InputError(f"{self._files[number]}: the cache was cut short while in use")
-            places[rows] = np.stack(
-                [np.full(len(rows), number), np.cumsum(table) - table, table], 1
-            )
+            starts = np.cumsum(table) - table
+            places[rows] = np.stack([np.full(len(rows), number), starts, table], 1)
         self._places = places
         self.lengths: list[int] = places[:, 2].tolist()
 

@@ -79,10 +79,8 @@ def split_groups(
     utterances: Sequence[Utterance], held_out: set[str]
 ) -> tuple[list[Utterance], list[Utterance]]:
     """The utterances outside the ``held_out`` groups, and those inside."""
-    return (
-        [utterance for utterance in utterances if utterance.group not in held_out],
-        [utterance for utterance in utterances if utterance.group in held_out],
-    )
+    kept = [u for u in utterances if u.group not in held_out]
+    return kept, [u for u in utterances if u.group in held_out]
 
 
 def deal_folds(utterances: Iterable[Utterance], count: int, seed: int) -> dict[str, int]:

@@ -75,9 +75,8 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     alignments = [counting.words(*pair, with_steps=with_steps) for pair in texts[0]]
     counts = [alignment.counts for alignment in alignments]
     if not any(count.words for count in counts):
-        raise InputError(
-            f"{reference.path}: no words to score against, read as {NAMES[reference.format]}"
-        )
+        form = NAMES[reference.format]
+        raise InputError(f"{reference.path}: no words to score against, read as {form}")
     for file, pairing in zip(hypotheses, pairings, strict=True):
         _report_unpaired(request, file, pairing, warn)
     _report_unused_marks(counting, systems[0], warn)
@@ -171,10 +170,9 @@ def _report_unused_marks(
 ) -> None:
     unused = [(_CHOICE, "alternatives", "--alignment sclite")]
     if counting.as_sclite:
-        unused = [(_OPTIONAL, "words in brackets", "--optional-words")] * (
-            not counting.optional_words
-        )
-        unused += [(_FRAGMENT, "fragments", "--fragments")] * (not counting.fragments)
+        optional = (_OPTIONAL, "words in brackets", "--optional-words")
+        unused = [] if counting.optional_words else [optional]
+        unused += [] if counting.fragments else [(_FRAGMENT, "fragments", "--fragments")]
     for pattern, what, flag in unused:
         if first := next((p.reference for p in pairs if pattern.search(p.reference.text)), None):
             warn(f"{first.origin}: {what} count as ordinary words without {flag}")
@@ -189,9 +187,8 @@ def _speakers(request: Request, pairs: Sequence[Pair]) -> list[str]:
         spellings: dict[str, str] = {}
         names = (_field(pair, request.speaker_field) for pair in pairs)
         return [spellings.setdefault(name.casefold(), name) for name in names]
-    listed = {
-        k: " ".join(name) for k, (_, name) in read_transcripts(request.utt2spk).items() if name
-    }
+    lines = read_transcripts(request.utt2spk)
+    listed = {key: " ".join(name) for key, (_, name) in lines.items() if name}
     partner = partners({pair.id: None for pair in pairs}, listed)
     if lacking := [pair.id for pair in pairs if pair.id not in partner]:
         more = f" and {len(lacking) - 1} more" * (len(lacking) > 1)

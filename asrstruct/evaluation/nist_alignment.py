@@ -144,14 +144,12 @@ def _steps(
 ) -> Iterator[Step]:
     matching = _matching({*spellings.values()}, fragments)
     rows = {word: matching[spelling] for word, spelling in spellings.items()}
-    no_word = (NONE, NONE, False, RANK, 0, 0)
+    no_word, networks = (NONE, NONE, False, RANK, 0, 0), (reference, hypothesis)
     ref, hyp = (
         np.array([b + rows.get(w, no_word) for w, b in zip(n.words, n.before, strict=True)], "i4")
-        for n in (reference, hypothesis)
+        for n in networks
     )
-    deletion, insertion = (
-        np.array([alone[word] for word in n.words], "f4") for n in (reference, hypothesis)
-    )
+    deletion, insertion = (np.array([alone[word] for word in n.words], "f4") for n in networks)
     # sclite prefers a substitution in a tie, and Kaldi avoids it.
     steps = cheapest_edits(ref, hyp, deletion, insertion, substitution, substitution > 1)
     return (Step(reference.words[i], hypothesis.words[j], bool(match)) for i, j, match in steps)

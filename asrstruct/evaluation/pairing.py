@@ -93,10 +93,8 @@ def _by_id(
 ) -> Pairing:
     refs, hyps = _texts(reference, as_reference), _texts(hypothesis, as_hypothesis)
     partner = partners(refs, hyps)
-    pairs = [
-        Pair(key, None, text, hyps[partner[key]] if key in partner else None)
-        for key, text in refs.items()
-    ]
+    paired = {key: hyps[other] for key, other in partner.items()}
+    pairs = [Pair(key, None, text, paired.get(key)) for key, text in refs.items()]
     missing, used = [key for key in refs if key not in partner], set(partner.values())
     found = Pairing("utterance", pairs, missing, [key for key in hyps if key not in used])
     if any(stretch.is_ignored for stretch in reference.stretches):
@@ -145,14 +143,10 @@ def _by_time(
                 ignored += len(share)
                 continue
             text = Text(" ".join(word.text for word in share), share[0].origin if share else "")
-            found.pairs.append(
-                Pair(
-                    f"{stretch.file} {stretch.channel} {stretch.start}",
-                    speakers.setdefault(stretch.speaker.casefold(), stretch.speaker),
-                    Text((as_reference or str)(stretch.text), stretch.origin),
-                    text if track in partner else None,
-                )
-            )
+            key = f"{stretch.file} {stretch.channel} {stretch.start}"
+            speaker = speakers.setdefault(stretch.speaker.casefold(), stretch.speaker)
+            ref = Text((as_reference or str)(stretch.text), stretch.origin)
+            found.pairs.append(Pair(key, speaker, ref, text if track in partner else None))
     if ignored:
         found.warnings.append(f"{hypothesis.path}: words in ignored stretches, unscored: {ignored}")
     return found

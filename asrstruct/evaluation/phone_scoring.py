@@ -33,11 +33,7 @@ class PhoneScoring(Scoring):
         return self.classes.get(label, label)
 
     def utterance(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> Scored:
-        labelled, found, last = (
-            self.segments[utterance.id],
-            list[str](),
-            RecognisedWord("", 0.0, 0.0),
-        )
+        labelled, found, last = self.segments[utterance.id], list[str](), RecognisedWord("", 0, 0)
         for one in [*hyp, RecognisedWord("", labelled[-1].end, 0.0)]:
             by_closure = SILENCE in map(self.folded, (last.word, one.word))
             if one.start - last.end > _LEAST_PAUSE and not (last.word and one.word and by_closure):

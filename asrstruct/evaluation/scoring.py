@@ -65,17 +65,13 @@ class Scoring:
         wholes: dict[str, list[Scored]] = defaultdict(list)
         for utterance, hyp in zip(utterances, hyps, strict=True):
             wholes[utterance.piece_of or utterance.id].append(self.utterance(utterance, hyp))
-        return [
-            parts[0]._replace(id=key)
-            if len(parts) == 1
-            else Scored.of(
-                key,
-                [word for part in parts for word in part.reference],
-                [word for part in parts for word in part.hypothesis],
-                parts[0].group,
-            )
-            for key, parts in wholes.items()
-        ]
+        scored = []
+        for key, parts in wholes.items():
+            ref = [word for part in parts for word in part.reference]
+            words = [word for part in parts for word in part.hypothesis]
+            whole = parts[0] if len(parts) == 1 else Scored.of(key, ref, words, parts[0].group)
+            scored.append(whole._replace(id=key))
+        return scored
 
     def ctm(
         self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]

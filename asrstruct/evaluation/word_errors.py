@@ -18,12 +18,8 @@ class ErrorCounts:
     ins: int = 0
 
     def __add__(self, other: ErrorCounts) -> ErrorCounts:
-        return ErrorCounts(
-            self.words + other.words,
-            self.sub + other.sub,
-            self.dels + other.dels,
-            self.ins + other.ins,
-        )
+        words, sub = self.words + other.words, self.sub + other.sub
+        return ErrorCounts(words, sub, self.dels + other.dels, self.ins + other.ins)
 
     @property
     def errors(self) -> int:
@@ -35,20 +31,14 @@ class ErrorCounts:
         return 100 * self.errors / max(self.words, 1)
 
     def to_json(self) -> dict[str, float]:
-        return {
-            "words": self.words,
-            "sub": self.sub,
-            "del": self.dels,
-            "ins": self.ins,
-            "wer": self.wer,
-        }
+        edits = {"sub": self.sub, "del": self.dels, "ins": self.ins}
+        return {"words": self.words, **edits, "wer": self.wer}
 
 
 def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCounts:
     """The errors of an alignment with the fewest of them, ignoring letter case."""
     if not reference or not hypothesis:
         return ErrorCounts(len(reference), 0, len(reference), len(hypothesis))
-    counts = kaldialign.edit_distance(
-        [word.casefold() for word in reference], [word.casefold() for word in hypothesis]
-    )
+    ref, hyp = [word.casefold() for word in reference], [word.casefold() for word in hypothesis]
+    counts = kaldialign.edit_distance(ref, hyp)
     return ErrorCounts(len(reference), counts["sub"], counts["del"], counts["ins"])

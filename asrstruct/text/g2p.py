@@ -100,8 +100,7 @@ class LetterToSound:
                 low = context >> dropped << dropped
                 first = self._seen.searchsorted(low)
                 if (last := self._seen.searchsorted(low + (1 << dropped) - 1, "right")) > first:
-                    phones += divmod(
-                        int(np.bincount(self._sounds[first:last]).argmax()), len(self._phones)
-                    )
+                    sound = int(np.bincount(self._sounds[first:last]).argmax())
+                    phones += divmod(sound, len(self._phones))
                     break
         return tuple(self._phones[phone] for phone in phones if phone)

@@ -39,28 +39,26 @@ def _bare(text: str) -> str:
 def read_glm(path: Path) -> list[Rule]:
     rules, applies = [], ""
     for number, line in read_lines(path, latin1=True):
+        where = f"{path}:{number}"
         if section := _SECTION.match(line):
             applies = section[1].lower()
             try:
                 re.compile(applies)
             except (re.error, RecursionError, OverflowError) as error:
-                raise InputError(f"{path}:{number}: not a regular expression: {error}") from None
+                raise InputError(f"{where}: not a regular expression: {error}") from None
         line = re.sub(r"\s{3,}", "  ", line.partition(";;")[0].strip())
         if len(line) > _LONGEST_RULE:
-            raise InputError(
-                f"{path}:{number}: longer than the limit of {_LONGEST_RULE} characters"
-            )
+            raise InputError(f"{where}: longer than the limit of {_LONGEST_RULE} characters")
         if _UNSUPPORTED.match(line):
-            raise InputError(
-                f"{path}:{number}: only copy_no_hit = 'T' and case_sensitive = 'F' are supported"
-            )
+            cause = "only copy_no_hit = 'T' and case_sensitive = 'F' are supported"
+            raise InputError(f"{where}: {cause}")
         old, arrow, new = line.partition("=>")
         if arrow and _bare(old):
             context = _CONTEXT.fullmatch(new)
             parts = map(_bare, context.groups() if context else (new, "", ""))
             rules.append(Rule(_bare(old), next(parts), next(parts), next(parts), applies))
         elif line and not line.startswith("*"):
-            raise InputError(f"{path}:{number}: expected 'A => B / before __ after': '{line[:80]}'")
+            raise InputError(f"{where}: expected 'A => B / before __ after': '{line[:80]}'")
     return rules
 
 

@@ -57,8 +57,7 @@ def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon
     a comment, and so is what follows a lone ``#``. What is wrong is appended to ``problems`` if
     that is given, and raised as one ``InputError`` otherwise.
     """
-    lines: list[tuple[int, str]] = []
-    unreadable: list[str] = []
+    lines, unreadable = list[tuple[int, str]](), list[str]()
     try:
         for number, line in read_lines(path):
             if text := _COMMENT.sub("", line):

@@ -64,10 +64,9 @@ def _stem(pattern: str, where: str) -> str:
     name = pattern[1:-1] if is_quoted else pattern
     if re.search(r"(\\[23][0-7][0-7]){2}", name):  # otherwise a backslash is Windows's separator
         name = _unescaped(name)
-    stem, dot, _ = re.split(r"[/\\]", name)[-1].rpartition(".")
-    if is_quoted and not dot:
-        stem = re.split(r"[/\\]", name)[-1]
-    stem = stem.lstrip("*")
+    base = re.split(r"[/\\]", name)[-1]
+    stem, dot, _ = base.rpartition(".")
+    stem = (base if is_quoted and not dot else stem).lstrip("*")
     if not stem or not (is_quoted or len(name.split()) == 1):
         raise InputError(f"{where}: expected a name such as \"*/id.lab\"; found '{pattern[:80]}'")
     if "*" in stem or "?" in stem:

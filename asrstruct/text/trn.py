@@ -24,7 +24,6 @@ def trn_entries(path: Path, lines: Iterable[tuple[int, str]]) -> Iterator[Entry]
         if line.startswith(";;"):
             continue
         if (key := trn_id(line)) is None:
-            raise InputError(
-                f"{path}:{number}: expected 'words (id)'; the line ends '{line[-60:]}'"
-            )
+            end = line[-60:]
+            raise InputError(f"{path}:{number}: expected 'words (id)'; the line ends '{end}'")
         yield number, key, line.rpartition("(")[0].split()

@@ -143,34 +143,22 @@ def _corpus(folder: Path, records: Sequence[dict[str, Any]], notes: list[str]) -
     sets = defaultdict(list)
     for number, record in enumerate(records, 1):
         name, string, origin = record["set"], record["string"], f"{folder / INDEX}:{number}"
-        sets[name].append(
-            Utterance(
-                id=f"{name}-{string}",
-                audio=AudioSource(str(folder / record["file"])),
-                words=tuple(record["words"]),
-                speaker=record["speaker"],
-                group=record["group"] if name in ("clean_train", "train") else string,
-                origin=origin,
-                audio_origin=origin,
-                clean=f"clean_train-{string}" if name == "train" else None,
-                condition=condition_of(record),
-            )
+        utterance = Utterance(
+            id=f"{name}-{string}",
+            audio=AudioSource(str(folder / record["file"])),
+            words=tuple(record["words"]),
+            speaker=record["speaker"],
+            group=record["group"] if name in ("clean_train", "train") else string,
+            origin=origin,
+            audio_origin=origin,
+            clean=f"clean_train-{string}" if name == "train" else None,
+            condition=condition_of(record),
         )
+        sets[name].append(utterance)
     clean_train, train, dev = sets.pop("clean_train"), sets.pop("train"), sets.pop("dev")
     columns = defaultdict(list)
     for name in sets:
         columns[name.split("_")[0]].append(name)
-    return Corpus(
-        train=train,
-        dev=dev,
-        test=dict(sets),
-        weights={
-            name: COLUMN_WEIGHTS[column] / len(names)
-            for column, names in columns.items()
-            for name in names
-        },
-        columns=dict(columns),
-        sample_rate=SAMPLE_RATE,
-        clean_train=clean_train,
-        notes=notes,
-    )
+    weights = {n: COLUMN_WEIGHTS[c] / len(names) for c, names in columns.items() for n in names}
+    test = dict(sets)
+    return Corpus(train, dev, test, weights, dict(columns), SAMPLE_RATE, clean_train, notes=notes)

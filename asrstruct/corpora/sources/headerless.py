@@ -42,9 +42,8 @@ def sources(paths: Iterable[Path], rate: int) -> dict[Path, AudioSource]:
         tried = files[:: max(len(files) // _FILES_TRIED, 1)][:_FILES_TRIED]
         kind = Counter(map(_kind, tried)).most_common(1)[0][0]
         raw_rate = None if kind == "header" else rate
-        found |= {
-            p: AudioSource(str(p), raw_rate=raw_rate, raw_big_endian=kind == "big") for p in files
-        }
+        for path in files:
+            found[path] = AudioSource(str(path), raw_rate=raw_rate, raw_big_endian=kind == "big")
     return found
 
 

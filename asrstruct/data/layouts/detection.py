@@ -36,19 +36,14 @@ def read_listing(paths: Sequence[Path], problems: list[str]) -> Listing:
     """The data set in a folder, in a file, or in two files that go together."""
     known = len(problems)
     try:
-        listing = (
-            _of_folder(paths[0], problems) if _is_folder(paths) else _of_files(paths, problems)
-        )
+        is_folder = len(paths) == 1 and os.path.isdir(paths[0])  # noqa: PTH112
+        listing = _of_folder(paths[0], problems) if is_folder else _of_files(paths, problems)
     except InputError as error:
         problems += error.problems
         return Listing()
     if not listing.transcripts and len(problems) == known:
         problems.append(f"{paths[0]}: holds no utterances")
     return listing
-
-
-def _is_folder(paths: Sequence[Path]) -> bool:
-    return len(paths) == 1 and os.path.isdir(paths[0])  # noqa: PTH112
 
 
 def _kind(path: Path) -> str:

@@ -38,9 +38,8 @@ def read_kaldi_folder(folder: Path, problems: list[str] | None = None) -> Listin
 def _read(folder: Path, problems: list[str]) -> Listing:
     scp = _table(_file(folder, "wav.scp"), problems)
     text = _table(_file(folder, "text"), problems)
-    speakers = (
-        _table(_file(folder, "utt2spk"), problems) if _present(_file(folder, "utt2spk")) else None
-    )
+    utt2spk = _file(folder, "utt2spk")
+    speakers = _table(utt2spk, problems) if _present(utt2spk) else None
 
     files = [name for _, name in (scp or {}).values() if name and not name.endswith("|")]
     recordings, paths = {}, dict(zip(files, locate(files, folder), strict=True))

@@ -100,16 +100,10 @@ class _Reader:
 
     def _row(self, sup: Record, recording: Record, channels: list[int], offset: float) -> Row:
         start = round(offset + sup.seconds("start"), 7)
-        return Row(
-            self._audio(recording, channels, sup.origin),
-            sup.text("text").split(),
-            sup.origin,
-            sup.text("id"),
-            sup.text("speaker", ""),
-            start,
-            round(start + sup.seconds("duration"), 7),
-            _ROUNDING,
-        )
+        audio, words = self._audio(recording, channels, sup.origin), sup.text("text").split()
+        key, speaker = sup.text("id"), sup.text("speaker", "")
+        end = round(start + sup.seconds("duration"), 7)
+        return Row(audio, words, sup.origin, key, speaker, start, end, _ROUNDING)
 
     def _audio(self, recording: Record, channels: list[int], origin: str) -> Recording:
         key = recording.text("id")

@@ -108,10 +108,9 @@ class Listing:
                 fitting.append(row)
             else:
                 problems.append(f"{row.origin}: a path may have at most {LONGEST_PATH} characters")
-        rows = fitting
-        names = _short_names({row.recording.location for row in rows if not row.recording.id})
-        uses = Counter(row.recording.location for row in rows)
-        for row in rows:
+        names = _short_names({row.recording.location for row in fitting if not row.recording.id})
+        uses = Counter(row.recording.location for row in fitting)
+        for row in fitting:
             audio = row.recording
             name = audio.id or names[audio.location]
             key = _token(row.id or name)
@@ -131,9 +130,8 @@ class Listing:
                     "rename one"
                 )
                 continue
-            listing.segments[key] = Segment(
-                key, known, row.start, row.end, row.origin, row.rounding
-            )
+            segment = Segment(key, known, row.start, row.end, row.origin, row.rounding)
+            listing.segments[key] = segment
             speaker = _token(row.speaker or "") or None
             origin = row.text_origin or row.origin
             listing.transcripts[key] = Transcript(key, tuple(row.words), speaker, origin)

@@ -39,12 +39,7 @@ def _row(record: Record, folder: Path) -> Row:
     else:
         text = record.text(_first(record, _TEXT_KEYS))
     start, duration = record.seconds("offset", 0.0), record.seconds("duration", 0.0)
-    return Row(
-        audio,
-        text.split(),
-        record.origin,
-        speaker=record.text(_first(record, _SPEAKER_KEYS), ""),
-        start=start,
-        end=round(start + duration, 7) if duration else None,
-        rounding=_ROUNDING if "offset" in record else _ROUNDING_OF_WHOLE,
-    )
+    speaker = record.text(_first(record, _SPEAKER_KEYS), "")
+    end = round(start + duration, 7) if duration else None
+    rounding = _ROUNDING if "offset" in record else _ROUNDING_OF_WHOLE
+    return Row(audio, text.split(), record.origin, "", speaker, start, end, rounding)

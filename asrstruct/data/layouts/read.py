@@ -89,9 +89,8 @@ class DataSet:
         problems: list[str],
     ) -> None:
         key, end = segment.id, length if segment.end is None else segment.end
-        if end > length + max(_MAX_OVERSHOOT_SECONDS, segment.rounding) or (
-            segment.start and segment.start >= length
-        ):
+        latest = length + max(_MAX_OVERSHOOT_SECONDS, segment.rounding)
+        if end > latest or (segment.start and segment.start >= length):
             problems.append(
                 f"{segment.origin}: segment '{key}' ({segment.start:g} to {end:g} s) runs past "
                 f"the end of recording '{segment.recording.id}' at {length:.2f} s"
