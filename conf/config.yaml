@@ -26,6 +26,13 @@ votes: []  # sets of models whose confusion networks are combined
 report:
   examples: 12  # test utterances that report.html shows, with their audio; 0 for none
 
+logging:  # of the training stages; no result depends on it
+  every_steps: 50  # between rows; each epoch's last step has one too
+  loggers:  # Lightning loggers by name; null drops one
+    csv:
+      _target_: lightning.pytorch.loggers.CSVLogger
+  callbacks: {}  # Lightning callbacks by name
+
 grammar:
   kind: bigram  # or ngram, both from the training text, or loop; corpus.lm takes their place
   order: 3  # of ngram, with space=lattice; other spaces take a bigram

@@ -37,6 +37,7 @@ from asrstruct.experiment.systems.combination import voting_system
 from asrstruct.experiment.systems.heads import head_systems
 from asrstruct.experiment.systems.hmm import hmm_system
 from asrstruct.experiment.systems.mixtures import mixture_notes, mixture_systems
+from asrstruct.training.logs import logging_to
 
 _logger = logging.getLogger(__name__)
 
@@ -146,7 +147,8 @@ def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
             _say_what_is_sequential(plan)
         config, corpus = sized(config, overrides)
         try:
-            results = _run(config, *prepare(Plan.read(config), corpus))
+            with logging_to(plan.out / "logs", plan.logging):
+                results = _run(config, *prepare(Plan.read(config), corpus))
         except SafetensorError as error:
             raise InputError(
                 f"{plan.cache}: a file was damaged while in use ({error}); "

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import MISSING, dataclass, fields
 from functools import partial
 from pathlib import Path
+from pydoc import locate
 from typing import Any
 
 import torch
@@ -35,6 +37,7 @@ from asrstruct.search.vocabulary import GrammarSettings
 from asrstruct.system.searcher import Searcher
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
 from asrstruct.training.head import CrossValidation, HeadTraining
+from asrstruct.training.logs import Logging
 
 _TOP_LEVEL = {
     "out": str | Path,
@@ -117,6 +120,30 @@ def _searcher(space: Mapping[str, Any]) -> partial[Searcher] | None:
     return bound("space", section)
 
 
+def _lightning_part(key: str, section: Any) -> partial:
+    """As ``bound``, for a class that may take further keywords, which then pass unchecked."""
+    settings = dict(checked(key, dict, section))
+    target = {"_target_": settings.pop("_target_", None)}
+    try:
+        kind: Any = bound(key, target).func
+    except NameError:  # Its annotations name what only a type checker imports.
+        kind = locate(target["_target_"])
+        return partial(kind, **settings)
+    parameters = inspect.signature(kind).parameters
+    is_open = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    named = {name: value for name, value in settings.items() if name in parameters or not is_open}
+    return partial(kind, **settings | bound(key, target | named).keywords)
+
+
+def _logging(section: Any) -> Logging:
+    section = dict(checked("logging", dict, section))
+    for group in ("loggers", "callbacks"):
+        key = f"logging.{group}"
+        parts = (checked(key, dict | None, section.get(group)) or {}).items()
+        section[group] = {n: _lightning_part(f"{key}.{n}", x) for n, x in parts if x is not None}
+    return checked("logging", Logging, section)
+
+
 def _device(name: str) -> torch.device:
     try:
         device = torch.device(name)
@@ -191,6 +218,7 @@ class Plan:
     mixtures: dict[str, ExpertMixtureSettings]
     systems: dict[str, FurtherSystem]
     report: ReportSettings
+    logging: Logging
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> Plan:
@@ -242,6 +270,7 @@ class Plan:
             chosen(config, "mixture"),
             chosen(config, "system"),
             checked("report", ReportSettings, config["report"]),
+            _logging(config.get("logging")),
         )
         plan._check_pairings()
         plan._check_heads()

@@ -42,6 +42,8 @@ class Chain(Steps):
                 "concentration": self.state.concentration,
             }
         )
+        self.step_metrics = {name: self.trace[-1][name] for name in ("experts", "concentration")}
+        self.step_metrics["loss"] = self.trace[-1]["objective"]
         if self._settings.keeps(sweep):
             self.samples.append(self._sampler.sample(self.state))
 

@@ -87,13 +87,20 @@ class Descent(Steps):
             torch.cuda.manual_seed(seed)
         batch = _order(self._seed + epoch + 1, self.steps)[position]
         loss, counts = self.loss(epoch + 1, batch, place)
-        for own in all_gather({"loss": loss.item(), **counts}, place.size):
-            for name, value in own.items():
+        terms = all_gather({"loss": loss.item(), **counts}, place.size)
+        for term in terms:
+            for name, value in term.items():
                 self.totals[epoch][name] = self.totals[epoch].get(name, 0) + value
+        assert self._optimizer is not None
+        rate = self._optimizer.param_groups[0]["lr"]
+        self.step_metrics = {"loss": sum(term["loss"] for term in terms), "learning_rate": rate}
         if place.size == 1:
             return loss
         # DDP takes the ranks' mean, and waits for a gradient of every parameter from each.
         return place.size * loss + 0 * sum(p.flatten()[:1].sum() for p in self._learning())
+
+    def epoch_metrics(self, epoch: int) -> dict[str, float]:
+        return {"epoch_loss": self.totals[epoch - 1]["loss"]} if epoch else {}
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         for parameter in self._learning():

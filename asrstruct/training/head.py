@@ -129,6 +129,10 @@ class HeadModule(Steps):
         if chosen == epoch:
             self._best = {name: value.clone() for name, value in self.state_dict().items()}
 
+    def epoch_metrics(self, epoch: int) -> dict[str, float]:
+        errors = {"dev_wer": self.history[epoch]["wer"]} if self.history else {}
+        return super().epoch_metrics(epoch) | errors
+
     def checkpoint_state(self) -> Tensors:
         return super().checkpoint_state() | {
             f"best/{name}": value for name, value in self._best.items()
@@ -192,6 +196,9 @@ class _BySolver(HeadModule):
     def training_step(self, step: int) -> None:
         self.notes["solver"].append(record := next(self._records))
         self.notes["counts"] = self._objective.counts
+        self.step_metrics = {"loss": next(iter(record.values())), **record}
+        if rate := getattr(self._solver, "rate", None):
+            self.step_metrics["learning_rate"] = rate
         _logger.info("epoch %d: %s", step + 1, ", ".join(f"{k} {v:.5g}" for k, v in record.items()))
 
     def checkpoint_state(self) -> Tensors:

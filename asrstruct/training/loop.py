@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from safetensors.torch import load_file
@@ -22,6 +23,7 @@ from asrstruct.io.atomic import atomic_file
 from asrstruct.io.progress import progress
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import is_whole, json_tensor, json_value, under, write_tensors
+from asrstruct.training.logs import for_stage
 
 _logger = logging.getLogger(__name__)
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
@@ -55,11 +57,37 @@ class _AfterStep(Callback):
         self._call()
 
 
+class _Rows(Callback):
+    """Logs a step at each interval and at each epoch's end. To Lightning, a stage is one epoch."""
+
+    def __init__(self, every: int) -> None:
+        self._every = every
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        # Lightning numbers its rows by this count, which must go on from the checkpoint.
+        trainer.fit_loop.epoch_loop.on_load_checkpoint({"_batches_that_stepped": module.done + 1})
+        if not module.done:
+            module.log_once(module.epoch_metrics(0))
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        step = module.done + 1
+        trainer.log_every_n_steps = int(step % self._every == 0 or step % module.steps == 0)
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        epoch = -(-module.done // module.steps)
+        if trainer.log_every_n_steps:
+            module.log_dict({"epoch": epoch, **module.step_metrics})
+        if module.done % module.steps == 0:
+            # Loggers get these apart, since Lightning would repeat them in every later row.
+            module.log_dict(metrics := module.epoch_metrics(epoch), logger=False)
+            module.log_once(metrics)
+
+
 class Steps(LightningModule):
     """``epochs`` of ``steps`` each. A step must depend only on its number and on the state.
 
     The state is ``state_dict``, the JSON values of ``notes``, and what ``checkpoint_state`` gives.
-    A checkpoint is a safetensors file of those.
+    A checkpoint is a safetensors file of those. A step leaves what it logs in ``step_metrics``.
     """
 
     def __init__(self, epochs: int, steps: int) -> None:
@@ -67,12 +95,23 @@ class Steps(LightningModule):
         self.automatic_optimization = False
         self.epochs, self.steps, self.done = epochs, steps, 0
         self.notes: dict[str, Any] = {}
+        self.step_metrics: dict[str, float] = {}
 
     def configure_optimizers(self) -> Any:
         return None
 
     def after_epoch(self, epoch: int) -> None:
         """Called with 0 before the first step."""
+
+    def epoch_metrics(self, epoch: int) -> dict[str, float]:
+        """What is logged after ``after_epoch``."""
+        return {}
+
+    def log_once(self, metrics: dict[str, float]) -> None:
+        """Give the loggers a row of its own, at the present step."""
+        for logger in self.loggers if metrics else ():
+            logger.log_metrics({"epoch": self.done // self.steps, **metrics}, self.done)
+            logger.save()
 
     def checkpoint_state(self) -> Tensors:
         return {}
@@ -136,15 +175,18 @@ class Steps(LightningModule):
             logging.getLogger(name).setLevel(logging.ERROR)
         with progress(label, len(left)) as advance, warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
+            every, loggers, callbacks = for_stage(label)
+            rows: list[Callback] = [_Rows(every)] if loggers or callbacks else []
             trainer = Trainer(
                 accelerator=device.type,
                 devices=[torch.cuda.current_device()] if device.type == "cuda" else 1,
+                min_epochs=1,  # so that no callback can stop it early
                 max_epochs=1,
                 precision=precision,
-                callbacks=[_AfterStep(after_step)],
-                logger=False,
+                callbacks=[_AfterStep(after_step), *rows, *callbacks],
+                logger=loggers,
                 enable_checkpointing=False,
-                enable_progress_bar=False,
+                enable_progress_bar=any(isinstance(one, ProgressBar) for one in callbacks),
                 enable_model_summary=False,
                 use_distributed_sampler=False,
                 **self._placement(),

@@ -141,6 +141,9 @@ def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> L
             )
             perplexity = found[found.isfinite()].mean().neg().exp()
             _logger.info("neural_lm: perplexity %.1f on development data", perplexity)
+            training.log_once({"dev_perplexity": float(perplexity)})
+            for logger in training.loggers:
+                logger.finalize("success")
         write_tensors(folder / file, model.state_dict())
 
     tensors = load_file(work.stages.run("neural_lm", key, build) / file)
