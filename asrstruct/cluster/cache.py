@@ -178,5 +178,5 @@ class Stages:
     def matrix(self, name: str, key: str, compute: Callable[[], Tensor]) -> Tensor:
         """A stage whose whole result is a tensor."""
         file = "matrix.safetensors"
-        folder = self.run(name, key, lambda own: write_tensors(own / file, {"matrix": compute()}))
+        folder = self.run(name, key, lambda new: write_tensors(new / file, {"matrix": compute()}))
         return load_file(folder / file)["matrix"]

@@ -64,36 +64,36 @@ class RankInfo:
         return slice(self.rank, rows, self.size)
 
 
-def meeting_point(place: RankInfo) -> distributed.Store:
-    assert place.address is not None
-    is_host = place.rank == 0
+def meeting_point(rank_info: RankInfo) -> distributed.Store:
+    assert rank_info.address is not None
+    is_host = rank_info.rank == 0
     return distributed.TCPStore(
-        place.address, place.port, place.size, is_host, _ARRIVAL, wait_for_workers=False
+        rank_info.address, rank_info.port, rank_info.size, is_host, _ARRIVAL, wait_for_workers=False
     )
 
 
 @contextmanager
 def process_group(
-    place: RankInfo, device: torch.device, store: distributed.Store | None = None
+    rank_info: RankInfo, device: torch.device, store: distributed.Store | None = None
 ) -> Iterator[None]:
     """Gloo carries messages, and NCCL a GPU's gradients. A rank that is lost is an error."""
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     try:
-        if store is None and place.address is not None:
-            store = meeting_point(place)
+        if store is None and rank_info.address is not None:
+            store = meeting_point(rank_info)
         distributed.init_process_group(
-            backend, timeout=_PATIENCE, world_size=place.size, rank=place.rank, store=store
+            backend, timeout=_PATIENCE, world_size=rank_info.size, rank=rank_info.rank, store=store
         )
     except RuntimeError as error:
         cause = str(error).splitlines()[0]
-        raise InputError(f"rank {place.rank} cannot reach the others: {cause}") from None
+        raise InputError(f"rank {rank_info.rank} cannot reach the others: {cause}") from None
     try:
         yield
     except RuntimeError as error:
         if not any(sign in str(error) for sign in _LOST):
             raise
         raise InputError(
-            f"rank {place.rank} stops, as another rank has; the same command resumes the run"
+            f"rank {rank_info.rank} stops, as another rank has; the same command resumes the run"
         ) from None
     finally:
         distributed.destroy_process_group()

@@ -54,7 +54,7 @@ class Shards:
         lock = file.with_name(f".{file.name}.lock")
         try:
             with FileLock(lock, timeout=-1 if wait else 0):
-                if is_own := wanted() and not file.exists():
+                if makes_it := wanted() and not file.exists():
                     _logger.debug("shard %s", file)
                     with using_threads(self.threads), atomic_file(file) as partial:
                         self.write(number, partial)
@@ -63,11 +63,11 @@ class Shards:
         except Timeout:
             return False
         lock.unlink(missing_ok=True)
-        return is_own
+        return makes_it
 
 
 def run_shards(task_file: Path) -> int:
-    """Make what no other process has claimed of a parcel's ``Shards``, and give their number."""
+    """Make what no other process has claimed of a task file's ``Shards``, and give their number."""
     try:
         shards: Shards = replace(unpack(task_file), lent=True)
         return sum(shards.make(n, False, task_file.exists) for n in range(len(shards.files)))

@@ -23,7 +23,7 @@ def _read(folder: Path) -> tuple[float | None, Times]:
     """A stage's own seconds, and the stages that it used. A lost record costs only these."""
     try:
         stored = json.loads((folder / RECORD).read_text())
-        used = {key: (str(entry), float(own)) for key, (entry, own) in stored["used"].items()}
+        used = {key: (str(entry), float(cpu)) for key, (entry, cpu) in stored["used"].items()}
         return float(stored["seconds"]), used
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return None, {}

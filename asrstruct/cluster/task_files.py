@@ -1,7 +1,7 @@
 """Sending a function, with all that it refers to, to another process of the same run.
 
-A parcel is a pickle. It has a random name that only the run's own processes are told, and it is
-removed when they are done. Nothing that is found in a cache or a model folder is ever unpickled.
+A task file is a pickle. It has a random name that only the run's own processes are told, and it
+is removed when they are done. Nothing that is found in a cache or a model folder is ever unpickled.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ def task_file(folder: Path, content: object) -> Iterator[Path]:
 def unpack(path: Path) -> Any:
     """Tensors that were on any GPU go to this process's own."""
 
-    def place(storage: Any, location: str) -> Any:
+    def locate(storage: Any, location: str) -> Any:
         return storage.cuda() if location.startswith("cuda") else storage
 
-    return torch.load(path, place, weights_only=False)
+    return torch.load(path, locate, weights_only=False)

@@ -31,14 +31,15 @@ class Team:
     """A process's ranks and helpers. Sent to another process, it becomes that one's own."""
 
     def __init__(
-        self, settings: ClusterSettings, place: RankInfo, gpu: int | None, logs: Path = Path()
+        self, settings: ClusterSettings, rank_info: RankInfo, gpu: int | None, logs: Path = Path()
     ) -> None:
-        self.settings, self.place, self._gpu, self._logs = settings, place, gpu, logs
+        self.settings, self.rank_info, self._gpu, self._logs = settings, rank_info, gpu, logs
         cores, most = torch.get_num_threads(), _MOST_WORKERS["cpu" if gpu is None else "cuda"]
         workers = settings.workers or min(cores, most)
         self._threads, self._has_workers = max(cores // workers, 1), workers > 1
-        self._packing = 0.0  # the seconds that the last parcel took
-        self._pool, self._commands = LocalPool(workers - 1, gpu), place.size > 1 and not place.rank
+        self._packing = 0.0  # the seconds that the last task file took
+        self._pool = LocalPool(workers - 1, gpu)
+        self._commands = rank_info.size > 1 and not rank_info.rank
 
     def __reduce__(self) -> tuple[Callable[[], Team], tuple[()]]:
         return own_team, ()
@@ -83,7 +84,7 @@ class Team:
             calls.append((self.settings.min_seconds, self._pool.call))
         if self._commands:
             calls.append((self.settings.min_seconds, lambda p: ranks.broadcast(partial(_help, p))))
-        if (jobs := self.settings.jobs) is not None and not self.place.rank:
+        if (jobs := self.settings.jobs) is not None and not self.rank_info.rank:
             rest = (jobs, shards - 1, self._logs, self._threads, self._gpu is not None)
             calls.append((jobs.min_seconds, lambda p: stack.enter_context(jobs_on(p, *rest))))
         return sorted(calls, key=lambda call: call[0])
@@ -97,16 +98,16 @@ class Team:
             ranks.broadcast(partial(_take_part, sent))
             self._commands = False
             task()
-            take_over(sum(ranks.all_gather(0.0, self.place.size)))
+            take_over(sum(ranks.all_gather(0.0, self.rank_info.size)))
             self._commands = True
 
 
-_own = [Team(ClusterSettings(), RankInfo(), None)]
+_teams = [Team(ClusterSettings(), RankInfo(), None)]
 
 
 def own_team() -> Team:
     """Outside a run, and in a helper, the team is this process alone."""
-    return _own[-1]
+    return _teams[-1]
 
 
 def _help(sent: Path) -> None:
@@ -119,44 +120,44 @@ def _help(sent: Path) -> None:
 
 def _take_part(sent: Path) -> None:
     unpack(sent)()
-    ranks.all_gather(hand_over(), own_team().place.size)
+    ranks.all_gather(hand_over(), own_team().rank_info.size)
 
 
-def _gpu(place: RankInfo, device: torch.device) -> int | None:
+def _gpu(rank_info: RankInfo, device: torch.device) -> int | None:
     """A rank that sees one GPU, as under Slurm's --gpus-per-task, takes that one."""
     if device.type != "cuda":
         return None
     count = torch.cuda.device_count()
-    return place.local_rank % count if device.index is None else device.index
+    return rank_info.local_rank % count if device.index is None else device.index
 
 
 @contextmanager
 def _joined(
     settings: ClusterSettings,
-    place: RankInfo,
+    rank_info: RankInfo,
     device: torch.device,
     logs: Path,
     store: torch.distributed.Store | None = None,
 ) -> Iterator[Team]:
-    if (gpu := _gpu(place, device)) is not None:
+    if (gpu := _gpu(rank_info, device)) is not None:
         torch.cuda.set_device(gpu)
     with ExitStack() as stack:
-        if place.size > 1:
-            stack.enter_context(ranks.process_group(place, device, store))
-        _own.append(team := Team(settings, place, gpu, logs))
-        stack.callback(lambda: _own.pop()._pool.close())
+        if rank_info.size > 1:
+            stack.enter_context(ranks.process_group(rank_info, device, store))
+        _teams.append(team := Team(settings, rank_info, gpu, logs))
+        stack.callback(lambda: _teams.pop()._pool.close())
         yield team
         if team._commands:
             ranks.broadcast(None)
 
 
-def serve(settings: ClusterSettings, place: RankInfo, device: torch.device) -> None:
+def serve(settings: ClusterSettings, rank_info: RankInfo, device: torch.device) -> None:
     """Be a rank other than the first, until that one has finished."""
     logger = logging.getLogger("asrstruct")
     level = logger.level
     logger.setLevel(logging.WARNING)
     try:
-        with _joined(settings, place, device, Path()):
+        with _joined(settings, rank_info, device, Path()):
             while (order := ranks.broadcast()) is not None:
                 order()
     finally:
@@ -174,13 +175,13 @@ def _serve_locally(
         raise SystemExit(f"error: {error}") from None
 
 
-def check_devices(settings: ClusterSettings, place: RankInfo, device: torch.device) -> None:
-    if settings.devices > 1 and place.size > 1 and settings.devices != place.local_size:
+def check_devices(settings: ClusterSettings, rank_info: RankInfo, device: torch.device) -> None:
+    if settings.devices > 1 and rank_info.size > 1 and settings.devices != rank_info.local_size:
         raise InputError(
-            f"cluster.devices={settings.devices}, but the launcher started {place.local_size} "
+            f"cluster.devices={settings.devices}, but the launcher started {rank_info.local_size} "
             "processes on this node; leave the key out"
         )
-    if max(settings.devices, place.size) > 1 and device.index is not None:
+    if max(settings.devices, rank_info.size) > 1 and device.index is not None:
         raise InputError(f"device={device} is one GPU; with several ranks, set device=cuda")
     if device.type == "cuda" and settings.devices > (count := torch.cuda.device_count()):
         raise InputError(f"cluster.devices={settings.devices}, but only {count} GPUs are visible")
@@ -188,23 +189,23 @@ def check_devices(settings: ClusterSettings, place: RankInfo, device: torch.devi
 
 @contextmanager
 def lead(
-    settings: ClusterSettings, place: RankInfo, device: torch.device, logs: Path
+    settings: ClusterSettings, rank_info: RankInfo, device: torch.device, logs: Path
 ) -> Iterator[Team]:
     """Be the first rank. With no launcher, it starts the other ``devices`` on this machine."""
     with ExitStack() as stack:
         store = None
-        if place.size == 1 and settings.devices > 1:
-            place = RankInfo(0, settings.devices, 0, settings.devices, ranks.LOOPBACK)
-            store, threads = ranks.meeting_point(place), torch.get_num_threads()
+        if rank_info.size == 1 and settings.devices > 1:
+            rank_info = RankInfo(0, settings.devices, 0, settings.devices, ranks.LOOPBACK)
+            store, threads = ranks.meeting_point(rank_info), torch.get_num_threads()
             threads, pipe = max(threads // settings.devices, 1), SPAWN.Pipe(duplex=False)
-            for rank in range(1, place.size):
-                other = replace(place, rank=rank, local_rank=rank, port=store.port)  # type: ignore[attr-defined]
+            for rank in range(1, rank_info.size):
+                other = replace(rank_info, rank=rank, local_rank=rank, port=store.port)  # type: ignore[attr-defined]
                 arguments = (pipe[0], threads, settings, other, device)
                 process = SPAWN.Process(target=_serve_locally, args=arguments)
                 process.start()
                 stack.callback(process.join)
             stack.enter_context(using_threads(threads))
-        team = stack.enter_context(_joined(settings, place, device, logs, store))
+        team = stack.enter_context(_joined(settings, rank_info, device, logs, store))
         if store is not None:
             # First, so that the others end quietly, and do not report a broken connection.
             stack.push(lambda kind, *_: pipe[1].close() if kind else None)

@@ -88,7 +88,7 @@ def _outside_any_job() -> Iterator[None]:
 def jobs_on(
     task_file: Path, settings: JobSettings, most: int, logs: Path, threads: int, gpu: bool
 ) -> Iterator[None]:
-    """At most ``most`` jobs work on the parcel's shards, until the block ends."""
+    """At most ``most`` jobs work on the task file's shards, until the block ends."""
     import submitit
 
     logging.getLogger("submitit").setLevel(logging.ERROR)

@@ -93,7 +93,7 @@ def check_corpus(config: Mapping[str, Any]) -> Findings:
 
 def _findings(corpus: Corpus) -> Findings:
     sets = {"training": corpus.train, "development": corpus.dev, **corpus.test}
-    parts = corpus.expected or [Expected(name, own) for name, own in sets.items()]
+    parts = corpus.expected or [Expected(name, part) for name, part in sets.items()]
     findings, rows = Findings(), []
     seconds = cache(lambda source: _seconds(source, findings.problems))
     for part in parts:

@@ -81,9 +81,9 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     for system, found in decoded.items():
         words = iter(found["words"])
         for name, part in corpus.test.items():
-            timed[system][name] = heard = [next(words) for _ in part]
-            scored[system][name] = corpus.scoring.test_set(name, part, heard)
-            if (ctm := corpus.scoring.ctm(name, part, heard)) is not None:
+            timed[system][name] = recognised = [next(words) for _ in part]
+            scored[system][name] = corpus.scoring.test_set(name, part, recognised)
+            if (ctm := corpus.scoring.ctm(name, part, recognised)) is not None:
                 ctms[f"{system}/{name}.ctm"] = ctm
     entries, best = score_systems(corpus, systems, scored), min(systems, key=lambda s: s.merit)
     for system, found in decoded.items():
@@ -107,9 +107,9 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
             *mixture_notes(plan, systems),
         ],
     }
-    references = {n: {x.id: x.reference for x in own} for n, own in scored[best.name].items()}
+    references = {n: {x.id: x.reference for x in lines} for n, lines in scored[best.name].items()}
     hypotheses = {
-        system: {name: {x.id: x.hypothesis for x in own} for name, own in sets.items()}
+        system: {name: {x.id: x.hypothesis for x in lines} for name, lines in sets.items()}
         for system, sets in scored.items()
     }
     bandwidth = training_bandwidth([utterance.audio for utterance in corpus.train])
@@ -135,15 +135,15 @@ def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
     ``config`` was composed from ``overrides``. Every rank of a cluster job calls this, and all
     but the first return None. The first alone sizes the run, since it sends the others their work.
     """
-    plan, place = Plan.read(config), RankInfo.given()
-    check_devices(plan.cluster, place, plan.device)
+    plan, rank_info = Plan.read(config), RankInfo.given()
+    check_devices(plan.cluster, rank_info, plan.device)
     import_torchaudio()
-    if place.rank:
-        serve(plan.cluster, place, plan.device)
+    if rank_info.rank:
+        serve(plan.cluster, rank_info, plan.device)
         return None
-    with claim(plan.out), lead(plan.cluster, place, plan.device, plan.out / "jobs") as team:
-        if team.place.size > 1:
-            _logger.info("Running on %d ranks.", team.place.size)
+    with claim(plan.out), lead(plan.cluster, rank_info, plan.device, plan.out / "jobs") as team:
+        if team.rank_info.size > 1:
+            _logger.info("Running on %d ranks.", team.rank_info.size)
             _say_what_is_sequential(plan)
         config, corpus = sized(config, overrides)
         try:

@@ -57,11 +57,11 @@ def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
 
     def add(name: str, waiting: tuple[str, ...]) -> None:
         for key, other in stages[name].needs.items():
-            place = f"acoustic.{name}.{key}"
+            where = f"acoustic.{name}.{key}"
             if other not in stages:
-                raise InputError(f"{place}: {other} is not in this run: {', '.join(stages)}")
+                raise InputError(f"{where}: {other} is not in this run: {', '.join(stages)}")
             if other in waiting:
-                raise InputError(f"{place}: a circle: {' needs '.join([*waiting, other])}")
+                raise InputError(f"{where}: a circle: {' needs '.join([*waiting, other])}")
             add(other, (*waiting, other))
         ordered.setdefault(name, stages[name])
 
@@ -279,8 +279,8 @@ class Plan:
         return plan
 
     def head_plan(self, criterion: str) -> HeadPlan:
-        own = self.criteria[criterion]
-        return HeadPlan(self.scorespace, self.head, own, self.solver, self.training)
+        loss = self.criteria[criterion]
+        return HeadPlan(self.scorespace, self.head, loss, self.solver, self.training)
 
     def heads_on(self, model: str) -> list[str]:
         """The criteria of the heads on one model."""

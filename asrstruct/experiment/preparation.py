@@ -48,13 +48,13 @@ def _with_guesses(corpus: Corpus) -> tuple[Corpus, list[UnlistedWord]]:
     training = [*corpus.train, *(corpus.clean_train or ())]
     if not (added := pronounced(training, lexicon)):
         return corpus, []
-    share = 100 * sum(own.count for own in added) / sum(len(u.words) for u in training)
-    noise = sum(own.is_noise for own in added)
+    share = 100 * sum(guess.count for guess in added) / sum(len(u.words) for u in training)
+    noise = sum(guess.is_noise for guess in added)
     note = (
         f"Training words that the lexicon lacks: {len(added)} ({share:.1f}% of the text), of which "
         f"{len(added) - noise} are guessed and {noise} are spoken noise; {GUESSED} lists them."
     )
-    lexicon = lexicon.with_words((own.word, own.phones) for own in added)
+    lexicon = lexicon.with_words((guess.word, guess.phones) for guess in added)
     return replace(corpus, lexicon=lexicon, notes=[*corpus.notes, note]), added
 
 
@@ -103,15 +103,13 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     write_list(plan.out / GUESSED, as_lexicon_text(guessed))
     for note in [*corpus.notes, *vocabulary.notes, *source.notes]:
         _logger.info("%s", note)
-    features, problems = first.front_end(corpus, plan.device), []
-    later = [
-        own for stage in plan.acoustic.values() for own in stage.audio_features(work, plan.acoustic)
-    ]
+    front_end, problems = first.front_end(corpus, plan.device), []
+    later = [pair for s in plan.acoustic.values() for pair in s.audio_features(work, plan.acoustic)]
     for name in work.sets:
-        shared = [own for own in later if name == "train" or own[1] is None]
+        shared = [pair for pair in later if name == "train" or pair[1] is None]
         try:
             work.features(
-                name, features, also=shared if isinstance(features, FeatureConfig) else ()
+                name, front_end, also=shared if isinstance(front_end, FeatureConfig) else ()
             )
         except InputError as error:
             problems += error.problems

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import random
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -29,22 +29,22 @@ def _order(seed: int, count: int) -> list[int]:
 class _Joined(LightningEnvironment):
     """Ranks that have already met. To Lightning, each is a node with one device."""
 
-    def __init__(self, place: RankInfo) -> None:
+    def __init__(self, rank_info: RankInfo) -> None:
         super().__init__()
-        self._place = place
+        self._rank_info = rank_info
 
     @property
     def creates_processes_externally(self) -> bool:
         return True
 
     def world_size(self) -> int:
-        return self._place.size
+        return self._rank_info.size
 
     def global_rank(self) -> int:
-        return self._place.rank
+        return self._rank_info.rank
 
     def node_rank(self) -> int:
-        return self._place.rank
+        return self._rank_info.rank
 
     def local_rank(self) -> int:
         return 0
@@ -68,7 +68,7 @@ class Descent(Steps):
     def totals(self) -> list[dict[str, float]]:
         return self.notes["totals"]
 
-    def loss(self, epoch: int, batch: int, place: RankInfo) -> tuple[Tensor, Mapping[str, float]]:
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, Any]]:
         """This rank's term of the batch's loss, and of any counts. Epochs start at 1."""
         raise NotImplementedError
 
@@ -79,25 +79,25 @@ class Descent(Steps):
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def training_step(self, step: int) -> Tensor:
-        epoch, position, place = *divmod(step, self.steps), own_team().place
+        epoch, position, rank_info = *divmod(step, self.steps), own_team().rank_info
         seed = int(np.random.SeedSequence([self._seed, step]).generate_state(1)[0])
         # torch.manual_seed would record a traceback for each kind of device that is not in use.
         torch.default_generator.manual_seed(seed)
         if self.device.type == "cuda":
             torch.cuda.manual_seed(seed)
         batch = _order(self._seed + epoch + 1, self.steps)[position]
-        loss, counts = self.loss(epoch + 1, batch, place)
-        terms = all_gather({"loss": loss.item(), **counts}, place.size)
+        loss, counts = self.loss(epoch + 1, batch, rank_info)
+        terms = all_gather({"loss": loss.item(), **counts}, rank_info.size)
         for term in terms:
             for name, value in term.items():
                 self.totals[epoch][name] = self.totals[epoch].get(name, 0) + value
         assert self._optimizer is not None
         rate = self._optimizer.param_groups[0]["lr"]
         self.step_metrics = {"loss": sum(term["loss"] for term in terms), "learning_rate": rate}
-        if place.size == 1:
+        if rank_info.size == 1:
             return loss
         # DDP takes the ranks' mean, and waits for a gradient of every parameter from each.
-        return place.size * loss + 0 * sum(p.flatten()[:1].sum() for p in self._learning())
+        return rank_info.size * loss + 0 * sum(p.flatten()[:1].sum() for p in self._learning())
 
     def epoch_metrics(self, epoch: int) -> dict[str, float]:
         return {"epoch_loss": self.totals[epoch - 1]["loss"]} if epoch else {}
@@ -124,16 +124,16 @@ class Descent(Steps):
     def checkpoint_state(self) -> Tensors:
         assert self._optimizer is not None
         state = self._optimizer.state_dict()["state"]
-        return {f"moments/{n}/{key}": x for n, own in state.items() for key, x in own.items()}
+        return {f"moments/{n}/{key}": x for n, kept in state.items() for key, x in kept.items()}
 
     def load_checkpoint_state(self, kept: Tensors) -> None:
         self._moments = {name: value.clone() for name, value in under("moments/", kept).items()}
 
     def _placement(self) -> dict[str, Any]:
-        if (place := own_team().place).size == 1:
+        if (rank_info := own_team().rank_info).size == 1:
             return super()._placement()
-        strategy = DDPStrategy(cluster_environment=_Joined(place), broadcast_buffers=False)
-        return {"strategy": strategy, "num_nodes": place.size}
+        strategy = DDPStrategy(cluster_environment=_Joined(rank_info), broadcast_buffers=False)
+        return {"strategy": strategy, "num_nodes": rank_info.size}
 
     def _spread(self, fit: Callable[[], None], checkpoint: Path | None) -> None:
         own_team().together(fit, Path() if checkpoint is None else checkpoint.parent)

@@ -160,11 +160,11 @@ class _ByAdam(HeadModule, Descent):
     @property
     def details(self) -> dict[str, Any]:
         counts = {name: count for name, count in self.totals[-1].items() if name != "loss"}
-        return counts | {"loss_by_epoch": [own["loss"] for own in self.totals]} | super().details
+        return counts | {"loss_by_epoch": [t["loss"] for t in self.totals]} | super().details
 
-    def loss(self, epoch: int, batch: int, place: RankInfo) -> tuple[Tensor, dict[str, int]]:
-        loss, counts = self._objective.penalty() / (self.steps * place.size), dict[str, int]()
-        for part in self._parts[batch][place.rank : place.rank + 1]:
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
+        loss, counts = self._objective.penalty() / (self.steps * rank_info.size), dict[str, int]()
+        for part in self._parts[batch][rank_info.rank : rank_info.rank + 1]:
             losses, counts = self._objective.assess(part)
             loss = losses.sum() + loss
         return loss, counts

@@ -166,7 +166,7 @@ class Steps(LightningModule):
             if self.done % self.steps == 0:
                 self.after_epoch(self.done // self.steps)
             due = time.monotonic() >= saved + team.settings.checkpoint_seconds
-            if checkpoint is not None and not team.place.rank and (due or self.done == left.stop):
+            if checkpoint and not team.rank_info.rank and (due or self.done == left.stop):
                 self._save(checkpoint)
                 saved = time.monotonic()
             advance()

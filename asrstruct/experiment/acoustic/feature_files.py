@@ -35,14 +35,14 @@ class _GivenHtkStage(HtkStage):
 
     def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd:
         assert corpus.features is not None
-        own = HtkFeatures.read(self.config, self.sample_rate or 16000, self._models.kind)
-        wanted, held = ({*name.split("_")} for name in (own.kind, corpus.features.name))
+        taken = HtkFeatures.read(self.config, self.sample_rate or 16000, self._models.kind)
+        wanted, held = ({*name.split("_")} for name in (taken.kind, corpus.features.name))
         added = wanted - held - {*"CK"}
-        windows = {own.deltawindow, own.accwindow, own.thirdwindow}
+        windows = {taken.deltawindow, taken.accwindow, taken.thirdwindow}
         can_add = {*"DAT" * (windows == {2}), *"Z" * ("E" not in wanted)}
         if added - can_add or held - wanted - {*"DAT"}:
             raise InputError(
-                f"the HTK models take {own.kind}, but the corpus has {corpus.features}; "
+                f"the HTK models take {taken.kind}, but the corpus has {corpus.features}; "
                 "convert its files with HCopy"
             )
         normalize = "mean" if "Z" in added else "none"

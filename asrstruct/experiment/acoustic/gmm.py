@@ -27,13 +27,13 @@ class GmmStage(TrainedStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        features, pronunciations = (
+        front_end, pronunciations = (
             self.features.at(work.corpus.sample_rate),
             work.vocabulary.pronunciations,
         )
         inputs = (pronunciations, work.corpus.lexicon is not None)
-        job = GmmJob(name, work, work.cleanest, features, self.model, self.folds, self.scale)
-        return job.run(inputs, lambda own, folds: train_word_states(own, *inputs, features, folds))
+        job = GmmJob(name, work, work.cleanest, front_end, self.model, self.folds, self.scale)
+        return job.run(inputs, lambda em, folds: train_word_states(em, *inputs, front_end, folds))
 
 
 @dataclass(frozen=True)
@@ -50,15 +50,15 @@ class TriphoneStage(TrainedStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        features, pronunciations = (
+        front_end, pronunciations = (
             self.features.at(work.corpus.sample_rate),
             work.vocabulary.pronunciations,
         )
         if self.letters:
             pronunciations = {word: [graphemes(word)] for word in pronunciations}
         data = work.cleanest if self.clean else "train"
-        job = GmmJob(name, work, data, features, self.model, self.folds, self.scale)
+        job = GmmJob(name, work, data, front_end, self.model, self.folds, self.scale)
         found = job.run(
-            pronunciations, lambda own, folds: train_triphones(own, pronunciations, features, folds)
+            pronunciations, lambda em, folds: train_triphones(em, pronunciations, front_end, folds)
         )
         return replace(found, pronunciations=pronunciations)

@@ -48,10 +48,10 @@ class GmmJob:
             store = work.features(self.data, self.features)
             transcripts = [work.vocabulary.encode(u.words) for u in utterances]
             with progress(self.name, total_passes or self.settings.total_passes) as advance:
-                data, own = (store, transcripts), [folds[u.group] for u in utterances]
+                data, by_row = (store, transcripts), [folds[u.group] for u in utterances]
                 total = work.stages.sums(self.name)
                 result = train(
-                    BaumWelch(self.settings, *data, lambda _: advance(), own, total), own
+                    BaumWelch(self.settings, *data, lambda _: advance(), by_row, total), by_row
                 )
             summary = {
                 "model": describe(result.model),

@@ -36,11 +36,11 @@ class _HtkSpeller(Pronouncer):
         self._pauses = (silence, "sp")
 
     def __call__(self, word: str) -> list[tuple[str, ...]]:
-        ways = (
-            tuple(p for p in way if p not in self._pauses and p[0] != "[" and not p[0].isdigit())
-            for way in super().__call__(word)
+        variants = (
+            tuple(p for p in phones if p not in self._pauses and p[0] != "[" and not p[0].isdigit())
+            for phones in super().__call__(word)
         )
-        return [way for way in dict.fromkeys(ways) if way]
+        return [phones for phones in dict.fromkeys(variants) if phones]
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,8 @@ class HtkStage(ImportedStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        pronunciations, features = self.fitting(name, work, earlier)
-        model = import_models(self._models, pronunciations, self.silence, features)
+        pronunciations, front_end = self.fitting(name, work, earlier)
+        model = import_models(self._models, pronunciations, self.silence, front_end)
         values = b"".join(tensor.numpy().tobytes() for tensor in model.state_dict().values())
         inputs = (hashlib.sha256(values).hexdigest(), model.inventory)
         return self.timed(name, work, model, pronunciations, inputs)

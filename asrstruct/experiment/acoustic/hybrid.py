@@ -29,23 +29,24 @@ class HybridStage(HybridSettings):
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
         start, utterances = earlier[self.alignments], work.sets["train"]
-        features: FrontEnd = self.features.at(work.corpus.sample_rate)
+        front_end: FrontEnd = self.features.at(work.corpus.sample_rate)
         if self.append:
-            features = side_by_side(features, earlier[self.append].model.front_end)
+            front_end = side_by_side(front_end, earlier[self.append].model.front_end)
         targets, folds = start.pdfs(utterances), work.folds(self.folds)
         if len({folds[utterances[i].group] for i in targets}) == 1:
             folds = dict.fromkeys(folds, 0)
         count, changes = max(folds.values()) + 1, self.copies.changes(work.seed)
-        key = digest(start.key, work.key("train", features), self.recipe, folds, changes, work.seed)
+        data = work.key("train", front_end)
+        key = digest(start.key, data, self.recipe, folds, changes, work.seed)
 
         torch.manual_seed(work.seed)
         size = (self.width, self.layers, self.dropout, count)
         with trusting(self.network):
-            model = self.kind(start.model.inventory, features, *size, **self.model_options)
-        model.centre, model.deviation = feature_moments(work.features("train", features))
+            model = self.kind(start.model.inventory, front_end, *size, **self.model_options)
+        model.centre, model.deviation = feature_moments(work.features("train", front_end))
 
         def fit(fold: int, folder: Path) -> None:
-            copies = [work.features("train", features, change) for change in changes]
+            copies = [work.features("train", front_end, change) for change in changes]
             seen = {
                 i: t for i, t in targets.items() if count == 1 or folds[utterances[i].group] != fold
             }

@@ -87,9 +87,9 @@ class FrameClassifier(Descent):
             self._spectral_dim,
         )
 
-    def loss(self, epoch: int, batch: int, place: RankInfo) -> tuple[Tensor, dict[str, int]]:
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
         share, whole = self._stage.parent_share, self._augmented(self._batches[batch])
-        features, lengths, targets = (x[place.share(len(x))] for x in whole)
+        features, lengths, targets = (x[rank_info.share(len(x))] for x in whole)
         if not len(lengths):
             return features.new_zeros(()), {}
         logits = self._model[0].given_history(self.network(features, lengths).float(), targets)

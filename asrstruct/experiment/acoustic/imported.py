@@ -30,17 +30,17 @@ class ImportedStage(AcousticStage):
     def fitting(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> tuple[WordPronunciations, FrontEnd]:
-        """The run's words as this model spells them, and its front end."""
-        pronouncer, features = (
+        """The run's words as this model pronounces them, and its front end."""
+        pronouncer, front_end = (
             self.pronouncer(work.corpus),
             self.front_end(work.corpus, work.device),
         )
         pronunciations = {word: pronouncer(word) for word in work.vocabulary.words}
-        if missing := [word for word, ways in pronunciations.items() if not ways]:
+        if missing := [word for word, variants in pronunciations.items() if not variants]:
             raise InputError(f"acoustic.{name}: cannot spell {len(missing)} words: {missing[:5]}")
         first = next(iter(earlier.values()), None)
-        return pronunciations, features if first is None else Retimed.to(
-            first.model.front_end, features
+        return pronunciations, front_end if first is None else Retimed.to(
+            first.model.front_end, front_end
         )
 
     def timed(

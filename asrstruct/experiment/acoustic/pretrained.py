@@ -58,8 +58,8 @@ class PretrainedStage(ImportedStage):
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
         (tokens, blank, delimiter), letters = self._tokens, sorted(self._tokens[0])
-        pronunciations, features = self.fitting(name, work, earlier)
+        pronunciations, front_end = self.fitting(name, work, earlier)
         inventory = CtcInventory.of_letters(pronunciations, letters, delimiter is not None)
         columns = [blank, *([] if delimiter is None else [delimiter]), *map(tokens.get, letters)]
-        model = Ctc(inventory, features, columns, self._features.hidden)  # type: ignore[arg-type]
+        model = Ctc(inventory, front_end, columns, self._features.hidden)  # type: ignore[arg-type]
         return self.timed(name, work, model, pronunciations, columns)

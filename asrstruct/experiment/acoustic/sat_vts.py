@@ -102,8 +102,8 @@ class SatStage(_TwoPassStage):
             return training_space(model, self.transform, store, *known, total)
 
         bare = bare.holding(space=work.stages.matrix(f"{name}-speakers", key, space))
-        features = _listening(bare, found, work)
-        model, *held_out = (m.with_front_end(features) for m in (found.model, *found.held_out))
+        front_end = _listening(bare, found, work)
+        model, *held_out = (m.with_front_end(front_end) for m in (found.model, *found.held_out))
         return replace(found, key=key, model=model, held_out=held_out, scale=self.scale)
 
 
@@ -137,6 +137,6 @@ class VtsStage(_TwoPassStage):
         cepstra, key = clean.model.front_end, digest(clean.key, self.recipe)
         size = WithNoise.size_for(cepstra, self.components)  # type: ignore[arg-type]
         settings = (self.first_pass_scale, self.iterations, self.components, self.phase)
-        features = _listening(WithNoise(cepstra.sample_rate, size, key, *settings), clean, work)
-        model, *held_out = (Vts.of(_gmm(m), features) for m in (clean.model, *clean.held_out))
+        front_end = _listening(WithNoise(cepstra.sample_rate, size, key, *settings), clean, work)
+        model, *held_out = (Vts.of(_gmm(m), front_end) for m in (clean.model, *clean.held_out))
         return replace(clean, key=key, model=model, held_out=[*held_out], scale=self.scale)

@@ -30,7 +30,7 @@ from asrstruct.experiment.config.instantiate import bound
 from asrstruct.experiment.run.evidence_set import EvidenceSet
 from asrstruct.experiment.run.stored_set import stored
 from asrstruct.experiment.run.trained import TrainedModel
-from asrstruct.experiment.run.tuning import tuned_search
+from asrstruct.experiment.run.tuning import tuned_models
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.io.tensor_file import write_tensors
@@ -55,10 +55,10 @@ class _Module(Descent):
             self._models[key] = self._stage.learner(self._start, self.members, *key)
         return self._models[key]
 
-    def loss(self, epoch: int, batch: int, place: RankInfo) -> tuple[Tensor, dict[str, int]]:
-        penalty = self._stage.penalty(self.members) / (self.steps * place.size)
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
+        penalty = self._stage.penalty(self.members) / (self.steps * rank_info.size)
         loss, turn = torch.as_tensor(penalty, device=self.device), batch + epoch - 1
-        for part in self._train.steps[batch][place.rank : place.rank + 1]:
+        for part in self._train.steps[batch][rank_info.rank : rank_info.rank + 1]:
             evidence = self._train[part]
             folds = [self._start.folds[u.group] for u in self._train.utterances(part)]
             evidence.held_out_models = {self.head.basis.base: [self._model(f, turn) for f in folds]}
@@ -114,13 +114,13 @@ class SequenceStage(AcousticStage):
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
         start = earlier[self.start]
-        search = tuned_search(work, self.start, start)
-        train = EvidenceSet.of(work, "train", search, self.batch_frames)
+        models = tuned_models(work, self.start, start)
+        train = EvidenceSet.of(work, "train", models, self.batch_frames)
         members, key = self.members(start), digest(train.key, self.recipe, work.seed)
 
         def build(folder: Path) -> None:
-            head = LogLinear(search.basis, {}).to(work.device)
-            lattices = stored(train.split(own_team().place.size), head, self.loss)
+            head = LogLinear(models.basis, {}).to(work.device)
+            lattices = stored(train.split(own_team().rank_info.size), head, self.loss)
             module = _Module(self, start, members.train(), replace(lattices, changing=[self.start]))
             module.run(name, work.device, work.stages.scratch("checkpoint"))
             write_tensors(folder / "members.safetensors", members.state_dict())
@@ -130,7 +130,7 @@ class SequenceStage(AcousticStage):
             load_file(work.stages.run(name, key, build) / "members.safetensors")
         )
         model, *held_out = self.trained(start, members.eval().requires_grad_(False))
-        rule = search.rules[self.start]
+        rule = models.rules[self.start]
         return replace(start, key=key, model=model, held_out=held_out, scale=self.scale, rule=rule)
 
 
@@ -164,8 +164,8 @@ class GmmSequenceStage(SequenceStage):
 
     def trained(self, start: TrainedModel, members: nn.ModuleList) -> list[AcousticModel]:
         changed = type(self).changed
-        own = [changed(m, [members[k % len(members)]]) for k, m in enumerate(start.held_out)]
-        return [changed(start.model, members), *own]
+        held_out = [changed(m, [members[k % len(members)]]) for k, m in enumerate(start.held_out)]
+        return [changed(start.model, members), *held_out]
 
     def penalty(self, members: nn.ModuleList) -> Tensor:
         squares = torch.stack([offset.square().sum() for offset in members.parameters()]).sum()

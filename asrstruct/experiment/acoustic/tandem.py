@@ -98,20 +98,20 @@ class ProjectedStage(FollowingStage):
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
         start = earlier[self.alignments]
-        features: FrontEnd = self.features.at(work.corpus.sample_rate)
+        front_end: FrontEnd = self.features.at(work.corpus.sample_rate)
         if self.network:
-            features = self._tandem(name, work, features, earlier[self.network])
+            front_end = self._tandem(name, work, front_end, earlier[self.network])
         if self.projection:
-            features = self.projection.learn(name, work, features, start)
+            front_end = self.projection.learn(name, work, front_end, start)
 
         def train(passes: BaumWelch, folds: Sequence[int]) -> GmmResult:
             targets = start.pdfs(work.sets["train"])
-            model = passes.from_alignments(start.model.inventory, features, targets)
+            model = passes.from_alignments(start.model.inventory, front_end, targets)
             if self.tied_states:
                 model = retied(passes, model, self.tied_states, self.min_state_frames)
             return passes.mix_up(model, folds)
 
-        job = GmmJob(name, work, "train", features, self.model, self.folds, self.scale)
+        job = GmmJob(name, work, "train", front_end, self.model, self.folds, self.scale)
         inputs = (start.key, self.tied_states, self.min_state_frames)
         count = self.model.total_passes + bool(self.tied_states)
         return replace(job.run(inputs, train, count), pronunciations=start.pronunciations)

@@ -37,9 +37,9 @@ class TdnnfStage(TdnnfSettings):
     def audio_features(
         self, work: Workspace, stages: Mapping[str, AcousticStage]
     ) -> list[tuple[FrontEnd, Change | None]]:
-        own = super().audio_features(work, stages)
-        own += stages[self.append].audio_features(work, stages) if self.append else []
-        return [(config, change) for config, _ in own for change in self.copies.changes(work.seed)]
+        used = super().audio_features(work, stages)
+        used += stages[self.append].audio_features(work, stages) if self.append else []
+        return [(config, change) for config, _ in used for change in self.copies.changes(work.seed)]
 
     def _phones(
         self, name: str, work: Workspace, start: TrainedModel
@@ -63,8 +63,8 @@ class TdnnfStage(TdnnfSettings):
             (folder / "inventory.json").write_text(json.dumps(asdict(inventory)))
             parts = {
                 f"{k}/{row}": torch.tensor(x)
-                for row, own in times.items()
-                for k, x in vars(own).items()
+                for row, timed in times.items()
+                for k, x in vars(timed).items()
             }
             write_tensors(folder / "times.safetensors", parts)
 
@@ -92,7 +92,7 @@ class TdnnfStage(TdnnfSettings):
         if len({folds[utterances[row].group] for row in times}) == 1:
             folds = dict.fromkeys(folds, 0)
         count = max(folds.values()) + 1
-        # Cross-validation scores every fold, so each needs a network that has not heard it.
+        # Cross-validation scores every fold, so each needs a network that has not seen it.
         networks = min(self.networks, count) if work.validation_folds is None else count
         key = digest(
             phones_key,
@@ -106,24 +106,24 @@ class TdnnfStage(TdnnfSettings):
 
         phones, spoken = {}, defaultdict(list)
         counts = np.ones(inventory.num_pdfs)
-        for row, own in times.items():
+        for row, timed in times.items():
             words = work.vocabulary.encode(utterances[row].words)
-            units = own.first_pdfs(inventory, words)
-            phones[row] = (units, own.edges / own.edges[-1])
+            units = timed.first_pdfs(inventory, words)
+            phones[row] = (units, timed.edges / timed.edges[-1])
             np.add.at(counts, units, 1.0)
-            np.add.at(counts, units + (units > 0), (np.diff(own.edges) / STEP - 1).clip(min=0))
-            for word, frames in zip(words, own.word_frames(len(words)).tolist(), strict=True):
+            np.add.at(counts, units + (units > 0), (np.diff(timed.edges) / STEP - 1).clip(min=0))
+            for word, frames in zip(words, timed.word_frames(len(words)).tolist(), strict=True):
                 spoken[word].append(frames / STEP)
 
         torch.manual_seed(work.seed)
         model = self._untrained(inventory, Stacked.of(sources, STEP), networks)
-        moments = (torch.stack(feature_moments(work.features("train", own))) for own in sources)
+        moments = (torch.stack(feature_moments(work.features("train", one))) for one in sources)
         model.centre, model.deviation = (x.repeat(STEP) for x in torch.cat([*moments], 1))
         model.log_priors = torch.from_numpy(counts / counts.sum()).log().float()
 
         def fit(member: int, folder: Path) -> None:
             copies = [
-                [work.features("train", own, change) for own in sources] for change in changes
+                [work.features("train", source, change) for source in sources] for change in changes
             ]
             graph = denominator_graph(
                 (u for u, _ in phones.values()), self.trigram_states, self.leak

@@ -83,7 +83,7 @@ class ChunkLearner(Descent):
         Each chunk has its own copy, tempo and start, so it meets the frames in any of their phases.
         """
         stage, speech, drawn = self._stage, self._speech, []
-        for (row, part, parts), (which, tempo, place) in zip(
+        for (row, part, parts), (which, tempo, shift) in zip(
             chunks.tolist(), torch.rand(len(chunks), 3).tolist(), strict=True
         ):
             stores = speech.copies[int(which * len(speech.copies))]
@@ -93,8 +93,8 @@ class ChunkLearner(Descent):
                 stores[0].lengths[row],
             )
             length = min(max(round(total / step), 1), stage.chunk_frames)
-            start = total * (part + place) / parts - length * step / 2
-            start = min(max(start, 0), max(total - length * step, 0)) + place * 1e3 % 1 * 2 - 1
+            start = total * (part + shift) / parts - length * step / 2
+            start = min(max(start, 0), max(total - length * step, 0)) + shift * 1e3 % 1 * 2 - 1
             drawn.append((row, stores, step, total, length, start))
         lengths = [length for *_, length, _ in drawn]
         offsets = np.arange(-STEP * stage.layers, STEP * (max(lengths) + stage.layers)) + 0.5
@@ -110,21 +110,19 @@ class ChunkLearner(Descent):
         """(frames, batch, STEP * dim), standardised."""
         stage, model, (batch, frames, dim) = self._stage, self._model[0], features.shape
         values = (features - model.centre[:dim]) / model.deviation[:dim]
-        own = self._speech.copies[0][0].config.dim
-        if own < dim:
-            mixing = (
-                torch.randn(batch, dim - own, dim - own) * stage.append_mixing / (dim - own) ** 0.5
-            )
+        base = self._speech.copies[0][0].config.dim
+        if base < dim:
+            added = dim - base
+            mixing = torch.randn(batch, added, added) * stage.append_mixing / added**0.5
             kept = torch.rand(batch, 1, 1) >= stage.append_dropout
-            values[..., own:] = values[..., own:] @ ((mixing + torch.eye(dim - own)) * kept).to(
-                values
-            )
+            mixing = (mixing + torch.eye(added)) * kept
+            values[..., base:] = values[..., base:] @ mixing.to(values)
         unused = (values.new_full((batch,), frames), values.new_zeros(batch, frames))
         changes = replace(stage.augmentation, tempo=0.0)
-        values = changes(values, *unused, stage.features.num_filters, own)[0]
+        values = changes(values, *unused, stage.features.num_filters, base)[0]
         return values.view(batch, -1, STEP * dim).transpose(0, 1)
 
-    def loss(self, epoch: int, batch: int, place: RankInfo) -> tuple[Tensor, dict[str, float]]:
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, float]]:
         stage, network = self._stage, self.network
         features, lengths, phones = self._cut(self._chunks(epoch, batch))
         with torch.autocast(self.device.type, enabled=False):
@@ -133,13 +131,13 @@ class ChunkLearner(Descent):
         progress = (epoch - 0.5) / self.epochs
         spread = 2 * stage.dropout * min(2 * progress, 2 - 2 * progress)
         gains = 1 + spread * (2 * torch.rand(stage.layers, len(lengths), stage.width) - 1)
-        own = place.share(len(lengths))
-        if not lengths[own]:
+        rows = rank_info.share(len(lengths))
+        if not lengths[rows]:
             return inputs.new_zeros(()), {}
-        hidden = network.within(inputs[:, own].contiguous(), gains[:, own].to(self.device))
+        hidden = network.within(inputs[:, rows].contiguous(), gains[:, rows].to(self.device))
         assert network.narrow is not None
         logits = network.last(network.narrow(network.norms[-1](hidden))).float()
-        numerators = Numerators.of(phones[own], lengths[own], len(logits), stage.tolerance)
+        numerators = Numerators.of(phones[rows], lengths[rows], len(logits), stage.tolerance)
         if self._graph.initial.device != logits.device:
             *parts, leak = self._graph
             self._graph = UnitGraph(*(part.to(logits.device) for part in parts), leak)  # type: ignore[attr-defined, arg-type, call-arg]
@@ -147,7 +145,7 @@ class ChunkLearner(Descent):
             loss, *sums = lattice_free_mmi(
                 logits,
                 self._model[0].log_priors,
-                torch.tensor(lengths[own], device=self.device),
+                torch.tensor(lengths[rows], device=self.device),
                 numerators,
                 self._graph,
                 _MMI_SCALE,
@@ -159,7 +157,7 @@ class ChunkLearner(Descent):
         network = self.network
         assert network.narrow is not None
         matrices = [network.first.weight, *network.down, *network.up, network.narrow.weight]
-        others = [p for p in network.parameters() if not any(p is own for own in matrices)]
+        others = [p for p in network.parameters() if not any(p is matrix for matrix in matrices)]
         return Muon(matrices, others, self._stage.learning_rate, self._stage.weight_decay)
 
     def after_epoch(self, epoch: int) -> None:

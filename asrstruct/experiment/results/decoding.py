@@ -34,7 +34,7 @@ def _searches(systems: Sequence[TrainedSystem]) -> tuple[list[ModelSet], dict[st
     searches = list[ModelSet]()
     wanted = (member.models for system in systems for member in system.members)
     for models in sorted(wanted, key=lambda models: -len(models.trained)):
-        if not any(search.serves(models) for search in searches):
+        if not any(known.serves(models) for known in searches):
             searches.append(models)
     return searches, {
         system.name: [[s.serves(m.models) for s in searches].index(True) for m in system.members]

@@ -22,12 +22,12 @@ _MOST_SECONDS, _LEAD_IN = 15.0, 3.0
 
 
 def _located(corpus: Corpus, name: str, key: str) -> tuple[AudioSource | None, list[int]]:
-    """The audio of a line that was scored, and the set's utterances that were heard in it."""
+    """The audio of a line that was scored, and the set's utterances that were recognised in it."""
     part = corpus.test[name]
     if isinstance(corpus.scoring, TimedScoring):
         file, _, number = key.rpartition("-")
-        own = (one for one in corpus.scoring.references[name].stretches if one.file == file)
-        stretch = sorted(own, key=lambda one: one.start)[int(number) - 1]
+        in_file = (one for one in corpus.scoring.references[name].stretches if one.file == file)
+        stretch = sorted(in_file, key=lambda one: one.start)[int(number) - 1]
         rows = [row for row, utterance in enumerate(part) if utterance.group == file]
         span: tuple[float, float | None] = stretch.start, stretch.end
     else:
@@ -37,11 +37,11 @@ def _located(corpus: Corpus, name: str, key: str) -> tuple[AudioSource | None, l
 
 
 def _segments(
-    source: AudioSource, utterances: Sequence[Utterance], heard: Sequence[Sequence[RecognisedWord]]
+    source: AudioSource, utterances: Sequence[Utterance], timed: Sequence[Sequence[RecognisedWord]]
 ) -> list[Timed]:
     """The words whose middles are in the source, timed from its start."""
     found = []
-    for utterance, words in zip(utterances, heard, strict=True):
+    for utterance, words in zip(utterances, timed, strict=True):
         shift = utterance.audio.start - source.start
         for word, start, end in words:
             middle = utterance.audio.start + (start + end) / 2
@@ -53,8 +53,8 @@ def _segments(
 def _first_difference(segments: Mapping[str, Sequence[Timed]]) -> float:
     """When the systems first differ in a word; zero if they never do."""
     for words in zip_longest(*segments.values()):
-        if len({own and own[0] for own in words}) > 1:
-            return min(own[1] for own in words if own)
+        if len({word and word[0] for word in words}) > 1:
+            return min(word[1] for word in words if word)
     return 0.0
 
 
@@ -68,7 +68,7 @@ def _sound(reader: AudioReader, source: AudioSource, rate: int, moment: float) -
     return sound_of(*reader.read(source, 8000 if rate <= 8000 else 16000), start, length)
 
 
-def add_sounds(examples: Sequence[Example], corpus: Corpus, heard: RecognisedSets) -> list[str]:
+def add_sounds(examples: Sequence[Example], corpus: Corpus, timed: RecognisedSets) -> list[str]:
     """Fill the examples in. Returns notes on any whose audio cannot be read.
 
     A corpus of feature files has segments, but no sound.
@@ -81,7 +81,7 @@ def add_sounds(examples: Sequence[Example], corpus: Corpus, heard: RecognisedSet
             continue
         utterances = [corpus.test[name][row] for row in rows]
         example["segments"] = {
-            system: _segments(source, utterances, [heard[system][name][row] for row in rows])
+            system: _segments(source, utterances, [timed[system][name][row] for row in rows])
             for system in example["hypotheses"]
         }
         file = "" if source.pipe else Path(source.path).name

@@ -49,15 +49,15 @@ def write_report(
     systems: Sequence[TrainedSystem],
     results: Results,
     scored: ScoredSets,
-    heard: RecognisedSets,
+    recognised: RecognisedSets,
 ) -> None:
     """The results are on disk by now, and no failure here makes the run fail."""
     try:
         findings = survey(results, scored, _snrs(corpus), plan.report.examples)
         findings["set_weights"] = corpus.weights
-        findings["notes"] += add_sounds(findings["examples"], corpus, heard)
+        findings["notes"] += add_sounds(findings["examples"], corpus, recognised)
         losses = {name: _losses(plan.cache, name, model) for name, model in trained.items()}
-        findings["losses"] = {name: own for name, own in losses.items() if own}
+        findings["losses"] = {name: by_epoch for name, by_epoch in losses.items() if by_epoch}
         findings["weights"] = {
             system.name: weights_of(system.head)
             for system in systems

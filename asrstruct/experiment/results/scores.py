@@ -16,16 +16,16 @@ from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.experiment.systems.base import TrainedSystem
 
 _logger = logging.getLogger(__name__)
-_TROUBLES = {
+_STATUSES = {
     "widened": "that needed a wider beam",
     "failed": "that reached no final state even then, and may lack words",
 }
 
 
 def _gain(
-    base: Sequence[float], own: Sequence[float], clusters: Sequence[str]
+    base: Sequence[float], system: Sequence[float], clusters: Sequence[str]
 ) -> dict[str, float] | None:
-    gain = gain_interval(base, own, clusters)
+    gain = gain_interval(base, system, clusters)
     return gain and dict(zip(("percent", "low", "high"), gain, strict=True))
 
 
@@ -64,8 +64,8 @@ def score_systems(
         }
         if system.base is not None:
             entry["gain"] = _gain(shares[system.base], shares[system.name], clusters)
-            base, own = (on_dev[name] for name in (system.base, system.name))
-            entry["dev_gain"] = _gain([base[group] for group in own], [*own.values()], [*own])
+            base, new = (on_dev[name] for name in (system.base, system.name))
+            entry["dev_gain"] = _gain([base[group] for group in new], [*new.values()], [*new])
         if expert := system.details.get("expert"):
             entry["expert_gain"] = _gain(shares[expert], shares[system.name], clusters)
         dev = {key: value for key, value in system.details["dev"].items() if key != "by_group"}
@@ -89,10 +89,10 @@ def out_of_vocabulary(corpus: Corpus, recognises: Callable[[str], bool]) -> dict
 def vocabulary_notes(corpus: Corpus, rates: Mapping[str, Any]) -> list[str]:
     """One sentence with the rate of each column of the table, unless they are all zero."""
     columns = [("dev", [rates["dev"]])]
-    columns += [(name, [rates["sets"][s] for s in own]) for name, own in corpus.columns.items()]
+    columns += [(name, [rates["sets"][s] for s in sets]) for name, sets in corpus.columns.items()]
     totals = [
-        (name, sum(one["unknown"] for one in own), sum(one["words"] for one in own))
-        for name, own in columns
+        (name, sum(one["unknown"] for one in sets), sum(one["words"] for one in sets))
+        for name, sets in columns
     ]
     if not any(unknown for _, unknown, _ in totals):
         return []
@@ -120,7 +120,7 @@ def unaligned_list(corpus: Corpus, models: Mapping[str, Sequence[str]]) -> str:
     """A line for each: its id, the models, and the place of its transcript."""
     origins = {u.id: u.origin for u in [*(corpus.clean_train or ()), *corpus.train]}
     return "".join(
-        f"{key}\t{','.join(own)}\t{origins.get(key, '')}\n" for key, own in models.items()
+        f"{key}\t{','.join(names)}\t{origins.get(key, '')}\n" for key, names in models.items()
     )
 
 
@@ -133,9 +133,9 @@ def search_notes(entries: Mapping[str, Mapping[str, Any]], too_short: Sequence[s
             f"unlike them: {len(too_short)}, such as {too_short[0]}; {UNALIGNED} lists them."
         )
     for name, entry in entries.items():
-        troubles = entry.get("first_pass", {}) if entry["base"] is None else {}
-        for trouble, text in _TROUBLES.items():
-            if ids := troubles.get(trouble):
+        statuses = entry.get("first_pass", {}) if entry["base"] is None else {}
+        for status, text in _STATUSES.items():
+            if ids := statuses.get(status):
                 notes.append(f"{name}: test utterances {text}: {len(ids)}, such as {ids[0]}.")
         if count := entry.get("over_marking_budget"):
             notes.append(

@@ -49,8 +49,8 @@ def _by_condition(systems: Mapping[str, Any]) -> Iterator[str]:
             yield from markdown(
                 [
                     {"system": system}
-                    | {c: f"{x['wer']:.2f}" for c, x in own["sets"][name]["conditions"].items()}
-                    for system, own in systems.items()
+                    | {c: f"{x['wer']:.2f}" for c, x in entry["sets"][name]["conditions"].items()}
+                    for system, entry in systems.items()
                 ]
             )
 
@@ -64,11 +64,11 @@ def _by_pair(systems: Mapping[str, Any]) -> Iterator[str]:
                 "",
             )
             rows = [
-                {"pair": pair, "examples": str(own["examples"]), "Gaussians": size}
-                | {kind: f"{100 * count / own['examples']:.1f}" for kind, count in errors.items()}
-                | {"kept": "yes" * own.get("kept", False)}
-                for pair, own in pairs.items()
-                for size, errors in own["errors"].items()
+                {"pair": pair, "examples": str(report["examples"]), "Gaussians": size}
+                | {kind: f"{100 * n / report['examples']:.1f}" for kind, n in errors.items()}
+                | {"kept": "yes" * report.get("kept", False)}
+                for pair, report in pairs.items()
+                for size, errors in report["errors"].items()
             ]
             yield from markdown(rows)
 

@@ -19,7 +19,7 @@ _TOO_SHORT_FOR_A_FRAME = 0.02
 
 
 def _pieces(whole: Utterance, spans: Sequence[Span]) -> Iterator[Utterance]:
-    """A recording with no speech keeps one piece, in which nothing can be heard.
+    """A recording with no speech keeps one piece, in which nothing can be recognised.
 
     Its speakers are unknown, so each piece is adapted to by itself.
     """
@@ -27,8 +27,8 @@ def _pieces(whole: Utterance, spans: Sequence[Span]) -> Iterator[Utterance]:
     for number, (low, high) in enumerate(spans or [(start, start + _TOO_SHORT_FOR_A_FRAME)]):
         name, audio = f"{whole.id}-{number:05d}", replace(whole.audio, start=low, end=high)
         words = () if number else whole.words
-        own = replace(whole, id=name, audio=audio, words=words, speaker=name)
-        yield replace(own, piece_of=whole.id, is_uncut=False)
+        piece = replace(whole, id=name, audio=audio, words=words, speaker=name)
+        yield replace(piece, piece_of=whole.id, is_uncut=False)
 
 
 def with_pieces(corpus: Corpus, stages: Stages) -> Corpus:
@@ -41,23 +41,23 @@ def with_pieces(corpus: Corpus, stages: Stages) -> Corpus:
 
     def spans_in(number: int) -> Tensors:
         powers = band_powers(AudioReader().blocks(recordings[number]))
-        own = regions[recordings[number]]
+        parts = regions[recordings[number]]
         return {
-            "spans": json_tensor([speech_spans(powers, u.audio.start, u.audio.end) for u in own])
+            "spans": json_tensor([speech_spans(powers, u.audio.start, u.audio.end) for u in parts])
         }
 
     def compute() -> list[list[Span]]:
         shards = stages.map("cutting long recordings", len(recordings), spans_in)
         return [spans for shard in shards for spans in json_value(shard["spans"])]
 
-    uncut = [utterance for own in regions.values() for utterance in own]
+    uncut = [utterance for parts in regions.values() for utterance in parts]
     found = stages.value("pieces", digest([fingerprint(u.audio) for u in uncut]), compute)
     spans = dict(zip(uncut, found, strict=True))
     test = {
         name: [piece for u in part for piece in (_pieces(u, spans[u]) if u.is_uncut else [u])]
         for name, part in corpus.test.items()
     }
-    count, hours = sum(map(len, found)), sum(b - a for own in found for a, b in own) / 3600
+    count, hours = sum(map(len, found)), sum(b - a for pieces in found for a, b in pieces) / 3600
     note = (
         f"Long test recordings were cut at silences: {count} pieces, with {hours:.2f} hours in all."
     )

@@ -46,7 +46,7 @@ def _count(
     def compute(batch: int) -> Tensors:
         score, utterances = dev.work.corpus.scoring.utterance, dev.utterances(batch)
         found = (map(score, utterances, dev.best_words(space)) for space in weigh(dev[batch]))
-        return {"errors": torch.tensor([[one.counts.errors for one in own] for own in found])}
+        return {"errors": torch.tensor([[one.counts.errors for one in row] for row in found])}
 
     return np.concatenate([shard["errors"].numpy().copy() for shard in dev.map(label, compute)], 1)
 
@@ -81,8 +81,8 @@ def dev_summary(
     """From errors (neighbours, utterances), of which the first are the system's own."""
     words = sum(work.corpus.scoring.utterance(u, ()).counts.words for u in utterances)
     rates, by_group = 100 * errors.sum(1) / max(words, 1), Counter[str]()
-    for utterance, own in zip(utterances, errors[0].tolist(), strict=True):
-        by_group[utterance.group] += own
+    for utterance, count in zip(utterances, errors[0].tolist(), strict=True):
+        by_group[utterance.group] += count
     smoothed = float(np.average(rates, weights=weights))
     return {"words": words, "wer": float(rates[0]), "smoothed_wer": smoothed, "by_group": by_group}
 
@@ -119,8 +119,8 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
     factors = np.ones(1) if dev.work.source.is_flat else _LM_FACTORS
 
     def lattices(rule: DecisionRule) -> EvidenceSet:
-        own = replace(dev.models, rules={model: rule})
-        return stored(replace(dev, models=own), LogLinear(own.basis, {}).to(dev.work.device))
+        models = replace(dev.models, rules={model: rule})
+        return stored(replace(dev, models=models), LogLinear(models.basis, {}).to(dev.work.device))
 
     def search() -> dict[str, float]:
         rule, drawn, centred = start, start, lattices(start)
@@ -148,8 +148,8 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
     return DecisionRule(**dev.work.stages.value(f"{model}-rule", dev.key, search))
 
 
-def tuned_search(work: Workspace, name: str, trained: TrainedModel) -> ModelSet:
-    """One model's search, under the rule that suits it."""
+def tuned_models(work: Workspace, name: str, trained: TrainedModel) -> ModelSet:
+    """One model as a set, under the rule that suits it."""
     start = replace(trained.rule or DecisionRule(trained.scale), scale=trained.scale)
-    search = ModelSet({name: work.source.adapted(trained)}, {name: start}, work.text)
-    return replace(search, rules={name: tune_rule(EvidenceSet.of(work, "dev", search))})
+    models = ModelSet({name: work.source.adapted(trained)}, {name: start}, work.text)
+    return replace(models, rules={name: tune_rule(EvidenceSet.of(work, "dev", models))})

@@ -74,13 +74,13 @@ class Workspace:
             sentences.setdefault(utterance.group, []).append(
                 self.vocabulary.encode(utterance.words)
             )
-        return {group: WordCounts.of(own) for group, own in sentences.items()}
+        return {group: WordCounts.of(lines) for group, lines in sentences.items()}
 
     def _speakers(self, name: str) -> list[tuple[str, str | None]]:
         """Whom each utterance is adapted with, and the group that its front end must not know."""
         if name == "test":
             tests = self.corpus.test.items()
-            return [(f"{part} {u.speaker}", None) for part, own in tests for u in own]
+            return [(f"{part} {u.speaker}", None) for part, utterances in tests for u in utterances]
         unseen = self.cross_fit and self.is_trained_on(name)
         return [(u.speaker, u.group if unseen else None) for u in self.sets[name]]
 

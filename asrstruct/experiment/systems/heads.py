@@ -32,59 +32,59 @@ from asrstruct.training.head import HeadModule, best_epoch, head_module, pooled
 _Set = TypeVar("_Set", bound=EvidenceSet)
 
 
-def _with_own_networks(search: ModelSet, names: Sequence[str], key: str) -> ModelSet:
-    """A search whose named models are copies, free to be trained."""
-    trained = dict(search.trained)
+def _with_copies(models: ModelSet, names: Sequence[str], key: str) -> ModelSet:
+    """The set with the named models copied, free to be trained."""
+    trained = dict(models.trained)
     for name in names:
         model, held_out = copy.deepcopy((trained[name].model, trained[name].held_out))
         model.requires_grad_(True)
         if not {*model.parameters()} >= {*held_out[0].parameters()}:
             held_out = [model] * len(held_out)  # whose gradients would never reach the model
         trained[name] = replace(trained[name], key=key, model=model, held_out=held_out)
-    return replace(search, trained=trained)
+    return replace(models, trained=trained)
 
 
 def head_system(
-    work: Workspace, name: str, search: ModelSet, plan: HeadPlan, learning: Sequence[str] = ()
+    work: Workspace, name: str, models: ModelSet, plan: HeadPlan, learning: Sequence[str] = ()
 ) -> TrainedSystem:
     """The networks of the ``learning`` models are trained along with the head."""
-    train = EvidenceSet.of(work, "train", search, plan.training.batch_frames)
-    dev = EvidenceSet.of(work, "dev", search)
+    train = EvidenceSet.of(work, "train", models, plan.training.batch_frames)
+    dev = EvidenceSet.of(work, "dev", models)
     settings = replace(plan.training, through_network=bool(learning))
     loss = plan.criterion
     inputs = (plan.scorespace, plan.head, loss, settings, plan.solver, work.seed)
-    lstm = trained_lstm(work, plan.scorespace, search)
+    lstm = trained_lstm(work, plan.scorespace, models)
     key = digest(train.key, dev.key, *inputs, *[lstm.key] if lstm else [])
 
     def untrained() -> tuple[ModelSet, Head, nn.ModuleDict]:
-        own = _with_own_networks(search, learning, key)
-        networks = nn.ModuleDict({model: own.trained[model].model for model in learning})
-        basis = replace(own.basis, neural_lm=lstm)
-        return own, plan.head(basis, plan.scorespace).to(work.device), networks
+        copies = _with_copies(models, learning, key)
+        networks = nn.ModuleDict({model: copies.trained[model].model for model in learning})
+        basis = replace(copies.basis, neural_lm=lstm)
+        return copies, plan.head(basis, plan.scorespace).to(work.device), networks
 
     def part(batches: _Set, fold: int | None) -> _Set:
         return batches if fold is None else batches.fold(fold, False)
 
     def fit(fold: int | None, choose: StoredSet | int) -> HeadModule:
         """Without a fold of cross-validation, or on all the training data."""
-        own, head, networks = untrained()
-        ranks = own_team().place.size if plan.solver is None else 1
+        copies, head, networks = untrained()
+        ranks = own_team().rank_info.size if plan.solver is None else 1
         learn = part(stored(train.split(ranks), head, loss), fold)
-        learn = replace(learn, models=own, changing=learning)
-        head.prepare(learn if ranks == 1 else replace(part(train, fold), models=own), work.seed)
+        learn = replace(learn, models=copies, changing=learning)
+        head.prepare(learn if ranks == 1 else replace(part(train, fold), models=copies), work.seed)
         objective = Objective(head, loss, learn, settings, work.seed)
         label = name if fold is None else f"{name}, fold {fold + 1}"
 
         def validate(weights: str, head: Head) -> dict[str, Any]:
             assert isinstance(choose, StoredSet)
-            return dev_errors(weights, replace(choose, models=own, changing=learning), head)
+            return dev_errors(weights, replace(choose, models=copies, changing=learning), head)
 
         epoch = choose if isinstance(choose, int) else validate
         module = head_module(label, plan.solver, objective, networks, settings, epoch)
         module.fit(work.device, work.stages)
         return module
 
-    own, head, networks = untrained()
+    copies, head, networks = untrained()
 
     def build(folder: Path) -> None:
         choose = stored(dev, head)
@@ -115,7 +115,7 @@ def head_system(
         return fit(fold, details["epoch"]).head
 
     return TrainedSystem(
-        name, search.basis.base, key, own, head, details, without_fold=without_fold
+        name, models.basis.base, key, copies, head, details, without_fold=without_fold
     )
 
 
@@ -129,14 +129,14 @@ def head_systems(
     ranked = sorted(
         hmms.values(), key=lambda s: (s.models.base.model.front_end.frame_rate, s.merit)
     )
-    search = ModelSet(
+    models = ModelSet(
         {system.name: system.models.trained[system.name] for system in ranked},
         {system.name: system.models.rules[system.name] for system in ranked},
         work.text,
     )
     learning = [
-        m for m in search.trained if plan.training.through_network and plan.acoustic[m].has_network
+        m for m in models.trained if plan.training.through_network and plan.acoustic[m].has_network
     ]
     for criterion in plan.criteria if len(hmms) > 1 else plan.heads_on(ranked[0].name):
         name = "+".join([*hmms, criterion])
-        yield head_system(work, name, search, plan.head_plan(criterion), learning)
+        yield head_system(work, name, models, plan.head_plan(criterion), learning)

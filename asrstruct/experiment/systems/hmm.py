@@ -8,22 +8,22 @@ from asrstruct.cluster.cache import digest
 from asrstruct.experiment.run.evidence_set import EvidenceSet
 from asrstruct.experiment.run.stored_set import stored
 from asrstruct.experiment.run.trained import TrainedModel
-from asrstruct.experiment.run.tuning import dev_errors, oracle_wer, tuned_search
+from asrstruct.experiment.run.tuning import dev_errors, oracle_wer, tuned_models
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.heads.log_linear import LogLinear
 
 
 def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> TrainedSystem:
-    search = tuned_search(work, name, trained)
-    head = LogLinear(search.basis, {}).to(work.device)
-    dev = EvidenceSet.of(work, "dev", search)
+    models = tuned_models(work, name, trained)
+    head = LogLinear(models.basis, {}).to(work.device)
+    dev = EvidenceSet.of(work, "dev", models)
     errors = work.stages.value(
         f"{name}-dev", dev.key, lambda: dev_errors(name, stored(dev, head), head)
     )
-    details = {"dev": errors, "rule": asdict(search.rules[name])}
-    if (first_pass := search.base.first_pass) and first_pass.settings.arcs == "words":
+    details = {"dev": errors, "rule": asdict(models.rules[name])}
+    if (first_pass := models.base.first_pass) and first_pass.settings.arcs == "words":
         details["dev_oracle_wer"] = work.stages.value(
             f"{name}-oracle", dev.key, lambda: oracle_wer(name, stored(dev, head))
         )
-    return TrainedSystem(name, None, digest(search.key, work.source.key), search, head, details)
+    return TrainedSystem(name, None, digest(models.key, work.source.key), models, head, details)

@@ -89,9 +89,9 @@ class LstmTraining(Descent):
             self.learner = LstmLearner(words, counts, sizes.width, sizes.dropout)
         self._text = text
 
-    def loss(self, epoch: int, batch: int, place: RankInfo) -> tuple[Tensor, dict[str, int]]:
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
         sentences, lengths = self._text.batch(self._batches[batch])
-        return self.learner.loss(sentences, lengths, place.share(len(lengths))), {}
+        return self.learner.loss(sentences, lengths, rank_info.share(len(lengths))), {}
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         super().on_before_optimizer_step(optimizer)
@@ -108,10 +108,10 @@ def _numbered(work: Workspace, sentences: Iterable[Sequence[str]]) -> Iterator[l
     return ([numbers.get(w.casefold(), len(numbers)) for w in words] for words in sentences)
 
 
-def _held_out_groups(work: Workspace, search: ModelSet) -> frozenset[str]:
+def _held_out_groups(work: Workspace, models: ModelSet) -> frozenset[str]:
     """Those that the heads train on, if that is only some; or else a fold."""
     folds = work.folds(_FOLDS) if work.cross_fit else {}
-    if len(unseen := frozenset(filter(search.is_unseen, folds))) < len(folds):
+    if len(unseen := frozenset(filter(models.is_unseen, folds))) < len(folds):
         return unseen
     return frozenset(group for group, fold in folds.items() if fold == 0)
 
@@ -121,7 +121,7 @@ def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> L
     words, extra = work.vocabulary.words, work.corpus.text
     seen = [work.vocabulary.encode(u.words) for u in work.sets["train"] if u.group not in held_out]
     more = _numbered(work, extra.sentences(settings.most_words) if extra else ())
-    text = Text.of((own for part in (seen, more) for own in part), len(words))
+    text = Text.of((line for part in (seen, more) for line in part), len(words))
     if not (count := int((text.tokens < len(words)).sum())):
         raise InputError(
             "scorespace neural_lm has no text to learn from once a fold of the training speakers "
@@ -151,8 +151,8 @@ def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> L
 
 
 def trained_lstm(
-    work: Workspace, features: Mapping[str, Feature], search: ModelSet
+    work: Workspace, features: Mapping[str, Feature], models: ModelSet
 ) -> LstmLm | None:
     """The language model that these features need, if any."""
-    own = (feature for feature in features.values() if isinstance(feature, NeuralLm))
-    return next((_trained(work, one, _held_out_groups(work, search)) for one in own), None)
+    wanted = (feature for feature in features.values() if isinstance(feature, NeuralLm))
+    return next((_trained(work, one, _held_out_groups(work, models)) for one in wanted), None)

@@ -47,8 +47,8 @@ def stored_lists(
     """The lists of all the batches, whose owners are rows of their set."""
 
     def draw(batch: int) -> Tensors:
-        own = draw_lists(expert, batches[batch], settings, boost).lists
-        return replace(own, owners=np.array(batches.rows(batch))[own.owners]).to_tensors()
+        drawn = draw_lists(expert, batches[batch], settings, boost).lists
+        return replace(drawn, owners=np.array(batches.rows(batch))[drawn.owners]).to_tensors()
 
     def build(folder: Path) -> None:
         parts = [*map(Lists.from_tensors, batches.map(f"{name} N-best lists", draw))]
@@ -80,8 +80,8 @@ def _mixture_system(
     def fit(
         label: str, expert: Head, learn: EvidenceSet, fold: int | None
     ) -> tuple[list[Mixture], dict]:
-        own = digest(single.key, fold)
-        lists = stored_lists(single.name, own, expert, learn, settings.lists, criterion.per_error)
+        keyed = digest(single.key, fold)
+        lists = stored_lists(single.name, keyed, expert, learn, settings.lists, criterion.per_error)
         if not len(lists):
             raise InputError(f"{name}: no training utterance has a word and a path that spells it")
         projection = settings.gate.projection(lists.inputs, input_sizes(expert.basis))
@@ -92,7 +92,7 @@ def _mixture_system(
         utterances = [work.sets["train"][row] for row in lists.owners]
         details = {"sweeps": chain.trace, "experts": _takings(chain.state.assignments, utterances)}
         make = partial(Mixture.of, expert, settings.lists, settings.gate, projection)
-        samples = ([s.recentred() if own else s for s in chain.samples] for own in recentrings)
+        samples = ([s.recentred() if move else s for s in chain.samples] for move in recentrings)
         return [*map(make, samples)], details
 
     def build(folder: Path) -> None:
@@ -106,10 +106,10 @@ def _mixture_system(
             histories = []
             for fold in sorted(set(work.validation_folds.values())):
                 label, expert = f"{name}, fold {fold + 1}", single.without_fold(fold)
-                own, _ = fit(label, expert, train.fold(fold, False), fold)
-                histories.append(dev_errors_of_each(label, dev.fold(fold, True), own))
+                mixtures, _ = fit(label, expert, train.fold(fold, False), fold)
+                histories.append(dev_errors_of_each(label, dev.fold(fold, True), mixtures))
             errors = pooled(histories)
-        best = int(np.argmin([own["smoothed_wer"] for own in errors]))
+        best = int(np.argmin([entry["smoothed_wer"] for entry in errors]))
         head, chosen = heads[best], {"dev": errors[best], "recentred": recentrings[best]}
         details = {**chosen, "expert": single.name, **details}
         (folder / "mixture.json").write_text(json.dumps([head.options, details]))
@@ -125,13 +125,13 @@ def _mixture_system(
 def mixture_notes(plan: Plan, systems: Sequence[TrainedSystem]) -> Iterator[str]:
     """A sentence for each mixture that found no head, and for each chain that could not move."""
     for option, settings in plan.mixtures.items():
-        own = [system for system in systems if system.name.endswith(f"+{option}")]
-        if not own:
+        trained = [system for system in systems if system.name.endswith(f"+{option}")]
+        if not trained:
             yield (
                 f"Mixture {option} was not trained: none of its models has a "
                 f"{settings.criterion} head."
             )
-        for system in own if settings.infinite else ():
+        for system in trained if settings.infinite else ():
             counts = {sweep["experts"] for sweep in system.details["sweeps"][settings.burn_in :]}
             if counts == {1}:
                 yield (

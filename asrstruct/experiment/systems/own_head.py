@@ -52,5 +52,5 @@ class OwnHead(FurtherSystem):
                 raise InputError(f"system.{name} does not work with {model}'s cross-word states")
 
     def build(self, name: str, plan: Plan, work: Workspace, hmm: TrainedSystem) -> TrainedSystem:
-        search = on_phones(work, plan.grammar, hmm.models) if self.second_order else hmm.models
-        return head_system(work, name, search, self._plan(plan))
+        models = on_phones(work, plan.grammar, hmm.models) if self.second_order else hmm.models
+        return head_system(work, name, models, self._plan(plan))

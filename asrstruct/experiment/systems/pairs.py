@@ -32,7 +32,7 @@ from asrstruct.system.system import PairRescored
 
 def _slot_decisions(work: Workspace, name: str, system: TrainedSystem) -> list[list[SlotDecision]]:
     found = per_utterance(work, name, system, "contests", slot_decisions)
-    return [[SlotDecision(*own) for own in words] for words in found]
+    return [[SlotDecision(*fields) for fields in words] for words in found]
 
 
 class _Labelled:
@@ -40,19 +40,19 @@ class _Labelled:
 
     def __init__(self, work: Workspace, name: str, hmm: TrainedSystem) -> None:
         self._work, self._name, self._front_end = work, name, hmm.models.base.model.front_end
-        spelled = {word.casefold(): word for word in work.vocabulary.words}
+        cased = {word.casefold(): word for word in work.vocabulary.words}
         self.words, self._truths = _slot_decisions(work, name, hmm), []
         for row, (utterance, words) in enumerate(zip(work.sets[name], self.words, strict=True)):
             truths = work.corpus.scoring.truths(
-                utterance, [RecognisedWord(*own[:3]) for own in words]
+                utterance, [RecognisedWord(*slot[:3]) for slot in words]
             )
-            self._truths += [(row, n, spelled.get(t or "", "")) for n, t in enumerate(truths)]
+            self._truths += [(row, n, cased.get(t or "", "")) for n, t in enumerate(truths)]
         self.counts = Counter(truth for _, _, truth in self._truths)
 
     def confusions(self) -> Counter[Pair]:
         """How often each pair was decided wrongly."""
-        own = ((self.words[row][n], truth) for row, n, truth in self._truths)
-        return Counter(w.pair for w, truth in own if w.pair and truth in w.pair and truth != w.word)
+        slots = ((self.words[row][n], truth) for row, n, truth in self._truths)
+        return Counter(w.pair for w, said in slots if w.pair and said in w.pair and said != w.word)
 
     def examples(self, pair: Pair, folds: dict[str, int]) -> list[Example]:
         """Those of the two words, and those of any other that the pair would decide."""
@@ -60,8 +60,8 @@ class _Labelled:
         utterances, found = self._work.sets[self._name], []
         for row, n, truth in self._truths:
             if truth in pair or self.words[row][n].pair == pair:
-                own, fold = self.words[row][n], folds.get(utterances[row].group, -1)
-                found.append(Example(own.frames(store[row], rate), own, truth, fold, (row, n)))
+                slot, fold = self.words[row][n], folds.get(utterances[row].group, -1)
+                found.append(Example(slot.frames(store[row], rate), slot, truth, fold, (row, n)))
         return found
 
 
@@ -83,9 +83,9 @@ class PairRescoring(FurtherSystem):
     def _trial(
         self, train: _Labelled, dev: _Labelled, folds: dict[str, int], pairs: Sequence[Pair], n: int
     ) -> Tensors:
-        own = train.examples(pairs[n], folds)
+        seen = train.examples(pairs[n], folds)
         trial = try_pair(
-            pairs[n], own, None if dev is train else dev.examples(pairs[n], {}), self.classifiers
+            pairs[n], seen, None if dev is train else dev.examples(pairs[n], {}), self.classifiers
         )
         if trial is None:
             return {"report": json_tensor(None)}
@@ -99,7 +99,7 @@ class PairRescoring(FurtherSystem):
         pairs = [p for p in confused if min(train.counts[word] for word in p) >= self.min_examples]
         folds = deal_folds(work.sets["train"], self.folds, FIXED_SEED)
         trials = work.stages.map(name, len(pairs), partial(self._trial, train, dev, folds, pairs))
-        words = [[RecognisedWord(*own[:3]) for own in words] for words in dev.words]
+        words = [[RecognisedWord(*slot[:3]) for slot in words] for words in dev.words]
         reports = {}
         classifiers: dict[Pair, Any] = {}
         for pair, tensors in zip(pairs, trials, strict=True):
@@ -127,7 +127,7 @@ class PairRescoring(FurtherSystem):
         )
 
     def build(self, name: str, plan: Plan, work: Workspace, hmm: TrainedSystem) -> TrainedSystem:
-        sets = [EvidenceSet.of(work, own, hmm.models).key for own in ("train", "dev")]
+        sets = [EvidenceSet.of(work, part, hmm.models).key for part in ("train", "dev")]
         key = digest(hmm.key, sets, replace(self, models=None))
         folder = work.stages.run(name, key, partial(self._train, name, work, hmm))
         kept, details = json.loads((folder / "pairs.json").read_text())
@@ -147,7 +147,7 @@ class PairRescoring(FurtherSystem):
 
 def _pooled(reports: Sequence[dict[str, Any]]) -> dict[str, Any]:
     errors = {
-        size: {kind: sum(own["errors"][size][kind] for own in reports) for kind in kinds}
+        size: {kind: sum(report["errors"][size][kind] for report in reports) for kind in kinds}
         for size, kinds in reports[0]["errors"].items()
     }
-    return {"examples": sum(own["examples"] for own in reports), "errors": errors}
+    return {"examples": sum(report["examples"] for report in reports), "errors": errors}

@@ -117,8 +117,8 @@ class LatticeSource(HypothesisSource):
     def _knows_training(self) -> bool:
         words, lm = self._vocabulary, self._model(None)[1]
         (train, _), (dev, count) = (
-            _mean_log_prob(lm, (words.encode([*filter(words.recognises, u.words)]) for u in own))
-            for own in (self._corpus.train[:: len(self._corpus.train) // 500 + 1], self._corpus.dev)
+            _mean_log_prob(lm, (words.encode([*filter(words.recognises, u.words)]) for u in us))
+            for us in (self._corpus.train[:: len(self._corpus.train) // 500 + 1], self._corpus.dev)
         )
         return count >= _FEWEST_WORDS and train > dev + _SEEN_MARGIN
 
@@ -159,13 +159,13 @@ class LatticeSource(HypothesisSource):
         for utterance in self._corpus.train:
             for word in self._vocabulary.encode(utterance.words):
                 groups[word].add(utterance.group)
-        lone = (word for word, own in groups.items() if len(own) == 1)
+        lone = (word for word, sayers in groups.items() if len(sayers) == 1)
         return frozenset(w for w in lone if lm is not None and self._vocabulary.words[w] not in lm)
 
     def _graph(self, base: TrainedModel, lm: NgramModel, without: frozenset[int]) -> DecodingGraph:
         assert base.first_pass is not None
         phones, lexicon = base.first_pass.phones
-        lexicon = [[] if word in without else ways for word, ways in enumerate(lexicon)]
+        lexicon = [[] if word in without else variants for word, variants in enumerate(lexicon)]
 
         def build(folder: Path) -> None:
             _logger.info("Building the decoding graph for %d words", len(lexicon) - len(without))
@@ -198,9 +198,9 @@ class LatticeSource(HypothesisSource):
             # They join the HMMs' own weights, which the acoustic scale will shrink.
             weight = self._lexicon_weight / trained.scale
             words = trained.lexicon_counts.weigh(trained.model.inventory, weight)
-            own = {m: m.with_inventory(words) for m in (trained.model, *trained.held_out)}
-            held_out = [own[m] for m in trained.held_out]
-            trained = replace(trained, model=own[trained.model], held_out=held_out)
+            weighed = {m: m.with_inventory(words) for m in (trained.model, *trained.held_out)}
+            held_out = [weighed[m] for m in trained.held_out]
+            trained = replace(trained, model=weighed[trained.model], held_out=held_out)
         model, durations = trained.model, trained.durations
         pronunciations = trained.pronunciations or self._vocabulary.pronunciations
         longest = math.ceil(_REFERENCE_MARGIN * durations.longest)
@@ -213,26 +213,26 @@ class LatticeSource(HypothesisSource):
             model.front_end.frame_rate,
         )
         spoken = [w for u in self._corpus.train for w in self._vocabulary.encode(u.words)]
-        spelled: list[Sequence[str]] = [ways[0] for ways in pronunciations.values()]
+        chains: list[Sequence[str]] = [variants[0] for variants in pronunciations.values()]
         if self._settings.arcs == "phones":
             phones, lexicon = first_pass.phones
             spoken = [phone for word in spoken for phone in lexicon[word][0]]
-            spelled = [[name] for name in phones.words]
+            chains = [[name] for name in phones.words]
             durations = self._phone_durations(first_pass, durations, set(spoken))
             model, *held_out = (m.with_inventory(phones) for m in (model, *trained.held_out))
             trained = replace(trained, model=model, held_out=held_out, durations=durations)
         counts = Counter(spoken)
         frequent = sorted(unit for unit in counts if counts[unit] >= self._settings.min_count)
-        return replace(trained, first_pass=first_pass, ties=Ties.by_phone(spelled, frequent))
+        return replace(trained, first_pass=first_pass, ties=Ties.by_phone(chains, frequent))
 
     @staticmethod
     def _phone_durations(first_pass: FirstPass, words: Durations, spoken: set[int]) -> Durations:
         """Each phone is expected to take an equal share of the words that it is in."""
         phones, lexicon = first_pass.phones
         shares = defaultdict(list)
-        for ways, log_mean in zip(lexicon, words.log_means, strict=False):
-            for phone in spoken.intersection(ways[0]):
-                shares[phone].append(math.exp(log_mean) / len(ways[0]))
+        for variants, log_mean in zip(lexicon, words.log_means, strict=False):
+            for phone in spoken.intersection(variants[0]):
+                shares[phone].append(math.exp(log_mean) / len(variants[0]))
         return replace(Durations.estimate(phones, shares), longest=words.longest)
 
     def get_ready(self, base: TrainedModel, held_out: bool) -> None:

@@ -53,17 +53,17 @@ class PhoneSource(DenseSource):
         return self._on_phones(super().for_new_speech(base))
 
 
-def on_phones(work: Workspace, grammar: GrammarSettings, search: ModelSet) -> ModelSet:
+def on_phones(work: Workspace, grammar: GrammarSettings, models: ModelSet) -> ModelSet:
     """One model's search with phones as its units. Their durations are from its own alignments."""
-    ((name, trained),) = search.trained.items()
+    ((name, trained),) = models.trained.items()
     phones, lexicon = trained.model.inventory.phones(
         trained.pronunciations or work.vocabulary.pronunciations
     )
     model, *held_out = (m.with_inventory(phones) for m in (trained.model, *trained.held_out))
     unknown = replace(Durations.estimate(phones, {}), longest=trained.durations.longest)
     trained = replace(trained, model=model, held_out=held_out, durations=unknown, ties=None)
-    search = replace(search, trained={name: trained}, source=PhoneSource(work, grammar, lexicon))
-    train, head = EvidenceSet.of(work, "train", search, 2000), LogLinear(search.basis, {})
+    models = replace(models, trained={name: trained}, source=PhoneSource(work, grammar, lexicon))
+    train, head = EvidenceSet.of(work, "train", models, 2000), LogLinear(models.basis, {})
 
     def align(batch: int) -> Tensors:
         paths = head.to(work.device)(train[batch]).reference().best_path()
@@ -77,4 +77,4 @@ def on_phones(work: Workspace, grammar: GrammarSettings, search: ModelSet) -> Mo
         return asdict(Durations.estimate(phones, seen))
 
     durations = Durations(**work.stages.value(f"{name}-phones", train.key, estimate))
-    return replace(search, trained={name: replace(trained, durations=durations)})
+    return replace(models, trained={name: replace(trained, durations=durations)})
