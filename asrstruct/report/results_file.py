@@ -1,63 +1,52 @@
 """Reading ``results.json``, and checking the parts of it that a page shows."""
-
-from __future__ import annotations
+# ruff: noqa: UP013
 
 import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from asrstruct.errors import InputError
 from asrstruct.io.json_file import read_json
+from asrstruct.io.schema import Count, Number, misfits
 
 Results = Mapping[str, Any]
 
-# In these shapes, "*" is any key, and a key that ends in "?" may be absent or null.
-_COUNTS = dict.fromkeys(("words", "sub", "del", "ins"), int) | {"wer": float}
-_GAIN = dict.fromkeys(("percent", "low", "high"), float)
-_SYSTEM = {
-    "base?": str,
-    "average": float,
-    "sets": {"*": {**_COUNTS, "conditions?": {"*": _COUNTS}}},
-    "dev": {"wer": float, "smoothed_wer": float},
-    "gain?": _GAIN,
-    "expert_gain?": _GAIN,
-    "expert?": str,
-    "epoch?": int,
-    "dev_wer_by_epoch?": [float],
-    "loss_by_epoch?": [float],
-    "solver?": [{"*": float}],
-    "sweeps?": [{"experts": int, "objective": float}],
-    "experts?": [{"*": int}],
-}
-_RESULTS = {
-    "best": str,
-    "systems": {"*": _SYSTEM},
-    "columns": {"*": [str]},
-    "unit?": str,
-    "notes?": [str],
-}
-_KINDS = {dict: "an object", list: "a list", str: "text", int: "a count", float: "a number"}
+# misfits reads these annotations, so this module does not postpone them.
+_Counts = TypedDict(
+    "_Counts", {"words": Count, "sub": Count, "del": Count, "ins": Count, "wer": Number}
+)
+_Dev = TypedDict("_Dev", {"wer": Number, "smoothed_wer": Number})
+_Gain = TypedDict("_Gain", {"percent": Number, "low": Number, "high": Number})
+_Sweep = TypedDict("_Sweep", {"experts": Count, "objective": Number})
 
 
-def _fits(value: object, kind: type) -> bool:
-    if isinstance(value, int) and kind in (int, float):
-        return (0 if kind is int else -(2**63)) <= value < 2**63
-    return isinstance(value, kind)
+class _Set(_Counts):
+    conditions: dict[str, _Counts] | None
 
 
-def _misfits(value: Any, shape: Any, place: str) -> Iterator[str]:
-    kind = shape if isinstance(shape, type) else type(shape)
-    if not _fits(value, kind):
-        yield f"{place} is {'missing' if value is None else 'not ' + _KINDS[kind]}"
-    elif isinstance(shape, list):
-        for number, item in enumerate(value):
-            yield from _misfits(item, shape[0], f"{place}[{number}]")
-    elif isinstance(shape, dict):
-        for key, own in (dict.fromkeys(value, shape["*"]) if "*" in shape else shape).items():
-            name = key if "*" in shape else key.removesuffix("?")
-            if name == key or value.get(name) is not None:
-                yield from _misfits(value.get(name), own, f"{place}.{name}".lstrip("."))
+class _System(TypedDict):
+    base: str | None
+    average: Number
+    sets: dict[str, _Set]
+    dev: _Dev
+    gain: _Gain | None
+    expert_gain: _Gain | None
+    expert: str | None
+    epoch: Count | None
+    dev_wer_by_epoch: list[Number] | None
+    loss_by_epoch: list[Number] | None
+    solver: list[dict[str, Number]] | None
+    sweeps: list[_Sweep] | None
+    experts: list[dict[str, Count]] | None
+
+
+class _Results(TypedDict):
+    best: str
+    systems: dict[str, _System]
+    columns: dict[str, list[str]]
+    unit: str | None
+    notes: list[str] | None
 
 
 def _contradictions(results: Results) -> Iterator[str]:
@@ -79,7 +68,7 @@ def _contradictions(results: Results) -> Iterator[str]:
 
 def read_results(path: Path) -> Results:
     results = read_json(path)
-    if problem := next(_misfits(results, _RESULTS, ""), "") or next(_contradictions(results), ""):
+    if problem := next(misfits(results, _Results), "") or next(_contradictions(results), ""):
         raise InputError(f"{path}: damaged: {problem}")
     return results
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
 from asrstruct.acoustic.model import AcousticModel
 from asrstruct.errors import InputError
-from asrstruct.io.schema import checked
+from asrstruct.io.schema import checked, fits
 from asrstruct.io.tensor_file import under
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.scorespace.base import Basis
@@ -196,15 +196,12 @@ def restore_searcher(
     """The one of ours that gave this description."""
     pruning = None if saved["pruning"] is None else checked(Pruning, saved["pruning"])
     if (entry := saved.get("phones")) is not None:
-        size, phones = len(entry["words"]) + 1, range(len(basis.words))
+        size, phones = len(entry["words"]) + 1, {*range(len(basis.words))}
         # Compiled code follows these indices unchecked.
         if (
-            len(entry["lexicon"]) != size - 1
-            or not all(
-                way and all(type(p) is int and p in phones for p in way)
-                for ways in entry["lexicon"]
-                for way in ways
-            )
+            len(lexicon := entry["lexicon"]) != size - 1
+            or not fits(lexicon, list[list[list[int]]])
+            or not all(v and {*v} <= phones for variants in lexicon for v in variants)
             or len(basis.durations.moments[0]) != basis.num_units
         ):
             raise ValueError("the lexicon does not fit the phones")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from asrstruct.heads.head import Head
 from asrstruct.heads.pair_rescorer import PairRescorer
 from asrstruct.io.model_folder import DESCRIPTION, read_model, write_model
 from asrstruct.io.registry import class_name, find_class
-from asrstruct.io.schema import checked
+from asrstruct.io.schema import checked, fits
 from asrstruct.io.tensor_file import under
 from asrstruct.lm.lstm import LstmLm
 from asrstruct.scorespace.base import Basis, Feature, PairFeature
@@ -23,11 +24,7 @@ from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices, restore_searcher
 from asrstruct.system.system import HeadSystem, PairRescored, System, Voting
-from asrstruct.system.validation import (
-    check_basis,
-    check_options,
-    check_sizes,
-)
+from asrstruct.system.validation import check_basis, check_sizes
 
 _DAMAGE = (
     *(LookupError, TypeError, ValueError, AttributeError, RuntimeError),
@@ -97,8 +94,12 @@ def save_system(folder: Path, system: System) -> None:
 
 
 def _built(saved: Mapping[str, Any], base: type, *arguments: Any) -> Any:
-    check_options(kind := find_class(saved["class"], base), saved["options"])
-    return kind(*arguments, **saved["options"])
+    kind, options = find_class(saved["class"], base), saved["options"]
+    for name, parameter in inspect.signature(kind).parameters.items():
+        is_number = kind.__module__.startswith("asrstruct.") and parameter.annotation == "float"
+        if is_number and not fits(options.get(name, 0.0), float):
+            raise ValueError(f"{name} is not a number")
+    return kind(*arguments, **options)
 
 
 def _bandwidth(saved: Mapping[str, Any]) -> float | None:

@@ -5,7 +5,6 @@ Compiled code follows their indices unchecked.
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, fields
@@ -16,7 +15,7 @@ from torch import Tensor
 
 from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.io import limits
-from asrstruct.io.schema import check_fields, fits
+from asrstruct.io.schema import checked, fits
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.scorespace.base import Basis
 from asrstruct.search.first_pass import FirstPass
@@ -44,15 +43,8 @@ def check_sizes(options: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> No
         _require(size <= max(most, 4096 if name == "width" else 100), f"{name} cannot be {size}")
 
 
-def check_options(kind: type, options: Mapping[str, Any]) -> None:
-    """The numbers that one of our features or heads is built with must be numbers."""
-    for name, parameter in inspect.signature(kind).parameters.items():
-        if kind.__module__.startswith("asrstruct.") and parameter.annotation == "float":
-            _require(fits(options.get(name, 0.0), float), f"{name} is not a number")
-
-
 def _check_inventory(own: Inventory) -> None:
-    check_fields(type(own), {field.name: getattr(own, field.name) for field in fields(own)})
+    checked(type(own), {f.name: getattr(own, f.name) for f in fields(own) if f.init})
     pdfs = range(own.num_pdfs)
     _require(
         len(own.words) == len(own.chains)
@@ -90,16 +82,14 @@ def check_basis(basis: Basis) -> None:
         )
 
 
-def check_first_pass(own: FirstPass, graph: DecodingGraph | None, base: Inventory) -> None:
-    _check_inventory(own.inventory)
+def check_first_pass(first_pass: FirstPass, graph: DecodingGraph | None, base: Inventory) -> None:
+    _check_inventory(first_pass.inventory)
     _require(
-        own.pruning.starts_per_frame < math.inf
-        and fits(own.longest, int)
-        and 0 < own.longest <= _MOST_FRAMES
-        and fits(own.pronunciations, dict[str, list[list[str]]])
-        and all(
-            (ways := own.pronunciations.get(word)) and all(ways) for word in own.inventory.words
-        )
+        first_pass.pruning.starts_per_frame < math.inf
+        and fits(first_pass.longest, int)
+        and 0 < first_pass.longest <= _MOST_FRAMES
+        and fits(lexicon := first_pass.pronunciations, dict[str, list[list[str]]])
+        and all(lexicon.get(word) and all(lexicon[word]) for word in first_pass.inventory.words)
         and (graph is None or graph.labels.pdfs.max() < base.num_pdfs),
         "the first pass does not fit the acoustic model",
     )
