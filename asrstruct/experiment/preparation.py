@@ -107,10 +107,9 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     later = [pair for s in plan.acoustic.values() for pair in s.audio_features(work, plan.acoustic)]
     for name in work.sets:
         shared = [pair for pair in later if name == "train" or pair[1] is None]
+        also_wanted = shared if isinstance(front_end, FeatureConfig) else ()
         try:
-            work.features(
-                name, front_end, also=shared if isinstance(front_end, FeatureConfig) else ()
-            )
+            work.features(name, front_end, also=also_wanted)
         except InputError as error:
             problems += error.problems
     if problems:

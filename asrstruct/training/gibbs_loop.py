@@ -34,16 +34,10 @@ class Chain(Steps):
         sweep = step + 1
         random = np.random.default_rng([self._seed, sweep])
         self.state = self._sampler.sweep(self.state, random, sweep <= self._settings.burn_in)
-        self.trace.append(
-            {
-                "experts": len(self.state.offsets),
-                "sizes": sorted(self.state.sizes.tolist(), reverse=True),
-                "objective": self._sampler.objective(self.state),
-                "concentration": self.state.concentration,
-            }
-        )
-        self.step_metrics = {name: self.trace[-1][name] for name in ("experts", "concentration")}
-        self.step_metrics["loss"] = self.trace[-1]["objective"]
+        experts, loss = {"experts": len(self.state.offsets)}, self._sampler.objective(self.state)
+        sizes, alpha = sorted(self.state.sizes.tolist(), reverse=True), self.state.concentration
+        self.trace.append({**experts, "sizes": sizes, "objective": loss, "concentration": alpha})
+        self.step_metrics = {**experts, "loss": loss, "concentration": alpha}
         if self._settings.keeps(sweep):
             self.samples.append(self._sampler.sample(self.state))
 

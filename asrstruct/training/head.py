@@ -134,9 +134,7 @@ class HeadModule(Steps):
         return super().epoch_metrics(epoch) | errors
 
     def checkpoint_state(self) -> Tensors:
-        return super().checkpoint_state() | {
-            f"best/{name}": value for name, value in self._best.items()
-        }
+        return super().checkpoint_state() | {f"best/{name}": x for name, x in self._best.items()}
 
     def load_checkpoint_state(self, kept: Tensors) -> None:
         super().load_checkpoint_state(kept)
@@ -202,10 +200,8 @@ class _BySolver(HeadModule):
         _logger.info("epoch %d: %s", step + 1, ", ".join(f"{k} {v:.5g}" for k, v in record.items()))
 
     def checkpoint_state(self) -> Tensors:
-        memory = self._objective.memory
-        return super().checkpoint_state() | {
-            f"memory/{k}": torch.from_numpy(v) for k, v in memory.items()
-        }
+        memory = {f"memory/{k}": torch.from_numpy(v) for k, v in self._objective.memory.items()}
+        return super().checkpoint_state() | memory
 
     def load_checkpoint_state(self, kept: Tensors) -> None:
         super().load_checkpoint_state(kept)

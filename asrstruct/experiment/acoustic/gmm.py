@@ -27,10 +27,8 @@ class GmmStage(TrainedStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        front_end, pronunciations = (
-            self.features.at(work.corpus.sample_rate),
-            work.vocabulary.pronunciations,
-        )
+        front_end = self.features.at(work.corpus.sample_rate)
+        pronunciations = work.vocabulary.pronunciations
         inputs = (pronunciations, work.corpus.lexicon is not None)
         job = GmmJob(name, work, work.cleanest, front_end, self.model, self.folds, self.scale)
         return job.run(inputs, lambda em, folds: train_word_states(em, *inputs, front_end, folds))
@@ -50,10 +48,8 @@ class TriphoneStage(TrainedStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        front_end, pronunciations = (
-            self.features.at(work.corpus.sample_rate),
-            work.vocabulary.pronunciations,
-        )
+        front_end = self.features.at(work.corpus.sample_rate)
+        pronunciations = work.vocabulary.pronunciations
         if self.letters:
             pronunciations = {word: [graphemes(word)] for word in pronunciations}
         data = work.cleanest if self.clean else "train"

@@ -50,9 +50,8 @@ class GmmJob:
             with progress(self.name, total_passes or self.settings.total_passes) as advance:
                 data, by_row = (store, transcripts), [folds[u.group] for u in utterances]
                 total = work.stages.sums(self.name)
-                result = train(
-                    BaumWelch(self.settings, *data, lambda _: advance(), by_row, total), by_row
-                )
+                passes = BaumWelch(self.settings, *data, lambda _: advance(), by_row, total)
+                result = train(passes, by_row)
             summary = {
                 "model": describe(result.model),
                 "durations": asdict(Durations.estimate(result.model.inventory, result.durations)),

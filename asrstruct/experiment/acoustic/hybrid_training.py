@@ -100,13 +100,9 @@ class FrameClassifier(Descent):
         return (losses * inside).sum() / whole[1].sum().clamp(min=1), {}
 
     def optimizer(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(
-            self.network.parameters(),
-            self._stage.learning_rate,
-            betas=(0.9, 0.98),
-            weight_decay=self._stage.weight_decay,
-            fused=True,
-        )
+        parameters, rate = self.network.parameters(), self._stage.learning_rate
+        decay = self._stage.weight_decay
+        return torch.optim.AdamW(parameters, rate, (0.9, 0.98), weight_decay=decay, fused=True)
 
     def after_epoch(self, epoch: int) -> None:
         parts, model = self._stage.realignments + 1, self._model[0]

@@ -31,17 +31,14 @@ class ImportedStage(AcousticStage):
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> tuple[WordPronunciations, FrontEnd]:
         """The run's words as this model pronounces them, and its front end."""
-        pronouncer, front_end = (
-            self.pronouncer(work.corpus),
-            self.front_end(work.corpus, work.device),
-        )
+        pronouncer = self.pronouncer(work.corpus)
+        front_end = self.front_end(work.corpus, work.device)
         pronunciations = {word: pronouncer(word) for word in work.vocabulary.words}
         if missing := [word for word, variants in pronunciations.items() if not variants]:
             raise InputError(f"acoustic.{name}: cannot spell {len(missing)} words: {missing[:5]}")
-        first = next(iter(earlier.values()), None)
-        return pronunciations, front_end if first is None else Retimed.to(
-            first.model.front_end, front_end
-        )
+        if (first := next(iter(earlier.values()), None)) is not None:
+            return pronunciations, Retimed.to(first.model.front_end, front_end)
+        return pronunciations, front_end
 
     def timed(
         self,

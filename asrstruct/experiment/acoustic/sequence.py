@@ -126,9 +126,8 @@ class SequenceStage(AcousticStage):
             write_tensors(folder / "members.safetensors", members.state_dict())
             (folder / "losses.json").write_text(json.dumps([t["loss"] for t in module.totals]))
 
-        members.load_state_dict(
-            load_file(work.stages.run(name, key, build) / "members.safetensors")
-        )
+        folder = work.stages.run(name, key, build)
+        members.load_state_dict(load_file(folder / "members.safetensors"))
         model, *held_out = self.trained(start, members.eval().requires_grad_(False))
         rule = models.rules[self.start]
         return replace(start, key=key, model=model, held_out=held_out, scale=self.scale, rule=rule)

@@ -94,15 +94,8 @@ class TdnnfStage(TdnnfSettings):
         count = max(folds.values()) + 1
         # Cross-validation scores every fold, so each needs a network that has not seen it.
         networks = min(self.networks, count) if work.validation_folds is None else count
-        key = digest(
-            phones_key,
-            work.key("train", *sources),
-            self.recipe,
-            folds,
-            networks,
-            changes,
-            work.seed,
-        )
+        data = work.key("train", *sources)
+        key = digest(phones_key, data, self.recipe, folds, networks, changes, work.seed)
 
         phones, spoken = {}, defaultdict(list)
         counts = np.ones(inventory.num_pdfs)
@@ -122,15 +115,10 @@ class TdnnfStage(TdnnfSettings):
         model.log_priors = torch.from_numpy(counts / counts.sum()).log().float()
 
         def fit(member: int, folder: Path) -> None:
-            copies = [
-                [work.features("train", source, change) for source in sources] for change in changes
-            ]
-            graph = denominator_graph(
-                (u for u, _ in phones.values()), self.trigram_states, self.leak
-            )
-            held_out = {
-                row for row in times if count > 1 and folds[utterances[row].group] == member
-            }
+            copies = [[work.features("train", s, change) for s in sources] for change in changes]
+            sequences = (u for u, _ in phones.values())
+            graph = denominator_graph(sequences, self.trigram_states, self.leak)
+            held_out = {n for n in times if count > 1 and folds[utterances[n].group] == member}
             model.network(member).last.bias.data.copy_(model.log_priors)
             speech = Speech(copies, phones, graph)
             module = ChunkLearner(model.to(work.device), member, self, speech, held_out, work.seed)

@@ -88,10 +88,8 @@ class ChunkLearner(Descent):
         ):
             stores = speech.copies[int(which * len(speech.copies))]
             stores = stores if stores[0].lengths[row] else speech.copies[0]
-            step, total = (
-                STEP * (1 + stage.augmentation.tempo * (2 * tempo - 1)),
-                stores[0].lengths[row],
-            )
+            step = STEP * (1 + stage.augmentation.tempo * (2 * tempo - 1))
+            total = stores[0].lengths[row]
             length = min(max(round(total / step), 1), stage.chunk_frames)
             start = total * (part + shift) / parts - length * step / 2
             start = min(max(start, 0), max(total - length * step, 0)) + shift * 1e3 % 1 * 2 - 1

@@ -82,13 +82,10 @@ def decode_tests(work: Workspace, systems: Sequence[TrainedSystem]) -> dict[str,
 
     Systems that share a search are decoded together, so that it is made once.
     """
-    stages = {
-        s.name: (
-            f"{s.name}-test",
-            digest(s.key, *(EvidenceSet.of(work, "test", m.models).key for m in s.members)),
-        )
-        for s in systems
-    }
+    stages = {}
+    for system in systems:
+        keys = (EvidenceSet.of(work, "test", member.models).key for member in system.members)
+        stages[system.name] = f"{system.name}-test", digest(system.key, *keys)
 
     def together(group: Sequence[TrainedSystem]) -> str:
         return digest([stages[system.name] for system in group], test.key)

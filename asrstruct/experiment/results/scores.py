@@ -57,11 +57,8 @@ def score_systems(
             sets[name] = total.to_json() | _by_condition(lines)
             per_error = 100 * corpus.weights[name] / max(total.words, 1)
             shares[system.name] += [per_error * count.errors for count in counts]
-        entry: dict[str, Any] = {
-            "base": system.base,
-            "average": sum(corpus.weights[name] * counts["wer"] for name, counts in sets.items()),
-            "sets": sets,
-        }
+        average = sum(corpus.weights[name] * counts["wer"] for name, counts in sets.items())
+        entry: dict[str, Any] = {"base": system.base, "average": average, "sets": sets}
         if system.base is not None:
             entry["gain"] = _gain(shares[system.base], shares[system.name], clusters)
             base, new = (on_dev[name] for name in (system.base, system.name))

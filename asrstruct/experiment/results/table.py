@@ -46,23 +46,20 @@ def _by_condition(systems: Mapping[str, Any]) -> Iterator[str]:
     for name, first in next(iter(systems.values()))["sets"].items():
         if "conditions" in first:
             yield from (f"{name}, by condition:", "")
-            yield from markdown(
-                [
-                    {"system": system}
-                    | {c: f"{x['wer']:.2f}" for c, x in entry["sets"][name]["conditions"].items()}
-                    for system, entry in systems.items()
-                ]
-            )
+            rows = [
+                {"system": system}
+                | {c: f"{x['wer']:.2f}" for c, x in entry["sets"][name]["conditions"].items()}
+                for system, entry in systems.items()
+            ]
+            yield from markdown(rows)
 
 
 def _by_pair(systems: Mapping[str, Any]) -> Iterator[str]:
     """Layton and Gales's table 3, for each system that rescores pairs."""
     for name, system in systems.items():
         if pairs := system.get("pairs"):
-            yield from (
-                f"{name}: errors in percent on equal numbers of each word, cross-validated:",
-                "",
-            )
+            yield f"{name}: errors in percent on equal numbers of each word, cross-validated:"
+            yield ""
             rows = [
                 {"pair": pair, "examples": str(report["examples"]), "Gaussians": size}
                 | {kind: f"{100 * n / report['examples']:.1f}" for kind, n in errors.items()}
@@ -89,18 +86,15 @@ def format_table(results: Mapping[str, Any]) -> str:
 
 
 def _compared(comparison: Comparison, rows: list[Row]) -> list[str]:
-    is_paired = any(row.difference for row in rows)
     cells = [
         {"system": row.system, "run": row.run + " *" * row.is_best, "dev": f"{row.rates.dev:.2f}"}
         | {column: f"{row.rates.columns[column].value:.2f}" for column in comparison.columns}
         | {"average": row.rates.average.text()}
-        | (
-            {"difference": row.difference.text("+.2f") if row.difference else ""}
-            if is_paired
-            else {}
-        )
         for row in rows
     ]
+    if any(row.difference for row in rows):
+        for cell, row in zip(cells, rows, strict=True):
+            cell["difference"] = row.difference.text("+.2f") if row.difference else ""
     return markdown(cells, ("system", "run"))
 
 

@@ -42,9 +42,8 @@ def with_pieces(corpus: Corpus, stages: Stages) -> Corpus:
     def spans_in(number: int) -> Tensors:
         powers = band_powers(AudioReader().blocks(recordings[number]))
         parts = regions[recordings[number]]
-        return {
-            "spans": json_tensor([speech_spans(powers, u.audio.start, u.audio.end) for u in parts])
-        }
+        spans = [speech_spans(powers, u.audio.start, u.audio.end) for u in parts]
+        return {"spans": json_tensor(spans)}
 
     def compute() -> list[list[Span]]:
         shards = stages.map("cutting long recordings", len(recordings), spans_in)

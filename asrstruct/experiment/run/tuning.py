@@ -130,10 +130,8 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
                 for factor in factors
                 for step in _PENALTY_STEPS
             ]
-            if (
-                abs(np.log(rule.lm_weight / drawn.lm_weight)) > np.log(_FARTHEST_FACTOR)
-                or abs(rule.penalty - drawn.penalty) > _FARTHEST_STEP
-            ):
+            is_far = abs(np.log(rule.lm_weight / drawn.lm_weight)) > np.log(_FARTHEST_FACTOR)
+            if is_far or abs(rule.penalty - drawn.penalty) > _FARTHEST_STEP:
                 drawn, centred = rule, lattices(rule)
             label = f"{model} LM weight and penalty, round {number}"
             errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)

@@ -96,13 +96,9 @@ def head_system(
             history = pooled([fit(fold, choose.fold(fold, True)).history for fold in folds])
             module = fit(None, best_epoch(history, settings.min_gain))
         epoch = best_epoch(history, settings.min_gain)
-        details = {
-            "dev": history[epoch],
-            "epoch": epoch,
-            "dev_wer_by_epoch": [entry["wer"] for entry in history],
-            **module.details,
-        }
-        (folder / "details.json").write_text(json.dumps(details))
+        rates = [entry["wer"] for entry in history]
+        details = {"dev": history[epoch], "epoch": epoch, "dev_wer_by_epoch": rates}
+        (folder / "details.json").write_text(json.dumps(details | module.details))
         write_tensors(folder / "weights.safetensors", module.state_dict())
 
     folder = work.stages.run(name, key, build)
@@ -114,9 +110,8 @@ def head_system(
     def without_fold(fold: int) -> Head:
         return fit(fold, details["epoch"]).head
 
-    return TrainedSystem(
-        name, models.basis.base, key, copies, head, details, without_fold=without_fold
-    )
+    base = models.basis.base
+    return TrainedSystem(name, base, key, copies, head, details, without_fold=without_fold)
 
 
 def head_systems(

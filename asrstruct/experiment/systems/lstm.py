@@ -136,9 +136,8 @@ def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> L
         training.run("neural_lm", work.device, work.stages.scratch("checkpoint"))
         model = training.learner.finished()
         if work.validation_folds is None:
-            found = model.sentence_log_probs(
-                [*_numbered(work, (u.words for u in work.sets["dev"]))]
-            )
+            sentences = [*_numbered(work, (u.words for u in work.sets["dev"]))]
+            found = model.sentence_log_probs(sentences)
             perplexity = found[found.isfinite()].mean().neg().exp()
             _logger.info("neural_lm: perplexity %.1f on development data", perplexity)
             training.log_once({"dev_perplexity": float(perplexity)})

@@ -43,9 +43,8 @@ class _Labelled:
         cased = {word.casefold(): word for word in work.vocabulary.words}
         self.words, self._truths = _slot_decisions(work, name, hmm), []
         for row, (utterance, words) in enumerate(zip(work.sets[name], self.words, strict=True)):
-            truths = work.corpus.scoring.truths(
-                utterance, [RecognisedWord(*slot[:3]) for slot in words]
-            )
+            recognised = [RecognisedWord(*slot[:3]) for slot in words]
+            truths = work.corpus.scoring.truths(utterance, recognised)
             self._truths += [(row, n, cased.get(t or "", "")) for n, t in enumerate(truths)]
         self.counts = Counter(truth for _, _, truth in self._truths)
 
@@ -84,10 +83,8 @@ class PairRescoring(FurtherSystem):
         self, train: _Labelled, dev: _Labelled, folds: dict[str, int], pairs: Sequence[Pair], n: int
     ) -> Tensors:
         seen = train.examples(pairs[n], folds)
-        trial = try_pair(
-            pairs[n], seen, None if dev is train else dev.examples(pairs[n], {}), self.classifiers
-        )
-        if trial is None:
+        held_out = None if dev is train else dev.examples(pairs[n], {})
+        if (trial := try_pair(pairs[n], seen, held_out, self.classifiers)) is None:
             return {"report": json_tensor(None)}
         report, classifier = trial
         return PairRescorer({pairs[n]: classifier}).stored()[1] | {"report": json_tensor(report)}
@@ -115,25 +112,21 @@ class PairRescoring(FurtherSystem):
         summary, base = dev_summary(work, utterances, errors, [1]), hmm.details["dev"]
         # Comparable with other systems' smoothed rates, which are over their neighbouring rules.
         summary["smoothed_wer"] += base["smoothed_wer"] - base["wer"]
-        details: dict[str, Any] = {
-            "dev": summary,
-            "pairs_with_few_examples": len(confused) - len(reports),
-        }
+        skipped = len(confused) - len(reports)
+        details: dict[str, Any] = {"dev": summary, "pairs_with_few_examples": skipped}
         details["pairs"] = reports | ({"all": _pooled([*reports.values()])} if reports else {})
         kept, tensors = PairRescorer(classifiers).stored()
         (folder / "pairs.json").write_text(json.dumps([kept, details]))
-        write_tensors(
-            folder / "pairs.safetensors", {f"pairs.{k}": v.clone() for k, v in tensors.items()}
-        )
+        tensors = {f"pairs.{k}": v.clone() for k, v in tensors.items()}
+        write_tensors(folder / "pairs.safetensors", tensors)
 
     def build(self, name: str, plan: Plan, work: Workspace, hmm: TrainedSystem) -> TrainedSystem:
         sets = [EvidenceSet.of(work, part, hmm.models).key for part in ("train", "dev")]
         key = digest(hmm.key, sets, replace(self, models=None))
         folder = work.stages.run(name, key, partial(self._train, name, work, hmm))
         kept, details = json.loads((folder / "pairs.json").read_text())
-        pairs = PairRescorer.restored(
-            kept, under("pairs.", load_file(folder / "pairs.safetensors"))
-        )
+        tensors = under("pairs.", load_file(folder / "pairs.safetensors"))
+        pairs = PairRescorer.restored(kept, tensors)
         return replace(
             hmm,
             name=name,

@@ -204,14 +204,8 @@ class LatticeSource(HypothesisSource):
         model, durations = trained.model, trained.durations
         pronunciations = trained.pronunciations or self._vocabulary.pronunciations
         longest = math.ceil(_REFERENCE_MARGIN * durations.longest)
-        first_pass = FirstPass(
-            self._settings,
-            self._pruning,
-            model.inventory,
-            pronunciations,
-            longest,
-            model.front_end.frame_rate,
-        )
+        settings, rate = (self._settings, self._pruning), model.front_end.frame_rate
+        first_pass = FirstPass(*settings, model.inventory, pronunciations, longest, rate)
         spoken = [w for u in self._corpus.train for w in self._vocabulary.encode(u.words)]
         chains: list[Sequence[str]] = [variants[0] for variants in pronunciations.values()]
         if self._settings.arcs == "phones":
