@@ -16,7 +16,7 @@ def _is_too_deep(value: Any) -> bool:
     level = [value]
     for _ in range(limits.NESTING + 1):
         inner = (x.values() if isinstance(x, dict) else x for x in level)
-        level = [x for own in inner for x in own if isinstance(x, list | dict)]
+        level = [x for items in inner for x in items if isinstance(x, list | dict)]
     return bool(level)
 
 

@@ -26,12 +26,12 @@ from asrstruct.io.tensor_file import write_tensors
 VERSION = 3
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
-_OWN = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")
+_PARTS = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")
 
 
 def require_replaceable(folder: Path) -> None:
     if folder.exists() and not (
-        folder.is_dir() and all(_OWN.fullmatch(path.name) for path in folder.iterdir())
+        folder.is_dir() and all(_PARTS.fullmatch(path.name) for path in folder.iterdir())
     ):
         raise InputError(f"{folder}: holds something other than a model, so it is left alone")
 

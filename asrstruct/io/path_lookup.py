@@ -28,9 +28,7 @@ def resolve_path(name: str, folder: Path) -> Path:
     """The file that a line of a list names, from ``folder``; as it is written, if there is none."""
     if len(name) > 2 and name[0] == name[-1] and name[0] in "'\"":
         name = name[1:-1]
-    return next(
-        filter(os.path.lexists, _pronunciations(name, folder)), next(_pronunciations(name, folder))
-    )
+    return next(filter(os.path.lexists, _guesses(name, folder)), next(_guesses(name, folder)))
 
 
 def locate(names: Sequence[str], folder: Path) -> list[str]:
@@ -54,7 +52,7 @@ def locate(names: Sequence[str], folder: Path) -> list[str]:
     return [found.get(name, name) for name in names]
 
 
-def _pronunciations(name: str, folder: Path) -> Iterator[Path]:
+def _guesses(name: str, folder: Path) -> Iterator[Path]:
     for written in dict.fromkeys([name, name.replace("\\", "/")]):
         start, rest = (Path.home(), written[2:]) if written.startswith("~/") else (folder, written)
         yield start / rest

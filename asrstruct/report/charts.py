@@ -82,18 +82,18 @@ def chart(
     One point of each may be ``marked``. The y axis also holds the values ``up_to``.
     """
     series = {
-        name: {x: y for x, y in own.items() if abs(y) < 1e100} for name, own in series.items()
+        name: {x: y for x, y in line.items() if abs(y) < 1e100} for name, line in series.items()
     }
-    xs = [*range(len(x_names))] or [x for own in series.values() for x in own] or [0]
-    ys = [*up_to, *(y for own in series.values() for y in own.values())]
+    xs = [*range(len(x_names))] or [x for line in series.values() for x in line] or [0]
+    ys = [*up_to, *(y for line in series.values() for y in line.values())]
     across = Axis(min(xs), max(xs), Axis.around(xs, 6, least_step=1).step)
     up = Axis.around(ys, least_step=all(y == round(y) for y in ys))
     lines = []
-    for name, own in series.items():
+    for name, line in series.items():
         chosen = (marked or {}).get(name)
         dots = [
             Dot(across.at(x), 100 - up.at(y), f"{name}: {y:.4g}", x == chosen)
-            for x, y in own.items()
+            for x, y in line.items()
         ]
         shown = [dot for dot in dots if dot.is_marked or len(dots) <= _MOST_DOTS]
         lines.append(Line(name, [(dot.x, round(dot.y, 2)) for dot in dots], shown))

@@ -47,7 +47,7 @@ class Comparison:
             is_best = system == runs[label].results["best"]
             return Row(system, label, is_best, rates[label][system], difference)
 
-        systems = dict.fromkeys(system for own in rates.values() for system in own)
+        systems = dict.fromkeys(system for table in rates.values() for system in table)
         notes = []
         for label, pairing in pairings.items():
             if pairing is None:
@@ -73,29 +73,29 @@ class Comparison:
     def columns(self) -> list[str]:
         """The columns of test sets that all the runs have, if there are several."""
         first, *others = (run.results["columns"] for run in self.runs.values())
-        shared = [name for name in first if all(own.get(name) == first[name] for own in others)]
+        shared = [name for name in first if all(other.get(name) == first[name] for other in others)]
         return shared if len(shared) > 1 else []
 
 
 def _differing(settings: list[dict[str, str]]) -> dict[str, list[str]]:
     """A group that only some of the runs have takes one line, unless they differ inside it."""
-    known = [own for own in settings if own]
+    known = [run for run in settings if run]
     groups = [
-        {".".join(key.split(".")[:n]) for key in own for n in range(1, key.count(".") + 2)}
-        for own in known
+        {".".join(key.split(".")[:n]) for key in run for n in range(1, key.count(".") + 2)}
+        for run in known
     ]
 
-    def value(own: dict[str, str], key: str) -> str:
-        inside = any(other.startswith(f"{key}.") for other in own)
-        return own.get(key, "(present)" if inside else _ABSENT) if own else "(unknown)"
+    def value(run: dict[str, str], key: str) -> str:
+        inside = any(other.startswith(f"{key}.") for other in run)
+        return run.get(key, "(present)" if inside else _ABSENT) if run else "(unknown)"
 
     found = {}
-    for key in dict.fromkeys(key for own in known for key in own):
-        if len({own.get(key) for own in known}) > 1:
+    for key in dict.fromkeys(key for run in known for key in run):
+        if len({run.get(key) for run in known}) > 1:
             parts = key.split(".")
             prefixes = (".".join(parts[:n]) for n in range(1, len(parts)))
-            group = next((p for p in prefixes if not all(p in own for own in groups)), key)
-            owners = [own for own, names in zip(known, groups, strict=True) if group in names]
-            for shown in [group, key] if len({own.get(key) for own in owners}) > 1 else [group]:
-                found[shown] = [value(own, shown) for own in settings]
+            group = next((p for p in prefixes if not all(p in run for run in groups)), key)
+            owners = [run for run, names in zip(known, groups, strict=True) if group in names]
+            for shown in [group, key] if len({run.get(key) for run in owners}) > 1 else [group]:
+                found[shown] = [value(run, shown) for run in settings]
     return found

@@ -18,11 +18,11 @@ def by_level(levels: Sequence[Level]) -> dict[str, dict[str, float]]:
     """Each system's rate at each noise level, the cleanest first, over all the words there."""
     rates: dict[str, dict[str, float]] = {}
     for snr in sorted({x["snr"] for x in levels}, key=lambda s: (s is not None, -(s or 0))):
-        own = [level for level in levels if level["snr"] == snr]
-        words = max(sum(level["words"] for level in own), 1)
+        at_snr = [level for level in levels if level["snr"] == snr]
+        words = max(sum(level["words"] for level in at_snr), 1)
         rates["clean" if snr is None else str(snr)] = {
-            system: 100 * sum(level["errors"][system] for level in own) / words
-            for system in own[0]["errors"]
+            system: 100 * sum(level["errors"][system] for level in at_snr) / words
+            for system in at_snr[0]["errors"]
         }
     return rates
 
@@ -60,7 +60,7 @@ def network_charts(run: Run) -> list[Chart]:
         chart(
             f"{model}: training loss",
             "epoch",
-            {f"network {n}": dict(enumerate(own, 1)) for n, own in enumerate(networks, 1)},
+            {f"network {n}": dict(enumerate(loss, 1)) for n, loss in enumerate(networks, 1)},
         )
         for model, networks in run.findings["losses"].items()
     ]
@@ -69,7 +69,7 @@ def network_charts(run: Run) -> list[Chart]:
 def _objective(system: Mapping[str, Any]) -> list[float]:
     """Adam's loss, or the first thing that a solver records."""
     records = system.get("solver") or ()
-    return system.get("loss_by_epoch") or [next(iter(own.values())) for own in records if own]
+    return system.get("loss_by_epoch") or [next(iter(row.values())) for row in records if row]
 
 
 def head_charts(run: Run) -> Iterator[Chart]:
@@ -80,13 +80,13 @@ def head_charts(run: Run) -> Iterator[Chart]:
             models = name.rpartition("+")[0]
             groups.setdefault(models, {})[name.rpartition("+")[2]] = system
     for models, heads in groups.items():
-        errors = {name: dict(enumerate(own["dev_wer_by_epoch"])) for name, own in heads.items()}
-        kept = {name: own.get("epoch") for name, own in heads.items()}
+        errors = {name: dict(enumerate(head["dev_wer_by_epoch"])) for name, head in heads.items()}
+        kept = {name: head.get("epoch") for name, head in heads.items()}
         yield chart(f"Heads on {models}: development errors, %", "epoch", errors, marked=kept)
         losses = {
             name: {epoch: 100 * loss / values[0] for epoch, loss in enumerate(values, 1)}
-            for name, own in heads.items()
-            for values in [_objective(own) if any(_objective(own)[:1]) else []]
+            for name, head in heads.items()
+            for values in [_objective(head) if any(_objective(head)[:1]) else []]
         }
         if any(losses.values()):
             yield chart(f"Heads on {models}: training loss, % of epoch 1", "epoch", losses)

@@ -124,15 +124,15 @@ def write_findings(folder: Path, findings: Findings, results: Results) -> None:
 
 def read_findings(folder: Path, results: Results) -> Findings | None:
     """None if there are none, or if they belong to other results than these."""
-    path, way_out = folder / FINDINGS, "remove it to see what the run's other files hold"
+    path, remedy = folder / FINDINGS, "remove it to see what the run's other files hold"
     if not path.exists():
         return None
     try:
         content: Mapping[str, Any] = read_json(path)
     except InputError as error:
-        raise InputError(f"{error}; {way_out}") from None
+        raise InputError(f"{error}; {remedy}") from None
     if content.get("format") == _FORMAT:
         require_version(path, content, VERSION)
     if content.get("checksum") != digest_of(content.get("findings")):
-        raise InputError(f"{path}: is damaged, as its checksum does not match; {way_out}")
+        raise InputError(f"{path}: is damaged, as its checksum does not match; {remedy}")
     return content["findings"] if content.get("results") == digest_of(results) else None

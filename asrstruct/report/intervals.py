@@ -47,11 +47,11 @@ class Bootstrap:
         count, random = group_count(tallies), np.random.default_rng(0)
         sets = {
             name: (
-                np.array(own["groups"]),
-                np.array([own["words"], *own["errors"].values()], float),
+                np.array(tally["groups"]),
+                np.array([tally["words"], *tally["errors"].values()], float),
             )
-            for name, own in tallies.items()
-            if len({*own["groups"]}) > 1
+            for name, tally in tallies.items()
+            if len({*tally["groups"]}) > 1
         }
         sums: dict[str, list[NDArray]] = {name: [] for name in sets}
         for _ in range(_DRAWS // _AT_ONCE if sets else 0):
@@ -62,8 +62,8 @@ class Bootstrap:
         for name, (_, counts) in sets.items():
             drawn, whole = np.concatenate(sums[name], 1), counts.sum(1, keepdims=True)
             words, *errors = np.where(drawn[0] > 0, drawn, whole)
-            for system, own in zip(tallies[name]["errors"], errors, strict=True):
-                self._rates[system, name] = 100 * own / np.maximum(words, 1)
+            for system, wrong in zip(tallies[name]["errors"], errors, strict=True):
+                self._rates[system, name] = 100 * wrong / np.maximum(words, 1)
 
     def draws(self, system: str, weights: Mapping[str, float]) -> NDArray | None:
         """The weighted sum of a system's rates in each draw; None if a set cannot be drawn from."""

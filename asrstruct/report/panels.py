@@ -36,15 +36,15 @@ class Panel(NamedTuple):
 def _tier(example: Example, system: str, pairs: list[tuple[str, str]], axis: Axis) -> list[Segment]:
     """Where scoring rewrites the words, as it folds phones, the segments get no verdict."""
     timed = example["segments"][system]
-    verdicts = [verdict(said, heard) for said, heard in pairs if heard]
+    verdicts = [verdict(ref, hyp) for ref, hyp in pairs if hyp]
     if [word.casefold() for word, _, _ in timed] != [h.casefold() for _, h in pairs if h]:
         verdicts = ["unjudged"] * len(timed)
     segments = []
-    for (word, start, end), own in zip(timed, verdicts, strict=True):
+    for (word, start, end), mark in zip(timed, verdicts, strict=True):
         left, right = max(axis.at(start), 0), min(axis.at(end), 100)
         if right - left >= 0.01:
             times = f"{start:.2f} to {end:.2f} s"
-            segments.append(Segment(word, left, round(right - left, 2), own, times))
+            segments.append(Segment(word, left, round(right - left, 2), mark, times))
     return segments
 
 
@@ -55,15 +55,15 @@ def panel(example: Example) -> Panel:
         for system, words in example["hypotheses"].items()
     }
     columns = [
-        [(said, "said"), *((word, verdict(said, word)) for word in heard)]
-        for said, *heard in side_by_side([*pairs.values()])
+        [(ref, "said"), *((word, verdict(ref, word)) for word in hyps)]
+        for ref, *hyps in side_by_side([*pairs.values()])
     ]
-    ends = [end for own in example["segments"].values() for _, _, end in own]
+    ends = [end for tier in example["segments"].values() for _, _, end in tier]
     start, end = (sound["start"], sound["end"]) if sound else (0.0, max(ends, default=0.0))
     axis = Axis(start, end, Axis.around([start, end], 10).step)
     tiers = {system: _tier(example, system, pairs[system], axis) for system in example["segments"]}
     ticks = [tick for tick in axis.ticks if tick[0] < 96]
-    needs = sorted(55 * (len(one.word) + 1) / one.width for own in tiers.values() for one in own)
+    needs = sorted(55 * (len(one.word) + 1) / one.width for row in tiers.values() for one in row)
     width = min(round(needs[3 * len(needs) // 4]) if needs else 0, _MOST_REM)
     shown = columns[:_MOST_COLUMNS]
     return Panel(example, tiers, ticks, width, shown, len(shown) < len(columns))

@@ -41,7 +41,7 @@ def rates_of(run: Run) -> dict[str, Rates]:
             system["dev"]["wer"],
             estimate(system["average"], bootstrap.draws(name, official)),
             {column: mean(name, sets) for column, sets in run.results["columns"].items()},
-            {own: mean(name, [own]) for own in system["sets"]},
+            {test: mean(name, [test]) for test in system["sets"]},
             stated_gain(system.get("gain")),
         )
         for name, system in run.results["systems"].items()

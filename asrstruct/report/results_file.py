@@ -88,8 +88,8 @@ def featured_head(results: Results) -> str | None:
         return results["best"]
 
     def rank(name: str) -> tuple[bool, float]:
-        own = systems[name]
-        return own["sets"] == systems[own["base"]]["sets"], own["dev"]["smoothed_wer"]
+        head = systems[name]
+        return head["sets"] == systems[head["base"]]["sets"], head["dev"]["smoothed_wer"]
 
     return min((name for name in systems if systems[name].get("base")), key=rank, default=None)
 

@@ -60,8 +60,8 @@ def _why_not(folder: Path) -> str:
 
 def _flat(value: Any, key: str) -> Iterator[tuple[str, str]]:
     if isinstance(value, dict) and value:
-        for name, own in value.items():
-            yield from _flat(own, f"{key}.{name}" if key else name)
+        for name, inner in value.items():
+            yield from _flat(inner, f"{key}.{name}" if key else name)
     else:
         yield key, _plain(value)
 
@@ -95,13 +95,13 @@ def _recounted(folder: Path, results: Results, name: str) -> dict[str, list[Scor
     """A set's lines by system. They must add up to the errors in ``results.json``."""
     references, found = read_transcripts(folder / "ref" / f"{name}.txt"), {}
     for system, entry in results["systems"].items():
-        heard = read_transcripts(path := folder / "hyp" / system / f"{name}.txt")
+        recognised = read_transcripts(path := folder / "hyp" / system / f"{name}.txt")
         found[system] = [
-            Scored.of(key, words, heard.get(key, (0, ()))[1], f"{name} {key}")
+            Scored.of(key, words, recognised.get(key, (0, ()))[1], f"{name} {key}")
             for key, (_, words) in references.items()
         ]
         stated, counts = entry["sets"][name], [line.counts for line in found[system]]
-        totals = sum(own.words for own in counts), sum(own.errors for own in counts)
+        totals = sum(count.words for count in counts), sum(count.errors for count in counts)
         if totals != (stated["words"], stated["sub"] + stated["del"] + stated["ins"]):
             raise InputError(f"{path}: counted word by word, its errors are not the run's")
     return found
@@ -118,8 +118,8 @@ def _from_transcripts(folder: Path, results: Results) -> Findings:
         except InputError as error:
             unread.append(error.problems[0].removeprefix(f"{folder}/"))
             continue
-        for system, own in lines.items():
-            scored[system][name] = own
+        for system, rows in lines.items():
+            scored[system][name] = rows
         if level := _SET_AT_ONE_LEVEL.fullmatch(name):
             snr = int(level[1]) if level[1] else None
             snrs |= {(name, line.id): snr for line in lines[results["best"]]}

@@ -34,7 +34,7 @@ def _png(shades: NDArray) -> bytes:
         return struct.pack(">I", len(content)) + body + struct.pack(">I", zlib.crc32(body))
 
     steps = np.linspace(0, len(_COLOURS) - 1, _SHADES)
-    palette = [np.interp(steps, range(len(_COLOURS)), own) for own in np.transpose(_COLOURS)]
+    palette = [np.interp(steps, range(len(_COLOURS)), hue) for hue in np.transpose(_COLOURS)]
     rows = np.pad(shades, ((0, 0), (1, 0))).astype(np.uint8)  # each starts with "no filter"
     return b"\x89PNG\r\n\x1a\n" + b"".join(
         [

@@ -30,7 +30,7 @@ def _tallies(scored: ScoredSets, best: str) -> Iterator[tuple[str, Tally]]:
             digest=digest_of([(line.id, line.reference) for line in ordered]),
             groups=[numbers.setdefault(group, len(numbers)) for group in groups],
             words=[line.counts.words for line in ordered],
-            errors={s: [own[name][row].counts.errors for row in rows] for s, own in scored.items()},
+            errors={s: [sets[name][r].counts.errors for r in rows] for s, sets in scored.items()},
         )
         yield name, tally
 
@@ -57,12 +57,12 @@ def _confusions(scored: ScoredSets, systems: Sequence[str]) -> list[Confusion]:
     """The commonest substitutions, deletions and insertions of these systems together."""
     counts = {
         system: Counter(
-            (said.lower(), heard.lower())
+            (ref.lower(), hyp.lower())
             for lines in scored[system].values()
             for line in lines
             if line.counts.errors and _is_alignable(line)
-            for said, heard in paired(line.reference, line.hypothesis, line.counts.errors)
-            if verdict(said, heard) != "ok"
+            for ref, hyp in paired(line.reference, line.hypothesis, line.counts.errors)
+            if verdict(ref, hyp) != "ok"
         )
         for system in systems
     }
@@ -79,7 +79,7 @@ def _examples(scored: ScoredSets, results: Results, count: int) -> list[Example]
     """The kinds take turns. Of noisy copies with one text, a second comes only after the rest."""
     best, head, systems = results["best"], featured_head(results), featured(results)
     lines = {
-        (name, row): line for name, own in scored[best].items() for row, line in enumerate(own)
+        (name, row): line for name, rows in scored[best].items() for row, line in enumerate(rows)
     }
     errors = {s: {(n, row): scored[s][n][row].counts.errors for n, row in lines} for s in systems}
 

@@ -13,34 +13,34 @@ MOST_WORDS = 5000
 def paired(
     reference: Sequence[str], hypothesis: Sequence[str], errors: int
 ) -> list[tuple[str, str]]:
-    """(said, heard), either of which may be empty. Letter case is ignored, and kept.
+    """(ref, hyp), either of which may be empty. Letter case is ignored, and kept.
 
     Words are paired by position if that makes as many ``errors`` as were counted, as it does in
     classification.
     """
-    said, heard = ([word.casefold() for word in words] for words in (reference, hypothesis))
-    if len(said) == len(heard) and sum(map(str.__ne__, said, heard)) == errors:
+    ref, hyp = ([word.casefold() for word in words] for words in (reference, hypothesis))
+    if len(ref) == len(hyp) and sum(map(str.__ne__, ref, hyp)) == errors:
         return [*zip(reference, hypothesis, strict=True)]
-    if not said or not heard:
+    if not ref or not hyp:
         return [(word, "") for word in reference] + [("", word) for word in hypothesis]
     left, right = iter(reference), iter(hypothesis)
-    return [(a and next(left), b and next(right)) for a, b in kaldialign.align(said, heard, "")]
+    return [(a and next(left), b and next(right)) for a, b in kaldialign.align(ref, hyp, "")]
 
 
-def verdict(said: str, heard: str) -> str:
+def verdict(ref: str, hyp: str) -> str:
     """``ok``, ``sub``, ``del`` or ``ins``."""
-    if said.casefold() == heard.casefold():
+    if ref.casefold() == hyp.casefold():
         return "ok"
-    return "sub" if said and heard else "del" if said else "ins"
+    return "sub" if ref and hyp else "del" if ref else "ins"
 
 
 def side_by_side(alignments: Sequence[Sequence[tuple[str, str]]]) -> list[list[str]]:
-    """Alignments with one reference, as columns: the word said, and then each one's word."""
+    """Alignments with one reference, as columns: the reference word, and then each one's word."""
     columns: dict[tuple[int, bool, int], list[str]] = {}
     for row, pairs in enumerate(alignments, 1):
         position = inserted = 0
-        for said, heard in pairs:
-            place = (position, bool(said), 0 if said else inserted)
-            columns.setdefault(place, [said] + [""] * len(alignments))[row] = heard
-            position, inserted = (position + 1, 0) if said else (position, inserted + 1)
+        for ref, hyp in pairs:
+            place = (position, bool(ref), 0 if ref else inserted)
+            columns.setdefault(place, [ref] + [""] * len(alignments))[row] = hyp
+            position, inserted = (position + 1, 0) if ref else (position, inserted + 1)
     return [columns[place] for place in sorted(columns)]

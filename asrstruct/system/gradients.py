@@ -21,8 +21,8 @@ def model_gradients(
     lengths = pdfs.new_tensor([len(features)])
 
     def emit(changes: dict[str, Tensor]) -> Tensor:
-        own = {block: change[:, pdfs] for block, change in changes.items()}
-        emissions = model.moved(own, pdfs, features[None], lengths)[0]
+        chosen = {block: change[:, pdfs] for block, change in changes.items()}
+        emissions = model.moved(chosen, pdfs, features[None], lengths)[0]
         return emissions.new_zeros(len(features), inventory.num_pdfs).index_copy(1, pdfs, emissions)
 
     origin = {name: features.new_zeros(b.diagonal.shape) for name, b in model.information().items()}

@@ -229,7 +229,7 @@ def search_statuses(evidence: Evidence) -> list[tuple[int, str]]:
     flags = evidence.known.get(f"{SEARCH}/troubles")
     return [
         (utterance, name.lower())
-        for utterance, own in enumerate([] if flags is None else flags.tolist())
-        for name, trouble in SearchStatus.__members__.items()
-        if own & trouble
+        for utterance, bits in enumerate([] if flags is None else flags.tolist())
+        for name, status in SearchStatus.__members__.items()
+        if bits & status
     ]

@@ -43,17 +43,19 @@ def check_sizes(options: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> No
         _require(size <= max(most, 4096 if name == "width" else 100), f"{name} cannot be {size}")
 
 
-def _check_inventory(own: Inventory) -> None:
-    checked(type(own), {f.name: getattr(own, f.name) for f in fields(own) if f.init})
-    pdfs = range(own.num_pdfs)
+def _check_inventory(inventory: Inventory) -> None:
+    checked(
+        type(inventory), {f.name: getattr(inventory, f.name) for f in fields(inventory) if f.init}
+    )
+    pdfs = range(inventory.num_pdfs)
     _require(
-        len(own.words) == len(own.chains)
-        and 0 < own.silence_pdfs <= len(pdfs)
-        and all(ways and all(ways) for ways in own.chains)
-        and all(pdf in pdfs for ways in own.chains for chain in ways for pdf in chain)
-        and all(pdf in pdfs for pdf in own.parents)
-        and (len(own.self_loops) == len(pdfs) or type(own) is not Inventory)
-        and all(0 <= loop < 1 for loop in own.self_loops),
+        len(inventory.words) == len(inventory.chains)
+        and 0 < inventory.silence_pdfs <= len(pdfs)
+        and all(chains and all(chains) for chains in inventory.chains)
+        and all(pdf in pdfs for chains in inventory.chains for chain in chains for pdf in chain)
+        and all(pdf in pdfs for pdf in inventory.parents)
+        and (len(inventory.self_loops) == len(pdfs) or type(inventory) is not Inventory)
+        and all(0 <= loop < 1 for loop in inventory.self_loops),
         "the words do not fit the HMM states",
     )
 
@@ -67,11 +69,13 @@ def check_basis(basis: Basis) -> None:
     for rule in basis.rules.values():
         is_finite = all(abs(weight) < _LARGEST_WEIGHT for weight in astuple(rule))
         _require(is_finite and rule.scale > 0, f"{rule} is absurd")
-    own = basis.durations
-    logs = [*own.log_means, *(own.log_deviations or ())]
+    durations = basis.durations
+    logs = [*durations.log_means, *(durations.log_deviations or ())]
     _require(
-        0 < own.longest <= _MOST_FRAMES
-        and len(own.log_means) == len(own.log_deviations or own.log_means) == basis.num_units
+        0 < durations.longest <= _MOST_FRAMES
+        and len(durations.log_means)
+        == len(durations.log_deviations or durations.log_means)
+        == basis.num_units
         and all(abs(value) < math.log(_MOST_FRAMES) for value in logs),
         "the durations do not fit the words",
     )

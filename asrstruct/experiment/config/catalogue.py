@@ -24,5 +24,5 @@ def groups() -> dict[str, list[str]]:
 
 def top_keys() -> list[str]:
     """The first part of every key of a configuration."""
-    own = re.findall(r"^(\w+):", (shipped("conf") / "config.yaml").read_text("utf-8"), re.MULTILINE)
-    return [*groups(), "corpus", *own]
+    top = re.findall(r"^(\w+):", (shipped("conf") / "config.yaml").read_text("utf-8"), re.MULTILINE)
+    return [*groups(), "corpus", *top]

@@ -33,7 +33,7 @@ def no_such_option(path: str, options: Sequence[str] | None) -> str:
 def no_such_key(overrides: Sequence[str]) -> str | None:
     """About the first override whose key the chosen options lack. Hydra must be set up."""
     known, keys = groups(), [override.partition("=")[0] for override in overrides]
-    chosen = [own for own, key in zip(overrides, keys, strict=True) if key in known]
+    chosen = [override for override, key in zip(overrides, keys, strict=True) if key in known]
     try:
         present = [*known, *_keys(OmegaConf.to_container(compose("config", chosen)))]
     except (HydraException, OmegaConfBaseException):
@@ -49,7 +49,7 @@ def no_such_key(overrides: Sequence[str]) -> str | None:
             group, option, *_ = [*key.split("."), ""]
             if option in known.get(group, ()) and f"{group}.{option}" not in present:
                 return f"there is no key {key}, since {group}={option} {NOT_CHOSEN}"
-            endings = [own for own in present if own.endswith(f".{key}")]
+            endings = [full for full in present if full.endswith(f".{key}")]
             hint = f"; did you mean {' or '.join(endings[:3])}?" if endings else ""
             return f"there is no key {key}{hint or did_you_mean(key, present)}"
     return None

@@ -21,7 +21,7 @@ from asrstruct.experiment.plan import Plan
 
 _logger = logging.getLogger(__name__)
 _SEARCH = ("space", "grammar")
-_OWN_MODELS = re.compile(
+_MODEL_KEYS = re.compile(
     r"acoustic|acoustic\.(gmm|hybrid)(\..*)?|mixture|training\.through_network"
 )
 # Picked parts are given up in this order, until the user's settings work with the rest.
@@ -34,7 +34,7 @@ def _key(override: str) -> str:
 
 def _text(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ",".join(f"{key}:{_text(own)}" for key, own in value.items()) + "}"
+        return "{" + ",".join(f"{key}:{_text(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list):
         return f"[{','.join(map(_text, value))}]"
     return value if isinstance(value, str) else json.dumps(value)
@@ -56,7 +56,7 @@ def as_overrides(settings: Settings) -> list[str]:
 
 def _candidates(task: Task, overrides: Sequence[str]) -> Iterator[Settings]:
     """Ever fewer of the picked settings, without any part that the user has chosen."""
-    named = {_key(own): own.partition("=")[2].strip("'\"") for own in overrides}
+    named = {_key(one): one.partition("=")[2].strip("'\"") for one in overrides}
     space = named.get("space", "pruned" if "grammar.max_words" in named else "lattice")
     # The picked models need lattices; pretrained and the further systems bring their own search.
     if space != "lattice" or "pretrained" in named.get("acoustic", "") or "system" in named:
@@ -64,7 +64,7 @@ def _candidates(task: Task, overrides: Sequence[str]) -> Iterator[Settings]:
     settings = without(settings_for(task), *({*named} & {*groups()} - {"space"}))
     settings = {key: value for key, value in settings.items() if key not in named}
     sets = named.get("combinations", "") + named.get("votes", "")
-    if not (any(map(_OWN_MODELS.fullmatch, named)) or re.search(r"\b(gmm|hybrid)\b", sets)):
+    if not (any(map(_MODEL_KEYS.fullmatch, named)) or re.search(r"\b(gmm|hybrid)\b", sets)):
         # The criteria that the user wants on a model must be among the run's.
         kept = ["criterion"] * any(key.endswith(".heads") for key in named)
         yield from (without(settings, *parts, *kept) for parts in _CONCESSIONS)
@@ -95,7 +95,7 @@ def _is_on(config: dict[str, Any]) -> bool:
 
 def _would_size(overrides: Sequence[str]) -> bool:
     deciding = [
-        own for own in overrides if _key(own) in ("recipe", "auto_size", "hydra.searchpath")
+        one for one in overrides if _key(one) in ("recipe", "auto_size", "hydra.searchpath")
     ]
     try:
         return _is_on(compose_config(deciding))
@@ -134,11 +134,11 @@ def sized(config: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str, A
     if corpus.train_hours is None:
         raise InputError("auto_size is for a corpus that is read as the custom recipe's is")
     task = Task.of(corpus)
-    own, picked = fitted(task, overrides)
+    resized, picked = fitted(task, overrides)
     hours = f"{task.hours:.1f} hours" if task.hours >= 1 else f"{60 * task.hours:.1f} minutes"
     size = f"{hours} of training speech and {task.words:,} words"
     if picked:
         _logger.info("For %s, auto_size picks:\n  %s", size, shlex.join(picked))
     else:
         _logger.info("For %s, auto_size changes no setting.", size)
-    return own | {"out": config["out"], "cache": config["cache"]}, corpus
+    return resized | {"out": config["out"], "cache": config["cache"]}, corpus

@@ -40,16 +40,16 @@ class Task:
         assert corpus.train_hours is not None
         lexicon, text = corpus.lexicon, corpus.text
 
-        def spelled(words: Iterable[str]) -> set[str]:
+        def in_lexicon(words: Iterable[str]) -> set[str]:
             distinct = {word.casefold() for word in words if word[0] not in "<[!+"}
             return {word for word in distinct if lexicon is None or word in lexicon}
 
         words = {word.casefold() for utterance in corpus.train for word in utterance.words}
         count = len(words)
         if corpus.lm is not None:
-            count = len(words | spelled(corpus.lm.words))
+            count = len(words | in_lexicon(corpus.lm.words))
         elif text is not None:
-            more = spelled(word for line in text.sentences(_TEXT_SAMPLE) for word in line)
+            more = in_lexicon(word for line in text.sentences(_TEXT_SAMPLE) for word in line)
             count = min(len(words | more), count + text.most_words)
         kinds = (text is not None, corpus.features is None)
         return cls(corpus.train_hours, count, *kinds)
@@ -126,7 +126,7 @@ def without(settings: Settings, *parts: str) -> Settings:
 def _without_option(settings: Settings, group: str, option: str) -> Settings:
     if option not in settings.get(group, ()):
         return settings
-    others = [own for own in settings[group] if own != option]
+    others = [other for other in settings[group] if other != option]
     return without(settings, f"{group}.{option}") | {group: others}
 
 

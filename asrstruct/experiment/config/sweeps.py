@@ -37,11 +37,11 @@ def _job(run: Run, config: DictConfig) -> tuple[str, bool, str]:
     try:
         out = str(Path(sweep.dir) / sweep.subdir)
         logger.info("Job %s", out)
-        own = plain_config(config)
-        own |= {"out": out, "cache": own["cache"] or f"{sweep.dir}/cache"}
+        job = plain_config(config)
+        job |= {"out": out, "cache": job["cache"] or f"{sweep.dir}/cache"}
         given = HydraConfig.get().overrides
         folders = [one for one in given.hydra if one.startswith("hydra.searchpath=")]
-        return out, False, run(own, [*folders, *given.task])
+        return out, False, run(job, [*folders, *given.task])
     except (InputError, OSError) as error:
         return out, True, str(error)
 
