@@ -44,10 +44,8 @@ def locate(names: Sequence[str], folder: Path) -> list[str]:
     sample = relative[:: len(relative) // _SAMPLED + 1]
     starts = [folder, *(folder / name for name in _AUDIO_FOLDERS), Path.cwd()]
     starts += folder.parents[:_LEVELS_UP]
-    start = next(
-        (s for s in starts if any(os.path.lexists(resolve_path(name, s)) for name in sample)),
-        folder,
-    )
+    usable = (s for s in starts if any(os.path.lexists(resolve_path(name, s)) for name in sample))
+    start = next(usable, folder)
     found = {name: str(resolve_path(name, start)) for name in possible}
     return [found.get(name, name) for name in names]
 

@@ -81,9 +81,7 @@ def chart(
 
     One point of each may be ``marked``. The y axis also holds the values ``up_to``.
     """
-    series = {
-        name: {x: y for x, y in line.items() if abs(y) < 1e100} for name, line in series.items()
-    }
+    series = {n: {x: y for x, y in line.items() if abs(y) < 1e100} for n, line in series.items()}
     xs = [*range(len(x_names))] or [x for line in series.values() for x in line] or [0]
     ys = [*up_to, *(y for line in series.values() for y in line.values())]
     across = Axis(min(xs), max(xs), Axis.around(xs, 6, least_step=1).step)

@@ -46,12 +46,9 @@ class Bootstrap:
         self._rates: dict[tuple[str, str], NDArray] = {}
         count, random = group_count(tallies), np.random.default_rng(0)
         sets = {
-            name: (
-                np.array(tally["groups"]),
-                np.array([tally["words"], *tally["errors"].values()], float),
-            )
-            for name, tally in tallies.items()
-            if len({*tally["groups"]}) > 1
+            name: (np.array(t["groups"]), np.array([t["words"], *t["errors"].values()], float))
+            for name, t in tallies.items()
+            if len({*t["groups"]}) > 1
         }
         sums: dict[str, list[NDArray]] = {name: [] for name in sets}
         for _ in range(_DRAWS // _AT_ONCE if sets else 0):

@@ -90,12 +90,8 @@ def run_page(run: Run) -> str:
         noise_charts=curves.noise_charts(run),
         network_charts=curves.network_charts(run),
         head_charts=[*curves.head_charts(run)],
-        weights={
-            name: findings["weights"][name] for name in by_merit if name in findings["weights"]
-        },
-        mixtures={
-            name: _mixture(systems[name]) for name in by_merit if systems[name].get("experts")
-        },
+        weights={n: findings["weights"][n] for n in by_merit if n in findings["weights"]},
+        mixtures={n: _mixture(systems[n]) for n in by_merit if systems[n].get("experts")},
         confusions=findings["confusions"],
         panels=[*map(panel, findings["examples"])],
         settings={k: v for k, v in run.settings.items() if not k.startswith("cluster.")},

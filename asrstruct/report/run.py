@@ -145,9 +145,7 @@ def _recovered_weights(results: Results) -> dict[str, float] | None:
     rates = [[np.mean([s["sets"][n]["wer"] for n in sets]) for sets in columns] for s in systems]
     sums = [system["average"] for system in systems]
     shares, _, rank, _ = np.linalg.lstsq([*rates, [1.0] * len(columns)], [*sums, 1.0], rcond=1e-9)
-    weights = {
-        n: float(x) / len(sets) for x, sets in zip(shares, columns, strict=True) for n in sets
-    }
+    weights = {n: float(x) / len(c) for x, c in zip(shares, columns, strict=True) for n in c}
     return weights if rank == len(columns) and gives_averages(weights, results) else None
 
 

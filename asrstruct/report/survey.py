@@ -78,16 +78,12 @@ def _confusions(scored: ScoredSets, systems: Sequence[str]) -> list[Confusion]:
 def _examples(scored: ScoredSets, results: Results, count: int) -> list[Example]:
     """The kinds take turns. Of noisy copies with one text, a second comes only after the rest."""
     best, head, systems = results["best"], featured_head(results), featured(results)
-    lines = {
-        (name, row): line for name, rows in scored[best].items() for row, line in enumerate(rows)
-    }
+    lines = {(n, row): line for n, rows in scored[best].items() for row, line in enumerate(rows)}
     errors = {s: {(n, row): scored[s][n][row].counts.errors for n, row in lines} for s in systems}
 
     def ranked(kind: str, score: Callable[[tuple[str, int]], int]) -> list[tuple[str, str, int]]:
         places = [place for place in lines if score(place) > 0]
-        places.sort(
-            key=lambda place: (-score(place), errors[best][place], lines[place].counts.words)
-        )
+        places.sort(key=lambda at: (-score(at), errors[best][at], lines[at].counts.words))
         seen, repeats = Counter[tuple[str, ...]](), {}
         for place in places:
             repeats[place] = seen[lines[place].reference]

@@ -135,11 +135,8 @@ class FirstPassLattices(Searcher):
         return self.first_pass.pronunciations
 
     def inventory(self, model: AcousticModel) -> Inventory:
-        return (
-            self.first_pass.inventory
-            if self.first_pass.settings.arcs == "phones"
-            else model.inventory
-        )
+        has_phone_arcs = self.first_pass.settings.arcs == "phones"
+        return self.first_pass.inventory if has_phone_arcs else model.inventory
 
     def with_lattice(self, given: Lattice | None) -> Searcher:
         if given is None and self.grammars[0].graph is None:

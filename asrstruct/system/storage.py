@@ -142,9 +142,8 @@ def load_system(folder: Path, is_voter: bool = False) -> System:
         head.load_state_dict(under("head.", tensors))
         searcher = restore_searcher(folder, saved, tensors, basis)
         if (entry := saved.get("searcher")) is not None:
-            searcher = find_class(entry["class"], type(searcher))(
-                **vars(searcher), **entry["options"]
-            )
+            kind = find_class(entry["class"], type(searcher))
+            searcher = kind(**vars(searcher), **entry["options"])
         first = HeadSystem(head, searcher)
         if basis.neural_lm and basis.neural_lm.num_words != len(first.vocabulary):
             raise ValueError("the neural language model has other words")
@@ -152,9 +151,8 @@ def load_system(folder: Path, is_voter: bool = False) -> System:
         if voters := _voters(folder, saved, is_voter):
             system = Voting([first, *voters])
         if "pairs" in saved:
-            system = PairRescored(
-                first, PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
-            )
+            pairs = PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
+            system = PairRescored(first, pairs)
         return replace(system, bandwidth=_bandwidth(saved))
     except InputError as error:
         if str(error).startswith(str(folder)):

@@ -44,9 +44,8 @@ def check_sizes(options: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> No
 
 
 def _check_inventory(inventory: Inventory) -> None:
-    checked(
-        type(inventory), {f.name: getattr(inventory, f.name) for f in fields(inventory) if f.init}
-    )
+    values = {f.name: getattr(inventory, f.name) for f in fields(inventory) if f.init}
+    checked(type(inventory), values)
     pdfs = range(inventory.num_pdfs)
     _require(
         len(inventory.words) == len(inventory.chains)
@@ -69,21 +68,16 @@ def check_basis(basis: Basis) -> None:
     for rule in basis.rules.values():
         is_finite = all(abs(weight) < _LARGEST_WEIGHT for weight in astuple(rule))
         _require(is_finite and rule.scale > 0, f"{rule} is absurd")
-    durations = basis.durations
-    logs = [*durations.log_means, *(durations.log_deviations or ())]
+    means, deviations = basis.durations.log_means, basis.durations.log_deviations or ()
     _require(
-        0 < durations.longest <= _MOST_FRAMES
-        and len(durations.log_means)
-        == len(durations.log_deviations or durations.log_means)
-        == basis.num_units
-        and all(abs(value) < math.log(_MOST_FRAMES) for value in logs),
+        0 < basis.durations.longest <= _MOST_FRAMES
+        and len(means) == len(deviations or means) == basis.num_units
+        and all(abs(value) < math.log(_MOST_FRAMES) for value in (*means, *deviations)),
         "the durations do not fit the words",
     )
     if (ties := basis.ties) is not None:
-        _require(
-            ties.members.shape == ties.shares.shape and len(ties.members) == basis.num_units,
-            "the tied weights do not fit the words",
-        )
+        holds = ties.members.shape == ties.shares.shape and len(ties.members) == basis.num_units
+        _require(holds, "the tied weights do not fit the words")
 
 
 def check_first_pass(first_pass: FirstPass, graph: DecodingGraph | None, base: Inventory) -> None:

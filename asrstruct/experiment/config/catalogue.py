@@ -14,9 +14,8 @@ def shipped(name: str) -> Path:
 
 def groups() -> dict[str, list[str]]:
     """The options of each group, starting with ``recipe``."""
-    found = {
-        "recipe": sorted(path.parent.name for path in shipped("recipes").glob("*/recipe.yaml"))
-    }
+    recipes = shipped("recipes").glob("*/recipe.yaml")
+    found = {"recipe": sorted(path.parent.name for path in recipes)}
     for path in sorted(shipped("conf").glob("*/*.yaml")):
         found.setdefault(path.parent.name, []).append(path.stem)
     return found

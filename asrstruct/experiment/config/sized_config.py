@@ -94,11 +94,9 @@ def _is_on(config: dict[str, Any]) -> bool:
 
 
 def _would_size(overrides: Sequence[str]) -> bool:
-    deciding = [
-        one for one in overrides if _key(one) in ("recipe", "auto_size", "hydra.searchpath")
-    ]
+    deciding = ("recipe", "auto_size", "hydra.searchpath")
     try:
-        return _is_on(compose_config(deciding))
+        return _is_on(compose_config([one for one in overrides if _key(one) in deciding]))
     except InputError:
         return False
 

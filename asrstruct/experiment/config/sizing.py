@@ -51,8 +51,7 @@ class Task:
         elif text is not None:
             more = in_lexicon(word for line in text.sentences(_TEXT_SAMPLE) for word in line)
             count = min(len(words | more), count + text.most_words)
-        kinds = (text is not None, corpus.features is None)
-        return cls(corpus.train_hours, count, *kinds)
+        return cls(corpus.train_hours, count, text is not None, corpus.features is None)
 
     @property
     def has_few_words(self) -> bool:
