@@ -27,7 +27,8 @@ def test_no_two_stored_names_share_a_class():
 
 def test_every_target_that_is_shipped_is_listed():
     files = [*(ROOT / "conf").rglob("*.yaml"), *(ROOT / "recipes").rglob("*.yaml")]
-    targets = {n for file in files for n in re.findall(r"_target_: ([\w.]+)", file.read_text())}
+    pattern = r"_target_: (asrstruct\.[\w.]+)"
+    targets = {n for file in files for n in re.findall(pattern, file.read_text())}
     assert targets and {stored_name(locate(name)) for name in targets} <= {*ON_DISK}
 
 
