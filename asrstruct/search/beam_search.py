@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba import njit
 from numpy.typing import NDArray
 
 from asrstruct.search.graph import DecodingGraph
@@ -60,12 +61,13 @@ def search(
     """
     widths = {"beam": beam, "lattice_beam": lattice_beam, "max_active": max_active}
     _check(graph, emissions, penalty, scale=scale, **widths)
-    scores = _scores(graph, emissions, scale, penalty)
+    emissions, (pdfs, roles) = np.ascontiguousarray(emissions, np.float32), graph.labels
+    scores = _scores(emissions, pdfs, float(scale), float(penalty) * (roles == WORD))
     for widened in range(_RETRIES + 1 if len(scores) else 1):
         beams = Beams(float(beam) * 2**widened, float(lattice_beam), max_active * 2**widened)
         if (trellis := pass_tokens(graph.arrays, scores, beams)).complete:
             break
-    lattice = raw_lattice(trellis, graph.arrays.arcs, graph.labels.roles)
+    lattice = raw_lattice(trellis, graph.arrays.arcs, roles)
     fitted = trellis.lattice_beam
     best, frames = best_segments(lattice), max(len(scores), _FEWEST_FRAMES)
     limits = (frames * _SEGMENTS, frames * _SEGMENT_STEPS)
@@ -92,13 +94,15 @@ def _check(graph: DecodingGraph, emissions: NDArray, penalty: float, **positive:
         raise ValueError(f"penalty must be a number, not {penalty}")
 
 
-def _scores(graph: DecodingGraph, emissions: NDArray, scale: float, penalty: float) -> NDArray:
+@njit(nogil=True, cache=True)
+def _scores(emissions: NDArray, pdfs: NDArray, scale: float, penalties: NDArray) -> NDArray:
     """Negated costs (frames, labels), relative to each frame's best."""
-    scores = np.ascontiguousarray(emissions[:, graph.labels.pdfs], np.float32)
-    possible = scores > -np.inf
-    with np.errstate(over="ignore"):
-        np.subtract(scores, scores.max(axis=1, keepdims=True), out=scores, where=possible)
-        scores *= scale
-    np.maximum(scores, _FLOOR, out=scores, where=possible)
-    scores[:, graph.labels.roles == WORD] -= penalty
+    scores = np.empty((len(emissions), len(pdfs)), np.float32)
+    for frame, row in enumerate(emissions):
+        best = -np.inf
+        for pdf in pdfs:
+            best = max(best, row[pdf])
+        for label, pdf in enumerate(pdfs):
+            score = max(scale * (row[pdf] - best), _FLOOR) if row[pdf] > -np.inf else -np.inf
+            scores[frame, label] = score - penalties[label]
     return scores

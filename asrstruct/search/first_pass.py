@@ -95,8 +95,6 @@ class FirstPass:
     ) -> tuple[NDArray, SearchStatus]:
         from asrstruct.search.beam_search import search
 
-        if (most := self.settings.most_lm_weight) is not None:
-            rule = replace(rule, lm_weight=min(rule.lm_weight, most))
         # Beams are in the language model's units, but a low weight on it must not narrow them.
         widening = max(1 / rule.lm_weight, 1.0)
         found = search(

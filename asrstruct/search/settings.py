@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Literal
 
-from asrstruct.errors import InputError
+from asrstruct.errors import InputError, require_positive
 
 
 @dataclass(frozen=True)
@@ -42,11 +42,9 @@ class FirstPassSettings:
     min_count: int
     align_references: bool = True
     max_active: int = 7000
-    most_lm_weight: float | None = None
 
     def __post_init__(self) -> None:
-        if self.max_active <= 0 or (self.most_lm_weight is not None and self.most_lm_weight <= 0):
-            raise InputError("space.first_pass: max_active and most_lm_weight must be positive")
+        require_positive("space.first_pass", self, "max_active")
         choices = {"method": ("auto", "recursion", "products"), "arcs": ("words", "phones")}
         for name, allowed in choices.items():
             if (value := getattr(self, name)) not in allowed:

@@ -4,7 +4,6 @@ first_pass:
   beam: 20.0  # of the search, in units of the language model's log-probability
   lattice_beam: 12.0  # words on paths this far below the best are proposed
   max_active: 7000  # the most states that go on from a frame
-  most_lm_weight: null  # the search takes no higher weight, which would flood its beam with states
   shift: 0  # boundaries may also lie this many frames to either side
   method: auto  # of scoring segments: products (range queries), recursion, or the faster
   arcs: words  # or phones
@@ -12,5 +11,5 @@ first_pass:
   min_count: 3  # units seen this often in training have weights of their own, beside their phones'
 pruning:
   beam: 15.0  # below the best path, in the units of the HMM's decision rule
-  slack: 0.5  # below the best way to a segment's end, and from its start
+  slack: 0.5  # below the best path to a segment's end, and from its start
   starts_per_frame: 6.0  # the beam narrows to keep this many (start, word) pairs

@@ -21,7 +21,7 @@ combine: false
 grammar: {lexicon_weight: 1.0}
 
 space:
-  first_pass: {beam: 14.0, lattice_beam: 8.0, max_active: 5000, most_lm_weight: 1.25}
+  first_pass: {beam: 15.0, lattice_beam: 8.0}
 
 acoustic:
   gmm: {tested: false}

@@ -10,7 +10,7 @@ corpus:
   lexicon: null  # null uses whole words and letters
   lm: null  # an ARPA file; null estimates a bigram from the training text
   text: null  # files or folders of further text, a sentence on each line
-  text_words: 60000  # without lm, its commonest words that can be spelled join the vocabulary
+  text_words: 60000  # without lm, its commonest words that have a pronunciation join the vocabulary
   train_hours: null  # a subset of the training speech, from many speakers; null is all
   dev_hours: null  # likewise
   sample_rate: null  # null is the training audio's, up to 16 kHz

@@ -34,7 +34,7 @@ grammar:
   lexicon_weight: 1.0
 
 space:
-  first_pass: {beam: 15.0, lattice_beam: 7.0, most_lm_weight: 1.0}
+  first_pass: {beam: 15.0, lattice_beam: 8.0}
 
 acoustic:
   gmm:

@@ -6,7 +6,7 @@ combinations: []
 votes: []
 
 space:
-  first_pass: {beam: 11.0, lattice_beam: 6.0}
+  first_pass: {beam: 13.0, lattice_beam: 7.0, max_active: 4000}
 
 acoustic:
   triphone:
