@@ -27,6 +27,7 @@ _MOVED = {
     "acoustic.triphones.TriphoneInventory": "acoustic.hmm.triphones.TriphoneInventory",
     "acoustic.vts.Vts": "acoustic.adaptation.vts.Vts",
     "acoustic.vts.WithNoise": "acoustic.adaptation.vts.WithNoise",
+    "corpora.perturbation.Perturbation": "corpora.simulation.perturbation.Perturbation",
     "data.derived.DerivedFrontEnd": "frontend.derived.DerivedFrontEnd",
     "data.derived.Projection": "frontend.derived.Projection",
     "data.derived.Retimed": "frontend.derived.Retimed",
