@@ -33,6 +33,7 @@ from asrstruct.spaces.pruning import as_lattice
 _LM_FACTORS = 2 ** np.linspace(-1, 1, 7)
 _PENALTY_STEPS = np.linspace(-4, 4, 9)
 _MOST_ROUNDS = 6
+_FEW_ERRORS = 300  # With more, smoothing over a whole step only pushes the best off a steep side.
 _FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
 # (factor on the language model's weight, change of penalty, weight in the mean)
 _NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
@@ -135,7 +136,9 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
                 drawn, centred = rule, lattices(rule)
             label = f"{model} LM weight and penalty, round {number}"
             errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)
-            smoothed = gaussian_filter(errors.reshape(len(factors), -1) * 1.0, 1.0, mode="nearest")
+            table = errors.reshape(len(factors), -1).astype(float)
+            width = (_FEW_ERRORS / max(errors.min(), _FEW_ERRORS)) ** 0.5
+            smoothed = gaussian_filter(table, width, mode="nearest")
             offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
             best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))
             rule = grid[best]
