@@ -74,7 +74,8 @@ class Request(NamedTuple):
         return groups, groups * levels, len(unit), entries * self.element, terms * self.element
 
     def _emitted(self) -> int:
-        return self.batch * self.frames * len(self.hmms.pdfs)
+        """States that share a pdf share its emissions."""
+        return self.batch * self.frames * min(len(self.hmms.pdfs), int(self.hmms.pdfs.max()) + 1)
 
 
 def _time(name: str, counts: tuple[float, ...]) -> float:

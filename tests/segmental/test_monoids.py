@@ -8,6 +8,7 @@ from enumeration import random_hmm, state_paths
 from example_semirings import SEMIRINGS, Reachable, TwoByTwo
 from torch.testing import assert_close
 
+from asrstruct.kernels.structures import Segments
 from asrstruct.segmental import (
     Hmm,
     HmmSet,
@@ -16,8 +17,10 @@ from asrstruct.segmental import (
     listed_segment_scores,
     segment_scores,
 )
+from asrstruct.segmental.listed_costs import cheaper_method
 from asrstruct.semiring import (
     EntropySemiring,
+    LogSemiring,
     RangeProducts,
     RealSemiring,
     TropicalSemiring,
@@ -174,6 +177,16 @@ def test_the_cheaper_method_is_chosen(monkeypatch, states, duration, semiring, e
     hmms = HmmSet.left_to_right(1, states)
     listed_segment_scores(torch.zeros(1, 30000, states), hmms, segments, semiring=semiring)
     assert called == [expected]
+
+
+def test_many_units_on_few_pdfs_do_not_count_against_the_recursion():
+    """As when each word of a lattice has an HMM for its own neighbours."""
+    count = 5000
+    hmms = HmmSet.left_to_right(count, 9).topology(torch.device("cpu"))
+    hmms = hmms._replace(pdfs=hmms.pdfs % 50)
+    units = torch.arange(count)
+    segments = Segments(units % 10, units % 3000, torch.full_like(units, 20), units)
+    assert cheaper_method(torch.zeros(10, 3100, 50), hmms, segments, LogSemiring()) == "recursion"
 
 
 def test_no_segments():

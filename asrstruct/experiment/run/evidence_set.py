@@ -23,6 +23,7 @@ from asrstruct.scorespace.evidence import Evidence, HeldOutModels
 from asrstruct.spaces.base import HypothesisSpace
 from asrstruct.system.system import best_words
 
+_BATCH_FRAMES = 10_000
 _Self = TypeVar("_Self", bound="EvidenceSet")
 
 
@@ -38,9 +39,12 @@ class EvidenceSet:
 
     @classmethod
     def of(
-        cls, work: Workspace, name: str, models: ModelSet, batch_frames: int = 10000
+        cls, work: Workspace, name: str, models: ModelSet, batch_frames: int = _BATCH_FRAMES
     ) -> EvidenceSet:
         lengths = work.features(name, models.base.model.front_end).lengths
+        rates = [trained.model.front_end.frame_rate for trained in models.trained.values()]
+        if (step := round(max(rates) / rates[0])) > 1:  # a faster model's emissions fill the memory
+            batch_frames = min(batch_frames, _BATCH_FRAMES // step)
         frames = (models.source or work.source).batch_frames(models.base, batch_frames)
         return cls(work, name, models, Batches.of(lengths, usable_rows(work, name, models), frames))
 
