@@ -39,10 +39,12 @@ def _work(log: Path) -> list[str]:
     return [line for line in log.read_text().splitlines() if line.startswith(_KINDS)]
 
 
-def _outputs(out: Path) -> dict[Path, bytes]:
-    files = [out / "results.json", *(p for d in ("hyp", "model") for p in (out / d).rglob("*"))]
+def _outputs(out: Path) -> tuple[object, dict[Path, bytes]]:
+    """The results but for their CPU times, and the files."""
+    results = json.loads((out / "results.json").read_text()) | {"cpu_seconds": None}
+    files = [p for d in ("hyp", "model") for p in (out / d).rglob("*")]
     files += out.glob("cache/[!.]*/*.safetensors")
-    return {path.relative_to(out): path.read_bytes() for path in files if path.is_file()}
+    return results, {path.relative_to(out): path.read_bytes() for path in files if path.is_file()}
 
 
 def main() -> None:

@@ -69,11 +69,11 @@ class _Rows(Callback):
         if not module.done:
             module.log_once(module.epoch_metrics(0))
 
-    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_start(self, trainer: Any, module: Any, *_: Any) -> None:
         step = module.done + 1
         trainer.log_every_n_steps = int(step % self._every == 0 or step % module.steps == 0)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: Any, module: Any, *_: Any) -> None:
         epoch = -(-module.done // module.steps)
         if trainer.log_every_n_steps:
             module.log_dict({"epoch": epoch, **module.step_metrics})
