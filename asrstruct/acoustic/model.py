@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -122,7 +121,7 @@ def describe(model: AcousticModel) -> dict[str, Any]:
     """Everything but the model's tensors, as JSON values."""
     return {
         "class": class_name(model),
-        "inventory": asdict(model.inventory),
+        "inventory": model.inventory.described(),
         "inventory_class": class_name(model.inventory),
         **describe_front_end(model.front_end),
         "options": model.options,

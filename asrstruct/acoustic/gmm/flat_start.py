@@ -26,8 +26,10 @@ from asrstruct.frontend.base import FrontEnd
 from asrstruct.io.sharding import Tensors
 
 _FLAT_START_PASSES = 10
-# The first of those take the shortest utterances, and the rest a sample, up to so many frames.
-_SHORT_PASSES, _SHORT_FRAMES, _SAMPLE_FRAMES = 4, 250_000, 400_000
+# The first of those take the shortest utterances, and the rest a sample. Each is a share of the
+# frames, between two limits.
+_SHORT_PASSES, _SHORT_FRAMES, _SAMPLE_FRAMES = 4, (100_000, 250_000), (150_000, 400_000)
+_SUBSET_SHARE = 0.25
 _SYMBOLS = 1 << 20  # more than any tree has
 _MOST_WORD_STATES = 24
 
@@ -69,12 +71,13 @@ class TriphoneSettings(PhoneSettings):
         return _FLAT_START_PASSES + 2 + self.passes + super().total_passes
 
 
-def _subset(passes: BaumWelch, order: NDArray, frames: int) -> list[int]:
-    """The first rows of ``order``, up to so many frames.
+def _subset(passes: BaumWelch, order: NDArray, limits: tuple[int, int]) -> list[int]:
+    """The first rows of ``order``, up to a share of its frames within these ``limits``.
 
     A frequent word that they lack brings its first utterance along: it may have its own states.
     """
     lengths = np.array(passes.store.lengths)[order]
+    frames = np.clip(_SUBSET_SHARE * lengths.sum(), *limits)
     count = int(np.searchsorted(lengths.cumsum(), frames)) + 1
     counts = Counter(word for words in passes.transcripts for word in words)
     rows: list[int] = order[:count].tolist()

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -84,6 +85,10 @@ class Inventory:
     def with_transitions(self, stays: Tensor, visits: Tensor) -> Inventory:
         """Self-loops from how often each pdf's states were stayed in, and occupied."""
         return replace(self, self_loops=((stays + 3) / (visits + 5)).clamp(0.05, 0.95).tolist())
+
+    def described(self) -> dict[str, Any]:
+        """Its fields. ``asdict`` would copy a large lexicon's lists, which takes seconds."""
+        return {one.name: getattr(self, one.name) for one in fields(self)}
 
     @property
     def num_pdfs(self) -> int:

@@ -55,7 +55,7 @@ class TriphoneInventory(Inventory):
         numbers = {name: number for number, name in enumerate(names)}
         spelled = [[[numbers[p] for p in v] for v in entry] for entry in pronunciations.values()]
         tree = asdict(ContextTree.untied(monophones.num_pdfs))
-        return cls(**asdict(monophones), names=names, spelled=spelled, states=states, tree=tree)
+        return cls(**monophones.described(), names=names, spelled=spelled, states=states, tree=tree)
 
     def tied(self, tree: ContextTree, parents: list[int]) -> TriphoneInventory:
         pdfs = iter(tree.pdfs(self._contexts).tolist())
