@@ -27,8 +27,8 @@ from asrstruct.io.sharding import SumShards, Tensors, sum_in_turn
 from asrstruct.kernels.cpu.mixtures import accumulate
 
 _logger = logging.getLogger(__name__)
-# On more frames than these, only every third pass realigns.
-_FEW_FRAMES, _REALIGN_EVERY = 250_000, 3
+# On more frames than these, flat starts take subsets, and only every third pass realigns.
+FEW_FRAMES, _REALIGN_EVERY = 300_000, 3
 _FLAT_BAND = 120  # states on either side of an even pace, where the model cannot tell them apart
 
 
@@ -189,7 +189,7 @@ class BaumWelch:
         self, model: Gmm, rows: Sequence[int] | None = None, flat: bool = False
     ) -> tuple[Gmm, Tensor]:
         """One step of EM that realigns; also returns the pdfs' occupancies."""
-        keep = rows is None and sum(self.store.lengths) > _FEW_FRAMES
+        keep = rows is None and sum(self.store.lengths) > FEW_FRAMES
         found = self.gather(model, partial(_counts, model, keep), rows, flat)
         kept = (name for name in found if name.startswith("pdfs/"))
         self.alignments = {int(name[5:]): found[name].numpy() for name in kept}

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 
 from asrstruct.acoustic.gmm.alignment_passes import Aligned
-from asrstruct.acoustic.gmm.baum_welch import BaumWelch, GaussianSettings, GmmResult
+from asrstruct.acoustic.gmm.baum_welch import FEW_FRAMES, BaumWelch, GaussianSettings, GmmResult
 from asrstruct.acoustic.gmm.model import Gmm
 from asrstruct.acoustic.hmm.decision_tree import (
     ContextStatistics,
@@ -106,7 +106,7 @@ def _monophones(
     # Where many are too short, the first pass takes all, and says so.
     rows = np.flatnonzero(fits) if fits.mean() > 0.9 else None
     short, sample = None, None
-    if rows is not None:
+    if rows is not None and lengths.sum() > FEW_FRAMES:
         short = _subset(passes, rows[np.argsort(lengths[rows], kind="stable")], _SHORT_FRAMES)
         sample = _subset(passes, np.random.default_rng(0).permutation(rows), _SAMPLE_FRAMES)
     for done in range(_FLAT_START_PASSES):
