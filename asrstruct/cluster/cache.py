@@ -19,13 +19,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock, Timeout
 from safetensors.torch import load_file
 from torch import Tensor
 
 from asrstruct.cluster.stage_times import RECORD, StageTimes
 from asrstruct.cluster.team import own_team
 from asrstruct.io.atomic import atomic_file, naming, remove_leftovers
+from asrstruct.io.locks import locked
 from asrstruct.io.progress import progress
 from asrstruct.io.registry import class_name, stored_name
 from asrstruct.io.sharding import SumShards, Tensors, summed
@@ -35,6 +35,7 @@ _logger = logging.getLogger(__name__)
 # Raise this when a stage's files, or what it computes from the same inputs, change.
 _VERSION = 5
 _SIZES, _UNFINISHED = "sizes.json", ".unfinished"
+_MOST_TENSORS, _MOST_BYTES = 100_000, 1 << 29  # of a total that gets a file of its own
 _COUNTED_APART = ("graph",)  # from the model, the tuning or the decoding that first needs it
 
 
@@ -59,17 +60,13 @@ def _sizes(folder: Path) -> str:
 
 @contextmanager
 def _locked(path: Path, name: str) -> Iterator[None]:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(path)
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        _logger.info("%s: waiting for another run that is building it", name)
-        lock.acquire()
-    try:
+    with locked(path, 0) as is_ours:
+        if is_ours:
+            yield
+            return
+    _logger.info("%s: waiting for another run that is building it", name)
+    with locked(path):
         yield
-    finally:
-        lock.release()
 
 
 def make_files(label: str, files: Sequence[Path], write: Callable[[int, Path], object]) -> None:
@@ -155,7 +152,10 @@ class Stages:
 
     def sums(self, label: str) -> SumShards:
         """Passes over the data, whose totals are kept. After a kill, a procedure that depends on
-        nothing else runs through its earlier passes at once."""
+        nothing else runs through its earlier passes at once.
+
+        A total is large only where the shards have tensors of their own, such as alignments. Then
+        the shards are kept in its place, and those tensors stay mapped from their files."""
         passes = itertools.count(1)
 
         def total(count: int, compute: Callable[[int], Tensors]) -> Tensors:
@@ -163,6 +163,8 @@ class Stages:
             if is_whole(file := self.scratch(f"{name}.safetensors")):
                 return load_file(file)
             found = summed(self.map(name, count, compute))
+            if len(found) > _MOST_TENSORS or sum(x.nbytes for x in found.values()) > _MOST_BYTES:
+                return found
             with atomic_file(file) as partial_file:
                 write_tensors(partial_file, found)
             shutil.rmtree(self.scratch(name), ignore_errors=True)

@@ -1,8 +1,7 @@
 """Files that several processes make between them, with no one process in charge.
 
-Each takes the next file that is neither made nor locked. A lock dies with its process, so a
-shard that a killed process held falls to another. Where a file system's locks do not reach
-across machines, work is repeated, but a file is still whole or absent.
+Each takes the next file that is neither made nor locked. A shard that a killed or hung process
+holds falls to the caller. A lock only saves work: if two make one shard, it is still whole.
 """
 
 from __future__ import annotations
@@ -14,11 +13,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
-from filelock import FileLock, Timeout
 
 from asrstruct.cluster.cpu_time import leave_receipt
 from asrstruct.cluster.task_files import unpack
 from asrstruct.io.atomic import atomic_file
+from asrstruct.io.locks import locked
 
 _logger = logging.getLogger(__name__)
 
@@ -46,31 +45,42 @@ class Shards:
     threads: int
     lent: bool = False
 
-    def make(self, number: int, wait: bool, wanted: Callable[[], bool] = lambda: True) -> bool:
-        """Whether this process made the file. With ``wait``, it exists afterwards."""
+    def make(
+        self, number: int, wait: float | None = None, wanted: Callable[[], bool] = lambda: True
+    ) -> bool:
+        """Whether this process made the file.
+
+        A locked one is left to its holder, or with ``wait`` is made anyway after so many seconds.
+        """
         file = self.files[number]
         if file.exists() or not wanted():
             return False
         lock = file.with_name(f".{file.name}.lock")
-        try:
-            with FileLock(lock, timeout=-1 if wait else 0):
-                if makes_it := wanted() and not file.exists():
-                    _logger.debug("shard %s", file)
-                    with using_threads(self.threads), atomic_file(file) as partial:
-                        self.write(number, partial)
-                        if self.lent:
-                            leave_receipt(file)
-        except Timeout:
-            return False
+        with locked(lock, wait or 0) as is_ours:
+            if not is_ours and wait is None:
+                return False
+            if makes_it := wanted() and not file.exists():
+                self._write(number)
         lock.unlink(missing_ok=True)
         return makes_it
+
+    def _write(self, number: int) -> None:
+        _logger.debug("shard %s", file := self.files[number])
+        try:
+            with using_threads(self.threads), atomic_file(file) as partial:
+                self.write(number, partial)
+                if self.lent:
+                    leave_receipt(file)
+        except FileNotFoundError:
+            if not file.exists():  # or else another process has made it, and cleared up
+                raise
 
 
 def run_shards(task_file: Path) -> int:
     """Make what no other process has claimed of a task file's ``Shards``, and give their number."""
     try:
         shards: Shards = replace(unpack(task_file), lent=True)
-        return sum(shards.make(n, False, task_file.exists) for n in range(len(shards.files)))
+        return sum(shards.make(n, None, task_file.exists) for n in range(len(shards.files)))
     except Exception:
         if task_file.exists():
             raise

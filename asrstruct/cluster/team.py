@@ -25,6 +25,8 @@ from asrstruct.errors import InputError
 
 _logger = logging.getLogger(__name__)
 _MOST_WORKERS = {"cpu": 8, "cuda": 4}  # by default; each holds its own copy of the models
+# A helper is taken for hung after so many seconds, or so many times what a shard takes here.
+_LEAST_WAIT, _SLOWEST = 60.0, 5
 
 
 class Team:
@@ -60,11 +62,12 @@ class Team:
             files[0].parent.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             calls, sent = self._calls(stack, missing), None
-            started, made = time.monotonic(), 0
+            started, made, each = time.monotonic(), 0, 0.0
             for number in range(len(files)):
-                if shards.make(number, wait=False):
+                if shards.make(number):
                     made += 1
-                    left = (time.monotonic() - started) / made * (missing - made)
+                    each = (time.monotonic() - started) / made
+                    left = each * (missing - made)
                     while calls and made < missing and left >= calls[0][0] + 3 * self._packing:
                         if sent is None:
                             begun = time.monotonic()
@@ -72,7 +75,9 @@ class Team:
                             self._packing = (time.monotonic() - begun) * bool(calls[0][0])
                         calls.pop(0)[1](sent)
                 advance()
-            made += sum(shards.make(number, wait=True) for number in range(len(files)))
+            deadline = time.monotonic() + max(_LEAST_WAIT, _SLOWEST * each)
+            for number in range(len(files)):
+                made += shards.make(number, wait=max(deadline - time.monotonic(), 0))
         collect_receipts(files)
         if sent is not None:
             _logger.debug("others made %d of %d shards", missing - made, missing)

@@ -81,3 +81,10 @@ def test_a_batch_script_that_starts_one_process_is_one_rank(monkeypatch):
     for name, value in {**step, "LOCALID": 1, "JOB_ID": 123456}.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
     assert RankInfo.given() == RankInfo(5, 8, 1, 4, "gpu07", 18456)
+
+
+def test_the_caller_makes_a_shard_that_a_hung_helper_holds(tmp_path, monkeypatch):
+    monkeypatch.setattr("asrstruct.cluster.team._LEAST_WAIT", 0.1)
+    with lead(ClusterSettings(), RankInfo(), CPU, tmp_path) as team, FileLock(tmp_path / ".b.lock"):
+        team.make([tmp_path / "a", tmp_path / "b"], lambda _, path: path.write_text("made"))
+        assert (tmp_path / "b").read_text() == "made"

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 import soundfile
-from filelock import FileLock
 
 from asrstruct.corpora.simulation.mixing import Samples
 from asrstruct.io.atomic import atomic_folder
+from asrstruct.io.locks import locked
 
 log = logging.getLogger(__name__)
 
@@ -68,7 +68,7 @@ def _read_index(folder: Path) -> list[Record] | None:
 def records_of(folder: Path, generate: Callable[[Path], Iterable[Record]]) -> list[Record]:
     """The folder's index. ``generate`` fills the folder only if it is missing or incomplete."""
     folder.parent.mkdir(parents=True, exist_ok=True)
-    with FileLock(f"{folder}.lock"):
+    with locked(Path(f"{folder}.lock")):
         if (records := _read_index(folder)) is None:
             log.info("Generating audio in %s", folder)
             with atomic_folder(folder) as partial:

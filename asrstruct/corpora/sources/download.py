@@ -15,10 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from filelock import FileLock
-
 from asrstruct.errors import InputError
 from asrstruct.io.atomic import atomic_folder
+from asrstruct.io.locks import locked
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +76,7 @@ def fetch(archive: Archive | OpenSlrFile, root_holds: str) -> Path:
         return folder
     try:
         folder.parent.mkdir(parents=True, exist_ok=True)
-        with FileLock(f"{folder}.lock"):
+        with locked(Path(f"{folder}.lock")):
             if not folder.is_dir():
                 log.info("Downloading %s to %s", archive.url, folder)
                 _download(archive, folder)

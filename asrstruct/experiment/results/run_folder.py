@@ -9,11 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from asrstruct.errors import InputError
 from asrstruct.experiment.config.composition import as_yaml
 from asrstruct.io.atomic import naming, remove_leftovers, write_text
+from asrstruct.io.locks import locked
 from asrstruct.io.model_folder import require_replaceable
 from asrstruct.io.run_marker import MARKER, is_run_folder, mark_run_folder
 from asrstruct.report.findings import FINDINGS
@@ -45,16 +44,11 @@ def claim(folder: Path) -> Iterator[None]:
     _check(folder)
     if not (folder / MARKER).exists():
         mark_run_folder(folder)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder}: another run is using this folder") from None
-    try:
+    with locked(folder / ".lock", 0, outwait_dead=True) as is_ours:
+        if not is_ours:
+            raise InputError(f"{folder}: another run is using this folder")
         remove_leftovers(folder)
         yield
-    finally:
-        lock.release()
 
 
 def write_list(path: Path, text: str) -> None:
