@@ -108,7 +108,9 @@ def _supervised(
     rows = defaultdict(list)
     for row in alignments:
         rows[speakers[row]].append(row)
-    counts = torch.bincount(torch.cat([*alignments.values()]), minlength=model.inventory.num_pdfs)
+    counts = torch.zeros(model.inventory.num_pdfs, dtype=torch.long)
+    for pdfs in alignments.values():
+        counts += torch.bincount(pdfs, minlength=len(counts))
     prior = expected(model, counts / counts.sum())
     shards = cut([*enumerate(rows)], [1] * len(rows), _SHARD_SPEAKERS, _MOST_SHARDS)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,13 +20,17 @@ from asrstruct.kernels.structures import Topology
 
 _Self = TypeVar("_Self", bound="TwoPass")
 _LEAST_OCCUPANCY, _BEAM = 0.005, 12.0
+_PATHS_AT_ONCE = 2000
 
 
 def count_steps(alignments: Iterable[Tensor], pdfs: int) -> Tensor:
     """(3, steps): each distinct step's target, source and count. Every pdf has a self-loop."""
-    loops = torch.arange(pdfs) * (pdfs + 1)
-    steps = torch.cat([loops, *(path[1:] * pdfs + path[:-1] for path in alignments)])
-    steps, counts = steps.unique(return_counts=True)
+    steps, counts = torch.arange(pdfs) * (pdfs + 1), torch.ones(pdfs, dtype=torch.long)
+    taken = (path[1:] * pdfs + path[:-1] for path in alignments)
+    while some := [*islice(taken, _PATHS_AT_ONCE)]:
+        steps, places = torch.cat([steps, *some]).unique(return_inverse=True)
+        added = torch.bincount(places[len(counts) :], minlength=len(steps))
+        counts = added.index_add(0, places[: len(counts)], counts)
     return torch.stack([steps // pdfs, steps % pdfs, counts])
 
 

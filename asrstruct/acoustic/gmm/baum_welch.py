@@ -23,12 +23,13 @@ from asrstruct.acoustic.hmm.lexicon_counts import spoken_pronunciations
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.errors import InputError
 from asrstruct.frontend.base import FrontEnd
-from asrstruct.io.sharding import SumShards, Tensors, sum_in_turn
+from asrstruct.io.sharding import SumShards, Tensors, cut, sum_in_turn
 from asrstruct.kernels.cpu.mixtures import accumulate
 
 _logger = logging.getLogger(__name__)
 # On more frames than these, flat starts take subsets, and only every third pass realigns.
 FEW_FRAMES, _REALIGN_EVERY = 300_000, 3
+_MANY_FRAMES, _MOST_SHARDS = 10_000_000, 256  # one process reads about so many frames alone
 _FLAT_BAND = 120  # states on either side of an even pace, where the model cannot tell them apart
 
 
@@ -80,12 +81,13 @@ class GmmResult:
 
 
 def feature_moments(store: FeatureStore) -> tuple[Tensor, Tensor]:
-    """The mean and the deviation of each dimension, over all frames."""
+    """The mean and the deviation of each dimension, over all frames or a large sample."""
+    draws = np.random.default_rng(0).random(len(store)) * sum(store.lengths)
+    rows = np.flatnonzero(draws < _MANY_FRAMES).tolist()
     sums = sum(
-        torch.stack([x.sum(0), x.square().sum(0)])
-        for x in (store[i].double() for i in range(len(store)))
+        torch.stack([x.sum(0), x.square().sum(0)]) for x in (store[row].double() for row in rows)
     )
-    mean, square = torch.as_tensor(sums) / max(sum(store.lengths), 1)
+    mean, square = torch.as_tensor(sums) / max(sum(store.lengths[row] for row in rows), 1)
     return mean.float(), (square - mean.square()).clamp(min=1e-6).sqrt().float()
 
 
@@ -222,11 +224,17 @@ class BaumWelch:
         self, inventory: Inventory, front_end: FrontEnd, alignments: Mapping[int, Tensor]
     ) -> Gmm:
         """Single Gaussians, from each row's pdfs."""
-        model = self.flat(inventory, front_end)
-        sums = _empty_statistics(model)[0]
-        for row, pdfs in alignments.items():
-            frames, count = model.statistics(self.store[row]).numpy(), len(pdfs)
-            add_rows(sums.numpy(), pdfs.numpy(), frames, np.arange(count), np.ones(count))
+        model, store = self.flat(inventory, front_end), self.store
+        shards = cut([*alignments], [*map(len, alignments.values())], _MANY_FRAMES, _MOST_SHARDS)
+
+        def of_shard(shard: int) -> Tensors:
+            sums = _empty_statistics(model)[0]
+            for row in shards[shard]:
+                frames, pdfs = model.statistics(store[row]).numpy(), alignments[row].numpy()
+                add_rows(sums.numpy(), pdfs, frames, np.arange(len(pdfs)), np.ones(len(pdfs)))
+            return {"sums": sums}
+
+        sums = (self.total if len(shards) > 1 else sum_in_turn)(len(shards), of_shard)["sums"]
         return self.from_statistics(model, torch.arange(len(sums)), sums)
 
     def summarise(self, model: Gmm, folds: Sequence[int]) -> GmmResult:

@@ -9,8 +9,6 @@ from functools import partial
 from pathlib import Path
 from typing import TypedDict
 
-from safetensors.torch import load_file
-
 from asrstruct.cluster.cache import digest
 from asrstruct.evaluation.scoring import RecognisedWord
 from asrstruct.experiment.run.evidence_set import EvidenceSet
@@ -69,7 +67,7 @@ def _gathered(test: EvidenceSet, folder: Path, name: str) -> Decoded:
     test.work.stages.times.count(folder, "decoding")  # A cached run asks only for this stage.
     found = Decoded(words=[()] * len(test.work.sets[test.name]), statuses=defaultdict(list))
     for batch in range(len(test)):
-        hypotheses, statuses = json_value(load_file(folder / test.file(batch))[name])
+        hypotheses, statuses = json_value(test.batches.load(folder, batch)[name])
         for row, words in zip(test.rows(batch), hypotheses, strict=True):
             found["words"][row] = words
         for index, status in statuses:

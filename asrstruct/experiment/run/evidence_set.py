@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -73,14 +74,12 @@ class EvidenceSet:
     def key(self) -> str:
         work, front_ends = self.work, [t.model.front_end for t in self.models.trained.values()]
         inputs = (work.key(self.name, *front_ends), self.source.key, work.cross_fit)
-        use = (work.is_trained_on(self.name), self.batches.numbered)
+        packing = [self.batches.per_file] * (self.batches.per_file > 1)
+        use = (work.is_trained_on(self.name), self.batches.numbered, *packing)
         return digest(self.models.key, *inputs, *use, *[False] * (not self.with_references))
 
     def rows(self, batch: int) -> list[int]:
         return self.batches.numbered[batch][1]
-
-    def file(self, batch: int) -> str:
-        return f"{self.batches.numbered[batch][0]}.safetensors"
 
     def utterances(self, batch: int) -> list[Utterance]:
         return [self.work.sets[self.name][row] for row in self.rows(batch)]
@@ -127,9 +126,10 @@ class EvidenceSet:
             self.source.get_ready(self.models.base, self._is_held_out)
 
     def fill(self, label: str, compute: Callable[[int], Tensors], folder: Path) -> None:
-        """Write ``compute(batch)`` to each batch's ``file``. Each is a shard."""
+        """Write ``compute(batch)`` for ``Batches.load``. Each file is a shard."""
         self.get_ready()
-        self.work.stages.fill(label, [folder / self.file(b) for b in range(len(self))], compute)
+        files = [folder / name for name in self.batches.files]
+        self.work.stages.fill(label, files, partial(self.batches.packed, compute))
 
     def map(self, label: str, compute: Callable[[int], Tensors]) -> Iterator[Tensors]:
         """As ``Stages.map``, with a shard for each batch."""

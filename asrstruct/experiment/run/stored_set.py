@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from safetensors.torch import load_file
 from torch import Tensor
 
 from asrstruct.cluster.cache import digest
@@ -39,7 +38,8 @@ class StoredSet(EvidenceSet):
             return super()._search(batch, features, lengths, held_out)
         tensors, basis = Tensors(), self.models.basis
         for folder in self.folders:
-            tensors |= load_file(folder / self.file(batch), str(self.work.device))
+            tensors |= self.batches.load(folder, batch)
+        tensors = {name: tensor.to(self.work.device) for name, tensor in tensors.items()}
         known = under(_KNOWN, tensors)
         known = {k: v for k, v in known.items() if k.partition("/")[0] not in self.changing}
         lattice = SegmentLattice.from_tensors(tensors, basis.num_units)
