@@ -11,21 +11,26 @@ from torch import Tensor
 
 from asrstruct.kernels.cuda.chain_flows import PAIR_BLOCK, flow_back, pair_counts
 from asrstruct.kernels.cuda.chain_sweeps import LOG, MAXIMUM, MEANS, sweep
+from asrstruct.kernels.cuda.chain_trace import trace
 from asrstruct.kernels.cuda.higher_order import recorded_gradients
-from asrstruct.kernels.cuda.launching import launch
+from asrstruct.kernels.cuda.launching import launch, one_block
 from asrstruct.kernels.eager import eager
 from asrstruct.kernels.plain import chain as plain
 from asrstruct.kernels.plain.chain import Weights
 from asrstruct.kernels.structures import Chain, Tables
 
 __all__ = [
+    "backtrace",
     "backward_tables",
     "counts",
+    "entropy",
     "expectation",
     "forward_tables",
     "log_partition",
     "marginals",
 ]
+
+_ENOUGH_PROGRAMS = 1024  # several for each multiprocessor of the largest GPUs
 
 
 def _packed(chain: Chain, costs: Sequence[Tensor] = ()) -> list[Tensor]:
@@ -44,7 +49,7 @@ def _sweep(packed: Sequence[Tensor], mode: Any, backward: bool = False) -> Tenso
     near, far = nodes[0, int(backward)], nodes[0, int(not backward)]
     launch(
         sweep, batch, *packed, near, far, nodes[0].numel(),
-        int(backward), frames, durations, units, MODE=mode.value, num_warps=8,
+        int(backward), frames, durations, units, MODE=mode.value, **one_block(8),
     )  # fmt: skip
     return nodes
 
@@ -56,17 +61,19 @@ def _flow(packed: Sequence[Tensor], nodes: Tensor, seeds: Tensor | None = None) 
     costed, plane = len(nodes) == MEANS.value, nodes[0].numel()
     seeds = nodes.new_ones(batch) if seeds is None else seeds.double().contiguous()
     rates, gaps = nodes.new_empty(1 + costed, plane), nodes.new_zeros(batch, frames, units + 1)
-    segments, pairs = scores.new_zeros(scores.shape), transitions.new_empty(transitions.shape)
+    segments = scores.new_zeros(scores.shape)
     launch(
         flow_back, batch, *packed, nodes, rates, seeds, segments, gaps,
-        plane, frames, durations, units, COSTED=costed, num_warps=8,
+        plane, frames, durations, units, COSTED=costed, **one_block(8),
     )  # fmt: skip
     blocks = triton.cdiv((units + 1) ** 2, PAIR_BLOCK.value)
+    parts = max(min(_ENOUGH_PROGRAMS // max(batch * blocks, 1), frames // 2), 1)
+    pairs = transitions.new_empty(batch, parts, units + 1, units + 1)
     launch(
-        pair_counts, batch * blocks, transitions, lengths, transition_costs, nodes, rates, pairs,
-        plane, frames, units + 1, blocks, COSTED=costed,
+        pair_counts, batch * parts * blocks, transitions, lengths, transition_costs, nodes, rates,
+        pairs, plane, frames, units + 1, blocks, parts, COSTED=costed,
     )  # fmt: skip
-    return segments, gaps.sum(2).to(scores.dtype), pairs
+    return segments, gaps.sum(2).to(scores.dtype), pairs.sum(1)
 
 
 class _LogPartition(torch.autograd.Function):
@@ -133,3 +140,19 @@ def expectation(chain: Chain, costs: Weights) -> Tensor:
         for count, cost in zip(counts(chain), costs, strict=True)
     )
     return segments + gaps + pairs
+
+
+def entropy(chain: Chain) -> Tensor:
+    """The log-partition less the mean weight, so its error is that of rounding a path's scores."""
+    total = log_partition(chain)
+    return (total - expectation(chain, chain[:3])).masked_fill(total == -torch.inf, 0.0)
+
+
+def backtrace(chain: Chain, tables: Tables) -> Tensor:
+    batch, frames, durations, units = chain.scores.shape
+    marks = torch.full((batch, frames, 2), -1, device=chain.scores.device)
+    launch(
+        trace, batch, *_packed(chain)[:4], *(table.detach().contiguous() for table in tables),
+        marks, frames, durations, units, **one_block(1),
+    )  # fmt: skip
+    return marks

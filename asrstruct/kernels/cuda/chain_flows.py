@@ -163,11 +163,16 @@ def pair_counts(
     frames: tl.int64,
     width: tl.int64,
     blocks: tl.int64,
+    parts: tl.int64,
     COSTED: tl.constexpr,
 ) -> None:
-    """After ``flow_back``, fill ``counts``, like ``transitions``; ``blocks`` programs a matrix."""
+    """After ``flow_back``, fill ``counts`` (batch, parts, width, width).
+
+    The times are dealt out among ``parts`` matrices, each of which takes ``blocks`` programs.
+    """
     program = tl.program_id(0).to(tl.int64)
-    utterance = program // blocks
+    matrix = program // blocks
+    utterance = matrix // parts
     length = tl.load(lengths + utterance)
     pair = program % blocks * PAIR_BLOCK + tl.arange(0, PAIR_BLOCK)
     real = pair < width * width
@@ -177,10 +182,10 @@ def pair_counts(
     target = plane // 2 + row + pair % width
     end = plane // 2 + row + (length + 1) * width - 1
     total = tl.full((PAIR_BLOCK,), 0.0, tl.float64)
-    for time in range(length + 1):
+    for time in range(matrix % parts, length + 1, parts):
         _, _, count = _along(
             nodes, rates, plane, end, source + time * width, target + time * width,
             transitions, costs, place, real, COSTED,
         )  # fmt: skip
         total += count
-    tl.store(counts + place, total.to(counts.dtype.element_ty), mask=real)
+    tl.store(counts + matrix * width * width + pair, total.to(counts.dtype.element_ty), mask=real)

@@ -21,6 +21,15 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
 
 
+def one_block(warps: int) -> dict[str, int]:
+    """The options of a long sweep, whose block may have all the registers of a multiprocessor.
+
+    Left to itself, ptxas spills registers to make room for more blocks than a batch has.
+    """
+    limit = {} if torch.version.hip else {"maxnreg": min(65536 // (32 * warps), 255)}
+    return {"num_warps": warps, **limit}
+
+
 def launch(function: Any, programs: int, first: Tensor, *rest: Any, **options: int) -> None:
     """Run ``programs`` programs on the device of ``first``, which need not be the current one.
 

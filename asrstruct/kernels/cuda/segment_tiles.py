@@ -4,8 +4,7 @@ Tiles are numbered (utterance, block of starts, unit). Tile ``i`` runs ``extents
 score for a lane and an extent is at ``places[i] + lane * lane_stride + extent * extent_stride``.
 Emissions are (batch, pdfs, frames), so that neighbouring lanes read neighbouring addresses.
 
-A list of arcs is three arrays. Those of state ``s`` are ``bounds[s]:bounds[s + 1]``, each with the
-state at its other end, counted within the unit, and a weight.
+Arcs are listed as in ``arc_lists``, with the states at their ends counted within the unit.
 """
 
 from __future__ import annotations
@@ -13,6 +12,7 @@ from __future__ import annotations
 import triton
 import triton.language as tl
 
+from asrstruct.kernels.cuda.arc_lists import arcs_of
 from asrstruct.kernels.cuda.launching import kernel
 from asrstruct.kernels.cuda.logspace import INFINITY, accumulate, divisor_for, shift_for
 
@@ -54,14 +54,6 @@ def _locate(
     states = tl.load(offsets + unit) + tl.arange(0, STATES)[:, None]
     real = states < tl.load(offsets + unit + 1)
     return utterance, start, tl.load(lengths + utterance) - start, states, real
-
-
-@triton.jit
-def _arcs_of(bounds: tl.tensor, states: tl.tensor, real: tl.tensor) -> tuple[tl.tensor, ...]:
-    """Each state's first arc and number of arcs, and the greatest such number."""
-    first = tl.load(bounds + states, mask=real, other=0)
-    count = (tl.load(bounds + states + 1, mask=real, other=0) - first).to(tl.int32)
-    return first, count, tl.max(count)
 
 
 @triton.jit
@@ -172,7 +164,7 @@ def likelihoods(
     summed = values + (utterance * width + state_columns) * frames + start + lanes
     results = scores + tl.load(places + tile) + lanes * lane_stride
     leave = tl.load(final + states, mask=real, other=-INFINITY)
-    first, count, most = _arcs_of(bounds, states, real)
+    first, count, most = arcs_of(bounds, states, real)
 
     enter = tl.load(initial + states, mask=real, other=-INFINITY)
     arriving = tl.broadcast_to(enter, (STATES, LANES))
@@ -245,7 +237,7 @@ def occupancies(
         emitted = (utterance * num_pdfs + state_pdfs) * frames + start + lanes
         steps = tl.minimum(tl.load(extents + tile), left)
 
-        first, count, most = _arcs_of(bounds, states, real)
+        first, count, most = arcs_of(bounds, states, real)
         enter = tl.load(initial + states, mask=real, other=-INFINITY)
         peak = tl.broadcast_to(enter, (STATES, LANES))
         mass = tl.full((STATES, LANES), 1.0, enter.dtype)
@@ -259,7 +251,7 @@ def occupancies(
         # The thread that loads a cell need not be the one that stored it.
         tl.debug_barrier()
 
-        first, count, most = _arcs_of(onward_bounds, states, real)
+        first, count, most = arcs_of(onward_bounds, states, real)
         leave = tl.load(final + states, mask=real, other=-INFINITY)
         state_columns = tl.load(columns + states, mask=real, other=0)
         added = gradient + (utterance * width + state_columns) * frames + start + lanes

@@ -12,6 +12,7 @@ import triton
 from torch import Tensor
 
 from asrstruct.kernels.cuda import segment_tiles
+from asrstruct.kernels.cuda.arc_lists import grouped
 from asrstruct.kernels.cuda.higher_order import recorded_gradients
 from asrstruct.kernels.cuda.launching import launch
 from asrstruct.kernels.eager import eager
@@ -38,11 +39,10 @@ def _tile_shape(hmms: Topology) -> tuple[int, int]:
 
 def _arcs(hmms: Topology, owners: Tensor, ends: Tensor, dtype: torch.dtype) -> tuple[Tensor, ...]:
     """The arcs grouped by the states ``owners``, as ``segment_tiles`` lists them."""
-    owners, order = owners.sort(stable=True)
-    bounds = torch.searchsorted(owners, torch.arange(len(hmms.pdfs) + 1, device=owners.device))
-    offsets = hmms.offsets.contiguous()
-    bases = offsets[torch.searchsorted(offsets, owners, right=True) - 1]
-    return bounds, (ends[order] - bases).int(), hmms.weights[order].to(dtype)
+    bounds, order = grouped(owners, len(hmms.pdfs))
+    offsets, ends = hmms.offsets.contiguous(), ends[order]
+    bases = offsets[torch.searchsorted(offsets, ends, right=True) - 1]
+    return bounds, (ends - bases).int(), hmms.weights[order].to(dtype)
 
 
 @dataclass

@@ -9,13 +9,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from asrstruct.kernels.structures import Chain, Segments, Topology
+from asrstruct.kernels.structures import Chain, Dag, Segments, Topology, UnitGraph
 
 _Results = Iterator[tuple[str, Tensor]]
 _TOLERANCES = {torch.float32: 1e-3, torch.float64: 1e-8}
@@ -92,6 +92,7 @@ def _chain(body: Any, numbers: Numbers) -> _Results:
     for name in ("forward_tables", "backward_tables"):
         for maximum in (False, True):
             yield f"{name}(maximum={maximum})", torch.stack(getattr(body, name)(chain, maximum))
+    yield "backtrace", body.backtrace(chain, body.forward_tables(chain, True))
     for weight in weights:
         weight.requires_grad_()
     yield from numbers.with_gradients("log_partition", body.log_partition(chain), weights)
@@ -106,10 +107,66 @@ def _matmul(body: Any, numbers: Numbers) -> _Results:
         yield from numbers.with_gradients(name, getattr(body, name)(left, right.mT), [left, right])
 
 
+def _lattices(numbers: Numbers, widths: Sequence[Sequence[int]]) -> Dag:
+    """Utterance ``u`` has ``widths[u][level]`` nodes at each level, and one at the first and last.
+
+    The first node of a level is reached from all earlier nodes, and the others from a few.
+    """
+    earlier: list[list[int]] = [[] for _ in widths]
+    arcs: list[tuple[int, int]] = []
+    levels, count = [], 0
+    for level in zip_longest(*widths, fillvalue=0):
+        for seen, width in zip(earlier, level, strict=True):
+            for rank in range(width):
+                sources = seen[rank % len(seen) :: 1 + 7 * rank] if seen else []
+                arcs += [(source, count + rank) for source in sources]
+            seen += range(count, count + width)
+            count += width
+        levels.append(len(arcs))
+    ends = ([seen[0] for seen in earlier], [seen[-1] for seen in earlier])
+    return Dag._make([*map(numbers.integers, (*zip(*arcs, strict=True), levels, *ends)), count])
+
+
+def _dag(body: Any, numbers: Numbers) -> _Results:
+    dag = _lattices(numbers, [(1, 70, 9, 1), (1, 3, 1), (1, 1)])
+    weights = numbers.normal(len(dag.sources), impossible=0.1)
+    weights = weights.masked_fill(dag.targets == dag.finals[2], -torch.inf).requires_grad_()
+    yield "best totals", body.total(weights, dag, True)
+    yield "best paths", body.marginals(weights, dag, True)
+    yield from numbers.with_gradients("total", body.total(weights, dag, False), [weights])
+    yield from numbers.with_gradients("marginals", body.marginals(weights, dag, False), [weights])
+
+
+def _alignment(body: Any, numbers: Numbers) -> _Results:
+    emissions = numbers.normal(2, 5, 5, impossible=0.05)
+    emissions[0, 1] = -torch.inf
+    found = body.align(emissions, _hmms(numbers, 300), numbers.integers([2, 4]))
+    yield from zip(found._fields, found, strict=True)
+
+
+def _unit_graph(body: Any, numbers: Numbers) -> _Results:
+    states = range(300)
+    arcs = [(source, target) for target in states for source in states[target % 7 :: 20 + target]]
+    graph = UnitGraph._make(
+        [
+            *(numbers.integers([state % pdfs for state in states]) for pdfs in (5, 3)),
+            numbers.normal(len(states)).softmax(0),
+            *map(numbers.integers, zip(*arcs, strict=True)),
+            numbers.normal(len(arcs)).exp(),
+            0.1,
+        ]
+    )
+    found = body.occupancies(-numbers.normal(3, 3, 5).abs(), graph, numbers.integers([3, 0, 2]))
+    yield from zip(("totals", "occupancies"), found, strict=True)
+
+
 CASES: dict[str, Callable[[Any, Numbers], _Results]] = {
     "segments": _segments,
     "chain": _chain,
     "matmul": _matmul,
+    "dag": _dag,
+    "alignment": _alignment,
+    "unit_graph": _unit_graph,
 }
 
 
@@ -127,8 +184,9 @@ def check(kernel: str, body: Any, plain: Any, device: torch.device, dtype: torch
             wanted = dict(CASES[kernel](plain, Numbers(torch.device("cpu"), torch.float64)))
             for name, found in CASES[kernel](body, Numbers(device, dtype)):
                 found = found.detach().to("cpu", torch.float64)
-                same_shape = found.shape == wanted[name].shape
-                if not (same_shape and torch.allclose(found, wanted[name], tolerance, tolerance)):
+                expected = wanted[name].double()
+                same_shape = found.shape == expected.shape
+                if not (same_shape and torch.allclose(found, expected, tolerance, tolerance)):
                     raise ArithmeticError(f"{name} differs from the plain body's")
 
     with ThreadPoolExecutor(1) as thread, warnings.catch_warnings():

@@ -1,72 +1,23 @@
 """The Triton bodies against the plain ones: on a GPU, or on the CPU under Triton's interpreter."""
 
 import math
-import os
 import random
-from importlib import import_module
 
 import pytest
 import torch
 from enumeration import random_hmm
+from triton_bodies import DEVICE, NUMPY_REMARKS, agree, body, integers, topology, weights
 
 from asrstruct.kernels.cuda.self_check import CASES, check
-from asrstruct.kernels.structures import Chain, Segments, Topology
-from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
+from asrstruct.kernels.structures import Chain, Segments
+from asrstruct.segmental.hmm_set import Hmm, HmmSet
 
-pytest.importorskip("triton", reason="Triton is not installed; it has wheels for Linux")
-INTERPRETED = os.environ.get("TRITON_INTERPRET") == "1"
-DEVICE = torch.device("cpu" if INTERPRETED else "cuda")
-if not INTERPRETED and not torch.cuda.is_available():
-    pytest.skip("no GPU; test_interpreter.py runs these tests on the CPU", allow_module_level=True)
-
-# The interpreter uses NumPy, which remarks on log(0) and on the unused side of a where.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:(divide by|invalid value|overflow|All-NaN):RuntimeWarning"
-)
+pytestmark = NUMPY_REMARKS
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-def body(kind, kernel):
-    return import_module(f"asrstruct.kernels.{kind}.{kernel}")
-
-
-def weights(*shape, impossible=0.1):
-    """Not contiguous: the axes are stored in reverse order."""
-    values = torch.randn(shape[::-1], dtype=torch.float64).permute(*reversed(range(len(shape))))
-    return values.masked_fill_(torch.rand(shape) < impossible, -torch.inf).to(DEVICE)
-
-
-def integers(values):
-    return torch.tensor(values, dtype=torch.long, device=DEVICE)
-
-
-def topology(hmms):
-    return Topology(*(tensor.to(DEVICE) for tensor in pack(hmms)))
-
-
-def agree(kernel, compute, *inputs, order=1, dtype=torch.float64, tolerance=1e-9):
-    """Compare ``compute(body, *inputs)`` and its derivatives with the plain body's in float64."""
-
-    def results(kind, dtype):
-        leaves = [tensor.detach().to(dtype).requires_grad_() for tensor in inputs]
-        found = [compute(body(kind, kernel), *leaves)]
-        for left in reversed(range(order)):
-            output = found[-1]
-            seed = torch.arange(output.numel(), device=DEVICE).view(output.shape).double().cos()
-            gradients = torch.autograd.grad(
-                output, leaves, seed.to(output.dtype), create_graph=left > 0, materialize_grads=True
-            )
-            found.append(torch.cat([gradient.flatten() for gradient in gradients]))
-        return [result.double() for result in found]
-
-    found = results("cuda", dtype)
-    expected = results("plain", torch.float64)
-    torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
-    return found
 
 
 @pytest.mark.parametrize("kernel", CASES)
@@ -191,7 +142,11 @@ def expectation(lengths):
     return compute
 
 
-@pytest.mark.parametrize("quantity", [log_partition, marginals, expectation])
+def entropy(lengths):
+    return lambda body, *tensors: body.entropy(Chain(*tensors, integers(lengths)))
+
+
+@pytest.mark.parametrize("quantity", [log_partition, marginals, expectation, entropy])
 def test_chains_ignore_the_padding(quantity):
     scores, gaps, transitions = chain_weights(3, 3, 4, 2)
     scores[0, 2:], scores[0, 1, 1:], gaps[0, 2:], scores[1] = math.nan, math.inf, math.nan, math.nan
@@ -206,6 +161,17 @@ def test_second_derivatives_where_the_gaps_are_part_of_the_scores(quantity):
         return quantity([3])(body, scores, scores[:, :, 0, -1], transitions)
 
     agree("chain", compute, scores, transitions, order=2)
+
+
+@pytest.mark.parametrize(("frames", "durations", "units"), [(7, 3, 2), (2, 1, 130)])
+@pytest.mark.parametrize("tied", [False, True])
+def test_best_paths_with_gaps_ties_and_no_path(frames, durations, units, tied):
+    tensors = [x.round() if tied else x for x in chain_weights(4, frames, durations, units)]
+    tensors[2][3] = -math.inf
+    chain = Chain(*tensors, integers([frames, 0, frames - 1, frames]))
+    tables = body("plain", "chain").forward_tables(chain, True)
+    found, expected = (body(kind, "chain").backtrace(chain, tables) for kind in ("cuda", "plain"))
+    assert torch.equal(found, expected) and (found >= 0).any()
 
 
 def test_more_units_than_one_block_of_terms():

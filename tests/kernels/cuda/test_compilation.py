@@ -2,8 +2,9 @@
 
 import os
 import re
+from contextlib import ExitStack
 from importlib import import_module
-from types import SimpleNamespace
+from pathlib import Path
 
 import pytest
 import torch
@@ -18,7 +19,7 @@ pytestmark = pytest.mark.skipif(
 )
 
 CPU = torch.device("cpu")
-BINARIES = {"segments": 5, "chain": 7, "matmul": 3}
+BINARIES = {"segments": 5, "chain": 8, "matmul": 3, "dag": 4, "alignment": 3, "unit_graph": 1}
 SHARED_MEMORY_OF_ANY_GPU = 48 * 1024
 
 
@@ -28,33 +29,17 @@ def cache(tmp_path_factory):
 
 
 @pytest.fixture
-def compile_for(monkeypatch, cache):
-    """Makes each launch stop after compiling; gives the binaries so far, by their hashes."""
-    from triton.backends.compiler import GPUTarget
-    from triton.runtime import JITFunction, driver
-
+def script(monkeypatch, cache):
     monkeypatch.setenv("TRITON_CACHE_DIR", str(cache))
-    # No kernel runs, so the indices that one would have written must start in range.
-    monkeypatch.setattr(torch, "empty_like", torch.zeros_like)
-    run = JITFunction.run
+    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "scripts")
+    return import_module("kernel_resources")
 
-    def start(capability):
-        binaries = {}
 
-        def compile_only(self, *arguments, warmup, **options):
-            binary = run(self, *arguments, warmup=True, **options)
-            binaries[binary.hash] = binary
-
-        gpu = SimpleNamespace(
-            get_current_device=lambda: f"sm_{capability}",
-            get_current_stream=lambda device: 0,
-            get_current_target=lambda: GPUTarget("cuda", capability, 32),
-        )
-        monkeypatch.setattr(driver, "_active", gpu)
-        monkeypatch.setattr(JITFunction, "run", compile_only)
-        return binaries
-
-    return start
+@pytest.fixture
+def compile_for(script):
+    """Makes each launch stop after compiling; gives the binaries so far, by their labels."""
+    with ExitStack() as stack:
+        yield lambda capability: stack.enter_context(script.compiling_for(capability))
 
 
 def cuda(kernel):
@@ -108,12 +93,39 @@ def test_new_sizes_need_no_new_binaries(compile_for):
     assert names == ["flow_back", "likelihoods", "occupancies", "pair_counts", "sweep"]
 
 
+def barriers(binaries):
+    return {
+        binary.name: len(re.findall(r"\b(?:gpu|ttg)\.barrier\b", binary.asm["ttgir"]))
+        for binary in binaries.values()
+    }
+
+
 def test_kernels_that_load_their_own_stores_keep_their_barriers(compile_for):
     binaries = compile_for(90)
     score_segments(16)
     sum_paths(2, 9, 3, 5)
-    barriers = {
-        binary.name: len(re.findall(r"\b(?:gpu|ttg)\.barrier\b", binary.asm["ttgir"]))
-        for binary in binaries.values()
-    }
-    assert barriers["sweep"] == barriers["flow_back"] == barriers["occupancies"] == 2
+    found = barriers(binaries)
+    assert found["sweep"] == found["flow_back"] == found["occupancies"] == 2
+
+
+@pytest.mark.slow
+def test_the_sweeps_over_graphs_keep_their_barriers(script, compile_for):
+    binaries = compile_for(90)
+    for kernel in ("dag", "alignment", "unit_graph"):
+        script.launch_all(kernel, torch.float32)
+    found = {name: count for name, count in barriers(binaries).items() if count}
+    assert found == {"sum_prefixes": 1, "propagate": 1, "sweep_states": 1, "sweep_units": 2}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("capability", ["80", "90", "100"])
+def test_no_kernel_spills_in_float32(script, capsys, capability):
+    status = script.main(["--targets", capability])
+    table = capsys.readouterr().out
+    assert status == 0 and all(f"| {kernel} |" in table for kernel in self_check.CASES), table
+
+
+@pytest.mark.slow
+def test_a_spill_is_seen(script, monkeypatch):
+    monkeypatch.setattr(cuda("dag"), "one_block", lambda warps: {"num_warps": 1, "maxnreg": 32})
+    assert script.main(["--targets", "90", "--kernels", "dag"]) == 1

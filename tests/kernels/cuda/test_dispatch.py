@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 from asrstruct.kernels import dispatch
 from asrstruct.kernels.dispatch import KernelFallbackWarning, body, cuda_body, plain_kernels
-from asrstruct.kernels.plain import dag, matmul, segments
+from asrstruct.kernels.plain import matmul, segments
 
 pytestmark = pytest.mark.filterwarnings("error::asrstruct.kernels.dispatch.KernelFallbackWarning")
 
@@ -146,7 +146,6 @@ def test_without_triton_the_plain_body_runs_quietly(monkeypatch):
 
 def test_what_has_no_triton_body_gets_the_plain_one(install):
     calls = install(no_launch)
-    assert body("dag", ON_A_GPU) is dag
     assert cuda_body("matmul", DATA.half()) is matmul
     assert body("matmul", DATA.to("meta")) is matmul
     with plain_kernels():
@@ -178,7 +177,7 @@ def test_cpu_tensors_do_not_load_triton():
     script = (
         "import sys, torch\n"
         "from asrstruct.kernels.dispatch import body\n"
-        "for kernel in ('segments', 'chain', 'matmul'): body(kernel, torch.zeros(1))\n"
+        "for kernel in ('segments', 'chain', 'matmul', 'dag'): body(kernel, torch.zeros(1))\n"
         "print('triton' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "False"

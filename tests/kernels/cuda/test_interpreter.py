@@ -11,9 +11,10 @@ import pytest
 @pytest.mark.skipif(
     not find_spec("triton"), reason="Triton is not installed; it has wheels for Linux"
 )
-def test_the_bodies_under_the_interpreter(pytestconfig):
+@pytest.mark.parametrize("file", ["test_bodies.py", "test_graph_bodies.py", "test_races.py"])
+def test_the_bodies_under_the_interpreter(pytestconfig, file):
     """Triton reads the switch when it is imported, so the tests get a process of their own."""
-    tests = Path(__file__).with_name("test_bodies.py")
+    tests = Path(__file__).with_name(file)
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-q", "-n0", "-p", "no:cacheprovider", str(tests)],
         cwd=pytestconfig.rootpath,
