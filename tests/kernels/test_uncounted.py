@@ -3,7 +3,7 @@ import pytest
 from numba import njit
 from numba.core.cpu import CPUTargetOptions
 
-from asrstruct.kernels.cpu import chain_products, lanes, subsets
+from asrstruct.kernels.cpu import lanes, subsets
 from asrstruct.kernels.cpu.uncounted import uncounted_jit
 
 
@@ -20,7 +20,7 @@ def test_the_installed_numba_counts_no_references():
     function = uncounted_jit(nogil=True)(ends)
     assert function(np.arange(2.0, 6.0)) == 7
     assert not counts_references(function)
-    for decorator in (lanes.kernel, subsets.kernel, subsets.helper, chain_products.subroutine):
+    for decorator in (lanes.kernel, subsets.kernel, subsets.helper, lanes.subroutine):
         assert decorator(ends).targetoptions["_nrt"] is False
 
 

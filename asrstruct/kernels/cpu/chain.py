@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.cpu import chain_sweeps
-from asrstruct.kernels.cpu.chain_products import Products
+from asrstruct.kernels.cpu.chain_scaled import ScaledSweep
 from asrstruct.kernels.cpu.chain_sweeps import COSTS, ENTROPY, LOG, MAXIMUM, MEAN, PLANES
 from asrstruct.kernels.cpu.chain_trace import trace
 from asrstruct.kernels.cpu.fallback import differentiable_gradients
@@ -43,17 +43,13 @@ class _Sweep:
         self.shape = (frames, durations, units, width, self.nodes[0].size)
         weights = _flat(chain, backward)
         added = _flat(costs, backward) if costs else weights
-        multiplied = batch if mode == LOG and not backward else 0
-        distinct = multiplied if chain.transitions.stride(0) else min(multiplied, 1)
-        pairs = weights[2].reshape(batch, units + 1, units + 1)[:distinct]
-        self.products = Products.of(pairs, multiplied * (frames + 1), width)
 
         def work(first: int, last: int) -> None:
             self.nodes[0, :, first:last] = -np.inf
             self.nodes[MEAN:, :, first:last] = 0.0
-            chain_sweeps.sweep(
+            chain_sweeps.fill_nodes(
                 mode, backward, self.shape, weights, added, self.lengths, self.nodes.ravel(),
-                self.products, first, last,
+                first, last,
             )  # fmt: skip
 
         run_split(work, self.lengths + 1)
@@ -79,7 +75,6 @@ class _Sweep:
         seeds = np.where(totals == -np.inf, 0.0, 1.0 if seed is None else seed.numpy(force=True))
         seeds[~(totals < np.inf)] = np.nan
         size = units + 1
-        products = self.products.transposed(size)
         rates = np.empty((1 if self.mode == LOG else 2, *self.nodes.shape[1:]))
         # NumPy asks for huge pages, and page faults would otherwise cost more than the arithmetic.
         segments = np.empty(chain.scores.shape, weights[0].dtype)
@@ -94,24 +89,49 @@ class _Sweep:
                 segments[utterance, self.lengths[utterance] :] = 0.0
             rates[:, :, first:last] = 0.0
             spare = np.empty(durations * units + WIDTH, segments.dtype)
-            chain_sweeps.flow_back(
-                self.mode, self.shape, weights, added, self.lengths, self.nodes.ravel(), products,
+            chain_sweeps.draw_flows(
+                self.mode, self.shape, weights, added, self.lengths, self.nodes.ravel(),
                 seeds, rates.ravel(), spare, (segments.ravel(), gaps.ravel(), pairs.ravel()),
                 first, last,
             )  # fmt: skip
 
         run_split(work, self.lengths + 1)
         pairs = pairs[..., :size]
-        if self.mode == LOG:
-            before = torch.from_numpy(products.vectors).view(batch, frames + 1, width)
-            crossed = torch.bmm(torch.from_numpy(rates[0, 1]).mT, before).numpy()[:, :size, :size]
-            pairs += crossed * products.square(size) * seeds[:, None, None]
         skipped = np.zeros((batch, frames)) if gapless else gaps[..., :size].sum(2)
         return (
             torch.from_numpy(segments),
             torch.from_numpy(skipped).to(chain.gaps.dtype),
             torch.from_numpy(pairs.swapaxes(1, 2).copy()).to(chain.transitions.dtype),
         )
+
+
+class _Totals:
+    """The log-partitions: from the scaled sweep, or from the general one where that gives none."""
+
+    def __init__(self, chain: Chain) -> None:
+        self._scaled = ScaledSweep(chain)
+        self.values = self._scaled.totals
+        self._others = np.flatnonzero(np.isnan(self.values))
+        if len(self._others):
+            self._general = _Sweep(self._of_others(chain), LOG)
+            self.values[self._others] = self._general.final()
+
+    def _of_others(self, chain: Chain) -> Chain:
+        if len(self._others) == len(self.values):
+            return chain
+        return Chain._make(tensor.detach()[self._others] for tensor in chain)
+
+    def flow(self, chain: Chain, seed: Tensor | None = None) -> Weights:
+        """The gradient of the totals."""
+        if len(self._others) == len(self.values) > 0:
+            return self._general.flow(chain, seed=seed)
+        results = self._scaled.flow(chain, seed)
+        if len(self._others):
+            seed = None if seed is None else seed[self._others]
+            parts = self._general.flow(self._of_others(chain), seed=seed)
+            for result, part in zip(results, parts, strict=True):
+                result[self._others] = part
+        return results
 
 
 def _seeded(gradients: Sequence[Tensor], seed: Tensor) -> list[Tensor]:
@@ -127,22 +147,22 @@ class _LogPartition(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *tensors: Tensor) -> Tensor:
         ctx.save_for_backward(*tensors)
-        ctx.sweep = _Sweep(Chain(*tensors), LOG)
-        return torch.from_numpy(ctx.sweep.final())
+        ctx.sweep = _Totals(Chain(*tensors))
+        return torch.from_numpy(ctx.sweep.values.copy())
 
     @staticmethod
     @eager
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
-            seed = seed.masked_fill(torch.from_numpy(ctx.sweep.final()) == -torch.inf, 0.0)
+            seed = seed.masked_fill(torch.from_numpy(ctx.sweep.values) == -torch.inf, 0.0)
             return (*_seeded(_Counts.apply(ctx.sweep, *chain), seed), None)
         return (*ctx.sweep.flow(chain, seed=seed), None)
 
 
 class _Counts(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, sweep: _Sweep, *tensors: Tensor) -> Weights:
+    def forward(ctx: Any, sweep: _Totals, *tensors: Tensor) -> Weights:
         ctx.save_for_backward(*tensors)
         return sweep.flow(Chain(*tensors))
 
@@ -254,7 +274,7 @@ def entropy(chain: Chain) -> Tensor:
 
 
 def counts(chain: Chain) -> Weights:
-    return _Counts.apply(_Sweep(chain, LOG), *chain)
+    return _Counts.apply(_Totals(chain), *chain)
 
 
 def marginals(chain: Chain) -> tuple[Tensor, Tensor]:

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from asrstruct.kernels.cpu.chain_products import Products, cross, multiply, subroutine
 from asrstruct.kernels.cpu.lanes import (
     WIDTH,
     at,
@@ -32,6 +31,7 @@ from asrstruct.kernels.cpu.lanes import (
     log,
     splat,
     store,
+    subroutine,
     where_greater,
 )
 
@@ -110,7 +110,7 @@ def _reduce(
 
 
 @kernel
-def sweep(
+def fill_nodes(
     mode: int,
     backward: bool,
     shape: Shape,
@@ -118,15 +118,13 @@ def sweep(
     costs: Arrays,
     lengths: NDArray,
     nodes: NDArray,
-    products: Products,
     first: int,
     last: int,
 ) -> None:
     """Fill ``nodes`` for utterances ``first:last``. Weights start as -inf and means as zero.
 
     A backward sweep takes the transitions transposed, and fills only the weights meaningfully.
-    ``products`` is empty except for a forward sweep in ``LOG`` mode. A weight that is NaN or +inf
-    makes the total NaN.
+    A weight that is NaN or +inf makes the total NaN.
     """
     frames, durations, units, width, plane = shape
     scores, gaps, transitions = weights
@@ -171,9 +169,6 @@ def sweep(
                 nodes[PEAK * plane + node], nodes[TOTAL * plane + node] = boundary, 1.0
             if mode > LOG:
                 nodes[MEAN * plane + node] = nodes[CENTRE * plane + node] = boundary_mean
-            places = (near + row, far + row, TOTAL * plane + far + row)
-            if len(products.used) and cross(products, utterance, size, row, nodes, places, scores):
-                continue
             for unit in range(0, width, WIDTH):
                 _reduce(
                     mode, size, nodes, plane, (near + row, across),
@@ -236,14 +231,13 @@ def _spread(
 
 
 @kernel
-def flow_back(
+def draw_flows(
     mode: int,
     shape: Shape,
     weights: Arrays,
     costs: Arrays,
     lengths: NDArray,
     nodes: NDArray,
-    products: Products,
     seeds: NDArray,
     rates: NDArray,
     spare: NDArray,
@@ -253,10 +247,10 @@ def flow_back(
 ) -> None:
     """After a forward sweep, ``seeds`` times the expected counts, or their covariances with costs.
 
-    Transitions and products come transposed. The first result is for the segments that start within
-    the lengths. The others, which like ``rates`` start as zero, are float64: for the gaps (batch,
-    frames, padded units), and for the transposed transitions (batch, units + 1, padded units) at
-    the times that were not crossed as products. ``spare`` holds one start's segments and a vector.
+    Transitions come transposed. The first result is for the segments that start within the lengths.
+    The others, which like ``rates`` start as zero, are float64: for the gaps (batch, frames, padded
+    units), and for the transposed transitions (batch, units + 1, padded units). ``spare`` holds one
+    start's segments and a vector.
     """
     frames, durations, units, width, plane = shape
     scores, gaps, transitions = weights
@@ -286,21 +280,13 @@ def flow_back(
             if mode > LOG:
                 rates[plane + entry + row + units] = 0.0
             _divide(mode, nodes, plane, rates, entry + row, width)
-            multiplied = len(products.used) > 0 and products.used[row // width]
-            if multiplied:
-                matrix = products.matrices[utterance % len(products.matrices)]
-                multiply(rates, entry + row, matrix, size, rates, row)
             for unit in range(0, width, WIDTH):
-                if multiplied:
-                    flow = load(rates, row + unit) * load(products.vectors, row + unit)
-                    store(rates, row + unit, flow)
-                else:
-                    _spread(
-                        mode, size, nodes, plane, (entry + row, across),
-                        transitions, costs[2], (utterance * size**2 + unit, size),
-                        row + unit, rates, pairs, unused,
-                        (utterance * size * width + unit, width), seed,
-                    )  # fmt: skip
+                _spread(
+                    mode, size, nodes, plane, (entry + row, across),
+                    transitions, costs[2], (utterance * size**2 + unit, size),
+                    row + unit, rates, pairs, unused,
+                    (utterance * size * width + unit, width), seed,
+                )  # fmt: skip
                 if count and gaps[frame * WIDTH] > -np.inf:
                     _spread(
                         mode, min(count, 1), nodes, plane, (row + width + unit, width),

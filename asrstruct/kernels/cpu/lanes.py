@@ -23,6 +23,8 @@ from asrstruct.kernels.cpu.vector_ir import WIDTH
 # Counting references to array arguments would cost more than the arithmetic, so it is off, and a
 # kernel cannot allocate.
 kernel = uncounted_jit(nogil=True, cache=True)
+# Code that only kernels call needs no entry points of its own, which take long to compile.
+subroutine = uncounted_jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
 def aligned(size: int, dtype: np.dtype) -> NDArray:
@@ -105,6 +107,52 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def load_first(typing: Any, array: Any, index: Any, count: Any, fill: Any) -> Any:
+    """Like ``load``, but only ``count`` lanes are read, and the rest are those of ``fill``."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = _address(context, builder, array, *args[:2])
+        result = cgutils.alloca_once(builder, args[3].type)
+        whole = builder.icmp_signed(">=", args[2], args[2].type(WIDTH))
+        with builder.if_else(whole, likely=True) as (all_lanes, some_lanes):
+            with all_lanes:
+                builder.store(builder.load(source, align=4), result)
+            with some_lanes:
+                builder.store(vector_ir.masked(builder, "load", source, *args[2:]), result)
+        return builder.load(result)
+
+    return fill(array, types.intp, types.intp, Lanes(array.dtype)), build
+
+
+@intrinsic
+def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    """Like ``store``, but only ``count`` lanes are written."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target = _address(context, builder, array, *args[:2])
+        whole = builder.icmp_signed(">=", args[2], args[2].type(WIDTH))
+        with builder.if_else(whole, likely=True) as (all_lanes, some_lanes):
+            with all_lanes:
+                builder.store(args[3], target, align=4)
+            with some_lanes:
+                vector_ir.masked(builder, "store", target, *args[2:])
+
+    return types.void(array, types.intp, types.intp, Lanes(array.dtype)), build
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring ``array[index]`` into the cache. The index may lie outside the array."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = builder.bitcast(_address(context, builder, array, *args), cgutils.voidptr_t)
+        read_data_soon = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+        vector_ir.call_named(builder, "llvm.prefetch.p0", ir.VoidType(), place, *read_data_soon)
+
+    return types.void(array, types.intp), build
+
+
+@intrinsic
 def splat(typing: Any, value: Any, like: Any) -> Any:
     """A number in every lane, with the dtype of the array or lanes ``like``."""
     return Lanes(like.dtype)(like.dtype, like), _emit(lambda b, x, _: vector_ir.splat(b, x))
@@ -127,6 +175,34 @@ def convert(typing: Any, value: Any, like: Any) -> Any:
 def where_greater(typing: Any, left: Any, right: Any, yes: Any, no: Any) -> Any:
     """``yes`` in the lanes where ``left > right``, else ``no``."""
     return yes(left, right, yes, no), _emit(vector_ir.where_greater)
+
+
+@intrinsic
+def where_first(typing: Any, count: Any, yes: Any, no: Any) -> Any:
+    """``yes`` in the first ``count`` lanes, else ``no``."""
+    return yes(types.intp, yes, no), _emit(
+        lambda builder, count, *both: builder.select(vector_ir.first_lanes(builder, count), *both)
+    )
+
+
+@intrinsic
+def greater(typing: Any, left: Any, right: Any) -> Any:
+    """The greater value in each lane; ``right`` if either is NaN."""
+    return left(left, right), _emit(vector_ir.greater)
+
+
+@intrinsic
+def greatest_lane(typing: Any, value: Any) -> Any:
+    return value.dtype(value), _emit(
+        lambda builder, x: vector_ir.fold(builder, x, vector_ir.greater)
+    )
+
+
+@intrinsic
+def sum_of_lanes(typing: Any, value: Any) -> Any:
+    return value.dtype(value), _emit(
+        lambda builder, x: vector_ir.fold(builder, x, ir.IRBuilder.fadd)
+    )
 
 
 @intrinsic

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -31,3 +33,14 @@ def run_split(work: Callable[[int, int], object], costs: NDArray) -> None:
     work(bounds[0], bounds[1])
     for job in others:
         job.result()
+
+
+@contextmanager
+def without_subnormals() -> Iterator[None]:
+    """Posteriors fade through the subnormal numbers, on which some processors are very slow."""
+    flushing = sys.float_info.min / 2 == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(flushing)

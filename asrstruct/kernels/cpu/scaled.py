@@ -19,11 +19,15 @@ from asrstruct.kernels.cpu.vector_ir import (
     WIDTH,
     call,
     constant,
+    greater,
     is_single,
     log1p,
     polynomial,
     where_greater,
 )
+
+# The closest polynomial of degree 5 to 2^x on [-1/2, 1/2] that is exact at zero: within 1e-7 of it.
+_SHORT_EXP2 = (1.0, 0.693147004, 0.240222424, 0.0555073358, 0.00967151299, 0.00132647273)
 
 
 class _Format(NamedTuple):
@@ -98,6 +102,27 @@ def _add(builder: Any, left: Any, left_power: Any, right: Any, right_power: Any)
     return total, power, builder.fdiv(part, total)
 
 
+def _power(builder: Any, shifted: Any) -> tuple[Any, Any]:
+    """From ``shifter + n``, 2 ** n or zero, and the same sum with n no lower than that of zero."""
+    layout = _Format.of(shifted)
+    shifted = greater(builder, shifted, constant(shifted, 2.0**layout.digits))
+    bits = builder.shl(builder.bitcast(shifted, layout.integers), layout.constant(layout.digits))
+    return builder.bitcast(bits, shifted.type), shifted
+
+
+def _times_exp(builder: Any, x: Any, mantissa: Any, exponent: Any, reference: Any) -> Any:
+    log2e = constant(x, 1 / math.log(2))
+    whole = builder.fadd(exponent, builder.fsub(constant(x, _Format.of(x).shifter), reference))
+    factor, shifted = _power(builder, call(builder, "fma", x, log2e, whole))
+    fraction = call(builder, "fma", x, log2e, builder.fsub(whole, shifted))
+    fraction = greater(builder, constant(x, -1.0), fraction)
+    if is_single(x):
+        small = polynomial(builder, fraction, _SHORT_EXP2)
+    else:
+        small = call(builder, "exp2", fraction)
+    return builder.fmul(small, builder.fmul(factor, mantissa), flags=("contract",))
+
+
 def _tuple_of(function: Any) -> Any:
     return lambda context, builder, signature, args: context.make_tuple(
         builder, signature.return_type, function(builder, *args)
@@ -125,3 +150,31 @@ def normalise(typing: Any, mantissa: Any, exponent: Any) -> Any:
 def add(typing: Any, left: Any, left_power: Any, right: Any, right_power: Any) -> Any:
     """The sum's mantissa and exponent, and the share of it that comes from ``right``."""
     return types.UniTuple(left, 3)(left, left_power, right, right_power), _tuple_of(_add)
+
+
+@intrinsic
+def nearest_whole(typing: Any, value: Any) -> Any:
+    return value(value), lambda _, builder, __, args: call(builder, "rint", *args)
+
+
+@intrinsic
+def power_of_two(typing: Any, exponent: Any) -> Any:
+    """``2 ** exponent`` for whole numbers; zero where that underflows, and for NaN."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shifter = constant(args[0], _Format.of(args[0]).shifter)
+        return _power(builder, builder.fadd(args[0], shifter))[0]
+
+    return exponent(exponent), build
+
+
+@intrinsic
+def times_exp(typing: Any, value: Any, mantissa: Any, exponent: Any, reference: Any) -> Any:
+    """``exp(value) * mantissa * 2 ** (exponent - reference)``, as a plain number.
+
+    Nothing is rounded before the large parts cancel, if the exponents are smaller than 2 ** 22 in
+    size, or 2 ** 51 in float64. ``value`` and ``exponent`` may also be anything lower, down to
+    -inf. NaN is passed on.
+    """
+    signature = value(value, mantissa, exponent, reference)
+    return signature, lambda _, builder, __, args: _times_exp(builder, *args)

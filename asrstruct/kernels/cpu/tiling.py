@@ -10,8 +10,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -19,7 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.cpu.lanes import WIDTH, aligned, kernel, transpose
-from asrstruct.kernels.cpu.pool import run_split
+from asrstruct.kernels.cpu.pool import run_split, without_subnormals
 from asrstruct.kernels.structures import Segments
 
 PADDING = 2 * WIDTH
@@ -81,17 +80,6 @@ def frames_last(values: Tensor, lengths: Tensor, fill: float) -> NDArray:
     return array
 
 
-@contextmanager
-def _without_subnormals() -> Iterator[None]:
-    """Posteriors fade through the subnormal numbers, on which some processors are very slow."""
-    flushing = torch.tensor(1e-30).mul_(1e-10).item() == 0
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(flushing)
-
-
 class Tiling(ABC):
     """The ``tiles`` of a request, sorted by utterance, none reaching past its utterance's end."""
 
@@ -106,7 +94,7 @@ class Tiling(ABC):
 
         def some(first: int, last: int) -> None:
             if first < last:
-                with _without_subnormals():
+                with without_subnormals():
                     work(first, last)
 
         run_split(some, self._costs.reshape(-1, group).sum(1))

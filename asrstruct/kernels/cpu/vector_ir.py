@@ -7,7 +7,7 @@ float64 they call the maths library.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -34,8 +34,7 @@ def is_single(value: Any) -> bool:
 def call(builder: Any, name: str, *args: Any) -> Any:
     kind = args[0].type
     symbol = f"llvm.{name}.v{WIDTH}f{32 if is_single(args[0]) else 64}"
-    signature = ir.FunctionType(kind, [kind] * len(args))
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), args)
+    return call_named(builder, symbol, kind, *args)
 
 
 def polynomial(builder: Any, x: Any, coefficients: Sequence[float]) -> Any:
@@ -92,3 +91,33 @@ def splat(builder: Any, scalar: Any) -> Any:
 
 def shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, WIDTH), list(lanes)))
+
+
+def greater(builder: Any, left: Any, right: Any) -> Any:
+    return where_greater(builder, left, right, left, right)
+
+
+def fold(builder: Any, x: Any, combine: Callable[[Any, Any, Any], Any]) -> Any:
+    """All the lanes combined into one number, by halves."""
+    for bit in (8, 4, 2, 1):
+        x = combine(builder, x, shuffle(builder, x, x, [lane | bit for lane in range(WIDTH)]))
+    return builder.extract_element(x, _INT(0))
+
+
+def first_lanes(builder: Any, count: Any) -> Any:
+    numbers = ir.Constant(ir.VectorType(_INT, WIDTH), list(range(WIDTH)))
+    return builder.icmp_signed("<", numbers, splat(builder, builder.trunc(count, _INT)))
+
+
+def call_named(builder: Any, symbol: str, result: Any, *args: Any) -> Any:
+    signature = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, symbol), args)
+
+
+def masked(builder: Any, access: str, address: Any, count: Any, value: Any) -> Any:
+    """A "load" over ``value``, or a "store" of it, that touches only the first ``count`` lanes."""
+    symbol = f"llvm.masked.{access}.v{WIDTH}f{32 if is_single(value) else 64}.p0"
+    place = (address, _INT(4), first_lanes(builder, count))
+    if access == "load":
+        return call_named(builder, symbol, value.type, *place, value)
+    return call_named(builder, symbol, ir.VoidType(), value, *place)
