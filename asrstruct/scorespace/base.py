@@ -150,13 +150,25 @@ def by_word(
 
 def pick(table: Tensor, columns: Tensor) -> Tensor:
     """``table[columns]``, with a backward pass that is faster than indexing's."""
-    return table.index_select(0, columns.flatten()).view(columns.shape)
+    return table.index_select(0, columns.flatten()).view(columns.shape + table.shape[1:])
 
 
 def per_word(weights: Tensor, basis: Basis, evidence: Evidence) -> Tensor:
-    """Each segment's weight, from a vector that ``by_unit`` takes."""
+    """Each segment's entry of ``weights`` (words, ...), as (*segments, ...).
+
+    The words' axis has ``basis.word_weights`` entries, and one more if silence is to have a
+    weight. It may come last instead, where the first axis has neither size.
+    """
+    sizes = (basis.word_weights, basis.word_weights + 1)
+    if weights.ndim > 1 and len(weights) in sizes:
+        weights = weights.movedim(0, -1)
+    elif weights.ndim != 1 and not (weights.ndim and weights.shape[-1] in sizes):
+        raise ValueError(
+            f"weights must have a first axis of basis.word_weights = {sizes[0]} entries, or one "
+            f"more for silence, not the shape {tuple(weights.shape)}"
+        )
     table, _, columns = by_unit(weights, basis, evidence)
-    return pick(table, columns)
+    return pick(table.movedim(-1, 0), columns)
 
 
 def per_duration(scores: Tensor, evidence: Evidence, power: float) -> Tensor:
