@@ -18,6 +18,7 @@ from asrstruct.evaluation.word_errors import count_errors
 from asrstruct.heads.gate_inputs import utterance_inputs
 from asrstruct.heads.head import Head
 from asrstruct.heads.linearising import linearised
+from asrstruct.scorespace.base import Basis
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.spaces.nbest import ListedPath, best_paths, weight_differences
 from asrstruct.spaces.pruning import as_lattice
@@ -145,10 +146,31 @@ def _by_segment(utterance: int, paths: Sequence[ListedPath]) -> list[Problem]:
     return problems
 
 
+def _gate_inputs(
+    basis: Basis, evidence: Evidence, lattice: SegmentLattice, problems: Sequence[Problem]
+) -> NDArray:
+    """Those of each problem's utterance, and then the mean frame of its segment, if it has one."""
+    frames = evidence.features[basis.base].cpu().numpy()
+    of_utterances = utterance_inputs(basis, evidence, lattice)
+    of_segments = np.zeros((len(problems), frames.shape[2]))
+    for row, (utterance, position, paths) in enumerate(problems):
+        if position is not None:
+            _, start, end, _ = paths[0].steps[position]
+            of_segments[row] = frames[utterance, start:end].mean(0)
+    return np.concatenate([of_utterances[[p.utterance for p in problems]], of_segments], 1)
+
+
 def draw_lists(
-    expert: Head, evidence: Evidence, settings: ListSettings, boost: float | None = None
+    expert: Head,
+    evidence: Evidence,
+    settings: ListSettings,
+    boost: float | None = None,
+    gate_inputs: NDArray | None = None,
 ) -> Drawn:
-    """A batch's lists under the expert's weights; with ``boost``, around the references."""
+    """A batch's lists under the expert's weights; with ``boost``, around the references.
+
+    ``gate_inputs`` (batch, any) take the place of those that the evidence gives.
+    """
     size, by_segment = settings.size, settings.unit == "segment"
     with linearised(expert, evidence) as linear:
         lattice = as_lattice(linear.space)
@@ -169,19 +191,16 @@ def draw_lists(
         owners = [p.utterance for p in problems for _ in p.paths[1:]]
         rows = linear.rows(weight_differences(lattice, rivals), owners, _LEAST_ENTRY)
 
-    frames = evidence.features[expert.basis.base].cpu().numpy()
-    of_utterances = utterance_inputs(expert.basis, evidence, lattice)
     scores, errors = np.full((len(problems), size), -np.inf), np.zeros((len(problems), size))
-    of_segments = np.zeros((len(problems), frames.shape[2]))
-    for row, (utterance, position, paths) in enumerate(problems):
+    for row, (_, _, paths) in enumerate(problems):
         scores[row, : len(paths)] = [path.weight - paths[0].weight for path in paths]
         errors[row, : len(paths)] = [_errors(paths[0], path) for path in paths]
-        if position is not None:
-            _, start, end, _ = paths[0].steps[position]
-            of_segments[row] = frames[utterance, start:end].mean(0)
     is_rival = (scores > -np.inf).nonzero()[1] > 0
     offsets = rows.indptr[np.append(0, is_rival.cumsum())]
     rows = csr_array((rows.data, rows.indices, offsets), (len(is_rival), rows.shape[1]))
     numbers = np.array([problem.utterance for problem in problems], np.int64)
-    inputs = np.concatenate([of_utterances[numbers], of_segments], 1)
+    if gate_inputs is None:
+        inputs = _gate_inputs(expert.basis, evidence, lattice, problems)
+    else:
+        inputs = gate_inputs[numbers]
     return Drawn(lattice, problems, Lists(scores, errors, rows, inputs, numbers))

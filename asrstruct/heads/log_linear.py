@@ -61,12 +61,21 @@ class LogLinear(Head):
     def penalty(self) -> Tensor:
         return torch.stack([offset.square().sum() for offset in self.parameters()]).sum() / 2
 
+    def plus_features(self, space: HypothesisSpace, evidence: Evidence) -> HypothesisSpace:
+        """``space``, which holds the evidence's hypotheses, with every feature's scores added."""
+        for name, feature in sorted(self.features.items(), key=lambda x: x[1].splits_lattice):
+            weights = {
+                block: values.to(torch.promote_types(values.dtype, space.scores.dtype))
+                for block, values in self.weights(name).items()
+            }
+            space = feature.weighed(space, weights, self.basis, evidence)
+        return space
+
     def forward(self, evidence: Evidence) -> HypothesisSpace:
         base = self.basis.base
         evidence = evidence.with_history(self.history)
         on_hmm = self._start == "hmm"
         start = evidence.likelihoods(base) if on_hmm else confidences(self.basis, evidence)
         space = apply_rule(evidence.space, start, self.basis.rules[base])
-        for name, feature in sorted(self.features.items(), key=lambda x: x[1].splits_lattice):
-            space = feature.weighed(space, self.weights(name), self.basis, evidence)
+        space = self.plus_features(space, evidence)
         return space.weighted(space.scores, space.lm_weight + self.lm_spread * self.lm_offset)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -9,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.special import log_softmax, logsumexp
 from torch import Tensor
 
 from asrstruct.heads.gate_inputs import input_sizes
@@ -37,6 +37,31 @@ class Sample(NamedTuple):
         counts = self.sums[:, :1]
         mean = (counts * self.offsets).sum(0) / counts.sum()
         return self._replace(offsets=(self.offsets - mean * (counts > 0)).astype(np.float32))
+
+
+def joined(projection: NDArray, samples: Sequence[Sample]) -> dict[str, Tensor]:
+    """A mixture's buffers, which hold the samples' experts one after another."""
+    sizes, sums, offsets = map(np.concatenate, zip(*samples, strict=True))
+    arrays = {"projection": projection, "sizes": sizes, "sums": sums, "offsets": offsets.T}
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def log_shares(
+    gates: Gates, buffers: Sequence[Tensor], counts: Sequence[int], inputs: NDArray
+) -> Tensor:
+    """(lists, experts): each expert's share of a list, given the gate's ``inputs`` (lists, any).
+
+    ``buffers`` are the projection, the sizes and the sums. The samples have equal shares.
+    """
+    projection, sizes, sums = (x.double().cpu().numpy() for x in buffers)
+    joint = np.log(sizes) + gates.log_predictive(sums, inputs @ projection[:-1] + projection[-1])
+    by_sample = torch.from_numpy(joint).split(list(counts), 1)
+    return torch.cat([part.log_softmax(1) for part in by_sample], 1) - math.log(len(counts))
+
+
+def averaged(shares: Tensor, scores: Tensor) -> Tensor:
+    """Log-posteriors (..., size), from ``log_shares`` (experts, ...) and (experts, ..., size)."""
+    return (shares[..., None] + scores.log_softmax(-1)).logsumexp(0)
 
 
 class Mixture(Head):
@@ -83,10 +108,7 @@ class Mixture(Head):
         described = {"class": class_name(expert), "options": expert.options}
         shape = (projection.shape[1], [len(sample.sizes) for sample in samples])
         head = cls(expert.basis, expert.features, described, asdict(lists), asdict(gates), *shape)
-        sizes, sums, offsets = map(np.concatenate, zip(*samples, strict=True))
-        arrays = {"projection": projection, "sizes": sizes, "sums": sums, "offsets": offsets.T}
-        tensors = {name: torch.from_numpy(array) for name, array in arrays.items()}
-        head.load_state_dict(tensors | expert.state_dict(prefix="expert."))
+        head.load_state_dict(joined(projection, samples) | expert.state_dict(prefix="expert."))
         return head.to(next(expert.parameters()).device)
 
     def penalty(self) -> Tensor:
@@ -94,14 +116,9 @@ class Mixture(Head):
 
     def log_posteriors(self, lists: Lists) -> NDArray:
         """(lists, size)."""
-        buffers = (self.projection, self.sizes, self.sums, self.offsets)
-        projection, sizes, sums, offsets = (x.cpu().numpy() for x in buffers)
-        points = lists.inputs @ projection[:-1] + projection[-1]
-        joint = np.log(sizes) + self.gates.log_predictive(sums, points)
-        by_sample = np.split(joint, np.cumsum(self.counts)[:-1], 1)
-        shares = np.concatenate([log_softmax(part, 1) for part in by_sample], 1)
-        posteriors = log_softmax(lists.under(offsets), 2)
-        return logsumexp(shares.T[..., None] + posteriors, 0) - np.log(len(self.counts))
+        buffers = (self.projection, self.sizes, self.sums)
+        shares = log_shares(self.gates, buffers, self.counts, lists.inputs)
+        return averaged(shares.T, torch.from_numpy(lists.under(self.offsets.cpu().numpy()))).numpy()
 
     def _drawn(self, evidence: Evidence) -> Drawn:
         key = (*self.basis.models, self.lists, flat_weights(self.expert).tobytes())

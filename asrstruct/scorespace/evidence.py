@@ -66,7 +66,8 @@ class Evidence:
     With ``taps``, work on frames is done for each utterance apart, and recorded there. ``shared``
     is for heads that would otherwise repeat each other's work on this batch. ``groups`` are
     those of cross-fitted training utterances. The space counts the first model's frames, of which
-    ``stretch`` stand for one of the lattice that it was made from.
+    ``stretch`` stand for one of the lattice that it was made from. Without ``half_precision``,
+    nothing is rounded to be kept.
     """
 
     space: HypothesisSpace
@@ -79,6 +80,7 @@ class Evidence:
     taps: list[Tap] | None = None
     groups: Sequence[str] = ()
     stretch: int = 1
+    half_precision: bool = True
     shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:
@@ -87,6 +89,10 @@ class Evidence:
         if key not in self.known:
             self.known[key] = compute()
         return self.known[key]
+
+    def compact(self, values: Tensor) -> Tensor:
+        """Large ``values``, in the precision that they are remembered in."""
+        return values.half() if self.half_precision and values.dtype != torch.float64 else values
 
     def with_history(self, length: int) -> Evidence:
         """The same segments, in a lattice whose steps each know ``length`` words before them."""
@@ -172,11 +178,10 @@ class Evidence:
         ``columns`` gives that from a state's place in ``hmms``, and from its pdf in the context.
         """
 
-        def compact() -> Tensor:
-            emissions = self.emissions(model).detach().clamp(min=_LOWEST_KEPT)
-            return emissions if emissions.dtype == torch.float64 else emissions.half()
+        def compute() -> Tensor:
+            return self.compact(self.emissions(model).detach().clamp(min=_LOWEST_KEPT))
 
-        emissions = self.remember(model, "emissions", compact).to(values.dtype)
+        emissions = self.remember(model, "emissions", compute).to(values.dtype)
         space, hmms, states = self._in_context(model)
         return space.state_sums(values, columns(states, hmms.pdfs), emissions, hmms)
 

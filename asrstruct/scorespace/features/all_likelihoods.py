@@ -46,7 +46,7 @@ class AllLikelihoods(Feature):
         per_frame = (ratios / durations).clamp(min=_WORST_PER_FRAME)
         vectors = (self.sharpness * per_frame).exp() if self.bounded else per_frame * durations
         # Single frames are silence, which would collect these weights once for every frame.
-        return (vectors * (durations > evidence.stretch)).half()
+        return evidence.compact(vectors * (durations > evidence.stretch))
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         terms = []

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import embedding, gelu, layer_norm, pad
+from torch.utils.checkpoint import checkpoint
 
 from asrstruct.acoustic.model import AcousticModel, by_utterance_model
 from asrstruct.errors import InputError
@@ -20,6 +21,7 @@ from asrstruct.scorespace.sketch import fixed_normal
 
 _LAYER = "hidden"
 _NUMBERS = 8  # that describe a segment, beside its frames and its word
+_AT_ONCE = 1 << 15  # segments, where all are scored
 _normal = lru_cache(maxsize=16)(fixed_normal)
 
 
@@ -45,7 +47,7 @@ def _frames(name: str, evidence: Evidence) -> Tensor:
         frames = by_utterance_model(
             of_model, models, evidence.features[name], evidence.space.lengths
         )
-        return frames if frames.dtype == torch.float64 else frames.half()
+        return evidence.compact(frames)
 
     return evidence.remember(name, "normalised frames", compute)
 
@@ -84,13 +86,14 @@ def _spelled(table: Tensor, own: Tensor, units: Tensor, basis: Basis) -> Tensor:
 
 
 def _numbers(basis: Basis, evidence: Evidence) -> Tensor:
-    """(segments, ``_NUMBERS``): a one, the timing, and how well the base HMM fits."""
+    """(*segments, ``_NUMBERS``): a one, the timing, and how well the base HMM fits."""
     own, durations = timing(basis, evidence), evidence.space.segments.extent + 1
     misfit = -basis.rules[basis.base].scale * evidence.likelihoods(basis.base)
     misfit = misfit.clamp(0, 1e4)
     rate = basis.models[basis.base].front_end.frame_rate
     fits = (misfit.log1p() - 1, (misfit * (0.1 * rate) / durations).log1p())
-    return torch.stack([torch.ones_like(misfit), *own, own.stretch.abs() - 1, *fits], 1)
+    numbers = (torch.ones_like(misfit), *own, own.stretch.abs() - 1, *fits)
+    return torch.stack(torch.broadcast_tensors(*numbers), -1)
 
 
 @dataclass(frozen=True)
@@ -142,20 +145,39 @@ class SegmentNetwork(Feature):
             name: weights[name] + scale * _normal(name, shape).to(output)
             for name, (shape, scale) in self._layers(basis).items()
         }
-        spoken = (segments.unit != basis.num_units - 1).nonzero()[:, 0]
-        utterance, start, extent = spans = torch.stack(segments[:3])[:, spoken]
-        opens = spans.diff(dim=1, prepend=spans[:, :1] - 1).any(0)
-        rows, (units, columns) = opens.cumsum(0) - 1, evidence.used_units
-
         frames = _frames(source, heard_by).to(output) @ inner["frames"]
         frames = frames.unflatten(2, (self.parts, self.projection))
-        heard = part_means(frames, utterance[opens], start[opens], extent[opens] + 1).flatten(1)
+        (units, columns), numbers = evidence.used_units, _numbers(basis, evidence)
         said = _spelled(inner["symbols"], weights["own"], units, basis).flatten(1)
         on_heard, on_said, on_both = inner["on_parts"]
-        hidden = (
-            _numbers(basis, evidence)[spoken] @ inner["on_numbers"]
-            + embedding(rows, heard @ on_heard)
-            + embedding(columns[spoken], said @ on_said)
-            + (embedding(rows, heard) * embedding(columns[spoken], said)) @ on_both
-        )
-        return output.new_zeros(len(segments.unit)).index_copy(0, spoken, gelu(hidden) @ output)
+        from_said, is_spoken = said @ on_said, segments.unit != basis.num_units - 1
+
+        def outputs(numbers: Tensor, heard: Tensor, rows: Tensor, columns: Tensor) -> Tensor:
+            hidden = (
+                numbers @ inner["on_numbers"]
+                + embedding(rows, heard @ on_heard)
+                + embedding(columns, from_said)
+                + (embedding(rows, heard) * embedding(columns, said)) @ on_both
+            )
+            return gelu(hidden) @ output
+
+        if segments.start.ndim == 1:
+            spoken = is_spoken.nonzero()[:, 0]
+            utterance, start, extent = spans = torch.stack(segments[:3])[:, spoken]
+            opens = spans.diff(dim=1, prepend=spans[:, :1] - 1).any(0)
+            heard = part_means(frames, utterance[opens], start[opens], extent[opens] + 1).flatten(1)
+            found = outputs(numbers[spoken], heard, opens.cumsum(0) - 1, columns[spoken])
+            return output.new_zeros(len(is_spoken)).index_copy(0, spoken, found)
+
+        # The hidden layer of all segments would be large, so the backward pass computes it again.
+        utterance, start, extent = (x.flatten() for x in torch.broadcast_tensors(*segments[:3]))
+        durations = torch.minimum(extent + 1, frames.shape[1] - start)
+        heard = part_means(frames, utterance, start, durations).flatten(1)
+        step, found = max(_AT_ONCE // len(units), 1), output.new_zeros(len(heard), len(units))
+        rows = torch.arange(step, device=units.device)[:, None]
+        again = len(heard) > step and torch.is_grad_enabled()
+        run = partial(checkpoint, outputs, use_reentrant=False) if again else outputs
+        pieces = zip(numbers.flatten(0, 2).split(step), heard.split(step), strict=True)
+        for index, piece in enumerate(pieces):
+            found[index * step : (index + 1) * step] = run(*piece, rows[: len(piece[0])], columns)
+        return found.view(numbers.shape[:-1]) * is_spoken
