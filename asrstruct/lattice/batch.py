@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -18,6 +18,27 @@ from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.paths import LatticePath, path_along
 from asrstruct.semiring import LogSemiring, Semiring, TropicalSemiring
 from asrstruct.semiring.base import checked_semiring
+
+
+def joined_dag(
+    graphs: Sequence[tuple[NDArray, NDArray, int]], device: torch.device | str
+) -> tuple[Dag, NDArray]:
+    """Graphs as one ``Dag``, and the place of each of its arcs among all theirs.
+
+    A graph is its sources, targets and number of nodes. It starts at node 0, which reaches every
+    arc, and ends at its last node. Each arc comes after those that lead to its source.
+    """
+    depth = np.concatenate([depths(tails, heads, 0, nodes) for tails, heads, nodes in graphs])
+    bounds = np.cumsum([0, *(nodes for _, _, nodes in graphs)])
+    numbers = np.empty(len(depth), np.int64)
+    numbers[np.argsort(depth, kind="stable")] = np.arange(len(depth))
+    shifted = [np.stack(graph[:2]) + first for graph, first in zip(graphs, bounds, strict=False)]
+    sources, targets = np.concatenate(shifted, 1)
+    order = np.argsort(numbers[targets], kind="stable")
+    nodes = (sources[order], targets[order], bounds[:-1], bounds[1:] - 1)
+    tails, heads, starts, finals = (torch.as_tensor(numbers[x], device=device) for x in nodes)
+    levels = torch.as_tensor(np.bincount(depth[targets]).cumsum())
+    return Dag(tails, heads, levels, starts, finals, len(depth)), order
 
 
 class LatticeBatch:
@@ -51,23 +72,9 @@ class LatticeBatch:
         scales = [(x.acoustic_scale, x.graph_scale, x.word_penalty) for x in self.lattices]
         self._scales = tensor(np.array(scales, np.float64))
 
-        depth = np.concatenate(
-            [depths(x.sources, x.targets, 0, x.num_nodes) for x in self.lattices]
-        )
-        bounds = np.cumsum([0, *(lattice.num_nodes for lattice in self.lattices)])
-        numbers = np.empty(len(depth), np.int64)
-        numbers[np.argsort(depth, kind="stable")] = np.arange(len(depth))
-        sources, targets = (joined(name) + bounds[utterances] for name in ("sources", "targets"))
-        order = np.argsort(numbers[targets], kind="stable")
+        graphs = [(x.sources, x.targets, x.num_nodes) for x in self.lattices]
+        self._dag, order = joined_dag(graphs, device)
         self._order, self._places = tensor(order), tensor(np.argsort(order))
-        self._dag = Dag(
-            tensor(numbers[sources[order]]),
-            tensor(numbers[targets[order]]),
-            torch.as_tensor(np.bincount(depth[targets]).cumsum()),
-            tensor(numbers[bounds[:-1]]),
-            tensor(numbers[bounds[1:] - 1]),
-            len(depth),
-        )
 
     def __len__(self) -> int:
         return len(self.lattices)
