@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -103,7 +104,8 @@ def _chapter(folder: Path, problems: list[str]) -> list[Utterance]:
         return []
     lines = validation.read_or_report(lambda path: [*read_lines(path)], text, problems)
     for number, line in lines or ():
-        (key, *words), origin = line.split(), f"{text}:{number}"
+        # Equal words share their memory, here and in every worker.
+        (key, *words), origin = map(sys.intern, line.split()), f"{text}:{number}"
         if key in found:
             problems.append(f"{origin}: duplicate id '{key}'")
         elif key not in audio:

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import itertools
+import json
 import logging
-import os
 import shlex
+import shutil
+import stat
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, replace
@@ -96,7 +99,8 @@ class FeatureStore:
         changes in ``also``, which have the same sample rate, are filled from the same reading.
         ``as_new_speech`` reads it as a recogniser does, and gives silent audio no frames.
         """
-        count, prints = len(utterances), [fingerprint(u.audio) for u in utterances]
+        count, sources = len(utterances), [u.audio for u in utterances]
+        prints = [*map(fingerprint, sources)]
         shards = cut(range(count), [1] * count, _SHARD_UTTERANCES, _MOST_SHARDS)
 
         def inputs_of(change: Change | None) -> list[object]:
@@ -118,7 +122,7 @@ class FeatureStore:
             files = {key: root / key / f"{number}.features" for key in others}
             found: dict[str, list[Tensor]] = {k: [] for k in others if not files[k].exists()}
             for row in rows:
-                source, rate = utterances[row].audio, config.sample_rate
+                source, rate = sources[row], config.sample_rate
                 samples = (
                     read_input(reader, source, rate)
                     if as_new_speech
@@ -137,7 +141,8 @@ class FeatureStore:
         try:
             return cls(cache, config, inputs, shards, frames, make)
         except InputError as error:
-            raise InputError(_unreadable(utterances) or error.problems) from None
+            problems = _unreadable(root, utterances, shards, make)
+            raise InputError(problems or error.problems) from None
 
     @classmethod
     def of_stores(
@@ -239,14 +244,26 @@ def _write(
         write_text(path.with_name(f"{number}.backoffs"), "\n".join(backoffs))
 
 
-def _unreadable(utterances: Sequence[Utterance]) -> list[str]:
-    reader, problems = AudioReader(), []
-    for utterance in utterances:
-        try:
-            reader.read(utterance.audio)
-        except InputError as error:
-            problems.append(f"{utterance.audio_origin or utterance.id}: {error}")
-    return list(dict.fromkeys(problems))
+def _unreadable(
+    cache: Path, utterances: Sequence[Utterance], shards: Sequence[Sequence[int]], make: MakeFiles
+) -> list[str]:
+    entries = [(u.audio_origin or u.id, u.audio) for u in utterances]
+
+    def check(number: int, path: Path) -> None:
+        reader, problems = AudioReader(), []
+        for origin, source in (entries[row] for row in shards[number]):
+            try:
+                reader.read(source)
+            except InputError as error:
+                problems.append(f"{origin}: {error}")
+        path.write_text(json.dumps(problems))
+
+    folder = cache / f".{uuid.uuid4().hex}.unreadable"
+    try:
+        make(files := [folder / f"{number}.json" for number in range(len(shards))], check)
+        return list(dict.fromkeys(x for file in files for x in json.loads(file.read_text())))
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def fingerprint(source: AudioSource) -> tuple[object, ...]:
@@ -265,8 +282,8 @@ def fingerprint(source: AudioSource) -> tuple[object, ...]:
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
-    # Unlike Path.is_file, this does not raise for a word that is too long to be a file name.
-    if not os.path.isfile(path):  # noqa: PTH113
+    try:
+        status = path.stat()
+    except (OSError, ValueError):  # as for a word that is too long to be a file name
         return None
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
+    return (status.st_size, status.st_mtime_ns) if stat.S_ISREG(status.st_mode) else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -51,6 +52,10 @@ class Transcript:
     words: tuple[str, ...]
     speaker: str | None
     origin: str
+
+    def __post_init__(self) -> None:
+        # A large corpus says each word many times, and every worker gets a copy of its text.
+        object.__setattr__(self, "words", tuple(map(sys.intern, self.words)))
 
 
 @dataclass(frozen=True)
