@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,10 +16,9 @@ from torch import distributed
 from asrstruct.errors import InputError
 
 LOOPBACK = "127.0.0.1"
-# The others wait for as long as the first works alone, as in a chain of Gibbs sweeps.
-_PATIENCE = timedelta(days=30)
 _ARRIVAL = timedelta(minutes=15)
 _LOST = ("Connection closed by peer", "Connection reset by peer", "Broken pipe", "Socket closed")
+_HUNG = ("Timed out", "timeout caused pair closure")
 
 
 @dataclass(frozen=True)
@@ -74,15 +74,22 @@ def meeting_point(rank_info: RankInfo) -> distributed.Store:
 
 @contextmanager
 def process_group(
-    rank_info: RankInfo, device: torch.device, store: distributed.Store | None = None
+    rank_info: RankInfo, device: torch.device, minutes: float, store: distributed.Store | None
 ) -> Iterator[None]:
-    """Gloo carries messages, and NCCL a GPU's gradients. A rank that is lost is an error."""
+    """Gloo carries messages, and NCCL a GPU's gradients.
+
+    It is an error if a rank is lost, or keeps another waiting for so many ``minutes``.
+    """
+    timeout = timedelta(minutes=minutes)
     backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
     try:
         if store is None and rank_info.address is not None:
             store = meeting_point(rank_info)
+        if store is not None:
+            store.set(f"arrived {rank_info.rank}", "yes")
+            store.wait([f"arrived {rank}" for rank in range(rank_info.size)], _ARRIVAL)
         distributed.init_process_group(
-            backend, timeout=_PATIENCE, world_size=rank_info.size, rank=rank_info.rank, store=store
+            backend, timeout=timeout, world_size=rank_info.size, rank=rank_info.rank, store=store
         )
     except RuntimeError as error:
         cause = str(error).splitlines()[0]
@@ -90,6 +97,11 @@ def process_group(
     try:
         yield
     except RuntimeError as error:
+        if any(sign in str(error) for sign in _HUNG):
+            raise InputError(
+                f"rank {rank_info.rank} stops, as another has not answered for {minutes:g} minutes "
+                "(cluster.timeout_minutes); the same command resumes the run"
+            ) from None
         if not any(sign in str(error) for sign in _LOST):
             raise
         raise InputError(
@@ -104,6 +116,46 @@ def broadcast(order: Callable[[], object] | None = None) -> Callable[[], object]
     box = [order]
     distributed.broadcast_object_list(box, 0, device=torch.device("cpu"))
     return box[0]
+
+
+def _keep_waiting() -> None:
+    """The order that has no work in it."""
+
+
+class Orders:
+    """The first rank's line to the others.
+
+    They may wait for days while it works alone, so a thread tells them every so many ``seconds``
+    that it still lives. Whoever gives them work holds ``engaged`` until that is done, since they
+    do not listen meanwhile.
+    """
+
+    def __init__(self, seconds: float) -> None:
+        self.engaged, self._over = threading.RLock(), threading.Event()
+        self._failure: RuntimeError | None = None
+        self._thread = threading.Thread(target=self._reassure, args=(seconds,), daemon=True)
+        self._thread.start()
+
+    def _reassure(self, seconds: float) -> None:
+        while self._failure is None and not self._over.wait(seconds):
+            with self.engaged:
+                try:
+                    if not self._over.is_set():
+                        broadcast(_keep_waiting)
+                except RuntimeError as error:
+                    self._failure = error
+
+    def send(self, order: Callable[[], object] | None) -> None:
+        with self.engaged:
+            if order is None:
+                self._over.set()
+            if self._failure is not None:
+                raise self._failure
+            broadcast(order)
+
+    def close(self) -> None:
+        self._over.set()
+        self._thread.join()
 
 
 def all_gather(value: Any, size: int) -> list[Any]:

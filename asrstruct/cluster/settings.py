@@ -17,6 +17,7 @@ class JobSettings:
     count: int
     min_seconds: float
     parameters: dict[str, Any] = field(default_factory=dict)
+    gpu_parameters: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.executor not in ("slurm", "local"):
@@ -36,9 +37,12 @@ class ClusterSettings:
     min_seconds: float = 0.0
     checkpoint_seconds: float = 60.0
     jobs: JobSettings | None = None
+    timeout_minutes: float = 30.0
 
     def __post_init__(self) -> None:
         if self.devices < 1 or (self.workers is not None and self.workers < 1):
             raise InputError("cluster: devices and workers must be positive")
         if min(self.min_seconds, self.checkpoint_seconds) < 0:
             raise InputError("cluster: min_seconds and checkpoint_seconds cannot be negative")
+        if not 0 < self.timeout_minutes < 1e6:
+            raise InputError("cluster.timeout_minutes must be positive, and below a million")

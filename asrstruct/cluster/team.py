@@ -9,24 +9,27 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 import torch
 
 from asrstruct.cluster import ranks
+from asrstruct.cluster.allocation import default_workers, gpu_workers
 from asrstruct.cluster.cpu_time import collect_receipts, hand_over, take_over
 from asrstruct.cluster.lifeline import SPAWN, hold
 from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.settings import ClusterSettings
 from asrstruct.cluster.shards import Shards, run_shards, using_threads
-from asrstruct.cluster.task_files import task_file, unpack
+from asrstruct.cluster.task_files import Task, task_file, unpack
 from asrstruct.cluster.workers import LocalPool, jobs_on
 from asrstruct.errors import InputError
 
 _logger = logging.getLogger(__name__)
-_MOST_WORKERS = {"cpu": 8, "cuda": 4}  # by default; each holds its own copy of the models
 # A helper is taken for hung after so many seconds, or so many times what a shard takes here.
 _LEAST_WAIT, _SLOWEST = 60.0, 5
+_GRACE_SECONDS = 5.0
+_SIGNS_OF_LIFE = 10  # from the first rank, in the time that the others wait for one
 
 
 class Team:
@@ -35,13 +38,16 @@ class Team:
     def __init__(
         self, settings: ClusterSettings, rank_info: RankInfo, gpu: int | None, logs: Path = Path()
     ) -> None:
-        self.settings, self.rank_info, self._gpu, self._logs = settings, rank_info, gpu, logs
-        cores, most = torch.get_num_threads(), _MOST_WORKERS["cpu" if gpu is None else "cuda"]
-        workers = settings.workers or min(cores, most)
-        self._threads, self._has_workers = max(cores // workers, 1), workers > 1
+        self.settings, self.rank_info, self._logs = settings, rank_info, logs
+        workers = on_gpu = settings.workers or default_workers(rank_info.local_size)
+        if gpu is not None and not settings.workers:
+            on_gpu = min(workers, gpu_workers(gpu))
+        # Rounding follows the threads, so they must not depend on what memory happens to be free.
+        self._threads = max(torch.get_num_threads() // workers, 1) if settings.workers else 1
+        self._has_workers = workers > 1
         self._packing = 0.0  # the seconds that the last task file took
-        self._pool = LocalPool(workers - 1, gpu)
-        self._commands = rank_info.size > 1 and not rank_info.rank
+        self._pools = LocalPool(on_gpu - 1, gpu), LocalPool(workers - on_gpu, None)
+        self._orders: ranks.Orders | None = None  # the first rank's, while the others await them
 
     def __reduce__(self) -> tuple[Callable[[], Team], tuple[()]]:
         return own_team, ()
@@ -82,29 +88,40 @@ class Team:
         if sent is not None:
             _logger.debug("others made %d of %d shards", missing - made, missing)
 
-    def _calls(self, stack: ExitStack, shards: int) -> list[tuple[float, Callable[[Path], object]]]:
+    def _call_workers(self, most: int, task: Task) -> None:
+        for pool in self._pools[: 1 if task.uses_gpu else 2]:
+            most -= pool.call(task.path, most)
+
+    def _calls(self, stack: ExitStack, shards: int) -> list[tuple[float, Callable[[Task], object]]]:
         """The kinds of help, each after the seconds of work that it is worth."""
-        calls: list[tuple[float, Callable[[Path], object]]] = []
+        calls: list[tuple[float, Callable[[Task], object]]] = []
+        share = -(-shards // self.rank_info.size) - 1  # of a rank's workers
+
+        def call_ranks(task: Task) -> None:
+            assert self._orders is not None
+            stack.enter_context(self._orders.engaged)
+            self._orders.send(partial(_help, share, task))
+
         if self._has_workers:
-            calls.append((self.settings.min_seconds, self._pool.call))
-        if self._commands:
-            calls.append((self.settings.min_seconds, lambda p: ranks.broadcast(partial(_help, p))))
+            calls.append((self.settings.min_seconds, partial(self._call_workers, share)))
+        if self._orders is not None:
+            calls.append((self.settings.min_seconds, call_ranks))
         if (jobs := self.settings.jobs) is not None and not self.rank_info.rank:
-            rest = (jobs, shards - 1, self._logs, self._threads, self._gpu is not None)
+            rest = (jobs, shards - 1, self._logs, self._threads)
             calls.append((jobs.min_seconds, lambda p: stack.enter_context(jobs_on(p, *rest))))
         return sorted(calls, key=lambda call: call[0])
 
     def together(self, task: Callable[[], object], folder: Path) -> None:
         """Run the task here, and a copy on every other rank. ``folder`` is one that all can see."""
-        if not self._commands:
+        if (orders := self._orders) is None:
             task()
             return
-        with task_file(folder, task) as sent:
-            ranks.broadcast(partial(_take_part, sent))
-            self._commands = False
+        with task_file(folder, task) as sent, orders.engaged:
+            orders.send(partial(_take_part, sent.path))
+            self._orders = None
             task()
             take_over(sum(ranks.all_gather(0.0, self.rank_info.size)))
-            self._commands = True
+            self._orders = orders
 
 
 _teams = [Team(ClusterSettings(), RankInfo(), None)]
@@ -115,12 +132,14 @@ def own_team() -> Team:
     return _teams[-1]
 
 
-def _help(sent: Path) -> None:
-    own_team()._pool.call(sent)
+def _help(workers: int, task: Task) -> None:
+    own_team()._call_workers(workers, task)
     try:
-        run_shards(sent)
+        run_shards(task.path)
     except (InputError, OSError):
         _logger.debug("a shard is left to the first rank, which reports what is wrong with it")
+        while task.path.exists():  # The first gives no sign of life until the shards are made.
+            time.sleep(1)
 
 
 def _take_part(sent: Path) -> None:
@@ -148,12 +167,18 @@ def _joined(
         torch.cuda.set_device(gpu)
     with ExitStack() as stack:
         if rank_info.size > 1:
-            stack.enter_context(ranks.process_group(rank_info, device, store))
+            minutes = settings.timeout_minutes
+            stack.enter_context(ranks.process_group(rank_info, device, minutes, store))
         _teams.append(team := Team(settings, rank_info, gpu, logs))
-        stack.callback(lambda: _teams.pop()._pool.close())
+        stack.callback(_teams.pop)
+        for pool in team._pools:
+            stack.callback(pool.close)
+        if rank_info.size > 1 and not rank_info.rank:
+            team._orders = ranks.Orders(60 * minutes / _SIGNS_OF_LIFE)
+            stack.callback(team._orders.close)
         yield team
-        if team._commands:
-            ranks.broadcast(None)
+        if team._orders is not None:
+            team._orders.send(None)
 
 
 def serve(settings: ClusterSettings, rank_info: RankInfo, device: torch.device) -> None:
@@ -178,6 +203,13 @@ def _serve_locally(
         serve(settings, *rest)  # type: ignore[arg-type]
     except (InputError, OSError) as error:
         raise SystemExit(f"error: {error}") from None
+
+
+def _wait_for(rank: BaseProcess, failure: type[BaseException] | None, *_: object) -> None:
+    """After a failure it may be hung, and so is not waited for long."""
+    rank.join(None if failure is None else _GRACE_SECONDS)
+    rank.kill()
+    rank.join()
 
 
 def check_devices(settings: ClusterSettings, rank_info: RankInfo, device: torch.device) -> None:
@@ -208,7 +240,7 @@ def lead(
                 arguments = (pipe[0], threads, settings, other, device)
                 process = SPAWN.Process(target=_serve_locally, args=arguments)
                 process.start()
-                stack.callback(process.join)
+                stack.push(partial(_wait_for, process))
             stack.enter_context(using_threads(threads))
         team = stack.enter_context(_joined(settings, rank_info, device, logs, store))
         if store is not None:

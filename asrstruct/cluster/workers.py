@@ -21,6 +21,7 @@ from asrstruct.cluster.cpu_time import ending_helpers
 from asrstruct.cluster.lifeline import SPAWN, hold
 from asrstruct.cluster.settings import JobSettings
 from asrstruct.cluster.shards import run_shards
+from asrstruct.cluster.task_files import Task
 from asrstruct.errors import InputError
 
 _logger = logging.getLogger(__name__)
@@ -34,20 +35,21 @@ def _start_worker(lifeline: Connection, gpu: int | None) -> None:
 
 
 class LocalPool:
-    """``count`` processes, started at the first call, which take some seconds to be of use."""
+    """Up to ``count`` processes, started as they are called, which take seconds to be of use."""
 
     def __init__(self, count: int, gpu: int | None) -> None:
         self._count, self._gpu = count, gpu
         self._pool: ProcessPoolExecutor | None = None
         self._pipe: tuple[Connection, ...] = ()
 
-    def call(self, task_file: Path) -> None:
-        if self._count and self._pool is None:
+    def call(self, task_file: Path, most: int) -> int:
+        """Set at most so many to work, and give their number."""
+        if (called := min(self._count, most)) and self._pool is None:
             self._pipe = SPAWN.Pipe(duplex=False)
             arguments = (self._pipe[0], self._gpu)
             self._pool = ProcessPoolExecutor(self._count, SPAWN, _start_worker, arguments)
         try:
-            for _ in range(self._count):
+            for _ in range(called):
                 assert self._pool is not None
                 self._pool.submit(run_shards, task_file).add_done_callback(self._report)
         except BrokenProcessPool:
@@ -56,6 +58,7 @@ class LocalPool:
             _logger.warning(
                 "A worker was killed, perhaps for lack of memory; going on with %d", self._count + 1
             )
+        return called
 
     @staticmethod
     def _report(future: Future[int]) -> None:
@@ -86,18 +89,20 @@ def _outside_any_job() -> Iterator[None]:
 
 @contextmanager
 def jobs_on(
-    task_file: Path, settings: JobSettings, most: int, logs: Path, threads: int, gpu: bool
+    task: Task, settings: JobSettings, most: int, logs: Path, threads: int
 ) -> Iterator[None]:
     """At most ``most`` jobs work on the task file's shards, until the block ends."""
     import submitit
 
     logging.getLogger("submitit").setLevel(logging.ERROR)
     executor = submitit.AutoExecutor(logs, settings.executor)
-    resources = {"name": "asrstruct-shards", "cpus_per_task": threads, "gpus_per_node": int(gpu)}
+    resources = {"name": "asrstruct-shards", "cpus_per_task": threads, **settings.parameters}
+    if task.uses_gpu:
+        resources = {"gpus_per_node": 1, **resources, **settings.gpu_parameters}
     try:
-        executor.update_parameters(**(resources | settings.parameters))
+        executor.update_parameters(**resources)
         with _outside_any_job():
-            jobs = executor.map_array(run_shards, [task_file] * min(settings.count, most))
+            jobs = executor.map_array(run_shards, [task.path] * min(settings.count, most))
     except (NameError, ValueError, AssertionError, submitit.core.utils.FailedJobError) as error:
         cause = str(error).strip().splitlines()[0]
         raise InputError(f"cluster.jobs: the jobs cannot be submitted: {cause}") from None

@@ -10,3 +10,4 @@ jobs:
   parameters:  # of submitit's AutoExecutor, such as slurm_partition and slurm_account
     timeout_min: 240
     mem_gb: 8
+  gpu_parameters: {}  # further ones, for the steps that use a GPU; only those ask for one

@@ -1,7 +1,10 @@
 import os
+import sys
 import time
 from functools import partial
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from filelock import FileLock
@@ -9,7 +12,7 @@ from filelock import FileLock
 from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.settings import ClusterSettings, JobSettings
 from asrstruct.cluster.shards import Shards, run_shards
-from asrstruct.cluster.task_files import task_file
+from asrstruct.cluster.task_files import task_file, unpack
 from asrstruct.cluster.team import lead
 from asrstruct.errors import InputError
 from asrstruct.io.sharding import cut
@@ -60,9 +63,9 @@ def test_a_helper_leaves_what_is_made_or_claimed_and_stops_when_the_parcel_is_go
     files[0].write_text("earlier")
     shards = Shards(files, lambda number, path: path.write_text("new"), 1)
     with task_file(tmp_path, shards) as sent, FileLock(tmp_path / ".b.lock"):
-        assert run_shards(sent) == 1
+        assert run_shards(sent.path) == 1
     assert [file.exists() and file.read_text() for file in files] == ["earlier", False, "new"]
-    assert run_shards(sent) == 0
+    assert run_shards(sent.path) == 0
 
 
 def test_cuts_keep_every_item_once_and_in_order():
@@ -88,3 +91,22 @@ def test_the_caller_makes_a_shard_that_a_hung_helper_holds(tmp_path, monkeypatch
     with lead(ClusterSettings(), RankInfo(), CPU, tmp_path) as team, FileLock(tmp_path / ".b.lock"):
         team.make([tmp_path / "a", tmp_path / "b"], lambda _, path: path.write_text("made"))
         assert (tmp_path / "b").read_text() == "made"
+
+
+@pytest.mark.parametrize("is_mapped", [False, True])
+def test_a_task_files_arrays_arrive_whole_and_are_copies(tmp_path, monkeypatch, is_mapped):
+    if is_mapped:
+        monkeypatch.setattr("asrstruct.cluster.task_files._MAPPED_BYTES", 0)
+    table, pdfs = np.arange(6.0).reshape(2, 3), torch.arange(100_000)
+    arrays = [table, table, table.T, table[:0], np.array(3), np.array([None]), np.ones(3, "i1,f4")]
+    tensors = [pdfs, pdfs[5:9].int(), pdfs[:6].clone()[::2], torch.ones(2).bfloat16()]
+    with task_file(tmp_path, (arrays, tensors)) as sent:
+        found, tensors_found = unpack(sent.path)
+        np.testing.assert_equal(found, arrays)
+        torch.testing.assert_close(tensors_found, tensors)
+        assert found[0] is found[1] and sent.path.stat().st_size < pdfs.nbytes / 10
+        found[0][0] = tensors_found[0][0] = 7
+        assert unpack(sent.path)[0][0][0, 0] == unpack(sent.path)[1][0][0] == 0
+        if sys.platform == "linux":
+            assert (str(tmp_path) in Path("/proc/self/maps").read_text()) == is_mapped
+    assert not [*tmp_path.iterdir()]
