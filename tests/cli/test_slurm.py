@@ -1,12 +1,14 @@
-"""Runs under a real Slurm of one node, which these tests start on the loopback address."""
+"""Runs under a real Slurm of two nodes, which these tests start on the loopback address."""
 
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -15,17 +17,20 @@ from toys import write_tone_folder
 
 pytestmark = pytest.mark.slurm
 SCRIPT = Path(__file__).parents[2] / "scripts/slurm_train.sbatch"
+HOST = socket.gethostname().partition(".")[0]
+SECOND = f"{HOST}-b"
 CONFIG = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
+SlurmdTimeout=15
+ReturnToService=2
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket={folder}/munge.socket,cred_expire=5
 StateSaveLocation={folder}
-SlurmdSpoolDir={folder}
+SlurmdSpoolDir={folder}/%n
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/%n.pid
 ProctrackType=proctrack/linuxproc
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
@@ -34,9 +39,12 @@ SchedulerParameters=sched_interval=1,batch_sched_delay=0
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 MailProg=/bin/true
-NodeName={host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=200000
-PartitionName=low Nodes=ALL Default=YES PriorityTier=1
-PartitionName=high Nodes=ALL PriorityTier=2
+NodeName=DEFAULT CPUs=2 RealMemory=200000
+NodeName={host} NodeAddr=127.0.0.1 Port={ports[1]}
+NodeName={host}-b NodeAddr=127.0.0.1 Port={ports[2]}
+PartitionName=low Nodes={host} Default=YES PriorityTier=1
+PartitionName=high Nodes={host} PriorityTier=2
+PartitionName=both Nodes=ALL PriorityTier=1
 """
 
 
@@ -54,15 +62,19 @@ def until(condition, seconds=300):
 
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
-    """Runs a command, in the tests' folder, and gives its output."""
+    """Runs a command, in the tests' folder, and gives its output.
+
+    Its ``daemons`` are by name, and ``start(name, *command)`` adds one.
+    """
     if not all(map(shutil.which, ("slurmctld", "slurmd", "munged"))) or os.geteuid():
         pytest.skip("needs Slurm's daemons, munge and root")
-    folder, host = tmp_path_factory.mktemp("slurm"), socket.gethostname().partition(".")[0]
-    ports = [free_port(), free_port()]
-    (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, host=host, ports=ports))
+    folder = tmp_path_factory.mktemp("slurm")
+    ports = [free_port() for _ in range(3)]
+    (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, host=HOST, ports=ports))
     (folder / "munge.key").write_bytes(os.urandom(64))
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     env = os.environ | {"SLURM_CONF": f"{folder}/slurm.conf", "PATH": path}
+    env["GLOO_SOCKET_IFNAME"] = "lo"
     files = [f"--{kind}-file={folder}/munge.{kind}" for kind in ("key", "pid", "seed")]
     munged = ["munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files]
 
@@ -73,19 +85,25 @@ def slurm(tmp_path_factory):
         assert done.returncode == 0, done.stderr
         return done.stdout + done.stderr
 
-    daemons = []
+    def start(name, *command):
+        with (folder / f"{name}.log").open("a") as log:
+            daemons[name] = subprocess.Popen(command, env=env, stdout=log, stderr=log)
+
+    daemons = {}
+    run.daemons, run.start, run.conf = daemons, start, env["SLURM_CONF"]
     try:
-        for command in (munged, ["slurmctld", "-D"], ["slurmd", "-D"]):
-            with (folder / f"{command[0]}.log").open("w") as log:
-                daemons.append(subprocess.Popen(command, env=env, stdout=log, stderr=log))
-            until((folder / "munge.socket").exists, 30)
-        until(lambda: "idle" in run("sinfo"), 60)
+        start("munged", *munged)
+        until((folder / "munge.socket").exists, 30)
+        start("slurmctld", "slurmctld", "-D")
+        for node in (HOST, SECOND):
+            start(node, "slurmd", "-D", "-N", node)
+        until(lambda: run("sinfo", "-h", "-p", "both", "-o", "%t").split() == ["idle"], 60)
         write_tone_folder(folder / "train", 36, 0)
         write_tone_folder(folder / "test", 9, 1)
         yield run
         run("scancel", "--me")
     finally:
-        for daemon in reversed(daemons):
+        for daemon in reversed(daemons.values()):
             daemon.terminate()
             daemon.wait()
 
@@ -113,11 +131,63 @@ def test_the_batch_script_is_preempted_requeued_and_finishes(slurm, tmp_path):
     assert json.loads((tmp_path / "run/results.json").read_text())["systems"]["gmm"]["average"] == 0
 
 
+def kill_node(slurm, node):
+    """Its slurmd, its tasks of this Slurm's jobs, and the slurmstepd above those."""
+    marks = {f"SLURM_CONF={slurm.conf}".encode(), f"SLURMD_NODENAME={node}".encode()}
+    tasks, parents = set(), set()
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            if marks <= {*(process / "environ").read_bytes().split(b"\0")}:
+                tasks.add(int(process.name))
+                parents.add((process / "stat").read_text().rpartition(")")[2].split()[1])
+    steps = [int(p) for p in parents if Path(f"/proc/{p}/comm").read_text() == "slurmstepd\n"]
+    assert steps
+    for pid in (slurm.daemons[node].pid, *steps, *tasks):
+        os.kill(pid, signal.SIGKILL)
+    slurm.daemons[node].wait()
+
+
+def test_a_job_on_two_nodes_loses_one_is_requeued_and_gives_the_same_results(slurm, tmp_path):
+    # Some wrong transcripts leave the head something to learn.
+    said = write_tone_folder(tmp_path / "train", 36, 0)
+    said |= {name: ["up"] * len(said[name]) for name in [*said][::5]}
+    lines = (f"{name} {' '.join(words)}\n" for name, words in said.items())
+    (tmp_path / "train/text").write_text("".join(lines))
+
+    def submit(name):
+        nodes = ["--partition=both", "--ntasks-per-node=1", "--cpus-per-task=1", "--gres=none"]
+        settings = ["training.epochs=60", "cluster.checkpoint_seconds=0", "cluster.min_seconds=0"]
+        settings += ["criterion=cml", "criterion.cml.boost=12", f"corpus.train={tmp_path}/train"]
+        settings += [f"out={tmp_path / name}"]
+        log = f"--output={tmp_path / name}.log"
+        return slurm("sbatch", "--parsable", *nodes, log, SCRIPT, *RUN, *settings).strip()
+
+    def finish(job):
+        until(lambda: not slurm("squeue", "--noheader", "--jobs", job))
+        assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job)
+
+    job = submit("broken")
+    until(lambda: [*tmp_path.glob("broken/cache/.unfinished/*/*.checkpoint")])
+    kill_node(slurm, SECOND)
+    until(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job), 120)
+    slurm.start(SECOND, "slurmd", "-D", "-N", SECOND)
+    finish(job)
+    finish(submit("whole"))
+    text = (tmp_path / "broken.log").read_text()
+    assert text.count("Running on 2 ranks") == 2 and "gmm+cml: resuming after step" in text
+    runs = [tmp_path / "broken", tmp_path / "whole"]
+    broken, whole = (json.loads((run / "results.json").read_text()) for run in runs)
+    assert broken["systems"] == whole["systems"]
+    assert len({*whole["systems"]["gmm+cml"]["loss_by_epoch"]}) > 50
+    for file in ("cache/gmm-*/model.safetensors", "hyp/gmm+cml/test.txt"):
+        assert len({next(run.glob(file)).read_bytes() for run in runs}) == 1
+
+
 def test_a_job_array_makes_shards(slurm, tmp_path):
     """The caller holds one of the node's two CPUs, so a job that asked for both would wait."""
     code = f"""
 import os, pathlib, time, torch
-from asrstruct.cluster.ranks import Place
+from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.settings import ClusterSettings, JobSettings
 from asrstruct.cluster.team import lead
 
@@ -128,7 +198,7 @@ def write(number, path):
         time.sleep(0.1)
 
 jobs = JobSettings("slurm", 4, 0.0, {{"timeout_min": 5, "mem_gb": 1, "cpus_per_task": 1}})
-with lead(ClusterSettings(jobs=jobs), Place(), torch.device("cpu"), folder / "logs") as team:
+with lead(ClusterSettings(jobs=jobs), RankInfo(), torch.device("cpu"), folder / "logs") as team:
     team.make([folder / str(number) for number in range(4)], write)
 """
     slurm("srun", "--time=4", sys.executable, "-c", code)
