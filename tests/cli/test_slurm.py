@@ -1,4 +1,4 @@
-"""Runs under a real Slurm of two nodes, which these tests start on the loopback address."""
+"""Runs under a real Slurm of three nodes, which these tests start on the loopback address."""
 
 import json
 import os
@@ -18,12 +18,12 @@ from toys import write_tone_folder
 pytestmark = pytest.mark.slurm
 SCRIPT = Path(__file__).parents[2] / "scripts/slurm_train.sbatch"
 HOST = socket.gethostname().partition(".")[0]
-SECOND = f"{HOST}-b"
+NODES = [HOST, f"{HOST}-b", f"{HOST}-c"]
 CONFIG = """
 ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
-SlurmdTimeout=15
+SlurmdTimeout=20
 ReturnToService=2
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 AuthInfo=socket={folder}/munge.socket,cred_expire=5
@@ -42,9 +42,10 @@ MailProg=/bin/true
 NodeName=DEFAULT CPUs=2 RealMemory=200000
 NodeName={host} NodeAddr=127.0.0.1 Port={ports[1]}
 NodeName={host}-b NodeAddr=127.0.0.1 Port={ports[2]}
+NodeName={host}-c NodeAddr=127.0.0.1 Port={ports[3]} Weight=2
 PartitionName=low Nodes={host} Default=YES PriorityTier=1
 PartitionName=high Nodes={host} PriorityTier=2
-PartitionName=both Nodes=ALL PriorityTier=1
+PartitionName=all Nodes=ALL PriorityTier=1
 """
 
 
@@ -62,14 +63,11 @@ def until(condition, seconds=300):
 
 @pytest.fixture(scope="module")
 def slurm(tmp_path_factory):
-    """Runs a command, in the tests' folder, and gives its output.
-
-    Its ``daemons`` are by name, and ``start(name, *command)`` adds one.
-    """
+    """Runs a command, in the tests' folder, and gives its output. Its ``daemons`` are by name."""
     if not all(map(shutil.which, ("slurmctld", "slurmd", "munged"))) or os.geteuid():
         pytest.skip("needs Slurm's daemons, munge and root")
     folder = tmp_path_factory.mktemp("slurm")
-    ports = [free_port() for _ in range(3)]
+    ports = [free_port() for _ in range(4)]
     (folder / "slurm.conf").write_text(CONFIG.format(folder=folder, host=HOST, ports=ports))
     (folder / "munge.key").write_bytes(os.urandom(64))
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
@@ -90,14 +88,14 @@ def slurm(tmp_path_factory):
             daemons[name] = subprocess.Popen(command, env=env, stdout=log, stderr=log)
 
     daemons = {}
-    run.daemons, run.start, run.conf = daemons, start, env["SLURM_CONF"]
+    run.daemons, run.conf = daemons, env["SLURM_CONF"]
     try:
         start("munged", *munged)
         until((folder / "munge.socket").exists, 30)
         start("slurmctld", "slurmctld", "-D")
-        for node in (HOST, SECOND):
+        for node in NODES:
             start(node, "slurmd", "-D", "-N", node)
-        until(lambda: run("sinfo", "-h", "-p", "both", "-o", "%t").split() == ["idle"], 60)
+        until(lambda: run("sinfo", "-h", "-p", "all", "-o", "%t").split() == ["idle"], 60)
         write_tone_folder(folder / "train", 36, 0)
         write_tone_folder(folder / "test", 9, 1)
         yield run
@@ -155,7 +153,7 @@ def test_a_job_on_two_nodes_loses_one_is_requeued_and_gives_the_same_results(slu
     (tmp_path / "train/text").write_text("".join(lines))
 
     def submit(name):
-        nodes = ["--partition=both", "--ntasks-per-node=1", "--cpus-per-task=1", "--gres=none"]
+        nodes = ["--partition=all", "--ntasks-per-node=1", "--cpus-per-task=1", "--gres=none"]
         settings = ["training.epochs=60", "cluster.checkpoint_seconds=0", "cluster.min_seconds=0"]
         settings += ["criterion=cml", "criterion.cml.boost=12", f"corpus.train={tmp_path}/train"]
         settings += [f"out={tmp_path / name}"]
@@ -164,14 +162,15 @@ def test_a_job_on_two_nodes_loses_one_is_requeued_and_gives_the_same_results(slu
 
     def finish(job):
         until(lambda: not slurm("squeue", "--noheader", "--jobs", job))
-        assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job)
+        state = slurm("scontrol", "show", "job", job)
+        assert "JobState=COMPLETED" in state
+        return state
 
     job = submit("broken")
     until(lambda: [*tmp_path.glob("broken/cache/.unfinished/*/*.checkpoint")])
-    kill_node(slurm, SECOND)
-    until(lambda: "Restarts=1" in slurm("scontrol", "show", "job", job), 120)
-    slurm.start(SECOND, "slurmd", "-D", "-N", SECOND)
-    finish(job)
+    kill_node(slurm, NODES[1])
+    state = finish(job)
+    assert "Restarts=1" in state and f"NodeList={HOST},{NODES[2]}" in state
     finish(submit("whole"))
     text = (tmp_path / "broken.log").read_text()
     assert text.count("Running on 2 ranks") == 2 and "gmm+cml: resuming after step" in text
