@@ -18,7 +18,10 @@ def kernel(function: Callable[..., None]) -> Any:
     """
     parameters = inspect.signature(function).parameters.values()
     names = [each.name for each in parameters if "constexpr" not in str(each.annotation)]
-    return triton.jit(function, do_not_specialize=names, do_not_specialize_on_alignment=names)
+    # In Triton 3.1 the first option covers both, and the second does not exist.
+    known = inspect.signature(triton.jit).parameters
+    options = ("do_not_specialize", "do_not_specialize_on_alignment")
+    return triton.jit(function, **{option: names for option in options if option in known})
 
 
 def one_block(warps: int) -> dict[str, int]:

@@ -16,8 +16,9 @@ from asrstruct.kernels.cuda.arc_lists import arcs_of
 from asrstruct.kernels.cuda.launching import kernel
 from asrstruct.kernels.cuda.logspace import INFINITY, accumulate, divisor_for, shift_for
 
-# ``tl.gather`` becomes warp shuffles, as many as the square of the number of rows.
-SHUFFLED_STATES = tl.constexpr(64)
+# ``tl.gather`` becomes warp shuffles, as many as the square of the number of rows. Triton has
+# it from version 3.3; before that, every tile goes through memory.
+SHUFFLED_STATES = tl.constexpr(64 if hasattr(tl, "gather") else 0)
 
 
 @triton.jit
@@ -26,7 +27,7 @@ def _take(values: tl.tensor, rows: tl.tensor, exchange: tl.tensor) -> tl.tensor:
     STATES: tl.constexpr = values.shape[0]
     LANES: tl.constexpr = values.shape[1]
     if STATES <= SHUFFLED_STATES:
-        taken = tl.gather(values, tl.broadcast_to(rows, (STATES, LANES)), 0)
+        taken = values.gather(tl.broadcast_to(rows, (STATES, LANES)), 0)
     else:
         slot = exchange + tl.program_id(0).to(tl.int64) * (STATES * LANES)
         lanes = tl.arange(0, LANES)[None, :]
