@@ -19,6 +19,7 @@ from asrstruct.cli import (
     adapt,
     align,
     check,
+    doctor,
     estimate_lm,
     mark_errors,
     report,
@@ -34,6 +35,7 @@ from asrstruct.io.atomic import is_full
 COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
     "check": (check, "show what a corpus holds, against what is expected"),
+    "doctor": (doctor, "check the machine, a device and a folder before a long run"),
     "transcribe": (transcribe, "print the words of audio files"),
     "align": (align, "give the times of transcribed words or phones, as CTM or TextGrid"),
     "adapt": (adapt, "adapt a model's head to a speaker or a condition"),

@@ -1,0 +1,1 @@
+"""``asrstruct doctor``: whether this machine, device and folder can carry a long run."""
