@@ -19,7 +19,12 @@ def walk_back(
     ``choose`` is given the weights (walks, arcs) of the arcs into a point, and picks one for each
     walk. The result (batch, count, frames, 2) holds (unit, end) at the start of each segment, and
     -1 elsewhere. An utterance whose total is not finite has no segments.
+
+    The steps are many and small, and each must know whether any walk goes on. So they run on the
+    CPU, to which the inputs move once.
     """
+    home = chain.scores.device
+    chain, tables = Chain(*(x.cpu() for x in chain)), Tables(*(x.cpu() for x in tables))
     batch, frames, durations, boundary = chain.scores.shape
     device = chain.scores.device
     marks = torch.full((batch * count, frames, 2), -1, device=device)
@@ -44,4 +49,4 @@ def walk_back(
         start = time - 1 - extent.masked_fill(skipped, 0)
         marks[walk, start] = torch.stack([unit, time], 1).masked_fill(skipped[:, None], -1)
         time, unit = start, torch.where(skipped, unit, previous(utterance, start, unit))
-    return marks.view(batch, count, frames, 2)
+    return marks.view(batch, count, frames, 2).to(home)

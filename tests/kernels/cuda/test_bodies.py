@@ -43,6 +43,14 @@ def test_scores_with_each_size_of_tile(states):
     agree("segments", lambda b, e: b.all_scores(e, hmms, integers([18]), 3), weights(1, 18, 4))
 
 
+@pytest.mark.skipif(DEVICE.type == "cuda", reason="a compiled kernel keeps its constants")
+def test_small_tiles_where_triton_has_no_gather(monkeypatch):
+    tiles = body("cuda", "segment_tiles")
+    monkeypatch.setattr(tiles, "SHUFFLED_STATES", tiles.tl.constexpr(0))
+    hmms = HmmSet.left_to_right(2, 3).topology(DEVICE)
+    agree("segments", lambda b, e: b.all_scores(e, hmms, integers([6]), 4), weights(1, 6, 6))
+
+
 def test_a_unit_without_arcs_lasts_one_frame():
     hmms = topology([Hmm([0], {0: 0.0}, {0: 0.0})])
     emissions = weights(1, 3, 1, impossible=0)
