@@ -24,13 +24,14 @@ def kernel(function: Callable[..., None]) -> Any:
     return triton.jit(function, **{option: names for option in options if option in known})
 
 
-def one_block(warps: int) -> dict[str, int]:
-    """The options of a long sweep, whose block may have all the registers of a multiprocessor.
+def registers(count: int) -> dict[str, int]:
+    """The option that grants a thread so many. Left to itself, ptxas spills to fit more blocks."""
+    return {} if torch.version.hip else {"maxnreg": count}
 
-    Left to itself, ptxas spills registers to make room for more blocks than a batch has.
-    """
-    limit = {} if torch.version.hip else {"maxnreg": min(65536 // (32 * warps), 255)}
-    return {"num_warps": warps, **limit}
+
+def one_block(warps: int) -> dict[str, int]:
+    """The options of a long sweep, whose block may have all the registers of a multiprocessor."""
+    return {"num_warps": warps, **registers(min(65536 // (32 * warps), 255))}
 
 
 def launch(function: Any, programs: int, first: Tensor, *rest: Any, **options: int) -> None:

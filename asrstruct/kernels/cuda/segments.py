@@ -14,7 +14,7 @@ from torch import Tensor
 from asrstruct.kernels.cuda import segment_tiles
 from asrstruct.kernels.cuda.arc_lists import grouped
 from asrstruct.kernels.cuda.higher_order import recorded_gradients
-from asrstruct.kernels.cuda.launching import launch
+from asrstruct.kernels.cuda.launching import launch, registers
 from asrstruct.kernels.eager import eager
 from asrstruct.kernels.plain import segments as plain
 from asrstruct.kernels.structures import Segments, Topology
@@ -22,6 +22,7 @@ from asrstruct.kernels.structures import Segments, Topology
 __all__ = ["all_scores", "listed_scores", "state_sums"]
 
 MAX_STATES = 2048
+_LEAST_STATES = 4
 _TILE_CELLS = 512
 _SCRATCH_BYTES = 1 << 26
 _MAX_PROGRAMS = 4096
@@ -33,7 +34,7 @@ def _frames_last(values: Tensor) -> Tensor:
 
 def _tile_shape(hmms: Topology) -> tuple[int, int]:
     """(states, lanes): powers of two, with room for the largest unit."""
-    states = max(triton.next_power_of_2(int(hmms.offsets.diff().max())), 4)
+    states = max(triton.next_power_of_2(int(hmms.offsets.diff().max())), _LEAST_STATES)
     return states, min(max(_TILE_CELLS // states, 1), 32)
 
 
@@ -60,7 +61,7 @@ class _Plan:
     positions: Tensor | None = None
 
     def run(
-        self, function: Any, programs: int, emissions: Tensor, *rest: Any, **flags: bool
+        self, function: Any, programs: int, emissions: Tensor, *rest: Any, **flags: int
     ) -> None:
         hmms, dtype = self.hmms, emissions.dtype
         states, lanes = self.tile
@@ -105,6 +106,7 @@ class _Plan:
             *_arcs(self.hmms, self.hmms.sources, self.hmms.targets, emissions.dtype),
             seeds.contiguous(), gradient, columns.long().contiguous(), width,
             emissions.new_empty(programs, cells), tiles, self.longest,
+            **(registers(128) if self.tile[0] == _LEAST_STATES else {}),
         )  # fmt: skip
         return gradient.transpose(1, 2)
 
