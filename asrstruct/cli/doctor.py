@@ -12,7 +12,7 @@ Run it where the job will run. It prints a line for each check, to paste into a 
 
 examples:
   asrstruct doctor
-  srun --gpus 1 asrstruct doctor --device cuda runs/librispeech
+  asrstruct doctor --device cuda runs/librispeech
 """
 
 

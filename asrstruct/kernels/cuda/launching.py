@@ -34,7 +34,7 @@ def one_block(warps: int) -> dict[str, int]:
     return {"num_warps": warps, **registers(min(65536 // (32 * warps), 255))}
 
 
-def launch(function: Any, programs: int, first: Tensor, *rest: Any, **options: int) -> None:
+def launch(function: Any, programs: int, first: Tensor, /, *rest: Any, **options: int) -> None:
     """Run ``programs`` programs on the device of ``first``, which need not be the current one.
 
     The grid has one axis, as CUDA allows only 65,535 programs along the others. Software

@@ -4,6 +4,7 @@ import pytest
 import torch
 from toys import random_gmm, random_hybrid
 
+from asrstruct.experiment.doctor.kernels import compare
 from asrstruct.kernels.cuda.self_check import CASES
 from asrstruct.kernels.dispatch import body, plain_kernels
 from asrstruct.segmental import HmmSet, SegmentCRF, segment_scores
@@ -52,6 +53,12 @@ def test_scores_and_crf_agree_with_the_cpu(device, frames, durations, units, sta
         found, found_paths = results(device)
         torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-6)
         assert found_paths == paths
+
+
+@pytest.mark.parametrize("device", DEVICES)
+@pytest.mark.parametrize("kernel", CASES)
+def test_large_cases_agree_with_the_plain_bodies(kernel, device):
+    assert compare(kernel, torch.device(device)).startswith("Triton")
 
 
 @pytest.mark.parametrize("make", [random_gmm, random_hybrid])
