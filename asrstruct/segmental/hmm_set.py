@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from numbers import Integral, Real
 
 import torch
@@ -111,20 +112,26 @@ class HmmSet:
         self.num_pdfs = int(self._topology.pdfs.max()) + 1
 
     @classmethod
-    def left_to_right(cls, num_units: int, num_states: int, self_loop: float = 0.6) -> HmmSet:
-        """Units of ``num_states`` states each, with no skips.
+    def left_to_right(
+        cls, num_units: int, num_states: int | list[int], self_loop: float = 0.6
+    ) -> HmmSet:
+        """Units of ``num_states`` states each, with no skips. A list gives each unit's own number.
 
-        State ``s`` of unit ``v`` emits pdf ``v * num_states + s``. Each state stays with
-        probability ``self_loop``; leaving the last state costs ``1 - self_loop``, like any other.
+        Each state has a pdf, in order: with one number, state ``s`` of unit ``v`` emits pdf
+        ``v * num_states + s``. Each state stays with probability ``self_loop``; leaving the last
+        state costs ``1 - self_loop``, like any other.
         """
         num_units = checked_count("num_units", num_units)
-        num_states = checked_count("num_states", num_states)
+        sizes = num_states if isinstance(num_states, list | tuple) else [num_states] * num_units
+        if len(sizes) != num_units:
+            raise ValueError(f"num_states must list {num_units} units, not {len(sizes)}")
+        bounds = [0, *accumulate(checked_count("num_states", size) for size in sizes)]
         if not 0 <= self_loop < 1:
             raise ValueError(f"self_loop must be a probability below 1, not {self_loop}")
         hmms = [Hmm() for _ in range(num_units)]
         for unit, hmm in enumerate(hmms):
-            pdfs = range(unit * num_states, (unit + 1) * num_states)
-            first, last, leave = hmm.add_chain(pdfs, [self_loop] * num_states)
+            pdfs = range(bounds[unit], bounds[unit + 1])
+            first, last, leave = hmm.add_chain(pdfs, [self_loop] * len(pdfs))
             hmm.initial[first], hmm.final[last] = 0.0, leave
         return cls(hmms)
 
