@@ -106,7 +106,9 @@ class SegmentalModule(nn.Module):
         weights, bigram = self._weights(emissions)
         batch, frames = weights.shape[:2]
         grammar = grammar_of(self._tables, self.max_duration, self.silence)
-        given = checked_indices("lengths", [frames] * batch if lengths is None else lengths, batch, 1)
+        given = checked_indices(
+            "lengths", [frames] * batch if lengths is None else lengths, batch, 1
+        )
         sizes = within("lengths", given, frames, "frames in emissions")
         if transcripts is not None:
             labels, counts = checked_targets(

@@ -100,7 +100,7 @@ def _own_graph(recorded: bool) -> Iterator[None]:
 def _empty_results(
     weights: Tensor, bigram: Tensor | None, wanted: list[bool]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    by_pair = (len(weights), *bigram.shape) if bigram is not None and wanted[1] else (0,)
+    by_pair = (weights.shape[0], *bigram.shape) if bigram is not None and wanted[1] else (0,)
     shapes = ((weights.shape[0],), weights.shape if wanted[0] else (0,), by_pair)
     losses, for_weights, for_bigram = (weights.new_empty(shape) for shape in shapes)
     return losses, for_weights, for_bigram

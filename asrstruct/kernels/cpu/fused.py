@@ -210,4 +210,6 @@ def log_totals(
         links = links.index_put((utterance, diagonal[:-1], target), weight)
     ends = pad(ends, (0, extra), value=-torch.inf)
     indices = columns.numpy(), offsets.numpy()
-    return _Totals.apply(emissions, gaps, links, ends, *indices, hmms, lengths.numpy(), max_duration)
+    return _Totals.apply(
+        emissions, gaps, links, ends, *indices, hmms, lengths.numpy(), max_duration
+    )

@@ -13,7 +13,9 @@ def _to_float(builder: Any, mantissa: Any, exponent: Any) -> Any:
     bits = builder.shl(builder.bitcast(shifted, layout.integers), layout.constant(layout.digits))
     least = constant(mantissa, -80.0 if is_single(mantissa) else -900.0)
     power = builder.bitcast(bits, mantissa.type)
-    return builder.fmul(mantissa, where_greater(builder, exponent, least, power, constant(least, 0.0)))
+    return builder.fmul(
+        mantissa, where_greater(builder, exponent, least, power, constant(least, 0.0))
+    )
 
 
 @intrinsic
