@@ -1,4 +1,4 @@
-"""Losses on emissions and transcripts, called as ``torch.nn.CTCLoss`` is but with the batch first."""
+"""Losses on emissions and transcripts, called like ``torch.nn.CTCLoss`` with the batch first."""
 
 from __future__ import annotations
 

@@ -151,7 +151,7 @@ def segmental_loss(
     zero_infinity: bool,
     wanted: list[bool],
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """(batch,) losses, and each one's gradients for ``weights`` and ``bigram``, where ``wanted``."""
+    """(batch,) losses, with each one's gradients for ``weights`` and ``bigram`` if ``wanted``."""
     settings = (targets, lengths, target_lengths, tables, max_duration, silence, criterion)
     return _evaluate(weights, bigram, _Batch(weights.shape[1], *settings), zero_infinity, wanted)
 

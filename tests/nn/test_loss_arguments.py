@@ -111,7 +111,7 @@ def test_nan_in_the_padding_changes_nothing_and_elsewhere_shows(kind, scored):
     spoiled[2, 0, 0] = torch.nan
     values, gradient = with_gradient(loss, given | {"emissions": spoiled.requires_grad_()})
     assert values.isnan().tolist() == gradient.isnan().flatten(1).any(1).tolist() == [0, 0, 1]
-    with pytest.raises(ValueError, match="NaN or .inf in batch entry 2"):
+    with pytest.raises(ValueError, match=r"NaN or \+inf in batch entry 2"):
         loss.decode(spoiled, given["lengths"])
 
 
