@@ -41,17 +41,17 @@ PENALTIES = (0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 4.0)
 
 
 class Trial(NamedTuple):
-    """``scale`` is the margin of the large-margin loss, and the temperature of MBR."""
+    """``scale`` is the HMMs' self-loop under CML, which a second stage keeps. There it is the
+    margin of the large-margin loss, or the temperature of MBR."""
 
     loss: str
     rate: float
     scale: float = 1.0
 
 
-FIRST_RATES = (2e-3, 5e-3, 1.2e-2)
 SYSTEMS = {
-    ("ctc",): [Trial("ctc", rate) for rate in FIRST_RATES],
-    ("cml",): [Trial("cml", rate) for rate in FIRST_RATES],
+    ("ctc",): [Trial("ctc", rate) for rate in (2e-3, 5e-3, 1.2e-2, 2.5e-2)],
+    ("cml",): [Trial("cml", r, s) for r in (5e-3, 1.2e-2) for s in (0.9, 0.6)],
     ("ctc", "ctc"): [Trial("ctc", rate) for rate in (5e-4, 1.5e-3, 4e-3, 1e-2)],
     ("cml", "margin"): [Trial("margin", r, s) for r in (1.5e-3, 4e-3) for s in (2.0, 8.0)],
     ("cml", "mbr"): [Trial("mbr", r, s) for r in (5e-4, 1.5e-3) for s in (1.0, 3.0)],
@@ -109,8 +109,15 @@ class Encoder(nn.Module):
         return self.last(hidden).log_softmax(2)
 
 
-def train(encoder: Encoder, data: list[Batch], trial: Trial, epochs: int, seed: int) -> None:
-    hmms = HmmSet.left_to_right(encoder.last.out_features, 1)
+def hmms_of(encoder: Encoder, trials: Sequence[Trial]) -> HmmSet:
+    self_loop = 0.0 if trials[0].loss == "ctc" else trials[0].scale
+    return HmmSet.left_to_right(encoder.last.out_features, 1, self_loop)
+
+
+def train(
+    encoder: Encoder, data: list[Batch], trials: Sequence[Trial], epochs: int, seed: int
+) -> None:
+    hmms, trial = hmms_of(encoder, trials), trials[-1]
     options = {"reduction": "sum", "silence": PAUSE}
     loss = {
         "ctc": lambda scores, *rest: nn.functional.ctc_loss(
@@ -135,13 +142,15 @@ def train(encoder: Encoder, data: list[Batch], trial: Trial, epochs: int, seed: 
             schedule.step()
 
 
-def error_rate(outputs: list[Tensor], data: list[Batch], is_ctc: bool, penalty: float) -> float:
+def error_rate(
+    outputs: list[Tensor], data: list[Batch], hmms: HmmSet | None, penalty: float
+) -> float:
     """Of the best path. Its ``penalty`` is added to CTC's blank, or taken from each segment."""
     units, errors = outputs[0].shape[2], 0
     costs = torch.full((units + 1, units + 1), -penalty)
-    decoder = Decoder(HmmSet.left_to_right(units, 1), MAX_DURATION, silence=PAUSE, bigram=costs)
+    decoder = hmms and Decoder(hmms, MAX_DURATION, silence=PAUSE, bigram=costs)
     for scores, (_, targets, lengths, counts) in zip(outputs, data, strict=True):
-        if is_ctc:
+        if decoder is None:
             best = (scores + penalty * (torch.arange(units) == PAUSE)).argmax(2)
             runs = (row[:n].unique_consecutive() for row, n in zip(best, lengths, strict=True))
             found = [row[row != PAUSE].tolist() for row in runs]
@@ -165,10 +174,13 @@ class Comparison:
         stages = ("-".join(map(str, (*t, n))) for t, n in zip(trials, self.epochs, strict=False))
         return f"{self.out / '+'.join(stages)}-seed{seed}"
 
-    def _error(self, encoder: Encoder, data: list[Batch], loss: str, *penalties: float) -> list:
+    def _error(
+        self, encoder: Encoder, data: list[Batch], trials: Sequence[Trial], *penalties: float
+    ) -> list[float]:
         with torch.no_grad():
             outputs = [encoder.eval()(batch.frames) for batch in data]
-        return [error_rate(outputs, data, loss == "ctc", penalty) for penalty in penalties]
+        hmms = None if trials[0].loss == "ctc" else hmms_of(encoder, trials)
+        return [error_rate(outputs, data, hmms, penalty) for penalty in penalties]
 
     def _encoder(self, trials: Sequence[Trial], seed: int) -> Encoder:
         torch.manual_seed(seed + 1000 * len(trials))
@@ -182,9 +194,9 @@ class Comparison:
         stem = self._stem(trials, seed)
         if not (record := Path(f"{stem}.json")).exists():
             encoder, started = self._encoder(trials[:-1], seed), time.process_time()
-            train(encoder, self.train, trials[-1], self.epochs[len(trials) - 1], seed)
+            train(encoder, self.train, trials, self.epochs[len(trials) - 1], seed)
             found = {"seconds": time.process_time() - started}
-            errors = self._error(encoder, self.dev, trials[-1].loss, *PENALTIES)
+            errors = self._error(encoder, self.dev, trials, *PENALTIES)
             found |= {"dev": min(errors), "penalty": PENALTIES[errors.index(min(errors))]}
             write_tensors(Path(f"{stem}.safetensors"), encoder.state_dict())
             write_text(record, json.dumps(found))
@@ -194,9 +206,7 @@ class Comparison:
     def tested(self, trials: Sequence[Trial], seed: int) -> dict[str, float]:
         found = self.trained(trials, seed)
         encoder = self._encoder(trials, seed)
-        return found | {
-            "test": self._error(encoder, self.test, trials[-1].loss, found["penalty"])[0]
-        }
+        return found | {"test": self._error(encoder, self.test, trials, found["penalty"])[0]}
 
 
 def main() -> None:

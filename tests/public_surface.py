@@ -12,7 +12,7 @@ from asrstruct.experiment.config.catalogue import groups
 from asrstruct.experiment.config.composition import compose_config
 
 STORED = Path(__file__).parent / "stored/public-surface.txt"
-PACKAGES = ["extend", "lattice", "rational", "recognizer", "search", "segmental", "semiring"]
+PACKAGES = ["extend", "lattice", "nn", "rational", "recognizer", "search", "segmental", "semiring"]
 SINGLE = {"errors": ["InputError"], "kernels.dispatch": ["plain_kernels", "KernelFallbackWarning"]}
 LISTS = ["acoustic", "scorespace", "criterion", "mixture", "system"]
 SEARCHERS = {"AllSegmentations", "FirstPassLattices"}

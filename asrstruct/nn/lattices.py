@@ -54,7 +54,7 @@ class _WordLattices(SegmentLattice):
     def costs(self) -> Tensor:
         if self.untimed:
             raise ValueError(
-                f'{self.untimed}. Only cost="exact_words", within its budget, needs no times'
+                f"{self.untimed}. Only exact=True, for errors that can be marked, needs no times"
             )
         return super().costs()
 
@@ -198,8 +198,6 @@ def lattice_losses(
     lattices = checked_lattices(lattices)
     scores = floats("scores", scores, None, arcs=sum(len(x.labels) for x in lattices))
     words = _checked_references(references, len(lattices))
-    if criterion.exact_level == "phones":
-        raise ValueError('cost="exact_phones" needs pronunciations, which lattices do not have')
     losses, without_reference, _ = criterion.assess(_space(lattices, scores, words))
     if not zero_infinity and without_reference.any():
         entry = int(without_reference.nonzero()[0])

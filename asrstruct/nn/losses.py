@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -17,6 +20,9 @@ from asrstruct.nn.decoding import SegmentalModule
 from asrstruct.nn.ops import described, segmental_loss
 from asrstruct.segmental.hmm_set import HmmSet
 from asrstruct.spaces.approximate_costs import APPROXIMATIONS
+
+if TYPE_CHECKING:
+    from asrstruct.nn.lattices import Lattices
 
 
 def _number(name: str, value: float, positive: bool = False) -> float:
@@ -71,6 +77,28 @@ class _Loss(SegmentalModule):
             self.zero_infinity,
             [recorded and x is not None and x.requires_grad for x in (weights, bigram)],
         )
+        return self._reduced(losses)
+
+    def on_lattices(
+        self,
+        scores: Tensor,
+        lattices: Lattices,
+        references: Sequence[str | Sequence[str]],
+        *,
+        exact: bool = False,
+    ) -> Tensor:
+        """This loss over the paths of each lattice, in place of all segmentations.
+
+        Args:
+            scores: (arcs,) each arc's whole log weight, for one lattice after another.
+            lattices: a ``LatticeBatch``, or a list of ``Lattice``.
+            references: each utterance's words, as a list or in one string.
+            exact: whether errors are the edit distance, in place of the loss's ``cost``.
+        """
+        from asrstruct.nn.lattices import lattice_losses
+
+        criterion = replace(self._criterion, cost="exact_words") if exact else self._criterion
+        losses = lattice_losses(criterion, scores, lattices, references, self.zero_infinity)
         return self._reduced(losses)
 
 

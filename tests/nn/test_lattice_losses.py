@@ -10,7 +10,9 @@ from asrstruct.criteria.margin import Margin
 from asrstruct.criteria.mbr import Mbr
 from asrstruct.evaluation.word_errors import count_errors
 from asrstruct.lattice import LatticeBatch
+from asrstruct.nn import MbrLoss
 from asrstruct.nn.lattices import lattice_losses
+from asrstruct.segmental import HmmSet
 
 
 def problem(seed):
@@ -116,10 +118,17 @@ def test_strings_and_half_precision():
         ({"references": ["a"]}, "references must have one for each of 3"),
         ({"references": "abc"}, "references must be a list"),
         ({"references": ["a", [1], "b"]}, r"references\[1\] must be a string"),
-        ({"criterion": Mbr(cost="exact_phones")}, "needs pronunciations"),
     ],
 )
 def test_bad_input_is_named(change, message):
     given = dict(zip(("scores", "lattices", "references"), problem(0), strict=True))
     with pytest.raises(ValueError, match=message):
         lattice_losses(**{"criterion": Cml()} | given | change)
+
+
+def test_a_loss_applies_its_own_criterion_and_reduction():
+    scores, lattices, references = problem(0)
+    loss = MbrLoss(HmmSet.left_to_right(1, 1), 1, "sum", boost=0.3, cost="frame")
+    for exact, cost in ((False, "frame"), (True, "exact_words")):
+        expected = lattice_losses(Mbr(0.3, cost=cost), scores, lattices, references).sum()
+        assert loss.on_lattices(scores, lattices, references, exact=exact) == expected

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from asrstruct.kernels.cpu.fused_float import to_float
-from asrstruct.kernels.cpu.lanes import WIDTH, at, kernel, load, splat, store
-from asrstruct.kernels.cpu.scaled import add, from_log, normalise
+from asrstruct.kernels.cpu.lanes import WIDTH, at, kernel, load, splat, store, where_greater
+from asrstruct.kernels.cpu.scaled import add, from_log, normalise, power_of_two
 
 
 class Units(NamedTuple):
@@ -86,7 +85,12 @@ def _zero(work: Any) -> Any:
 
 @kernel
 def _count(counts: NDArray, index: int, value: Any) -> None:
-    store(counts, index, load(counts, index) + to_float(value[0], value[1]))
+    """Add a probability as a plain float. What is near the slow subnormals counts as zero."""
+    mantissa, exponent = value
+    least, highest = splat(-80.0, counts), splat(60.0, counts)
+    power = power_of_two(where_greater(exponent, highest, highest, exponent))
+    power = where_greater(exponent, least, power, splat(0.0, counts))
+    store(counts, index, load(counts, index) + mantissa * power)
 
 
 @kernel
