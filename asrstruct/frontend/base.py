@@ -16,6 +16,7 @@ from asrstruct.audio.htk_parameters import ParameterKind
 from asrstruct.audio.resampling import resample
 from asrstruct.errors import InputError
 from asrstruct.io.registry import class_name, find_class
+from asrstruct.text.ctc_tokens import CtcTokens
 
 _SPECTRAL = "asrstruct.data.features.FeatureConfig"
 
@@ -48,6 +49,11 @@ class FrontEnd(ABC):
     @property
     def given(self) -> ParameterKind | None:
         """The features that it takes in place of samples, if any."""
+        return None
+
+    @property
+    def tokens(self) -> CtcTokens | None:
+        """What a frame's first values stand for, if they are a CTC model's log-posteriors."""
         return None
 
     def compute_at(self, samples: NDArray, sample_rate: int) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 from asrstruct.audio.htk_parameters import ParameterKind
 from asrstruct.frontend.base import FrontEnd, describe_front_end, restore_front_end
 from asrstruct.io.model_folder import read_model, write_model
+from asrstruct.text.ctc_tokens import CtcTokens
 
 _Self = TypeVar("_Self", bound="DerivedFrontEnd")
 
@@ -146,6 +147,10 @@ class Retimed(DerivedFrontEnd):
     def to(cls, clock: FrontEnd, source: FrontEnd) -> Retimed:
         sources = (clock, source)
         return cls(clock.sample_rate, source.dim, repr(sources)).holding(sources=sources)
+
+    @property
+    def tokens(self) -> CtcTokens | None:
+        return self.sources[1].tokens
 
     def convert(self, frames: Tensor) -> Tensor:
         return frames[:, -self.size :]

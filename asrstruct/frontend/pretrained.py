@@ -17,6 +17,8 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.frontend.base import FrontEnd
+from asrstruct.frontend.token_files import open_tokens, save_tokens
+from asrstruct.text.ctc_tokens import CtcTokens
 
 _SHORTEST_SECONDS = 0.05
 # Attention is quadratic in the frames, so long audio goes through in overlapping windows.
@@ -67,16 +69,20 @@ class Network:
             self.extractor = library.AutoFeatureExtractor.from_pretrained(source, **self._options)
         self.module.float().eval().requires_grad_(False)
 
-    def tokens(self) -> tuple[dict[str, int], int, int | None]:
-        """The output of each ordinary token, of the blank, and of the word delimiter if any."""
+    def tokens(self) -> CtcTokens:
         with _transformers(self._source) as library:
             tokenizer = library.AutoTokenizer.from_pretrained(self._source, **self._options)
-            outputs = self.module.config.vocab_size
-            tokens = {token: i for token, i in tokenizer.get_vocab().items() if i < outputs}
-            delimiter = tokens.pop(str(getattr(tokenizer, "word_delimiter_token", "")), None)
-            special = set(tokenizer.all_special_tokens)
-            ordinary = {token: i for token, i in tokens.items() if token not in special}
-            return ordinary, int(self.module.config.pad_token_id), delimiter
+            config, special = self.module.config, set(tokenizer.all_special_tokens)
+            names = {output: token for token, output in tokenizer.get_vocab().items()}
+            tokens = [names.get(output, "") for output in range(config.vocab_size)]
+            between = str(getattr(tokenizer, "word_delimiter_token", None))
+            own = getattr(tokenizer, "backend_tokenizer", None)
+            return CtcTokens.of(
+                ["" if token in special else token for token in tokens],
+                int(config.pad_token_id),
+                tokens.index(between) if between in tokens else None,
+                tokenizer=own.to_str() if own else "",
+            )
 
     def digest(self) -> str:
         """Of the weights that the outputs depend on."""
@@ -116,12 +122,16 @@ class PretrainedFeatures(FrontEnd):
         short, long = network(probe[:rate], hidden), network(probe, hidden)
         outputs, stride = network.module.config.vocab_size, 2 * rate // (len(long) - len(short))
         front_end = cls(rate, outputs, long.shape[1] - outputs, stride, network.digest())
-        vars(front_end)["_network"] = network
+        vars(front_end).update(_network=network, _tokens=network.tokens())
         return front_end
 
     @property
     def network(self) -> Network:
         return vars(self)["_network"]
+
+    @property
+    def tokens(self) -> CtcTokens | None:
+        return vars(self).get("_tokens")
 
     @property
     def dim(self) -> int:
@@ -156,8 +166,9 @@ class PretrainedFeatures(FrontEnd):
         with _transformers(folder):
             self.network.module.save_pretrained(folder)
             self.network.extractor.save_pretrained(folder)
+        save_tokens(folder, self.tokens)
 
     def open(self, folder: Path) -> None:
         if not folder.is_dir():
             raise InputError(f"{folder}: the pretrained network is missing")
-        vars(self)["_network"] = Network(folder)
+        vars(self).update(_network=Network(folder), _tokens=open_tokens(folder, self.outputs))

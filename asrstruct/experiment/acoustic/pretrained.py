@@ -18,6 +18,7 @@ from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.frontend.base import FrontEnd
 from asrstruct.frontend.pretrained import Network, PretrainedFeatures
+from asrstruct.text.ctc_tokens import CtcTokens
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,17 @@ class PretrainedStage(ImportedStage):
         return PretrainedFeatures.of(self._network, self.hidden)
 
     @cached_property
-    def _tokens(self) -> tuple[dict[str, int], int, int | None]:
-        return self._network.tokens()
+    def _tokens(self) -> CtcTokens:
+        assert self._features.tokens is not None
+        return self._features.tokens
 
     def front_end(self, corpus: Corpus, device: torch.device) -> FrontEnd:
         self._features.use(device)
         return self._features
 
     def pronouncer(self, corpus: Corpus) -> Pronouncer:
-        tokens = self._tokens[0]
-        if sum(len(token) > 1 for token in tokens) > len(tokens) / 2 and corpus.lexicon is None:
+        tokens = self._tokens
+        if tokens.units == "phones" and corpus.lexicon is None:
             raise InputError(
                 f"{self.model}: its outputs are not letters, so corpus.lexicon must spell the "
                 "words in them"
@@ -57,9 +59,8 @@ class PretrainedStage(ImportedStage):
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]
     ) -> TrainedModel:
-        (tokens, blank, delimiter), letters = self._tokens, sorted(self._tokens[0])
-        pronunciations, front_end = self.fitting(name, work, earlier)
-        inventory = CtcInventory.of_letters(pronunciations, letters, delimiter is not None)
-        columns = [blank, *([] if delimiter is None else [delimiter]), *map(tokens.get, letters)]
-        model = Ctc(inventory, front_end, columns, self._features.hidden)  # type: ignore[arg-type]
-        return self.timed(name, work, model, pronunciations, columns)
+        tokens, (pronunciations, front_end) = self._tokens, self.fitting(name, work, earlier)
+        has_delimiter = tokens.delimiter is not None
+        inventory = CtcInventory.of_letters(pronunciations, [*tokens.outputs], has_delimiter)
+        model = Ctc(inventory, front_end, tokens.columns, self._features.hidden)
+        return self.timed(name, work, model, pronunciations, tokens.columns)
