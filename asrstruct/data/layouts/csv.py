@@ -44,17 +44,17 @@ class _Header:
     first_row: int
 
 
-def is_table(path: Path) -> bool:
-    return _header([*itertools.islice(read_lines(path), _TITLE_LINES)]) is not None
+def is_table(path: Path, needs_text: bool = True) -> bool:
+    return _header([*itertools.islice(read_lines(path), _TITLE_LINES)], needs_text) is not None
 
 
-def read_utterance_table(path: Path, problems: list[str]) -> Listing:
+def read_utterance_table(path: Path, problems: list[str], needs_text: bool = True) -> Listing:
     """Lines above the header are a title. Rows of an audio file and its text need no header."""
     lines, rows = [*read_lines(path)], []
-    if (header := _header(lines[:_TITLE_LINES])) is None:
+    if (header := _header(lines[:_TITLE_LINES], needs_text)) is None:
         raise InputError(
-            f"{path}: no header names a column of audio files (such as path, file or audio) "
-            "and one of transcripts (such as text, sentence or transcript)"
+            f"{path}: no header names a column of audio files (such as path, file or audio)"
+            + " and one of transcripts (such as text, sentence or transcript)" * needs_text
         )
     if long := next((number for number, line in lines if len(line) > _LONGEST_ROW), None):
         raise InputError(f"{path}:{long}: longer than the limit of {_LONGEST_ROW:,} characters")
@@ -67,7 +67,8 @@ def read_utterance_table(path: Path, problems: list[str]) -> Listing:
     return Listing.of(Row.located(rows, path.parent), problems)
 
 
-def _header(lines: _Lines) -> _Header | None:
+def _header(lines: _Lines, needs_text: bool) -> _Header | None:
+    found = []
     for row, (_, line) in enumerate(lines):
         for separator in _SEPARATORS if len(line) <= _LONGEST_ROW else ():
             cells = _cells(line, separator)
@@ -77,7 +78,9 @@ def _header(lines: _Lines) -> _Header | None:
             if len(cells) == 2 and sum(map(is_recording, cells)) == 1 and row == 0:
                 audio = int(is_recording(cells[1]))
                 return _Header(separator, 2, {"audio": (audio, 1), "text": (1 - audio, 1)}, 0)
-    return None
+            if "audio" in columns and not needs_text:
+                found.append(_Header(separator, len(cells), columns, row + 1))
+    return max(found, key=lambda header: len(header.columns), default=None)
 
 
 def _columns(names: list[str]) -> dict[str, tuple[int, int]]:
@@ -137,7 +140,8 @@ def _row(cells: list[str], header: _Header, origin: str) -> Row:
         if found and column not in found:
             cells = [""] * (column - found[0]) + cells[max(found[0] - column, 0) :]
         cells = cells + [""] * (header.width - len(cells))
-    if any(cells[header.width :]) or len(cells) <= max(column, header.columns["text"][0]):
+    last = max(column, header.columns.get("text", (0, 1))[0])
+    if any(cells[header.width :]) or len(cells) <= last:
         raise InputError(
             f"{origin}: has {len(cells)} cells, but the table has {header.width} columns; "
             f"put text that holds {header.separator!r} in double quotes"
@@ -159,6 +163,6 @@ def _row(cells: list[str], header: _Header, origin: str) -> Row:
     start, end, rounding = seconds("start"), seconds("end"), 0.0
     if start is not None and end is None and (duration := seconds("duration")):
         end, rounding = round(start + duration, 7), _ROUNDING
-    audio, words = Recording("", values["audio"], False, origin), values["text"].split()
+    audio, words = Recording("", values["audio"], False, origin), values.get("text", "").split()
     names = (values.get("id", ""), values.get("speaker"))
     return Row(audio, words, origin, *names, start or 0.0, end, rounding)

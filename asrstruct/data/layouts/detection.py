@@ -14,7 +14,12 @@ from asrstruct.data.layouts.kaldi import is_kaldi_folder, read_kaldi_folder
 from asrstruct.data.layouts.lhotse import lhotse_kind, read_lhotse_manifests
 from asrstruct.data.layouts.listing import Listing
 from asrstruct.data.layouts.nemo import AUDIO_KEYS, read_nemo_manifest
-from asrstruct.data.layouts.paired_files import TRANSCRIPT_SUFFIXES, with_label_files, with_mlf
+from asrstruct.data.layouts.paired_files import (
+    TRANSCRIPT_SUFFIXES,
+    with_label_files,
+    with_mlf,
+    without_labels,
+)
 from asrstruct.errors import InputError
 from asrstruct.io import find_files
 from asrstruct.io.json_records import read_records
@@ -32,12 +37,17 @@ _PARTNERS |= {"supervisions": "recordings"}
 _HEAD_LINES = 20
 
 
-def read_listing(paths: Sequence[Path], problems: list[str]) -> Listing:
-    """The data set in a folder, in a file, or in two files that go together."""
+def read_listing(paths: Sequence[Path], problems: list[str], needs_text: bool = True) -> Listing:
+    """The data set in a folder, in a file, or in two files that go together.
+
+    Without ``needs_text`` it need have no transcripts, and any that it has may be left unread.
+    """
     known = len(problems)
     try:
-        is_folder = len(paths) == 1 and os.path.isdir(paths[0])  # noqa: PTH112
-        listing = _of_folder(paths[0], problems) if is_folder else _of_files(paths, problems)
+        if len(paths) == 1 and os.path.isdir(paths[0]):  # noqa: PTH112
+            listing = _of_folder(paths[0], problems, needs_text)
+        else:
+            listing = _of_files(paths, problems, needs_text)
     except InputError as error:
         problems += error.problems
         return Listing()
@@ -46,12 +56,16 @@ def read_listing(paths: Sequence[Path], problems: list[str]) -> Listing:
     return listing
 
 
-def _kind(path: Path) -> str:
+def is_named_as_list(path: Path) -> bool:
+    return Path(path.name.lower().removesuffix(".gz")).suffix in _LIST_SUFFIXES
+
+
+def _kind(path: Path, needs_text: bool) -> str:
     """``table``, ``mlf``, ``script``, ``nemo``, one of Lhotse's, other ``json``, or else empty."""
     head = [line for _, line in itertools.islice(read_lines(path), _HEAD_LINES)]
     if any(line.upper().startswith(mlf.HEADER) for line in head):
         return "mlf"
-    if is_table(path):
+    if is_table(path, needs_text):
         return "table"
     if any(line.lstrip("[ ")[:1] in ("{", "") for line in head):
         records = [*itertools.islice(read_records(path, []), _HEAD_LINES)]
@@ -65,33 +79,37 @@ def _kind(path: Path) -> str:
     return "script" if is_script or path.suffix.lower() == ".scp" else ""
 
 
-def _lists_in(folder: Path) -> dict[Path, str]:
+def _lists_in(folder: Path, needs_text: bool = True) -> dict[Path, str]:
     """The kind of each file that is named as lists are."""
     found = {}
     for path in find_files.entries(folder):
-        if Path(path.name.lower().removesuffix(".gz")).suffix in _LIST_SUFFIXES and path.is_file():
+        if is_named_as_list(path) and path.is_file():
             with suppress(InputError):
-                found[path] = _kind(path)
+                found[path] = _kind(path, needs_text)
     return {path: kind for path, kind in found.items() if kind}
 
 
-def _of_folder(folder: Path, problems: list[str]) -> Listing:
+def _of_folder(folder: Path, problems: list[str], needs_text: bool) -> Listing:
     if is_kaldi_folder(folder):
-        return read_kaldi_folder(folder, problems)
+        return read_kaldi_folder(folder, problems, needs_text)
     files = sorted(find_files.files_under(folder))
     entries = _recordings(files)
     labelled = {f.with_suffix("") for f in files if f.suffix.lower() in TRANSCRIPT_SUFFIXES}
     is_labelled = entries and all(Path(e.path).with_suffix("") in labelled for e in entries)
-    lists = {} if is_labelled else _lists_in(folder)
+    lists = {} if is_labelled else _lists_in(folder) or _lists_in(folder, needs_text)
     for kinds in (("table", "nemo", "cuts", "supervisions", "script"), ("mlf", "recordings")):
         if len(found := [path for path in lists if lists[path] in kinds]) > 1:
             names = ", ".join(path.name for path in found[:12])
             raise InputError(f"{folder}: holds several lists ({names}); name the file to read")
         if found:
-            return _of_files(found, problems)
+            return _of_files(found, problems, needs_text)
+    if entries and not needs_text:
+        return without_labels(entries, folder, problems)
     if entries and labelled:
         return with_label_files(entries, files, folder, problems)
-    raise InputError(find_files.not_found(folder, LAYOUTS))
+    raise InputError(
+        find_files.not_found(folder, LAYOUTS if needs_text else "audio or a list of it")
+    )
 
 
 def _recordings(files: Sequence[Path]) -> list[ScriptEntry]:
@@ -100,35 +118,37 @@ def _recordings(files: Sequence[Path]) -> list[ScriptEntry]:
     return [ScriptEntry(str(f), str(f)) for f in audio or files if is_recording(f.name)]
 
 
-def _of_files(paths: Sequence[Path], problems: list[str]) -> Listing:
+def _of_files(paths: Sequence[Path], problems: list[str], needs_text: bool) -> Listing:
     first, folder = paths[0], paths[0].parent
     if not os.path.lexists(first):
         raise InputError(f"{first}: no such file or folder; expected {LAYOUTS}")
     if len(paths) == 1 and first.name in ("wav.scp", "text") and is_kaldi_folder(folder):
-        return read_kaldi_folder(folder, problems)
+        return read_kaldi_folder(folder, problems, needs_text)
     if is_recording(first.name):
         raise InputError(f"{first}: is one recording; expected {LAYOUTS}")
-    files = {_kind(path): path for path in paths}
+    files = {_kind(path, needs_text): path for path in paths}
     kind = next(iter(files))
     if len(paths) > 1 and (len(paths) > 2 or [*files] != [kind, _PARTNERS.get(kind)]):
         raise InputError(
             f"{first}: two files go together only as an HTK script and its MLF, or as Lhotse's "
             "recordings and supervisions"
         )
-    if len(paths) == 1 and kind in _PARTNERS and (partner := _partner(first, kind)):
+    is_alone = len(paths) == 1 and (needs_text or kind != "script")
+    if is_alone and kind in _PARTNERS and (partner := _partner(first, kind)):
         files[_PARTNERS[kind]] = partner
     if kind in ("nemo", "json"):
-        return read_nemo_manifest(first, problems)
-    if kind == "cuts":
-        return read_lhotse_manifests([first], problems)
+        return read_nemo_manifest(first, problems, needs_text)
+    if kind == "cuts" or ([*files] == ["recordings"] and not needs_text):
+        return read_lhotse_manifests([first], problems, needs_text)
     if kind in ("recordings", "supervisions"):
         if len(files) == 1:
             raise InputError(f"{first}: holds Lhotse's {kind}, with no {_PARTNERS[kind]} beside it")
-        return read_lhotse_manifests([files["recordings"], files["supervisions"]], problems)
+        both = [files["recordings"], files["supervisions"]]
+        return read_lhotse_manifests(both, problems, needs_text)
     if kind in ("script", "mlf"):
-        return _of_htk(files.get("script"), files.get("mlf"), folder, problems)
+        return _of_htk(files.get("script"), files.get("mlf"), folder, problems, needs_text)
     if kind or first.suffix.lower() in (".csv", ".tsv"):
-        return read_utterance_table(first, problems)
+        return read_utterance_table(first, problems, needs_text)
     raise InputError(
         f"{first}: expected {LAYOUTS}. A table needs a header with columns such as path and text"
     )
@@ -151,11 +171,15 @@ def _partner(path: Path, kind: str) -> Path | None:
     return found[0] if found else None
 
 
-def _of_htk(script: Path | None, labels: Path | None, folder: Path, problems: list[str]) -> Listing:
+def _of_htk(
+    script: Path | None, labels: Path | None, folder: Path, problems: list[str], needs_text: bool
+) -> Listing:
     if script is not None:
         entries, folder = read_htk_script(script, problems), script.parent
     elif not (entries := _recordings(sorted(find_files.files_under(folder)))):
         raise InputError(f"{labels}: there is no script file beside this MLF, and no recordings")
+    if not needs_text:
+        return without_labels(entries, folder, problems)
     if labels is not None:
         return with_mlf(entries, labels, folder, problems)
     folders = sorted({Path(entry.path).parent for entry in entries})

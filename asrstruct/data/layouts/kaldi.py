@@ -20,14 +20,17 @@ def is_kaldi_folder(folder: Path) -> bool:
     return any(_present(p := _file(folder, n)) and not p.is_dir() for n in ("wav.scp", "text"))
 
 
-def read_kaldi_folder(folder: Path, problems: list[str] | None = None) -> Listing:
+def read_kaldi_folder(
+    folder: Path, problems: list[str] | None = None, needs_text: bool = True
+) -> Listing:
     """Read a data folder and check its files against each other. No audio is opened or run.
 
     Without a ``segments`` file, each recording is one segment of the same id. Problems are appended
-    to ``problems`` if it is given, and otherwise raised together.
+    to ``problems`` if it is given, and otherwise raised together. Without ``needs_text``, ``text``
+    is not read.
     """
     found: list[str] = []
-    result = _read(folder.absolute(), found)
+    result = _read(folder.absolute(), found, needs_text)
     if problems is not None:
         problems.extend(found)
     elif found:
@@ -35,9 +38,9 @@ def read_kaldi_folder(folder: Path, problems: list[str] | None = None) -> Listin
     return result
 
 
-def _read(folder: Path, problems: list[str]) -> Listing:
+def _read(folder: Path, problems: list[str], needs_text: bool) -> Listing:
     scp = _table(_file(folder, "wav.scp"), problems)
-    text = _table(_file(folder, "text"), problems)
+    text = _table(_file(folder, "text"), problems) if needs_text else None
     utt2spk = _file(folder, "utt2spk")
     speakers = _table(utt2spk, problems) if _present(utt2spk) else None
 
@@ -53,7 +56,7 @@ def _read(folder: Path, problems: list[str]) -> Listing:
 
     if _present(_file(folder, "segments")):
         audio_file, audio = "segments", _table(_file(folder, "segments"), problems)
-        segments = _segments(audio, scp, recordings, problems)
+        segments = _segments(audio, scp, recordings, problems, needs_text)
     else:
         audio_file, audio = "wav.scp", scp
         segments = {key: Segment(key, r, 0.0, None, r.origin) for key, r in recordings.items()}
@@ -68,6 +71,8 @@ def _read(folder: Path, problems: list[str]) -> Listing:
         if not audio and not text:
             problems.append(f"{folder / 'text'}: the folder holds no utterances")
 
+    if not needs_text:
+        text = {key: (origin, "") for key, (origin, _) in (audio or {}).items()}
     transcripts = {}
     for key, (origin, words) in (text or {}).items():
         speaker = None
@@ -112,7 +117,11 @@ def _table(path: Path, problems: list[str]) -> _Table | None:
 
 
 def _segments(
-    table: _Table | None, scp: _Table | None, recordings: dict[str, Recording], problems: list[str]
+    table: _Table | None,
+    scp: _Table | None,
+    recordings: dict[str, Recording],
+    problems: list[str],
+    needs_text: bool,
 ) -> dict[str, Segment]:
     if table is None:
         return {}
@@ -130,7 +139,7 @@ def _segments(
         if fields[0] in recordings:
             segments[key] = Segment(key, recordings[fields[0]], start, end, origin)
     for key, recording in recordings.items():
-        if key not in used:
+        if key not in used and needs_text:
             problems.append(
                 f"{recording.origin}: recording '{key}' has no line in segments, so no transcript"
             )

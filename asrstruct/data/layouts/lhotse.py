@@ -28,16 +28,25 @@ def lhotse_kind(record: Record) -> str | None:
     return "supervisions" if "recording_id" in record and "num_features" not in record else None
 
 
-def read_lhotse_manifests(paths: Sequence[Path], problems: list[str]) -> Listing:
-    """Each supervision is an utterance. Recordings come before their supervisions in ``paths``."""
-    reader = _Reader()
+def read_lhotse_manifests(
+    paths: Sequence[Path], problems: list[str], needs_text: bool = True
+) -> Listing:
+    """Each supervision is an utterance. Recordings come before their supervisions in ``paths``.
+
+    Without ``needs_text``, a recording or a cut that has no supervision is an utterance too.
+    """
+    reader = _Reader(needs_text)
     for path in paths:
         for record in read_records(path, problems):
             try:
                 reader.add(record)
             except InputError as error:
                 problems += error.problems
-    reader.remarks["unused"] += [r.origin for r in reader.unused.values()]
+    for key, recording in reader.unused.items():
+        try:
+            reader.add_unsupervised(key, recording)
+        except InputError as error:
+            problems += error.problems
     notes = [
         f"{origins[0]}: {len(origins)} {_NOTES[kind]}."
         for kind, origins in reader.remarks.items()
@@ -47,7 +56,8 @@ def read_lhotse_manifests(paths: Sequence[Path], problems: list[str]) -> Listing
 
 
 class _Reader:
-    def __init__(self) -> None:
+    def __init__(self, needs_text: bool) -> None:
+        self._needs_text = needs_text
         self.rows: dict[object, Row] = {}
         self.unused: dict[str, Record] = {}
         self.remarks: dict[str, list[str]] = defaultdict(list)
@@ -73,6 +83,16 @@ class _Reader:
         else:
             raise InputError(f"{record.origin}: expected a recording, a supervision or a cut")
 
+    def add_unsupervised(self, key: str, recording: Record) -> None:
+        if self._needs_text:
+            self.remarks["unused"].append(recording.origin)
+            return
+        channels = [
+            c for source in recording.records("sources") for c in source.integers("channels")
+        ]
+        audio = self._audio(recording, channels or [0], recording.origin)
+        self.rows[len(self.rows)] = Row(audio, (), recording.origin, key)
+
     def _of_cut(self, cut: Record) -> Iterator[Row]:
         if "tracks" in cut:
             parts = [(track, track.record("cut")) for track in cut.records("tracks")]
@@ -87,12 +107,14 @@ class _Reader:
                     "write its audio with save_audios"
                 )
             yield from (row for part in unpadded for row in self._of_cut(part))
-        elif not (supervisions := cut.records("supervisions")):
+        elif not (supervisions := cut.records("supervisions")) and self._needs_text:
             self.remarks["unused"].append(cut.origin)
         elif "recording" not in cut:
             raise InputError(f"{cut.origin}: the cut has no recording; its features are not read")
         else:
             recording, held = cut.record("recording"), cut.integers("channel", 0)
+            if not supervisions:
+                yield self._row(cut, recording, held, 0.0)
             for sup in supervisions:
                 named = sup.integers("channel") if "channel" in sup else held
                 channels = named if {*named} <= {*held} else held
@@ -100,7 +122,8 @@ class _Reader:
 
     def _row(self, sup: Record, recording: Record, channels: list[int], offset: float) -> Row:
         start = round(offset + sup.seconds("start"), 7)
-        audio, words = self._audio(recording, channels, sup.origin), sup.text("text").split()
+        audio = self._audio(recording, channels, sup.origin)
+        words = sup.text("text").split() if self._needs_text else []
         key, speaker = sup.text("id"), sup.text("speaker", "")
         end = round(start + sup.seconds("duration"), 7)
         return Row(audio, words, sup.origin, key, speaker, start, end, _ROUNDING)

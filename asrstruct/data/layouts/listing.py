@@ -165,6 +165,26 @@ def _token(name: str) -> str:
     return "_".join(unicodedata.normalize("NFC", name).split())
 
 
+def file_ids(paths: Iterable[str]) -> dict[str, str]:
+    """A different id for each absolute path: its short name, with its suffix if that is shared."""
+    names = _short_names({*paths})
+    uses = Counter(names.values())
+    names = {p: n + _token(PurePath(p).suffix) * (uses[n] > 1) for p, n in sorted(names.items())}
+    return dict(zip(names, numbered([*names.values()]), strict=True))
+
+
+def numbered(ids: Sequence[str]) -> list[str]:
+    """The same ids, with ``-2``, ``-3`` and so on after those that repeat an earlier one."""
+    taken, counts, found = {*ids}, Counter[str](), []
+    for key in ids:
+        counts[key] += 1
+        while counts[key] > 1 and f"{key}-{counts[key]}" in taken:
+            counts[key] += 1
+        found.append(f"{key}-{counts[key]}" if counts[key] > 1 else key)
+        taken.add(found[-1])
+    return found
+
+
 def _short_names(paths: set[str]) -> dict[str, str]:
     """Each file's stem, after as many of its folders as it takes to tell all the files apart."""
     parts = {path: (*PurePath(path).parent.parts[1:], PurePath(path).stem) for path in paths}

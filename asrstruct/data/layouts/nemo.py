@@ -17,11 +17,11 @@ _SPEAKER_KEYS = ("speaker", "speaker_id")
 _ROUNDING, _ROUNDING_OF_WHOLE = 0.01, 1.0
 
 
-def read_nemo_manifest(path: Path, problems: list[str]) -> Listing:
+def read_nemo_manifest(path: Path, problems: list[str], needs_text: bool = True) -> Listing:
     rows = []
     for record in read_records(path, problems):
         try:
-            rows.append(_row(record, path.parent))
+            rows.append(_row(record, path.parent, needs_text))
         except InputError as error:
             problems += error.problems
     return Listing.of(Row.located(rows, path.parent), problems)
@@ -31,9 +31,11 @@ def _first(record: Record, keys: tuple[str, ...]) -> str:
     return next((key for key in keys if key in record), keys[0])
 
 
-def _row(record: Record, folder: Path) -> Row:
+def _row(record: Record, folder: Path, needs_text: bool) -> Row:
     audio = Recording("", record.text(_first(record, AUDIO_KEYS)), False, record.origin)
-    if "text" not in record and "text_filepath" in record:
+    if not needs_text:
+        text = ""
+    elif "text" not in record and "text_filepath" in record:
         (file,) = locate([record.text("text_filepath")], folder)
         text = " ".join(line for _, line in read_lines(file))
     else:

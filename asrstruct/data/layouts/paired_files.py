@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from asrstruct.audio.htk_parameters import open_parameters
 from asrstruct.audio.reader import probe
 from asrstruct.data.layouts.htk_script import ScriptEntry
-from asrstruct.data.layouts.listing import Listing, Recording, Row
+from asrstruct.data.layouts.listing import Listing, Recording, Row, file_ids
 from asrstruct.errors import InputError
 from asrstruct.text.label_file import read_label_file, spoken
 from asrstruct.text.mlf import read_mlf
@@ -73,6 +74,18 @@ def with_mlf(entries: Sequence[ScriptEntry], mlf: Path, root: Path, problems: li
             problems.append(f"{entry.origin}: '{name}' has no transcript in {mlf}")
     problems += found
     return Listing.of(_rows(entries, said, root, problems), problems, may_be_prose=False)
+
+
+def without_labels(entries: Sequence[ScriptEntry], root: Path, problems: list[str]) -> Listing:
+    """Each entry, with no words."""
+    names = file_ids([entry.path for entry in entries])
+    uses = Counter(entry.path for entry in entries)
+    named = [e if e.name or uses[e.path] > 1 else replace(e, name=names[e.path]) for e in entries]
+    rows = _rows(named, {entry: ((), entry.origin) for entry in named}, root, problems)
+    return Listing.of(
+        [replace(r, recording=replace(r.recording, id=names[r.recording.location])) for r in rows],
+        problems,
+    )
 
 
 def _name(entry: ScriptEntry) -> str:

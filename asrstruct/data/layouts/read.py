@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -43,20 +44,28 @@ class DataSet:
         allow_pipes: bool,
         problems: list[str],
         lexicon: Lexicon | None = None,
+        needs_text: bool = True,
     ) -> DataSet:
-        listing = read_listing(paths, problems)
+        """Without ``needs_text`` the set is to be transcribed. A recording that is not divided is
+        then left unopened, with a rate of 0 and endless seconds."""
+        listing = read_listing(paths, problems, needs_text)
         data = cls([*listing.transcripts.values()], notes=listing.notes)
-        if listing.may_be_prose:
+        if listing.may_be_prose and needs_text:
             data.transcripts, notes = as_spoken(data.transcripts, lexicon)
             data.notes += notes
-        validation.check_has_words(data.transcripts, problems)
-        probed = {}
+        if needs_text:
+            validation.check_has_words(data.transcripts, problems)
+        divided = {s.recording.id for s in listing.segments.values() if s.start or s.end}
+        probed: dict[str, tuple[int, float] | None] = {}
         for key, recording in listing.recordings.items():
             if recording.pipe and not allow_pipes:
                 problems.append(
                     f"{recording.origin}: '{key}' is a shell pipe, which was not run; "
-                    "pass corpus.allow_pipes=true if you trust this file"
+                    f"pass {'corpus.allow_pipes=true' if needs_text else '--allow-pipes'} "
+                    "if you trust this file"
                 )
+            elif not needs_text and key not in divided:
+                probed[key] = 0, math.inf
             else:
                 probed[key] = data._probe(recording, problems)
         transcripts = {transcript.id: transcript for transcript in data.transcripts}
