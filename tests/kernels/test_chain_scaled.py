@@ -33,7 +33,7 @@ def with_gradients(body, chain, dtype):
 
 
 def left_out(chain):
-    return torch.from_numpy(ScaledSweep(chain).totals).isnan().tolist()
+    return torch.from_numpy(ScaledSweep(chain, False).totals).isnan().tolist()
 
 
 def assert_matches(chain, dtype=torch.float32, error=1e-6):
@@ -112,3 +112,14 @@ def test_an_undefined_weight_spoils_only_its_utterance(weights, bad):
     assert found[0][2].isnan()
     assert found[1][2].isnan().any()
     torch.testing.assert_close([x[:2] for x in found], [x[:2] for x in expected], rtol=0, atol=0)
+
+
+def test_a_second_backward_pass_leaves_the_first_gradient_alone():
+    chain = random_chain(12, 3, 4)
+    total = fast.log_partition(chain._replace(scores=chain.scores.requires_grad_()))
+    first, second = (
+        torch.autograd.grad(total, chain.scores, torch.full_like(total, seed), retain_graph=True)[0]
+        for seed in (1.0, 2.0)
+    )
+    assert first.sum() > 1
+    torch.testing.assert_close(2 * first, second)

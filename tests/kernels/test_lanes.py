@@ -1,7 +1,8 @@
 import numpy as np
 from numba import njit
 
-from asrstruct.kernels.cpu.lanes import WIDTH, load, load_clipped, log_add, store
+from asrstruct.kernels.cpu.lanes import WIDTH, load, load_clipped, log_add, splat, store
+from asrstruct.kernels.cpu.scaled import times_exp
 
 
 @njit
@@ -34,3 +35,21 @@ def test_a_clipped_load_stops_at_the_end():
     out = np.ones(WIDTH)
     njit(lambda values, out: store(out, 0, load_clipped(values, 2)))(np.arange(40.0)[:5], out)
     assert out.tolist() == [2, 3, 4] + [0] * (WIDTH - 3)
+
+
+@njit
+def scale_all(values, exponents):
+    out = np.empty_like(values)
+    for index in range(0, len(values), WIDTH):
+        value, exponent = load(values, index), load(exponents, index)
+        store(out, index, times_exp(value, splat(1.5, out), exponent, splat(-3e6, out)))
+    return out
+
+
+def test_large_parts_cancel_before_an_exponential_is_rounded():
+    values = np.linspace(-2e6, 5e5, 1 << 16, dtype=np.float32)
+    bits = values.astype(float) * np.float32(1 / np.log(2))
+    exponents = -3e6 - bits.round()
+    exact = 1.5 * np.exp2(bits - bits.round())
+    values[:3], exact[:3] = (-np.inf, -3e38, np.nan), (0, 0, np.nan)
+    np.testing.assert_allclose(scale_all(values, exponents.astype(np.float32)), exact, rtol=3e-7)

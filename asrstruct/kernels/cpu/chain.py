@@ -108,9 +108,9 @@ class _Sweep:
 class _Totals:
     """The log-partitions: from the scaled sweep, or from the general one where that gives none."""
 
-    def __init__(self, chain: Chain) -> None:
-        self._scaled = ScaledSweep(chain)
-        self.values = self._scaled.totals
+    def __init__(self, chain: Chain, will_flow: bool) -> None:
+        self._scaled = ScaledSweep(chain, will_flow)
+        self.values = self._scaled.totals.copy()
         self._others = np.flatnonzero(np.isnan(self.values))
         if len(self._others):
             self._general = _Sweep(self._of_others(chain), LOG)
@@ -145,9 +145,9 @@ def _aliases(chain: Chain) -> Chain:
 
 class _LogPartition(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *tensors: Tensor) -> Tensor:
+    def forward(ctx: Any, recorded: bool, *tensors: Tensor) -> Tensor:
         ctx.save_for_backward(*tensors)
-        ctx.sweep = _Totals(Chain(*tensors))
+        ctx.sweep = _Totals(Chain(*tensors), recorded and any(ctx.needs_input_grad))
         return torch.from_numpy(ctx.sweep.values.copy())
 
     @staticmethod
@@ -156,8 +156,8 @@ class _LogPartition(torch.autograd.Function):
         chain = Chain(*ctx.saved_tensors)
         if torch.is_grad_enabled():
             seed = seed.masked_fill(torch.from_numpy(ctx.sweep.values) == -torch.inf, 0.0)
-            return (*_seeded(_Counts.apply(ctx.sweep, *chain), seed), None)
-        return (*ctx.sweep.flow(chain, seed=seed), None)
+            return (None, *_seeded(_Counts.apply(ctx.sweep, *chain), seed), None)
+        return (None, *ctx.sweep.flow(chain, seed=seed), None)
 
 
 class _Counts(torch.autograd.Function):
@@ -266,7 +266,7 @@ def backward_tables(chain: Chain, maximum: bool) -> Tables:
 
 
 def log_partition(chain: Chain) -> Tensor:
-    return _LogPartition.apply(*chain)
+    return _LogPartition.apply(torch.is_grad_enabled(), *chain)
 
 
 def entropy(chain: Chain) -> Tensor:
@@ -274,7 +274,7 @@ def entropy(chain: Chain) -> Tensor:
 
 
 def counts(chain: Chain) -> Weights:
-    return _Counts.apply(_Totals(chain), *chain)
+    return _Counts.apply(_Totals(chain, True), *chain)
 
 
 def marginals(chain: Chain) -> tuple[Tensor, Tensor]:

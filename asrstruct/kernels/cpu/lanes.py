@@ -25,6 +25,11 @@ from asrstruct.kernels.cpu.vector_ir import WIDTH
 kernel = uncounted_jit(nogil=True, cache=True)
 # Code that only kernels call needs no entry points of its own, which take long to compile.
 subroutine = uncounted_jit(no_cpython_wrapper=True, no_cfunc_wrapper=True)
+# The same, compiled into each caller, where constant arguments remove the branches on them.
+inlined = uncounted_jit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True)
+
+# The first index, and the step.
+Walk = tuple[int, int]
 
 
 def aligned(size: int, dtype: np.dtype) -> NDArray:
@@ -249,19 +254,12 @@ def transpose(typing: Any, source: Any, walk: Any, target: Any, target_walk: Any
             indices = (builder.add(first, builder.mul(step, step.type(i))) for i in range(WIDTH))
             return [_address(context, builder, array_type, array, index) for index in indices]
 
-        values = [builder.load(row, align=4) for row in rows(source, *args[:2])]
-        # Each round swaps one bit of the row's number with the same bit of the lane's.
-        for bit in (1, 2, 4, 8):
-            low = [WIDTH + lane - bit if lane & bit else lane for lane in range(WIDTH)]
-            high = [WIDTH + lane if lane & bit else lane + bit for lane in range(WIDTH)]
-            values = [
-                vector_ir.shuffle(
-                    builder, values[i & ~bit], values[i | bit], high if i & bit else low
-                )
-                for i in range(WIDTH)
-            ]
-        for value, row in zip(values, rows(target, *args[2:]), strict=True):
-            builder.store(value, row, align=4)
+        sources, targets = rows(source, *args[:2]), rows(target, *args[2:])
+        # Four columns at a time, so that no value has to leave its register.
+        for first in range(0, WIDTH, 4):
+            columns = vector_ir.four_columns(builder, sources, first)
+            for column, row in zip(columns, targets[first:], strict=False):
+                builder.store(column, row, align=4)
 
     pair = types.UniTuple(types.intp, 2)
     return types.void(source, pair, target, pair), build

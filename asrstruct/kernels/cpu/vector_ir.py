@@ -90,7 +90,8 @@ def splat(builder: Any, scalar: Any) -> Any:
 
 
 def shuffle(builder: Any, left: Any, right: Any, lanes: Sequence[int]) -> Any:
-    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INT, WIDTH), list(lanes)))
+    numbers = ir.Constant(ir.VectorType(_INT, len(lanes)), list(lanes))
+    return builder.shuffle_vector(left, right, numbers)
 
 
 def greater(builder: Any, left: Any, right: Any) -> Any:
@@ -121,3 +122,26 @@ def masked(builder: Any, access: str, address: Any, count: Any, value: Any) -> A
     if access == "load":
         return call_named(builder, symbol, value.type, *place, value)
     return call_named(builder, symbol, ir.VoidType(), value, *place)
+
+
+def four_columns(builder: Any, rows: Sequence[Any], first: int) -> list[Any]:
+    """Columns ``first:first + 4`` of the square whose rows are at these addresses."""
+    quarter = ir.VectorType(rows[0].type.pointee.element, 4)
+    places = (builder.bitcast(row, quarter.as_pointer()) for row in rows)
+    parts = [builder.load(builder.gep(place, [_INT(first // 4)]), align=4) for place in places]
+
+    def join(left: Any, right: Any) -> Any:
+        return shuffle(builder, left, right, range(2 * left.type.count))
+
+    values = [
+        join(join(parts[i], parts[i + 4]), join(parts[i + 8], parts[i + 12])) for i in range(4)
+    ]
+    # Each round swaps one bit of the value's number with the same bit of the lane's.
+    for bit in (1, 2):
+        low = [WIDTH + lane - bit if lane & bit else lane for lane in range(WIDTH)]
+        high = [WIDTH + lane if lane & bit else lane + bit for lane in range(WIDTH)]
+        values = [
+            shuffle(builder, values[i & ~bit], values[i | bit], high if i & bit else low)
+            for i in range(4)
+        ]
+    return values
