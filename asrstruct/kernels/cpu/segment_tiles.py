@@ -24,6 +24,7 @@ from asrstruct.kernels.cpu.lanes import (
     store,
     where_greater,
 )
+from asrstruct.kernels.cpu.tiling import Dense, give_out, take_in
 from asrstruct.kernels.structures import Topology
 
 
@@ -151,7 +152,12 @@ def _spread(
 
 @kernel
 def likelihoods(
-    program: Program, tiles: NDArray, spare: tuple[NDArray, ...], emissions: NDArray, out: NDArray
+    program: Program,
+    tiles: NDArray,
+    spare: tuple[NDArray, ...],
+    emissions: NDArray,
+    out: NDArray,
+    dense: Dense,
 ) -> None:
     """Write the log-likelihood of each segment of each tile."""
     rows = spare[0]
@@ -160,6 +166,7 @@ def likelihoods(
         for extent in range(extents):
             total = _advance(program, unit, emissions, frame + extent, extent, rows, rows, 0, False)
             store(out, position + extent * stride, total)
+        give_out(out, dense, utterance, unit, start, extents, -np.inf)
 
 
 @kernel
@@ -171,6 +178,7 @@ def state_sums(
     values: NDArray,
     columns: NDArray,
     out: NDArray,
+    dense: Dense,
 ) -> None:
     """Write each segment's expected sum of ``values`` (batch, columns, padded frames)."""
     rows, means, _, shares = spare
@@ -192,6 +200,7 @@ def state_sums(
             mean = _average(program, last + unit, means, now, shares, kept)
             mean = where_greater(total, splat(-np.inf, rows), mean, zero)
             store(out, position + extent * stride, mean)
+        give_out(out, dense, utterance, unit, start, extents, 0.0)
 
 
 @kernel
@@ -203,6 +212,7 @@ def occupancies(
     columns: NDArray,
     out: NDArray,
     weights: NDArray,
+    dense: Dense,
 ) -> None:
     """Add each segment's state posteriors, times its weight, to ``out``: the backward pass.
 
@@ -215,6 +225,7 @@ def occupancies(
         first, last = at(program.offsets, unit), at(program.offsets, unit + 1)
         kept = -at(program.arcs, first + unit) * WIDTH
         step = at(program.arcs, last + unit + 1) * WIDTH + kept
+        take_in(weights, dense, utterance, unit, start)
         for extent in range(extents):
             frame = utterance * emissions.shape[1] * frames + start + extent
             total = _advance(

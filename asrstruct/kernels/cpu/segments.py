@@ -54,8 +54,8 @@ class _Request:
 
     def _runner(self, kernel: Any, tiles: NDArray, *arguments: NDArray) -> Run:
         spare = self._kernels.scratch(self._program, tiles[:, 3].max())
-        return lambda some, data: kernel(
-            self._program, some, spare, self._emissions, *arguments, data
+        return lambda lanes, dense: kernel(
+            self._program, tiles, spare, self._emissions, *arguments, lanes, dense
         )
 
     def _write(self, kernel: Any, fill: float, *arguments: NDArray) -> Tensor:

@@ -12,20 +12,22 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
 from asrstruct.kernels.cpu.lanes import (
     WIDTH,
     aligned,
     at,
+    inlined,
     kernel,
     load,
+    prefetch,
     splat,
     store,
     where_greater,
 )
 from asrstruct.kernels.cpu.scaled import add, from_log, normalise, to_log
+from asrstruct.kernels.cpu.tiling import Dense, give_out, take_in
 from asrstruct.kernels.structures import Topology
 
 # A self-loop is taken back out on entry, which for a very unlikely one would cost precision.
@@ -52,7 +54,7 @@ def compile_hmms(hmms: Topology, dtype: np.dtype) -> Program | None:
     offsets, pdfs, initial, final, sources, targets, weights = (x.detach().numpy() for x in hmms)
     steps = targets - sources
     arcs = np.full((2, len(pdfs)), -np.inf)
-    if not len(pdfs) or ((steps < 0) | (steps > 1)).any():
+    if not len(pdfs) or not np.diff(offsets).all() or ((steps < 0) | (steps > 1)).any():
         return None
     arcs[steps, targets] = weights
     stays, moves = arcs
@@ -79,16 +81,20 @@ def compile_hmms(hmms: Topology, dtype: np.dtype) -> Program | None:
 
 
 def scratch(program: Program, extents: int) -> tuple[NDArray, ...]:
-    """One thread's (row, total, emitted, shares, spaced). The first three are ``scaled``."""
+    """One thread's (cells, emitted, shares, spaced).
+
+    ``cells`` is (mantissas or exponents, the unit's total or a further strand's row, extents).
+    """
     rows = np.diff(program.states[program.strands] + program.strands).max()
     size = extents * WIDTH
-    sizes = (2 * size, 2 * size, 2 * (extents + 2 * WIDTH), rows * size, 2 * size + WIDTH)
+    emitted = 2 * np.diff(program.states).max() * (extents + 2 * WIDTH)
+    sizes = (4 * size, emitted, rows * size, 2 * size + WIDTH)
     spare = tuple(aligned(size, program.stays.dtype) for size in sizes)
     spare[-1].fill(0.0)
     return spare
 
 
-@njit(inline="always")
+@inlined
 def _strand(program: Program, strand: int, extents: int) -> tuple[int, int, int]:
     """A strand's first state, its number of states, and the steps of each."""
     first = at(program.states, strand)
@@ -97,33 +103,45 @@ def _strand(program: Program, strand: int, extents: int) -> tuple[int, int, int]
     return first, states, steps if at(program.loops, strand) else min(steps, 1)
 
 
-@njit(inline="always")
+@inlined
+def _emit(value: Any, emitted: NDArray, place: int, span: int, frame: int) -> Any:
+    """A scaled number times an emission, normalised at every 16th frame."""
+    mantissa = value[0] * load(emitted, place)
+    exponent = value[1] + load(emitted, place + span)
+    return normalise(mantissa, exponent) if frame & 15 == 15 else (mantissa, exponent)
+
+
+@inlined
 def _sweep(
-    spare: tuple[NDArray, ...], entry: Any, state: int, steps: int, kept: int, keep: bool
+    spare: tuple[NDArray, ...], row: int, state: int, steps: int, kept: int, keep: bool, pair: bool
 ) -> None:
-    """Replace the previous state's row by this one's. A share is that of the previous state."""
-    row, _, emitted, shares, _ = spare
-    half, emitted_half = row.size // 2, emitted.size // 2
-    mantissa, exponent = entry
-    share = splat(1.0, row)
+    """Replace the previous state's row by this one's, or with ``pair`` by the next one's.
+
+    A share is that of the previous state.
+    """
+    cells, emitted, shares, _ = spare
+    half, span = cells.size >> 1, (steps + 2 * WIDTH - 2) & -WIDTH
+    one = two = splat(1.0, cells), splat(-np.inf, cells)
     for step in range(steps):
-        here = step * WIDTH
-        if state:
-            mantissa, exponent, share = add(
-                mantissa, exponent, load(row, here), load(row, half + here)
-            )
-        mantissa = mantissa * load(emitted, step)
-        exponent = exponent + load(emitted, emitted_half + step)
-        if (step + state) & 15 == 15:
-            mantissa, exponent = normalise(mantissa, exponent)
-        store(row, here, mantissa)
-        store(row, half + here, exponent)
+        here, place = step * WIDTH, 2 * state * span + step
+        mantissa, exponent, share = add(
+            one[0], one[1], load(cells, row + here), load(cells, half + row + here)
+        )
+        one = latest = _emit((mantissa, exponent), emitted, place, span, step + state)
         if keep:
             store(shares, kept + here, share)
-            share = splat(0.0, row)
+        if pair:
+            mantissa, exponent, share = add(two[0], two[1], one[0], one[1])
+            two = latest = _emit(
+                (mantissa, exponent), emitted, place + 2 * span, span, step + state + 1
+            )
+            if keep:
+                store(shares, kept + (half >> 1) + here, share)
+        store(cells, row + here, latest[0])
+        store(cells, half + row + here, latest[1])
 
 
-@kernel
+@inlined
 def _forward(
     program: Program,
     unit: int,
@@ -133,56 +151,71 @@ def _forward(
     frame: int,
     keep: bool,
 ) -> None:
-    """Fill a tile's total. ``keep`` records a row of shares for each state and strand's exit."""
-    row, total, emitted, shares, _ = spare
-    half, one, nothing = row.size // 2, splat(1.0, row), splat(-np.inf, row)
-    for here in range(0, extents * WIDTH, WIDTH):
-        store(total, here, one)
-        store(total, half + here, nothing)
-    kept = 0
-    for strand in range(at(program.strands, unit), at(program.strands, unit + 1)):
+    """Fill a tile's total. ``keep`` records a row of shares for each state and strand's exit.
+
+    The first strand is swept where its ends belong in the total, and the others are added to it.
+    """
+    cells, emitted, shares, _ = spare
+    half, size = cells.size >> 1, cells.size >> 2
+    one, nothing = splat(1.0, cells), splat(-np.inf, cells)
+    kept, lowest = 0, at(program.strands, unit)
+    for strand in range(lowest, at(program.strands, unit + 1)):
         first, states, steps = _strand(program, strand, extents)
-        entry = from_log(splat(at(program.entries, strand), row))
+        ends, span = (states - 1) * WIDTH, (steps + 2 * WIDTH - 2) & -WIDTH
+        row = ends if strand == lowest else size
         for state in range(states if steps else 0):
             source = frame + at(program.pdfs, first + state) * emissions.shape[2] + state
-            stay = splat(at(program.stays, first + state), row)
-            for step in range(0, steps + WIDTH - 1, WIDTH):
+            stay = splat(at(program.stays, first + state), cells)
+            prefetch(emissions, source + span + WIDTH)
+            for step in range(0, span, WIDTH):
                 mantissa, exponent = from_log(load(emissions, source + step) + stay)
-                store(emitted, step, mantissa)
-                store(emitted, emitted.size // 2 + step, exponent)
-            if keep:
-                _sweep(spare, entry, state, steps, kept + state * half, True)
-            else:
-                _sweep(spare, entry, state, steps, 0, False)
-            entry = one, nothing
-        kept += states * half
-        for here in range(0, steps * WIDTH, WIDTH):
-            end = here + (states - 1) * WIDTH
-            mantissa, exponent, share = load(row, here), load(row, half + here), one
-            if strand > at(program.strands, unit):
+                store(emitted, 2 * state * span + step, mantissa)
+                store(emitted, (2 * state + 1) * span + step, exponent)
+        value = from_log(splat(at(program.entries, strand), cells))
+        for step in range(steps):
+            value = _emit(value, emitted, step, span, step)
+            store(cells, row + step * WIDTH, value[0])
+            store(cells, half + row + step * WIDTH, value[1])
+        for state in range(1, states - 1, 2):
+            _sweep(spare, row, state, steps, kept + state * size, keep, np.bool_(True))
+        if states % 2 == 0:
+            _sweep(spare, row, states - 1, steps, kept + (states - 1) * size, keep, np.bool_(False))
+        kept += states * size
+        if strand == lowest:
+            for gap in range(extents - steps):
+                here = (gap if gap < states - 1 else gap + steps) * WIDTH
+                store(cells, here, one)
+                store(cells, half + here, nothing)
+        else:
+            for here in range(0, steps * WIDTH, WIDTH):
                 mantissa, exponent, share = add(
-                    load(total, end), load(total, half + end), mantissa, exponent
-                )
-            store(total, end, mantissa)
-            store(total, half + end, exponent)
-            if keep:
+                    load(cells, ends + here), load(cells, half + ends + here),
+                    load(cells, row + here), load(cells, half + row + here),
+                )  # fmt: skip
+                store(cells, ends + here, mantissa)
+                store(cells, half + ends + here, exponent)
                 store(shares, kept + here, share)
-        kept += half
+        kept += size
 
 
 @kernel
 def likelihoods(
-    program: Program, tiles: NDArray, spare: tuple[NDArray, ...], emissions: NDArray, out: NDArray
+    program: Program,
+    tiles: NDArray,
+    spare: tuple[NDArray, ...],
+    emissions: NDArray,
+    out: NDArray,
+    dense: Dense,
 ) -> None:
-    total = spare[1]
+    cells = spare[0]
     for utterance, unit, start, extents, position, stride in tiles:
         frame = utterance * emissions.shape[1] * emissions.shape[2] + start
         _forward(program, unit, extents, spare, emissions, frame, np.bool_(False))
         for extent in range(extents):
-            value = to_log(
-                load(total, extent * WIDTH), load(total, total.size // 2 + extent * WIDTH)
-            )
+            here = extent * WIDTH
+            value = to_log(load(cells, here), load(cells, (cells.size >> 1) + here))
             store(out, position + extent * stride, value)
+        give_out(out, dense, utterance, unit, start, extents, -np.inf)
 
 
 @kernel
@@ -194,38 +227,44 @@ def state_sums(
     values: NDArray,
     columns: NDArray,
     out: NDArray,
+    dense: Dense,
 ) -> None:
-    row, total, _, shares, _ = spare
-    half, frames = row.size // 2, emissions.shape[2]
-    zero, one, nothing = splat(0.0, row), splat(1.0, row), splat(-np.inf, row)
+    cells, _, shares, _ = spare
+    half, size, frames = cells.size >> 1, cells.size >> 2, emissions.shape[2]
+    zero, one, nothing = splat(0.0, cells), splat(1.0, cells), splat(-np.inf, cells)
     for utterance, unit, start, extents, position, stride in tiles:
         frame = utterance * emissions.shape[1] * frames + start
         _forward(program, unit, extents, spare, emissions, frame, np.bool_(True))
-        for extent in range(extents):
-            store(total, extent * WIDTH, zero)
-        kept = 0
-        for strand in range(at(program.strands, unit), at(program.strands, unit + 1)):
+        kept, lowest = 0, at(program.strands, unit)
+        for strand in range(lowest, at(program.strands, unit + 1)):
             first, states, steps = _strand(program, strand, extents)
+            ends = (states - 1) * WIDTH
+            row = ends if strand == lowest else size
             for state in range(states):
                 column = utterance * values.shape[1] + at(columns, first + state)
                 source, mean = column * frames + start + state, zero
                 for step in range(steps):
-                    share, added = load(shares, kept + step * WIDTH), load(values, source + step)
                     if state:
-                        added = added + share * load(row, step * WIDTH)
-                    mean = (one - share) * mean + added
-                    store(row, step * WIDTH, mean)
-                kept += half
-            for here in range(0, steps * WIDTH, WIDTH):
-                end, share = here + (states - 1) * WIDTH, load(shares, kept + here)
-                store(total, end, (one - share) * load(total, end) + share * load(row, here))
-            kept += half
+                        share = load(shares, kept + step * WIDTH)
+                        added = load(values, source + step) + share * load(
+                            cells, row + step * WIDTH
+                        )
+                        mean = (one - share) * mean + added
+                    else:
+                        mean = mean + load(values, source + step)
+                    store(cells, row + step * WIDTH, mean)
+                kept += size
+            for here in range(0, steps * WIDTH if strand > lowest else 0, WIDTH):
+                share, mean = load(shares, kept + here), load(cells, ends + here)
+                store(cells, ends + here, (one - share) * mean + share * load(cells, row + here))
+            kept += size
         for extent in range(extents):
-            exponent, mean = load(total, half + extent * WIDTH), load(total, extent * WIDTH)
+            exponent, mean = load(cells, half + extent * WIDTH), load(cells, extent * WIDTH)
             store(out, position + extent * stride, where_greater(exponent, nothing, mean, zero))
+        give_out(out, dense, utterance, unit, start, extents, 0.0)
 
 
-@njit(inline="always")
+@inlined
 def _add_by_frame(spaced: NDArray, steps: int, out: NDArray, target: int) -> None:
     """Add lane l of each step to frame ``l + step``. Zeros between steps let a load shift one."""
     carried = splat(0.0, out)
@@ -246,32 +285,40 @@ def occupancies(
     columns: NDArray,
     out: NDArray,
     weights: NDArray,
+    dense: Dense,
 ) -> None:
-    row, total, _, shares, spaced = spare
-    half, frames = row.size // 2, emissions.shape[2]
-    zero, one, nothing = splat(0.0, row), splat(1.0, row), splat(-np.inf, row)
+    cells, _, shares, spaced = spare
+    half, size, frames = cells.size >> 1, cells.size >> 2, emissions.shape[2]
+    zero, one, nothing = splat(0.0, cells), splat(1.0, cells), splat(-np.inf, cells)
     for utterance, unit, start, extents, position, stride in tiles:
         frame = utterance * emissions.shape[1] * frames + start
+        take_in(weights, dense, utterance, unit, start)
         _forward(program, unit, extents, spare, emissions, frame, np.bool_(True))
         for extent in range(extents):
-            exponent = load(total, half + extent * WIDTH)
+            exponent = load(cells, half + extent * WIDTH)
             seed = where_greater(exponent, nothing, load(weights, position + extent * stride), zero)
-            store(total, extent * WIDTH, seed)
+            store(cells, extent * WIDTH, seed)
         lowest = at(program.strands, unit)
         for strand in range(at(program.strands, unit + 1) - 1, lowest - 1, -1):
             first, states, steps = _strand(program, strand, extents)
-            kept = (first + states - at(program.states, lowest) + strand - lowest) * half
-            for here in range(0, steps * WIDTH, WIDTH):
-                end, share = here + (states - 1) * WIDTH, load(shares, kept + here)
-                store(row, here, share * load(total, end))
-                store(total, end, (one - share) * load(total, end))
+            kept = (first + states - at(program.states, lowest) + strand - lowest) * size
+            ends = (states - 1) * WIDTH
+            row = ends if strand == lowest else size
+            for here in range(0, steps * WIDTH if strand > lowest else 0, WIDTH):
+                share, amount = load(shares, kept + here), load(cells, ends + here)
+                store(cells, row + here, share * amount)
+                store(cells, ends + here, (one - share) * amount)
             for state in range(states - 1 if steps else -1, -1, -1):
-                kept -= half
-                amount, stayed = zero, zero
-                for step in range(steps - 1, -1, -1):
-                    share = load(shares, kept + step * WIDTH)
-                    amount, stayed = amount * stayed + load(row, step * WIDTH), one - share
-                    store(row, step * WIDTH, amount * share)
-                    store(spaced, (2 * step + 1) * WIDTH, amount)
+                kept -= size
                 column = utterance * out.shape[1] + at(columns, first + state)
-                _add_by_frame(spaced, steps, out, column * frames + start + state)
+                target = column * frames + start + state
+                prefetch(out, target + steps + 2 * WIDTH)
+                amount, stayed = zero, one
+                for step in range(steps - 1, -1, -1):
+                    amount = amount * stayed + load(cells, row + step * WIDTH)
+                    store(spaced, (2 * step + 1) * WIDTH, amount)
+                    if state:
+                        share = load(shares, kept + step * WIDTH)
+                        store(cells, row + step * WIDTH, amount * share)
+                        stayed = one - share
+                _add_by_frame(spaced, steps, out, target)

@@ -2,8 +2,12 @@
 
 A tile is one unit from 16 neighbouring starts, one start to a lane. Its row is (utterance, unit,
 first start, extents, position, stride): the lanes for an extent lie at ``position + extent *
-stride`` of the kernel's last argument. Frame values are laid out (batch, columns, padded frames),
+stride`` of the kernel's array of lanes. Frame values are laid out (batch, columns, padded frames),
 so that a tile's next frame is one load.
+
+For all segments, that array holds only one block of starts, and so stays in the cache. A kernel
+calls ``take_in`` before it reads a tile's lanes, or ``give_out`` after it writes them, which copy
+the block from or to the dense array.
 """
 
 from __future__ import annotations
@@ -17,85 +21,108 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.kernels.cpu.lanes import WIDTH, aligned, kernel, transpose
+from asrstruct.kernels.cpu.lanes import (
+    WIDTH,
+    Walk,
+    aligned,
+    at,
+    kernel,
+    splat,
+    store,
+    subroutine,
+    transpose,
+)
 from asrstruct.kernels.cpu.pool import run_split, without_subnormals
 from asrstruct.kernels.structures import Segments
 
 PADDING = 2 * WIDTH
-_CHUNK_VALUES = 1 << 17
 
-Run = Callable[[NDArray, NDArray], None]
-"""Runs a kernel on some tiles, with the array that their positions refer to."""
+Dense = tuple[NDArray, int, int, int]
+"""The flat array of all segments, and its frames, durations and units: none for a list."""
+Run = Callable[[NDArray, Dense], None]
+"""Runs a kernel on its tiles, with the array that their positions refer to."""
 Worker = Callable[[NDArray], Run]
 """Prepares one thread for the given tiles."""
 
 
-@kernel
+@subroutine
 def _copy_transposed(
-    source: NDArray, source_step: int, target: NDArray, target_step: int, rows: int, columns: int
+    source: NDArray, walk: Walk, target: NDArray, target_walk: Walk, rows: int, columns: int
 ) -> None:
+    (first, step), (target_first, target_step) = walk, target_walk
+    if rows < WIDTH or columns < WIDTH:
+        for i in range(rows):
+            for j in range(columns):
+                value = at(source, first + i * step + j)
+                target[np.uintp(target_first + j * target_step + i)] = value
+        return
     for row in range(0, rows, WIDTH):
         for column in range(0, columns, WIDTH):
-            if rows >= WIDTH and columns >= WIDTH:
-                # The last square overlaps the one before it, so as to end at the edge.
-                i, j = min(row, rows - WIDTH), min(column, columns - WIDTH)
-                walk = (i * source_step + j, source_step)
-                transpose(source, walk, target, (j * target_step + i, target_step))
-                continue
-            for i in range(row, min(row + WIDTH, rows)):
-                for j in range(column, min(column + WIDTH, columns)):
-                    target[np.uintp(j * target_step + i)] = source[np.uintp(i * source_step + j)]
+            # The last square overlaps the one before it, so as to end at the edge.
+            i, j = min(row, rows - WIDTH), min(column, columns - WIDTH)
+            square = (target_first + j * target_step + i, target_step)
+            transpose(source, (first + i * step + j, step), target, square)
+
+
+@subroutine
+def take_in(lanes: NDArray, dense: Dense, utterance: int, unit: int, start: int) -> None:
+    array, frames, durations, units = dense
+    if units and unit == 0:
+        size, starts = durations * units, min(frames - start, WIDTH)
+        walk = ((utterance * frames + start) * size, size)
+        _copy_transposed(array, walk, lanes, (0, WIDTH), starts, size)
+
+
+@subroutine
+def give_out(
+    lanes: NDArray, dense: Dense, utterance: int, unit: int, start: int, extents: int, fill: float
+) -> None:
+    array, frames, durations, units = dense
+    for extent in range(extents, durations):
+        store(lanes, (extent * units + unit) * WIDTH, splat(fill, lanes))
+    if unit == units - 1:
+        size, starts = durations * units, min(frames - start, WIDTH)
+        walk = ((utterance * frames + start) * size, size)
+        _copy_transposed(lanes, (0, WIDTH), array, walk, size, starts)
 
 
 @kernel
-def _exchange(chunk: NDArray, dense: NDArray, blocks: NDArray, size: int, inwards: bool) -> None:
-    """Copy blocks of (starts, size) in ``dense`` to (size, WIDTH) in ``chunk``, or back."""
-    for index in range(len(blocks)):
-        lanes, rows, starts = (
-            chunk[index * size * WIDTH :],
-            dense[blocks[index, 0] :],
-            blocks[index, 1],
-        )
-        if inwards:
-            _copy_transposed(rows, size, lanes, WIDTH, starts, size)
-        else:
-            _copy_transposed(lanes, WIDTH, rows, size, size, starts)
-
-
-@kernel
-def _lay_out(source: NDArray, target: NDArray, lengths: NDArray, shape: tuple[int, ...]) -> None:
-    frames, columns = shape
+def _lay_out(
+    source: NDArray, target: NDArray, lengths: NDArray, frames: int, columns: int, fill: float
+) -> None:
     padded = frames + PADDING
-    for index, length in enumerate(lengths):
-        one, laid_out = source[index * frames * columns :], target[index * columns * padded :]
-        _copy_transposed(one, columns, laid_out, padded, length, columns)
+    for index in range(len(lengths)):
+        length, first = lengths[index], index * columns * padded
+        walk = (index * frames * columns, columns)
+        _copy_transposed(source, walk, target, (first, padded), length, columns)
+        for row in range(first, first + columns * padded, padded):
+            for frame in range(length, padded, WIDTH):
+                store(target, row + min(frame, padded - WIDTH), splat(fill, target))
 
 
 def frames_last(values: Tensor, lengths: Tensor, fill: float) -> NDArray:
     """(batch, frames, columns) as the kernels read them, with ``fill`` beyond each length."""
     batch, frames, columns = values.shape
     source = values.detach().contiguous().numpy()
-    array = np.full((batch, columns, frames + PADDING), fill, source.dtype)
-    _lay_out(source.ravel(), array.ravel(), lengths.contiguous().numpy(), (frames, columns))
+    array = np.empty((batch, columns, frames + PADDING), source.dtype)
+    _lay_out(source.ravel(), array.ravel(), lengths.contiguous().numpy(), frames, columns, fill)
     return array
 
 
 class Tiling(ABC):
     """The ``tiles`` of a request, sorted by utterance, none reaching past its utterance's end."""
 
-    def __init__(self, tiles: list[NDArray], lengths: Tensor, states: NDArray) -> None:
+    def __init__(self, tiles: list[NDArray], states: NDArray) -> None:
         self.tiles = np.stack(np.broadcast_arrays(*tiles), -1).reshape(-1, len(tiles))
-        utterances, units, starts, extents = self.tiles.T[:4]
-        extents[:] = np.clip(lengths.numpy()[utterances] - starts, 0, extents)
-        self._costs = extents * (states[units] + 2) + 1
+        self._costs = (tiles[3] * (states[tiles[1]] + 2) + 1).ravel()
 
-    def _share(self, group: int, work: Callable[[int, int], None]) -> None:
+    def _share(self, group: int, work: Callable[[NDArray], None]) -> None:
         """Give each thread a range of the groups of ``group`` tiles."""
 
         def some(first: int, last: int) -> None:
             if first < last:
                 with without_subnormals():
-                    work(first, last)
+                    work(self.tiles[first * group : last * group])
 
         run_split(some, self._costs.reshape(-1, group).sum(1))
 
@@ -109,52 +136,33 @@ class Tiling(ABC):
 
 
 class AllSegments(Tiling):
-    """(batch, start, extent, unit). Tiles pass through a chunk small enough to stay in cache."""
+    """(batch, start, extent, unit)."""
 
     def __init__(self, lengths: Tensor, states: NDArray, frames: int, durations: int) -> None:
-        batch, self._units, self._size = len(lengths), len(states), durations * len(states)
-        self._shape = (batch, frames, durations, self._units)
-        self._blocks_in_chunk = max(_CHUNK_VALUES // (self._size * WIDTH), 1)
-        utterance, block = np.indices((batch, -(-frames // WIDTH))).reshape(2, -1, 1)
-        start, unit = block * WIDTH, np.arange(self._units)
-        place = np.arange(len(block))[:, None] % self._blocks_in_chunk
-        position = (place * self._size + unit) * WIDTH
-        extents, stride = np.array(durations), np.array(self._units * WIDTH)
-        super().__init__([utterance, unit, start, extents, position, stride], lengths, states)
-        blocks = [(utterance * frames + start) * self._size, np.minimum(WIDTH, frames - start)]
-        self._blocks = np.concatenate(blocks, 1)
+        self._shape = (len(lengths), frames, durations, len(states))
+        utterance, block = np.indices((len(lengths), -(-frames // WIDTH))).reshape(2, -1, 1)
+        start, unit = block * WIDTH, np.arange(len(states))
+        extents = np.clip(lengths.numpy()[utterance] - start, 0, durations)
+        places = [unit * WIDTH, np.array(len(states) * WIDTH)]
+        super().__init__([utterance, unit, start, extents, *places], states)
 
-    def _chunks(self, worker: Worker, dense: NDArray, fill: float | None) -> None:
-        units, size, count = self._units, self._size, self._blocks_in_chunk
+    def _run(self, worker: Worker, dense: NDArray) -> None:
+        _, frames, durations, units = self._shape
 
-        def work(first: int, last: int) -> None:
-            tiles = self.tiles[first * units : last * units]
-            run, chunk = worker(tiles), aligned(count * size * WIDTH, dense.dtype)
-            is_cut = (tiles[::units, 3] < self._shape[2]).tolist()
-            begin = first
-            while begin < last:
-                end = min((begin // count + 1) * count, last)
-                blocks, some = self._blocks[begin:end], self.tiles[begin * units : end * units]
-                lanes = chunk[begin % count * size * WIDTH :]
-                if fill is None:
-                    _exchange(lanes, dense, blocks, size, True)
-                elif any(is_cut[begin - first : end - first]):
-                    chunk.fill(fill)
-                run(some, chunk)
-                if fill is not None:
-                    _exchange(lanes, dense, blocks, size, False)
-                begin = end
+        def work(tiles: NDArray) -> None:
+            lanes = aligned(durations * units * WIDTH, dense.dtype)
+            worker(tiles)(lanes, (dense, frames, durations, units))
 
         self._share(units, work)
 
     def write(self, worker: Worker, fill: float, dtype: np.dtype) -> Tensor:
         # NumPy asks for huge pages, which spares most of the page faults of a new result.
         dense = aligned(math.prod(self._shape), dtype).reshape(self._shape)
-        self._chunks(worker, dense.ravel(), fill)
+        self._run(worker, dense.ravel())
         return torch.from_numpy(dense)
 
     def read(self, worker: Worker, weights: Tensor) -> None:
-        self._chunks(worker, np.ascontiguousarray(weights.numpy()).ravel(), None)
+        self._run(worker, np.ascontiguousarray(weights.numpy()).ravel())
 
 
 class ListedSegments(Tiling):
@@ -171,11 +179,13 @@ class ListedSegments(Tiling):
         self._size = int(extents.sum()) * WIDTH
         used = np.flatnonzero(extents.numpy())
         utterance, block, unit = np.unravel_index(used, grid)
-        places = [extents.numpy()[used], firsts.numpy()[used], np.array(WIDTH)]
-        super().__init__([utterance, unit, block * WIDTH, *places], lengths, states)
+        start = block * WIDTH
+        reach = np.clip(lengths.numpy()[utterance] - start, 0, extents.numpy()[used])
+        places = [firsts.numpy()[used], np.array(WIDTH)]
+        super().__init__([utterance, unit, start, reach, *places], states)
 
     def _run(self, worker: Worker, data: NDArray) -> None:
-        self._share(1, lambda i, j: worker(self.tiles[i:j])(self.tiles[i:j], data))
+        self._share(1, lambda tiles: worker(tiles)(data, (data, 0, 0, 0)))
 
     def write(self, worker: Worker, fill: float, dtype: np.dtype) -> Tensor:
         data = np.full(self._size, fill, dtype)
