@@ -21,6 +21,7 @@ from asrstruct.experiment.acoustic.base import AcousticStage
 from asrstruct.experiment.config.catalogue import groups
 from asrstruct.experiment.config.head_plan import HeadPlan, chosen, chosen_solver, require_linear
 from asrstruct.experiment.config.instantiate import bound, checked
+from asrstruct.experiment.device import usable_device
 from asrstruct.experiment.run.sources.imported import GivenSettings
 from asrstruct.experiment.run.sources.labelled_segments import SegmentSettings
 from asrstruct.experiment.run.workspace import Workspace
@@ -144,18 +145,6 @@ def _logging(section: Any) -> Logging:
     return checked("logging", Logging, section)
 
 
-def _device(name: str) -> torch.device:
-    try:
-        device = torch.device(name)
-        if device.type == "cuda" and not torch.cuda.is_available():
-            raise RuntimeError("PyTorch sees no GPU here; set device=cpu")
-        if device.type != "cuda" or device.index is not None:  # or every rank would open GPU 0
-            torch.zeros(1, dtype=torch.float64, device=device).item()
-    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
-        raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
-    return device
-
-
 @dataclass(frozen=True)
 class ReportSettings:
     """The keys of ``report`` in ``conf/config.yaml``, which explains them."""
@@ -248,7 +237,7 @@ class Plan:
             out,
             Path(config["cache"]).expanduser() if config["cache"] else out / "cache",
             config["seed"],
-            _device(config["device"]),
+            usable_device(config["device"]),
             checked("cluster", ClusterSettings, config["cluster"]),
             config["cross_fit"],
             bound("corpus", config["corpus"]),

@@ -49,7 +49,7 @@ class Augmentation:
         def uniform(*shape: int) -> Tensor:
             return 2 * torch.rand(shape, device=device) - 1
 
-        rate = 1 + self.tempo * float(uniform(1))
+        rate = 1 + self.tempo * float(2 * torch.rand(1) - 1)  # on the CPU, as it sets a shape
         times = (torch.arange(max(int(frames / rate), 1), device=device) * rate).long()
         lengths = (times < lengths[:, None]).sum(1)
         features, targets = features[:, times], targets[:, times]
@@ -57,8 +57,9 @@ class Augmentation:
 
         bins = torch.arange(filters, device=device)
         read = bins * (1 + self.warp * uniform(batch, 1))
-        blend = (1 - (read.clamp(max=filters - 1)[:, None] - bins[:, None]).abs()).clamp(min=0)
-        values = (values.flatten(1, 2) @ blend).view_as(values)
+        if filters > 1:  # On a GPU, torch needs a C compiler for a product over one column.
+            blend = (1 - (read.clamp(max=filters - 1)[:, None] - bins[:, None]).abs()).clamp(min=0)
+            values = (values.flatten(1, 2) @ blend).view_as(values)
         waves = torch.cos(torch.pi * torch.arange(4, device=device)[:, None] * bins / filters)
         values[:, :, 0] += (self.tilt * uniform(batch, 4) @ waves)[:, None]
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -27,6 +28,23 @@ def own_class(name: str) -> type[nn.Module]:
     if not (isinstance(found, type) and issubclass(found, nn.Module)):
         raise InputError(f"network {name} is not a subclass of torch.nn.Module")
     return found
+
+
+@contextmanager
+def _differentiable(module: nn.Module) -> Iterator[None]:
+    """cuDNN's recurrent layers have a backward pass only in training mode.
+
+    Without their dropout, that mode gives the values of the other.
+    """
+    layers = (x for x in module.modules() if isinstance(x, nn.RNNBase) and torch.is_grad_enabled())
+    before = [(layer, layer.training, layer.dropout) for layer in layers]
+    for layer, _, _ in before:
+        layer.training, layer.dropout = True, 0.0
+    try:
+        yield
+    finally:
+        for layer, training, dropout in before:
+            layer.training, layer.dropout = training, dropout
 
 
 class OwnNetwork(FrameNetwork):
@@ -60,10 +78,11 @@ class OwnNetwork(FrameNetwork):
         features, lengths = with_edges(features, lengths, 0, 0), lengths.clamp(min=1)
         if self.training:
             return self.module(features, lengths)
-        rows = [
-            pad(self.module(row[:, :frames], length), (0, 0, 0, features.shape[1] - frames))
-            for row, length, frames in zip(
-                features.split(1), lengths.split(1), lengths.tolist(), strict=True
-            )
-        ]
+        with _differentiable(self.module):
+            rows = [
+                pad(self.module(row[:, :frames], length), (0, 0, 0, features.shape[1] - frames))
+                for row, length, frames in zip(
+                    features.split(1), lengths.split(1), lengths.tolist(), strict=True
+                )
+            ]
         return torch.cat(rows)
