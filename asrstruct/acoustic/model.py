@@ -15,6 +15,7 @@ from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.frontend.base import FrontEnd, describe_front_end, restore_front_end
 from asrstruct.io.registry import class_name, find_class
 from asrstruct.kernels.plain.forward_mode import directional
+from asrstruct.kernels.transfers import moved
 
 
 class Information(NamedTuple):
@@ -112,9 +113,12 @@ def by_utterance_model(
     groups = [[b for b, m in enumerate(models) if m is model] for model in dict.fromkeys(models)]
     if len(groups) == 1:
         return function(models[0], features, lengths)
-    parts = [function(models[rows[0]], features[rows], lengths[rows]) for rows in groups]
-    order = lengths.new_tensor([row for rows in groups for row in rows]).argsort()
-    return torch.cat(parts).index_select(0, order)
+    order = moved(torch.tensor([row for rows in groups for row in rows]), lengths.device)
+    parts = [
+        function(models[group[0]], features[rows], lengths[rows])
+        for group, rows in zip(groups, order.split([*map(len, groups)]), strict=True)
+    ]
+    return torch.cat(parts).index_select(0, order.argsort())
 
 
 def describe(model: AcousticModel) -> dict[str, Any]:

@@ -37,6 +37,7 @@ from asrstruct.experiment.systems.combination import voting_system
 from asrstruct.experiment.systems.heads import head_systems
 from asrstruct.experiment.systems.hmm import hmm_system
 from asrstruct.experiment.systems.mixtures import mixture_notes, mixture_systems
+from asrstruct.kernels.halving import is_out_of_memory
 from asrstruct.training.logs import logging_to
 
 _logger = logging.getLogger(__name__)
@@ -153,6 +154,14 @@ def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
             raise InputError(
                 f"{plan.cache}: a file was damaged while in use ({error}); "
                 "the same command makes it again"
+            ) from None
+        except RuntimeError as error:
+            if not is_out_of_memory(error):
+                raise
+            raise InputError(
+                f"device={plan.device} has too little memory ({str(error).split('. ')[0]}). Use "
+                "shorter utterances, a lower batch_frames or fewer cluster.workers; the stages "
+                "that have finished are kept"
             ) from None
     _logger.info("The results and the model are in %s", plan.out)
     return results

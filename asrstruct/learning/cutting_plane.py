@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
@@ -14,19 +14,21 @@ from torch import Tensor
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.criteria.margin import Margin
 from asrstruct.heads.linearising import flat_gradient
+from asrstruct.kernels.halving import interleaved
 from asrstruct.learning.objective import Objective, Penalties, Record, Solver
 from asrstruct.learning.one_slack import OneSlack, Plane
+from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.decision_rule import apply_rule
 from asrstruct.spaces.base import WeightedPaths
 from asrstruct.spaces.segment_lattice import SegmentLattice
 
 
-def _paths(objective: Objective, batch: int) -> tuple[WeightedPaths, Tensor]:
+def _paths(objective: Objective, evidence: Evidence) -> tuple[WeightedPaths, Tensor]:
     """A batch under the head's weights, and each utterance's best weight once errors raise it.
 
     Errors are counted against the base HMM's alignment, so that they do not move with the weights.
     """
-    head, criterion, evidence = objective.head, objective.criterion, objective.batches[batch]
+    head, criterion = objective.head, objective.criterion
     base, space, start = head.basis.base, head(evidence), evidence.space
     if isinstance(space, SegmentLattice):  # which the head may have split
         start = replace(space, pair_scores=0.0)
@@ -35,16 +37,25 @@ def _paths(objective: Objective, batch: int) -> tuple[WeightedPaths, Tensor]:
     return paths, paths.plus(criterion.per_error * costs).total(maximum=True)
 
 
-def _plane(objective: Objective, point: NDArray, totals: Tensor, shares: Tensor) -> Plane:
+def _tangent(objective: Objective, totals: Tensor, shares: Tensor) -> tuple[float, NDArray]:
     total = (totals * shares)[shares > 0].sum()
-    return Plane.through(point, total.item(), flat_gradient(total, objective.head, keep=True))
+    return total.item(), flat_gradient(total, objective.head, keep=True)
+
+
+def _plane(point: NDArray, tangents: Sequence[tuple[float, NDArray]]) -> Plane:
+    return Plane.through(point, *map(sum, zip(*tangents, strict=True)))
 
 
 @torch.enable_grad()
 def _search(objective: Objective, shares: list[Tensor], point: NDArray) -> list[Plane]:
+    def tangent(own: Tensor, evidence: Evidence, rows: slice) -> tuple[float, NDArray]:
+        return _tangent(objective, _paths(objective, evidence)[1], own[rows])
+
     objective.move_to(point)
     point = objective.offsets
-    return [_plane(objective, point, _paths(objective, b)[1], x) for b, x in enumerate(shares)]
+    return [
+        _plane(point, objective.in_pieces(b, partial(tangent, x))) for b, x in enumerate(shares)
+    ]
 
 
 @torch.enable_grad()
@@ -53,16 +64,22 @@ def _bound(objective: Objective) -> tuple[list[Tensor], list[Plane], list[Plane]
 
     Under ``outlier_loss`` the loss is concave in the hinge, so a share is its slope there.
     """
-    point, shares, references, rivals = objective.offsets, [], [], []
-    for batch in range(len(objective.batches)):
-        paths, raised = _paths(objective, batch)
+
+    def tangents(evidence: Evidence, _: slice) -> tuple:
+        paths, raised = _paths(objective, evidence)
         reference = paths.reference().total(maximum=True)
         has_path = reference > -torch.inf
         hinges = (raised - reference).detach().where(has_path, 0.0).requires_grad_()
         (slopes,) = torch.autograd.grad(objective.criterion.softened(hinges).sum(), hinges)
-        shares.append(slopes * has_path)
-        references.append(_plane(objective, point, reference, shares[-1]))
-        rivals.append(_plane(objective, point, raised, shares[-1]))
+        own = slopes * has_path
+        return own, _tangent(objective, reference, own), _tangent(objective, raised, own)
+
+    point, shares, references, rivals = objective.offsets, [], [], []
+    for batch in range(len(objective.batches)):
+        own, of_references, of_rivals = zip(*objective.in_pieces(batch, tangents), strict=True)
+        shares.append(torch.stack(interleaved(own)))
+        references.append(_plane(point, of_references))
+        rivals.append(_plane(point, of_rivals))
     return shares, references, rivals
 
 

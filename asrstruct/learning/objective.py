@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import random
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import ClassVar, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import ClassVar, Protocol, TypeVar, runtime_checkable
 
 import numpy as np
 import torch
@@ -17,9 +17,22 @@ from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches, Head
 from asrstruct.heads.linearising import flat_gradient, flat_weights, set_weights
 from asrstruct.io.sharding import SumShards, Tensors, cut, sum_in_turn, summed
+from asrstruct.kernels.halving import in_pieces
+from asrstruct.kernels.transfers import CPU, moved
+from asrstruct.scorespace.evidence import Evidence
 
 Record = dict[str, float]
+_Result = TypeVar("_Result")
 _SHARD_BATCHES, _MOST_SHARDS = 4, 64
+
+
+@runtime_checkable
+class Divisible(Protocol):
+    """Batches that can be read ahead, and of which some utterances can be had without the rest."""
+
+    def rows(self, batch: int) -> Sequence[int]: ...
+    def read(self, batch: int) -> Tensors: ...
+    def evidence(self, batch: int, piece: slice, read: Tensors | None) -> Evidence: ...
 
 
 class Penalties(Protocol):
@@ -71,16 +84,50 @@ class Objective:
         count = len(self.batches)
         return random.Random(self.seed + epoch).sample(range(count), count)
 
+    def batch_size(self, batch: int) -> int:
+        """The most pieces that the batch can be cut into."""
+        return len(self.batches.rows(batch)) if isinstance(self.batches, Divisible) else 1
+
+    def read(self, batch: int) -> Tensors | None:
+        return self.batches.read(batch) if isinstance(self.batches, Divisible) else None
+
+    def evidence(self, batch: int, piece: slice, read: Tensors | None = None) -> Evidence:
+        if not isinstance(self.batches, Divisible):
+            return self.batches[batch]
+        return self.batches.evidence(batch, piece, read)
+
+    def in_pieces(self, batch: int, compute: Callable[[Evidence, slice], _Result]) -> list[_Result]:
+        """``compute`` of the batch's evidence and rows: whole, if the device has the memory."""
+        size = self.batch_size(batch)
+        return in_pieces(lambda piece: compute(self.evidence(batch, piece), piece), size)
+
     def assess(
-        self, batch: int, criterion: Criterion | None = None
-    ) -> tuple[Tensor, dict[str, int]]:
+        self, evidence: Evidence, criterion: Criterion | None = None
+    ) -> tuple[Tensor, Tensors]:
         """Losses (utterances,), under its own criterion or another, and their ``counts``."""
-        flags = (criterion or self.criterion).assess(self.head(self.batches[batch]))._asdict()
-        return flags.pop("losses"), {name: int(flag.sum()) for name, flag in flags.items()}
+        flags = (criterion or self.criterion).assess(self.head(evidence))._asdict()
+        return flags.pop("losses"), {name: flag.sum() for name, flag in flags.items()}
+
+    def _count(self, batch: int, counts: Tensors) -> None:
+        self._counts[batch] = {name: int(count) for name, count in counts.items()}
 
     def losses(self, batch: int, criterion: Criterion | None = None) -> Tensor:
-        losses, self._counts[batch] = self.assess(batch, criterion)
+        losses, counts = self.assess(self.batches[batch], criterion)
+        self._count(batch, counts)
         return losses
+
+    @torch.enable_grad()
+    def mistakes(self, batch: int, criterion: Criterion) -> tuple[int, NDArray]:
+        """How many utterances have a loss above zero, and the gradient of their sum."""
+
+        def terms(evidence: Evidence, _: slice) -> Tensors:
+            losses, counts = self.assess(evidence, criterion)
+            return self._differentiated(losses[losses > 0], counts | {"wrong": (losses > 0).sum()})
+
+        found = summed(self.in_pieces(batch, terms))
+        _, gradient, wrong = (found.pop(name) for name in ("value", "gradient", "wrong"))
+        self._count(batch, found)
+        return int(wrong), gradient.numpy()
 
     def penalty(self) -> Tensor:
         if not self._recentre:
@@ -88,13 +135,16 @@ class Objective:
         pairs = zip(self.head.parameters(), self.centres, strict=True)
         return self.l2 * torch.stack([(x - centre).square().sum() for x, centre in pairs]).sum() / 2
 
+    def _differentiated(self, losses: Tensor, counts: Tensors) -> Tensors:
+        gradient = torch.from_numpy(flat_gradient(losses.sum(), self.head))
+        return moved({"value": losses.detach().sum().double(), "gradient": gradient} | counts, CPU)
+
     @torch.enable_grad()
     def _terms(self, batch: int | None) -> Tensors:
         """Of a batch's losses, or of the penalty."""
-        losses, counts = (self.penalty(), {}) if batch is None else self.assess(batch)
-        gradient = torch.from_numpy(flat_gradient(losses.sum(), self.head))
-        terms = {"value": losses.detach().sum().double(), "gradient": gradient}
-        return terms | {name: torch.tensor(count) for name, count in counts.items()}
+        if batch is None:
+            return self._differentiated(self.penalty(), {})
+        return summed(self.in_pieces(batch, lambda x, _: self._differentiated(*self.assess(x))))
 
     def without_l1(self, offsets: NDArray) -> tuple[float, NDArray]:
         """The value and the gradient at these offsets, by one pass over the batches."""

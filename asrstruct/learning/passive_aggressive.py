@@ -10,9 +10,28 @@ import torch
 from numpy.typing import NDArray
 
 from asrstruct.evaluation.word_errors import count_errors
+from asrstruct.heads.head import Head
 from asrstruct.heads.linearising import flat_gradient
 from asrstruct.learning.mistake_driven import MistakeDriven
 from asrstruct.learning.objective import Objective, Record
+from asrstruct.scorespace.evidence import Evidence
+
+
+@torch.enable_grad()
+def _lead(head: Head, evidence: Evidence) -> tuple[int, float, NDArray | float]:
+    """The word errors, how far the references of the wrong utterances lead, and its gradient."""
+    space = head(evidence)
+    reference = space.reference()
+    errors = [
+        0
+        if said is None
+        else count_errors(*([str(w[0]) for w in p] for p in (said, found or ()))).errors
+        for said, found in zip(reference.best_words(), space.best_words(), strict=True)
+    ]
+    if not (wrong := [row for row, count in enumerate(errors) if count]):
+        return 0, 0.0, 0.0
+    lead = (reference.total(maximum=True)[wrong] - space.total(maximum=True)[wrong]).sum()
+    return sum(errors), lead.item(), flat_gradient(lead, head)
 
 
 @dataclass(frozen=True)
@@ -27,24 +46,13 @@ class PassiveAggressive(MistakeDriven):
     average: bool
     parts: int
 
-    @torch.enable_grad()
     def step(self, objective: Objective, batch: int) -> tuple[NDArray | float, int]:
         """The change of offsets, and the batch's word errors."""
-        space = objective.head(objective.batches[batch])
-        reference = space.reference()
-        errors = [
-            0
-            if said is None
-            else count_errors(*([str(w[0]) for w in p] for p in (said, found or ()))).errors
-            for said, found in zip(reference.best_words(), space.best_words(), strict=True)
-        ]
-        if not (wrong := [row for row, count in enumerate(errors) if count]):
-            return 0.0, 0
-        lead = (reference.total(maximum=True)[wrong] - space.total(maximum=True)[wrong]).sum()
-        direction = flat_gradient(lead, objective.head)
-        loss = objective.criterion.per_error * sum(errors) - lead.item()
+        pieces = objective.in_pieces(batch, lambda evidence, _: _lead(objective.head, evidence))
+        errors, lead, direction = map(sum, zip(*pieces, strict=True))
+        loss = objective.criterion.per_error * errors - lead
         square = np.square(direction).sum()
-        return min(self.aggressiveness, loss / square) * direction if square else 0.0, sum(errors)
+        return min(self.aggressiveness, loss / square) * direction if square else 0.0, errors
 
     def epochs(self, objective: Objective) -> Iterator[Record]:
         offsets, total = self.iterates(objective)

@@ -6,10 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from asrstruct.criteria.margin import Margin
-from asrstruct.heads.linearising import flat_gradient
 from asrstruct.learning.mistake_driven import MistakeDriven
 from asrstruct.learning.objective import Objective, Record
 
@@ -35,11 +33,9 @@ class Perceptron(MistakeDriven):
             mistakes = 0
             for batch in objective.order(int(epoch)):
                 objective.move_to(offsets)
-                with torch.enable_grad():
-                    losses = objective.losses(batch, criterion)
-                    wrong = losses[losses > 0]
-                    offsets -= self.rate * flat_gradient(wrong.sum(), objective.head)
-                mistakes += len(wrong)
+                wrong, gradient = objective.mistakes(batch, criterion)
+                offsets -= self.rate * gradient
+                mistakes += wrong
                 total += offsets
             objective.move_to(total / (epoch * len(objective.batches)))
             yield {"mistakes": mistakes}

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.functional import cross_entropy, embedding_bag
 
+from asrstruct.kernels.transfers import moved
 from asrstruct.lm.lstm import LstmLm
 
 _PREFIXES, _SUFFIXES = (3, 4, 5, 6, 8), (1, 2, 3, 4)
@@ -96,21 +97,20 @@ class LstmLearner(nn.Module):
             _mask(rate / 4, steps - 1, batch, 1) * _mask(rate, 1, batch, width),
             _mask(rate, 1, batch, width),
         )
-        on_inputs, on_hidden = (mask[:, share].to(device) for mask in masks)
         recurrent: Tensor = self.lstm.get_parameter("weight_hh_l0")
-        recurrent = recurrent * _mask(rate, 4 * width, width).to(device)
-        rows, columns, counted = (x.to(device) for x in (rows, columns, counted[:, share]))
-        if not counted.any():
+        recurrent = recurrent * moved(_mask(rate, 4 * width, width), device)
+        if not len(places := counted[:, share].flatten().nonzero()[:, 0]):
             return 0 * recurrent.sum()
+        on_inputs, on_hidden = (moved(mask[:, share], device) for mask in masks)
+        rows, columns, places, log_chances = moved((rows, columns, places, chances.log()), device)
 
         table = self._embeddings(rows)
         inputs = nn.functional.embedding(columns[:-1], table) * on_inputs
         hidden = functional_call(self.lstm, {"weight_hh_l0": recurrent}, inputs)[0] * on_hidden
-        places = counted.flatten().nonzero()[:, 0]
         joined = torch.cat([hidden, inputs], 2).flatten(0, 1).index_select(0, places)
-        biases = self.biases[rows] - chances.log().to(device)
+        biases = self.biases[rows] - log_chances
         logits = torch.addmm(biases, self.projection(joined), table.T)
-        return cross_entropy(logits, columns[1:][counted], reduction="sum") / total
+        return cross_entropy(logits, columns[1:].flatten()[places], reduction="sum") / total
 
     @torch.no_grad()
     def finished(self) -> LstmLm:

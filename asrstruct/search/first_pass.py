@@ -6,7 +6,7 @@ then summed over all state paths, and they are joined under the exact n-gram mod
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from enum import IntFlag
 from functools import cached_property
@@ -20,6 +20,7 @@ from torch import Tensor
 from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
 from asrstruct.kernels.cpu.ngram import NgramAutomaton
 from asrstruct.kernels.structures import Segments
+from asrstruct.kernels.transfers import CPU
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import required_times
@@ -35,8 +36,6 @@ from asrstruct.spaces.segment_lattice import SegmentLattice
 
 if TYPE_CHECKING:
     from asrstruct.search.graph import DecodingGraph
-
-_CPU = torch.device("cpu")
 
 
 class SearchStatus(IntFlag):
@@ -114,7 +113,7 @@ class FirstPass:
         """The likely segments of the reference, out of all that it could have."""
         words, ranks = np.unique(transcript, return_inverse=True)
         units = torch.tensor([*words, len(self.inventory.words)])
-        hmms, frames = select_units(self.inventory.topology(_CPU), units)[0], len(emissions)
+        hmms, frames = select_units(self.inventory.topology(CPU), units)[0], len(emissions)
         lm = emissions.new_zeros(len(units), len(units))
         space = DenseSpace.over(torch.tensor([frames]), frames, self.longest, lm, [ranks.tolist()])
         space = apply_rule(space, space.likelihoods(emissions[None], hmms), rule)
@@ -133,7 +132,7 @@ class FirstPass:
         pauses = np.stack([np.full(frames, silence), np.arange(frames), np.arange(frames) + 1])
         unit, start, end = torch.from_numpy(np.concatenate([proposed, pauses], 1))
         segments = Segments(torch.zeros_like(unit), start, end - start - 1, unit)
-        hmms, lengths = self.inventory.topology(_CPU), torch.tensor([frames])
+        hmms, lengths = self.inventory.topology(CPU), torch.tensor([frames])
         likelihoods = sparse_scores(emissions[None], hmms, lengths, segments, self.settings.method)
         scores, gaps = np.split(rule.scale * likelihoods.double().numpy(), [proposed.shape[1]])
         words, starts, ends = (column[scores > -np.inf] for column in proposed)
@@ -166,7 +165,7 @@ class FirstPass:
             graphs = [Arcs.join([graphs[0], merged]), reference]
         if self.settings.arcs == "phones":
             phones, lexicon = self.phones
-            cutting = (emissions.double().numpy(), phones.topology(_CPU), lexicon)
+            cutting = (emissions.double().numpy(), phones.topology(CPU), lexicon)
             graphs = [cut_into_phones(arcs, *cutting, self.settings.shift) for arcs in graphs]
         return graphs, status
 
@@ -174,24 +173,23 @@ class FirstPass:
     def lattices(
         self,
         grammars: Sequence[Grammar],
-        emissions: Tensor,
+        emissions: Iterable[Tensor],
         lengths: Tensor,
         rule: DecisionRule,
         transcripts: Sequence[Sequence[int]] | None = None,
         given: Sequence[Lattice] | None = None,
     ) -> tuple[SegmentLattice, list[SearchStatus]]:
-        """A batch's lattices, drawn on the CPU. Each utterance has its own entry of ``grammars``.
+        """A batch's lattices, on the CPU. Each utterance has its own entry of ``grammars``.
 
+        An utterance's ``emissions`` (frames or more, pdfs) are not asked for until its turn.
         With ``transcripts``, each holds its reference too, wherever the frames can fit it.
         """
-        absent, on_cpu = [None] * len(lengths), emissions.detach().cpu()
-        rows = zip(grammars, on_cpu, lengths, transcripts or absent, given or absent, strict=True)
-        found = [
-            self._arcs(grammar, frames[:length], rule, transcript, lattice)
-            for grammar, frames, length, transcript, lattice in rows
-        ]
+        absent, found = [None] * len(lengths), []
+        rows = (grammars, emissions, lengths, transcripts or absent, given or absent)
+        for grammar, frames, length, transcript, lattice in zip(*rows, strict=True):
+            found.append(self._arcs(grammar, frames[:length].detach(), rule, transcript, lattice))
         graphs, *references = zip(*(arcs for arcs, _ in found), strict=True)
         reference, num_units = references[0] if references else None, len(self.units.words) + 1
-        lattice = assemble(graphs, reference, lengths, num_units, self.settings.arcs == "phones")
-        lattice = replace(lattice, lm=lattice.lm.to(emissions), method=self.settings.method)
-        return lattice, [status for _, status in found]
+        drawn = assemble(graphs, reference, lengths, num_units, self.settings.arcs == "phones")
+        drawn = replace(drawn, lm=drawn.lm.to(frames), method=self.settings.method)
+        return drawn, [status for _, status in found]

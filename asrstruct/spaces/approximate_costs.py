@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Segments
+from asrstruct.kernels.transfers import moved
 from asrstruct.segmental.best_path import Path
 
 References = Sequence[Path | None]
@@ -33,10 +34,10 @@ class _Counter:
         """Each segment's marks of any unit, and of its own."""
         _, frames, width = self.marks.shape
         device = segments.unit.device
-        marks = torch.from_numpy(np.pad(self.marks, ((0, 0), (1, 0), (0, 0)))).to(device)
+        marks = moved(torch.from_numpy(np.pad(self.marks, ((0, 0), (1, 0), (0, 0)))), device)
         by_unit = marks.cumsum(1, dtype=torch.int32)
         by_time = by_unit.sum(2, dtype=torch.int32)
-        column = torch.from_numpy(self.columns).to(device)[segments.utterance, segments.unit]
+        column = moved(torch.from_numpy(self.columns), device)[segments.utterance, segments.unit]
         first = segments.utterance * (frames + 1)
         start = first + segments.start.clamp(max=frames)
         end = first + (segments.start + segments.extent + 1).clamp(max=frames)
@@ -74,7 +75,7 @@ def frame_costs(segments: Segments, references: References, frames: int, num_uni
             counter.marks[utterance, begins:ends, [0, column]] = [[0], [1]]
         durations.append(np.mean([ends - begins for _, begins, ends in path]) if path else frames)
     covered, matched = counter.count(segments)
-    scales = torch.tensor(durations, dtype=torch.float32, device=matched.device).clamp(min=1)
+    scales = moved(torch.tensor(durations, dtype=torch.float32), matched.device).clamp(min=1)
     return (covered - matched) / scales[segments.utterance]
 
 
@@ -89,10 +90,11 @@ def overlap_costs(
     """
     longest = max((len(path or ()) for path in references), default=0)
     rows = [[*(path or ()), *[(-1, frames, frames + 1)] * longest][:longest] for path in references]
-    table = segments.unit.new_tensor(rows).view(len(references), longest, 3)
+    table = torch.tensor(rows, dtype=torch.long).view(len(references), longest, 3)
+    table = moved(table, segments.unit.device)
     start, end = segments.start, (segments.start + segments.extent + 1).clamp(max=frames)
     shape = torch.broadcast_shapes(*(x.shape for x in segments))
-    covered = best = torch.zeros(shape).to(start.device)
+    covered = best = torch.zeros(shape, device=start.device)
     for position in range(longest):
         word, begins, ends = table[:, position][segments.utterance].unbind(-1)
         share = (end.minimum(ends) - start.maximum(begins)).clamp(min=0) / (ends - begins)

@@ -93,7 +93,7 @@ def assemble(
     num_units: int,
     phone_arcs: bool = False,
 ) -> SegmentLattice:
-    """The lattice of a batch, on the device of ``lengths``, with all its scores zero."""
+    """The lattice of a batch, on the CPU, with all its scores zero."""
     parts = [*graphs, *(references or ())]
     sizes = [len(part.unit) for part in parts]
     arcs, owner = Arcs.join(parts), np.repeat(np.arange(len(parts)) % len(graphs), sizes)
@@ -104,8 +104,7 @@ def assemble(
     items = np.empty(len(owner), np.int64)
     items[~is_pair], items[is_pair] = span_ranks, step_ranks + len(one_span)
 
-    def tensor(array: NDArray) -> Tensor:
-        return torch.from_numpy(array).to(lengths.device)
+    tensor = torch.from_numpy
 
     def graph(rows: slice) -> Graph:
         both = np.concatenate([[-1], arcs.source_column[rows], arcs.target_column[rows]])

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
 
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Segments, Topology
+from asrstruct.kernels.transfers import moved
 from asrstruct.segmental.best_path import Path
 from asrstruct.spaces.approximate_costs import APPROXIMATIONS
 
@@ -74,6 +76,16 @@ class HypothesisSpace(WeightedPaths):
     approximation: str = field(default="anchor", kw_only=True)
     pronunciations: tuple[NDArray, NDArray] | None = field(default=None, kw_only=True)
 
+    def to(self: _Space, device: torch.device) -> _Space:
+        """The same space on another device."""
+        if self.lengths.device == device:
+            return self
+        return replace(self, **moved({f.name: getattr(self, f.name) for f in fields(self)}, device))
+
+    def for_rescoring(self: _Space) -> _Space:
+        """The same space, on the device where its best paths under many rules cost the least."""
+        return self
+
     def costs(self) -> Tensor:
         """Each segment's errors against the reference, as the present weights align it."""
         paths, frames = self.reference().best_path(), int(self.lengths.max())
@@ -82,7 +94,7 @@ class HypothesisSpace(WeightedPaths):
     def penalised(self: _Space, scores: Tensor, lm_weight: float, penalty: float) -> _Space:
         """Under these weights, less ``penalty`` for each word. ``scores`` may be overwritten."""
         scores.add_((self.segments.unit != self.num_units - 1) * -penalty)
-        return self.weighted(scores, scores.new_tensor(lm_weight))
+        return self.weighted(scores, scores.new_full((), lm_weight))
 
     @abstractmethod
     def reference(self) -> HypothesisSpace: ...

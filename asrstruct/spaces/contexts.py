@@ -12,6 +12,7 @@ from torch import Tensor
 
 from asrstruct.kernels.cpu.word_graph import sweep
 from asrstruct.kernels.structures import Dag, Segments
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.spaces.segment_lattice import Graph, SegmentLattice
 
 _ROUNDING = 1e-3
@@ -38,10 +39,10 @@ def _members(keys: NDArray, nodes: NDArray, width: int) -> tuple[NDArray, NDArra
 
 def _split(lattice: SegmentLattice, graph: Graph, edges: NDArray) -> _Split:
     tensors = (*graph.dag[:2], *graph.dag[3:5], graph.items)
-    sources, targets, starts, finals, items = (x.cpu().numpy() for x in tensors)
+    sources, targets, starts, finals, items = (x.numpy() for x in tensors)
     width, silence = lattice.num_units, lattice.num_units - 1
     is_pair = items >= len(lattice.scores)
-    units = np.append(lattice.segments.unit.cpu().numpy(), silence)[np.where(is_pair, -1, items)]
+    units = np.append(lattice.segments.unit.numpy(), silence)[np.where(is_pair, -1, items)]
     opening, closing = edges[:, units]
 
     def classes(ends: NDArray, near: NDArray, far: NDArray, shown: NDArray) -> NDArray:
@@ -109,9 +110,10 @@ def with_contexts(
     that each was split from.
     """
     device, count, width = lattice.lengths.device, len(lattice.scores), lattice.num_units
+    lattice = lattice.to(CPU)
     split, nodes = _numbered(_split(lattice, lattice.graph, edges))
-    weights = lattice.arc_weights().double().cpu().numpy()
-    owners = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance).cpu().numpy()
+    weights = lattice.arc_weights().double().numpy()
+    owners = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance).numpy()
     shortfalls = _shortfalls(split, nodes, weights[split.origins], owners[split.origins])
     kept, reference = shortfalls <= beam + _ROUNDING, None
     if lattice.reference_graph is not None:
@@ -124,14 +126,13 @@ def with_contexts(
     codes = np.unique(np.append(split.codes, reference.codes) if reference else split.codes)
     codes = codes[codes < count * width**2]
 
-    def tensor(array: NDArray) -> Tensor:
-        return torch.from_numpy(array).to(device)
+    tensor = torch.from_numpy
 
     def graph(part: _Split, old: Graph) -> Graph:
         part, nodes = _numbered(part)
         items, ranks = part.codes // width**2, np.searchsorted(codes, part.codes)
         items = np.where(items < count, ranks, items - count + len(codes))
-        level = np.searchsorted(old.dag.levels.cpu().numpy(), part.origins, "right")
+        level = np.searchsorted(old.dag.levels.numpy(), part.origins, "right")
         levels = np.append(0, np.unique(level, return_counts=True)[1].cumsum())
         arcs = (tensor(part.sources), tensor(part.targets), tensor(levels))
         return Graph(Dag(*arcs, tensor(part.starts), tensor(part.finals), nodes), tensor(items))
@@ -144,4 +145,4 @@ def with_contexts(
         graph=graph(split, lattice.graph),
         reference_graph=reference and unsplit and graph(reference, unsplit),
         contexts=tensor(np.stack([codes // width % width, codes % width])),
-    ), origins
+    ).to(device), moved(origins, device)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.structures import Chain, Segments, Topology
+from asrstruct.kernels.transfers import moved
 from asrstruct.segmental.best_path import Path, best_paths, path_weights
 from asrstruct.spaces.base import HypothesisSpace
 
@@ -49,18 +50,19 @@ class DenseSpace(HypothesisSpace):
             raise ValueError("this hypothesis space was built without reference transcripts")
         return replace(self, restricted=True)
 
+    def _columns(self) -> list[list[int]]:
+        silence = self.num_units - 1
+        if self.restricted and self.transcripts is not None:
+            width = max(1, *map(len, self.transcripts)) + 1
+            return [[*units, *[silence] * (width - len(units))] for units in self.transcripts]
+        return [[*range(self.num_units), silence]] * len(self.lengths)
+
     def columns(self) -> Tensor:
         """The unit of each of the chain's columns (batch, columns + 1), ending in the boundary.
 
         Restricted to the reference, a column is a position in the transcript.
         """
-        silence = self.num_units - 1
-        if self.restricted and self.transcripts is not None:
-            width = max(1, *map(len, self.transcripts)) + 1
-            rows = [[*units, *[silence] * (width - len(units))] for units in self.transcripts]
-        else:
-            rows = [[*range(self.num_units), silence]] * len(self.lengths)
-        return torch.tensor(rows, device=self.lm.device)
+        return moved(torch.tensor(self._columns()), self.lm.device)
 
     def _select(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Split values for all segments into those for the chain's segments and for its gaps."""
@@ -78,7 +80,7 @@ class DenseSpace(HypothesisSpace):
         lm = self.lm[utterances, columns[:, :, None], columns[:, None, :]]
         usable = columns != self.num_units - 1
         words = usable.sum(1)[:, None, None]
-        usable[:, -1] = True
+        usable[:, -1].fill_(True)
         allowed = usable[:, :, None] & usable[:, None, :]
         if self.restricted:
             position = torch.arange(columns.shape[1], device=columns.device)
@@ -101,7 +103,7 @@ class DenseSpace(HypothesisSpace):
     def best_path(self) -> list[Path | None]:
         return [
             path and [(units[column], start, end) for column, start, end in path]
-            for path, units in zip(best_paths(self.chain()), self.columns().tolist(), strict=True)
+            for path, units in zip(best_paths(self.chain()), self._columns(), strict=True)
         ]
 
     def likelihoods(self, emissions: Tensor, hmms: Topology) -> Tensor:

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.structures import Dag
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.lattice.marking import MarkingBudgetExceeded, mark_graph
 from asrstruct.spaces.base import WeightedPaths
 from asrstruct.spaces.segment_lattice import BOUNDARY, SegmentLattice, dag_tensors, stored_dag
@@ -81,7 +82,7 @@ def _labels(lattice: SegmentLattice) -> tuple[NDArray, NDArray]:
     words = (lattice.pairs.word + 1).masked_fill(lattice.pairs.word == BOUNDARY, _END)
     labels = lattice.on_arcs(torch.zeros_like(lattice.segments.unit), words)
     owners = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance)
-    return labels.cpu().numpy(), owners.cpu().numpy()
+    return labels.numpy(), owners.numpy()
 
 
 def _mark(
@@ -132,9 +133,10 @@ def error_marks(lattice: SegmentLattice, level: Level, budget: int) -> dict[str,
     """
     name, dag = f"marks.{level}.{budget}", lattice.graph.dag
     if f"{name}.costs" not in lattice.marks:
-        sources, targets, levels, starts, finals = (x.cpu().numpy() for x in dag[:5])
-        arcs = (sources, targets, *_labels(lattice))
-        marks, first_states, over = _mark(lattice, arcs, level, budget)
+        on_cpu = lattice.detached().to(CPU)
+        sources, targets, levels, starts, finals = (x.numpy() for x in on_cpu.graph.dag[:5])
+        arcs = (sources, targets, *_labels(on_cpu))
+        marks, first_states, over = _mark(on_cpu, arcs, level, budget)
         while True:
             culprit, rows, firsts = _split(
                 arcs, marks, starts, first_states, dag.num_nodes, budget // _ARC_UNITS
@@ -146,7 +148,7 @@ def error_marks(lattice: SegmentLattice, level: Level, budget: int) -> dict[str,
         rows = rows[np.argsort(rows[:, 1], kind="stable")]
 
         def tensor(array: NDArray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(array)).to(lattice.lengths.device)
+            return moved(torch.from_numpy(np.ascontiguousarray(array)), lattice.lengths.device)
 
         places = (rows[:, 0], rows[:, 1], new_levels, firsts[starts], firsts[finals])
         split = Dag._make([*map(tensor, places), int(firsts[-1])])

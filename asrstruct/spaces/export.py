@@ -10,6 +10,7 @@ import torch
 from numba import njit
 from numpy.typing import NDArray
 
+from asrstruct.kernels.transfers import CPU
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.spaces.segment_lattice import BOUNDARY, SegmentLattice
 
@@ -43,15 +44,16 @@ def word_lattice(
     A word's phones become one arc, and so does a pause that nothing branches from. ``acoustic``
     holds all the scores but the language model's, which are in ``graph``.
     """
+    space = space.to(CPU)
     segments, pairs, dag = space.segments, space.pairs, space.graph.dag
     rows = space.on_arcs(segments.utterance, pairs.utterance) == utterance
 
     def on_arcs(of_segments: torch.Tensor | float, of_pairs: torch.Tensor | float) -> NDArray:
         parts = ((of_segments, segments.unit), (of_pairs, pairs.word))
-        filled = (torch.as_tensor(x).to(like.device).double().expand_as(like) for x, like in parts)
-        return space.on_arcs(*filled)[rows].cpu().numpy()
+        filled = (torch.as_tensor(x).double().expand_as(like) for x, like in parts)
+        return space.on_arcs(*filled)[rows].numpy()
 
-    sources, targets = dag.sources[rows].cpu().numpy(), dag.targets[rows].cpu().numpy()
+    sources, targets = dag.sources[rows].numpy(), dag.targets[rows].numpy()
     start, end = int(dag.starts[utterance]), int(dag.finals[utterance])
     is_pair, is_pause = on_arcs(0, 1) > 0, on_arcs(segments.unit == space.num_units - 1, 0) > 0
     frames, opened = np.zeros(dag.num_nodes), np.zeros(dag.num_nodes, np.int64)

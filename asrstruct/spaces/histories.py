@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Dag
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.spaces.segment_lattice import BOUNDARY, Graph, Pairs, SegmentLattice
 
@@ -56,15 +57,16 @@ def _split(
 def with_histories(lattice: SegmentLattice, length: int) -> SegmentLattice:
     """The same paths and segments, with ``histories`` of up to ``LONGEST`` words."""
     count, device = len(lattice.scores), lattice.lengths.device
-    labels = np.append(np.full(count, -1), lattice.pairs.word.cpu().numpy() - BOUNDARY)
+    said, *both = moved((lattice.pairs.word, lattice.graph, lattice.reference_graph), CPU)
+    labels = np.append(np.full(count, -1), said.numpy() - BOUNDARY)
 
     def tensor(array: NDArray) -> Tensor:
-        return torch.from_numpy(array).to(device)
+        return moved(torch.from_numpy(array), device)
 
-    graphs = [graph for graph in (lattice.graph, lattice.reference_graph) if graph is not None]
+    graphs = [graph for graph in both if graph is not None]
     dags, parts = [], []
     for dag, ids in graphs:
-        sources, targets, levels, starts, finals, items = (x.cpu().numpy() for x in (*dag[:5], ids))
+        sources, targets, levels, starts, finals, items = (x.numpy() for x in (*dag[:5], ids))
         is_end = np.isin(np.arange(dag.num_nodes), [starts, finals])
         rows, firsts = _split(sources, targets, labels[items], is_end, (1 << _BITS * length) - 1)
         rows = rows[:, np.argsort(rows[1], kind="stable")]

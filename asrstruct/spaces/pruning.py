@@ -24,6 +24,20 @@ def _unravelled(places: Tensor, shape: Sequence[int]) -> list[Tensor]:
     return [places // math.prod(shape[axis + 1 :]) % size for axis, size in enumerate(shape)]
 
 
+def _narrowed(floor: Tensor, entries: Tensor, most: Tensor) -> Tensor:
+    """Each utterance's ``floor``, raised until at most ``most`` + 1 of its entries reach it."""
+    inside = entries.flatten(1) >= floor[:, None]
+    counts = inside.sum(1)
+    crowded = counts > most + 1
+    owners, places = (inside & crowded[:, None]).nonzero().T
+    if not len(owners):
+        return floor
+    values, order = entries.flatten(1)[owners, places].sort(descending=True)
+    ranked, counts = values[owners[order].argsort(stable=True)], counts * crowded
+    lasts = (counts.cumsum(0) - counts + most.floor()).where(crowded, 0.0).long()
+    return ranked[lasts].where(crowded, floor)
+
+
 def _survivors(
     space: DenseSpace, beam: float, slack: float, starts_per_frame: float
 ) -> NumberedArcs:
@@ -36,11 +50,7 @@ def _survivors(
     best = after.context[:, 0, -1]
     entries = before.entry + after.entry
     floor = (best - beam).clamp(min=torch.finfo(torch.float64).min)
-    for index, length in enumerate(chain.lengths.tolist()):
-        inside = entries[index][entries[index] >= floor[index]]
-        if len(inside) > starts_per_frame * length + 1:
-            floor[index] = inside.topk(int(starts_per_frame * length) + 1, sorted=False)[0].min()
-    floor -= _ROUNDING
+    floor = _narrowed(floor, entries, starts_per_frame * chain.lengths.double()) - _ROUNDING
 
     def segment_item(
         utterance: Tensor, start: Tensor, extent: Tensor | int, unit: Tensor | int
@@ -56,7 +66,7 @@ def _survivors(
     pair += space.scores.numel()
     pairs = (owner, 2 * at + CONTEXT, previous, 2 * at + ENTRY, following, pair)
 
-    is_word = column < chain.scores.shape[3]
+    is_word = (column < chain.scores.shape[3]).nonzero()[:, 0]
     utterance, time, column = utterance[is_word], time[is_word], column[is_word]
     ends = time[:, None] + torch.arange(1, durations + 1, device=time.device)
     at_end = (utterance[:, None], ends.clamp(max=frames), column[:, None])
@@ -98,7 +108,7 @@ def prune(space: DenseSpace, beam: float, slack: float, starts_per_frame: float)
         restricted = space.reference()
         reference = _survivors(restricted, beam, slack, starts_per_frame)
         columns = restricted.columns()
-        columns[:, -1] = space.num_units
+        columns[:, -1].fill_(space.num_units)
         merged = reference._replace(
             source_column=columns[reference.utterance, reference.source_column],
             target_column=columns[reference.utterance, reference.target_column],

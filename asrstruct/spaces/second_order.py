@@ -14,6 +14,7 @@ from torch import Tensor
 
 from asrstruct.kernels.cpu.second_order import best_segments
 from asrstruct.kernels.memory import require_memory
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.segmental.best_path import Path
 from asrstruct.spaces.dense import DenseSpace
 from asrstruct.spaces.phone_graph import PhoneGraph, PhoneLexicon
@@ -60,15 +61,18 @@ class SecondOrderSpace(DenseSpace):
     @property
     def pairs(self) -> Pairs:
         """Every step from a word to a word, which all the utterances share."""
-        words = torch.tensor([*range(len(self.lexicon)), BOUNDARY], device=self.lm.device)
+        words = moved(torch.tensor([*range(len(self.lexicon)), BOUNDARY]), self.lm.device)
         previous, word = torch.cartesian_prod(words, words).T
         return Pairs(torch.zeros_like(word), previous, word)
+
+    def for_rescoring(self) -> SecondOrderSpace:
+        return self.to(CPU)
 
     def plus_pairs(self, values: Tensor) -> SecondOrderSpace:
         return replace(self, pair_scores=self.pair_scores + values.view_as(self.pair_scores))
 
     def penalised(self, scores: Tensor, lm_weight: float, penalty: float) -> SecondOrderSpace:
-        space = self.weighted(scores, scores.new_tensor(lm_weight))
+        space = self.weighted(scores, scores.new_full((), lm_weight))
         return space.plus_pairs((self.pairs.word != BOUNDARY).to(scores.dtype) * -penalty)
 
     def tempered(self, temperature: float) -> SecondOrderSpace:
@@ -84,6 +88,9 @@ class SecondOrderSpace(DenseSpace):
     @cached_property
     def _best(self) -> list[tuple[PhoneGraph, NDArray] | None]:
         """Each utterance's graph, and its best (node, start, extent) columns."""
+        if not self.lengths.is_cpu:
+            with torch.no_grad():
+                return self.to(CPU)._best
         found: list[tuple[PhoneGraph, NDArray] | None] = []
         for row, frames in enumerate(self.lengths.tolist()):
             graph = self.loop
@@ -92,7 +99,7 @@ class SecondOrderSpace(DenseSpace):
             size = 4 * frames * len(graph.units) * self.scores.shape[2]
             require_memory(size, "cpu", "the second-order search", "use shorter utterances")
             scores, pairs = (
-                x.detach().double().cpu().contiguous().numpy()
+                x.detach().double().contiguous().numpy()
                 for x in (self.scores[row, :frames], self._pair_weights(row))
             )
             steps = pairs[graph.words[graph.sources], graph.words[graph.targets]]

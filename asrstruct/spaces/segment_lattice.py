@@ -11,6 +11,7 @@ from torch import Tensor
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.plain.dag import semiring_total
 from asrstruct.kernels.structures import Dag, Segments, Topology
+from asrstruct.kernels.transfers import CPU
 from asrstruct.segmental.best_path import Path
 from asrstruct.segmental.sparse import Method, sparse_scores, sparse_state_sums
 from asrstruct.semiring import Semiring
@@ -74,6 +75,10 @@ class SegmentLattice(HypothesisSpace):
     contexts: Tensor | None = None
     histories: Tensor | None = None
 
+    def for_rescoring(self) -> SegmentLattice:
+        """The CPU has a lattice's best path before a GPU has been told what to do."""
+        return self.to(CPU)
+
     def plus_pairs(self, values: Tensor) -> SegmentLattice:
         return replace(self, pair_scores=self.pair_scores + values)
 
@@ -87,7 +92,7 @@ class SegmentLattice(HypothesisSpace):
     def penalised(self, scores: Tensor, lm_weight: float, penalty: float) -> SegmentLattice:
         if not self.phone_arcs:
             return super().penalised(scores, lm_weight, penalty)
-        space = self.weighted(scores, scores.new_tensor(lm_weight))
+        space = self.weighted(scores, scores.new_full((), lm_weight))
         return space.plus_pairs((self.pairs.word != BOUNDARY).to(scores.dtype) * -penalty)
 
     def reference(self) -> SegmentLattice:
@@ -119,17 +124,20 @@ class SegmentLattice(HypothesisSpace):
     def _best(self, as_words: bool) -> list[Path | None]:
         arcs = body("dag", self.scores).marginals(self.arc_weights(), self.graph.dag, True)
         items, count = self.graph.items[arcs.nonzero()[:, 0]], len(self.scores)
+        if not len(items):
+            return [None] * len(self.lengths)
         is_pair = items >= count
-        spans = iter(torch.stack([axis[items[~is_pair]] for axis in self.segments], 1).tolist())
-        steps = iter(torch.stack([axis[items[is_pair] - count] for axis in self.pairs], 1).tolist())
+        steps = [axis[(items - count).clamp(min=0)] for axis in (*self.pairs, self.pairs.word)]
+        spans = [axis[items.clamp(max=count - 1)] for axis in self.segments] if count else steps
+        columns = torch.where(is_pair, torch.stack(steps), torch.stack(spans))
+        rows = torch.cat([is_pair[None], columns]).T.tolist()
         paths: dict[int, Path] = {}
         opened: dict[int, int] = {}
-        for pair in is_pair.tolist():
-            if pair:
-                utterance, _, opened[utterance] = next(steps)
+        for pair, utterance, start, extent, unit in rows:
+            if pair:  # whose last column is its word
+                opened[utterance] = unit
                 paths.setdefault(utterance, [])
                 continue
-            utterance, start, extent, unit = next(spans)
             if unit == self.num_units - 1:
                 continue
             if as_words and utterance in opened:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +16,7 @@ from asrstruct.acoustic.model import AcousticModel
 from asrstruct.errors import InputError
 from asrstruct.io.schema import checked, fits
 from asrstruct.io.tensor_file import under
+from asrstruct.kernels.transfers import CPU, moved, resident, start_download
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.scorespace.base import Basis
 from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels, relative_emissions
@@ -31,6 +32,24 @@ from asrstruct.system.searcher import Searcher, Transcripts, across_words
 from asrstruct.system.validation import check_first_pass, checked_automaton
 
 _MOST_SEGMENTS = 1 << 29
+_QUEUED_PARTS = 4
+
+
+def _queued_emissions(
+    models: Sequence[AcousticModel], features: Tensor, lengths: Tensor
+) -> tuple[Tensor, Iterator[Tensor]]:
+    """A batch's ``relative_emissions``, and each utterance's on the CPU as they arrive there.
+
+    A GPU is given the batch in parts, so that it works on the later while the first is searched.
+    """
+    size = -(-len(lengths) // _QUEUED_PARTS) if features.is_cuda else len(lengths)
+    parts, arrivals = [], []
+    for rows in (slice(first, first + size) for first in range(0, len(lengths), size)):
+        own = models[rows] if len(models) > 1 else models
+        parts.append(relative_emissions(own, features[rows], lengths[rows]))
+        arrivals.append(start_download(parts[-1].detach()))
+    whole = torch.cat(parts) if len(parts) > 1 else parts[0]
+    return whole, (row for arrived in arrivals for row in arrived())
 
 
 @dataclass(frozen=True)
@@ -69,7 +88,8 @@ class AllSegmentations(Searcher):
                 f"{frames} frames are too many to search at once; this model takes up to "
                 f"{most}. Cut the recording into utterances"
             )
-        dense = DenseSpace.over(lengths, frames, longest, self.lm.to(lengths.device), transcripts)
+        lm = resident(self.lm, lengths.device)
+        dense = DenseSpace.over(lengths, frames, longest, lm, transcripts)
         evidence = Evidence(dense, features, basis.models, held_out_models or {})
         if self.pruning is None:
             return evidence
@@ -111,7 +131,7 @@ class AllPhoneSegmentations(AllSegmentations):
         transcripts: Transcripts | None = None,
         held_out_models: HeldOutModels | None = None,
     ) -> Evidence:
-        lm, means = self.lm.to(lengths.device), basis.durations.moments[0]
+        lm, means = resident(self.lm, lengths.device), basis.durations.moments[0]
         phones = AllSegmentations(lm.new_zeros(basis.num_units, basis.num_units), None)
         evidence = phones.search(basis, features, lengths, transcripts, held_out_models)
         assert isinstance(evidence.space, DenseSpace)
@@ -173,14 +193,21 @@ class FirstPassLattices(Searcher):
     ) -> Evidence:
         base, held_out_models = basis.base, held_out_models or {}
         models = held_out_models.get(base, [basis.models[base]])
-        emissions = relative_emissions(models, features[base], lengths)
+        counts = moved(lengths, CPU)
+        emissions, arriving = _queued_emissions(models, features[base], lengths)
         grammars = [*self.grammars] * (len(lengths) if len(self.grammars) == 1 else 1)
         lattice, statuses = self.first_pass.lattices(
-            grammars, emissions, lengths, basis.rules[base], transcripts, self.given
+            grammars, arriving, counts, basis.rules[base], transcripts, self.given
+        )
+        if lengths.is_cuda and lattice.method == "auto":  # The choice rests on a CPU's costs.
+            lattice = replace(lattice, method="recursion")
+        lattice, troubles = (
+            lattice.to(lengths.device),
+            moved(torch.tensor(statuses), lengths.device),
         )
         evidence = Evidence(lattice, features, basis.models, held_out_models, {}, {base: emissions})
         evidence = across_words(evidence, basis, self.first_pass.pruning)
-        evidence.remember(SEARCH, "troubles", lambda: lengths.new_tensor(statuses))
+        evidence.remember(SEARCH, "troubles", lambda: troubles)
         if self.given is not None and not lattice.phone_arcs:
             posteriors = segment_posteriors(as_lattice(evidence.space), self.given, self.first_pass)
             evidence.remember(SEARCH, "posteriors", lambda: posteriors)

@@ -16,6 +16,7 @@ from asrstruct.evaluation.scoring import RecognisedWord
 from asrstruct.frontend.base import FrontEnd
 from asrstruct.heads.head import Head
 from asrstruct.heads.pair_rescorer import PairRescorer, slot_decisions
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.lattice.combination import combine_networks, network_lattice
 from asrstruct.lattice.confusion import ConfusionNetwork, confusion_network
 from asrstruct.lattice.lattice import Lattice
@@ -101,10 +102,10 @@ class HeadSystem(System):
         """From each utterance's frames, by model."""
         basis, device = self.head.basis, self.base.centre.device
         features = {
-            name: pad_sequence([frames[name] for frames in utterances], True).to(device)
-            for name in basis.models
+            n: pad_sequence([frames[n] for frames in utterances], True) for n in basis.models
         }
-        lengths = torch.tensor([len(frames[basis.base]) for frames in utterances], device=device)
+        lengths = torch.tensor([len(frames[basis.base]) for frames in utterances])
+        features, lengths = moved((features, lengths), device)
         return self.searcher.search(basis, features, lengths, transcripts)
 
     def decode(self, *evidence: Evidence) -> list[Words]:
@@ -114,7 +115,7 @@ class HeadSystem(System):
         space, words, rate = self.head(*evidence), self.vocabulary, self.base.front_end.frame_rate
         if isinstance(space, SecondOrderSpace):
             return [*map(path_lattice, best_words(space, words, rate))]
-        lattice, rows = as_lattice(space), range(len(space.lengths))
+        lattice, rows = as_lattice(space).to(CPU), range(len(space.lengths))
         return [word_lattice(lattice, row, words, rate) or empty_lattice() for row in rows]
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable
-from functools import lru_cache
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +20,18 @@ from asrstruct.cluster.ranks import RankInfo, all_gather
 from asrstruct.cluster.team import own_team
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import under
+from asrstruct.kernels.halving import halving
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.training.loop import Steps
+
+Counts = dict[str, Any]
+"""Numbers by name, which may be tensors of no dimensions on the device."""
+_MOST_UNREAD_STEPS = 50
+
+
+@cache
+def _reader() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(1, thread_name_prefix="asrstruct-reader")
 
 
 @lru_cache(maxsize=1)
@@ -50,11 +63,33 @@ class _Joined(LightningEnvironment):
         return 0
 
 
+class _KnownGradients(torch.autograd.Function):
+    """A loss whose backward pass has been run. Lightning and DDP get the result as if it had not.
+
+    The gradients hold any factor that Lightning would put on the loss.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, loss: Tensor, gradients: list[Tensor], *parameters: Tensor) -> Tensor:
+        ctx.gradients = gradients
+        return loss.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> tuple[Tensor | None, ...]:
+        gradients = (*ctx.gradients,)
+        ctx.gradients.clear()  # or each would be copied
+        return None, None, *gradients
+
+
 class Descent(Steps):
     """Each step is on one of the ``steps`` batches, in an order that is drawn for each epoch.
 
     All ranks take all steps, and each step has its own random stream. So neither the number of
     ranks nor a kill changes the result. ``totals`` holds each epoch's sums of what ``loss`` counts.
+
+    A rank that runs out of memory takes its share in pieces, as so many ranks would, and adds up
+    their gradients. On a GPU, the next batch is read meanwhile, and the counts are fetched only
+    now and then, so that the host can queue a step's work before the last step has ended.
     """
 
     def __init__(self, epochs: int, steps: int, seed: int) -> None:
@@ -63,14 +98,36 @@ class Descent(Steps):
         self.notes["totals"] = [{} for _ in range(epochs)]
         self._moments: Tensors = {}
         self._optimizer: torch.optim.Optimizer | None = None
+        self.inputs: Any = None
+        self._next: Future[tuple[Any, Tensor]] | None = None
+        self._unread: list[Counts] = []
+        self._pieces: dict[int, int] = {}
 
     @property
     def totals(self) -> list[dict[str, float]]:
         return self.notes["totals"]
 
-    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, Any]]:
+    @property
+    def can_be_saved(self) -> bool:
+        return not self._unread
+
+    def read(self, epoch: int, batch: int, generator: torch.Generator) -> Any:
+        """What ``loss`` will find in ``inputs``. It must leave the device and the weights alone,
+        and draw only from ``generator``, since another thread may run it during the step before."""
+
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, Counts]:
         """This rank's term of the batch's loss, and of any counts. Epochs start at 1."""
         raise NotImplementedError
+
+    def batch_size(self, batch: int) -> int:
+        """The rows that ``RankInfo.share`` deals out. With one, a share is never cut up."""
+        return 1
+
+    @staticmethod
+    def piece(rank_info: RankInfo) -> slice:
+        """The rows of this process's own share that fall to the rank that ``loss`` was given."""
+        ranks = own_team().rank_info.size
+        return slice(rank_info.rank // ranks, None, rank_info.size // ranks)
 
     def optimizer(self) -> torch.optim.Optimizer:
         raise NotImplementedError
@@ -78,34 +135,77 @@ class Descent(Steps):
     def _learning(self) -> list[Tensor]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
-    def training_step(self, step: int) -> Tensor:
-        epoch, position, rank_info = *divmod(step, self.steps), own_team().rank_info
+    def _place(self, step: int) -> tuple[int, int, int]:
+        """The step's epoch, batch and seed."""
+        epoch, position = divmod(step, self.steps)
         seed = int(np.random.SeedSequence([self._seed, step]).generate_state(1)[0])
-        # torch.manual_seed would record a traceback for each kind of device that is not in use.
-        torch.default_generator.manual_seed(seed)
-        if self.device.type == "cuda":
-            torch.cuda.manual_seed(seed)
-        batch = _order(self._seed + epoch + 1, self.steps)[position]
-        loss, counts = self.loss(epoch + 1, batch, rank_info)
-        terms = all_gather({"loss": loss.item(), **counts}, rank_info.size)
-        for term in terms:
+        return epoch + 1, _order(self._seed + epoch + 1, self.steps)[position], seed
+
+    def _read(self, epoch: int, batch: int, seed: int) -> tuple[Any, Tensor]:
+        """Also the state in which that leaves the step's random stream."""
+        if self.device.type == "cuda":  # A new thread starts on GPU 0, whatever the rank.
+            torch.cuda.set_device(self.device)
+        generator = torch.Generator().manual_seed(seed)
+        return self.read(epoch, batch, generator), generator.get_state()
+
+    def _gradients(self, epoch: int, batch: int, seed: int, stream: Tensor, pieces: int) -> Counts:
+        """Leave this rank's term of the gradient in the parameters, and give that of the loss."""
+        own, sums = own_team().rank_info, Counts()
+        scaler = getattr(self.trainer.precision_plugin, "scaler", None)
+        self.zero_grad()
+        for piece in range(pieces):
+            # torch.manual_seed would record a traceback for each kind of device that is not in use.
+            torch.default_generator.set_state(stream)
+            if self.device.type == "cuda":
+                torch.cuda.manual_seed(seed)
+            rank_info = replace(own, rank=own.rank + piece * own.size, size=pieces * own.size)
+            loss, counts = self.loss(epoch, batch, rank_info)
+            for name, value in {"loss": loss.detach(), **counts}.items():
+                sums[name] = sums[name] + value if name in sums else value
+            if loss.requires_grad:
+                loss = own.size * loss if own.size > 1 else loss  # DDP takes the ranks' mean.
+                with torch.autocast(self.device.type, enabled=False):
+                    (loss if scaler is None else scaler.scale(loss)).backward()
+            del loss
+        self._pieces |= {batch: pieces} if pieces > 1 else {}
+        return sums
+
+    def _add_up(self, epoch: int) -> None:
+        """Put the counts of the steps that have not been read into ``totals``."""
+        unread, self._unread = moved(tuple(self._unread), CPU), []
+        own = [{k: v.item() if isinstance(v, Tensor) else v for k, v in x.items()} for x in unread]
+        steps = [*zip(*all_gather(own, own_team().rank_info.size), strict=True)]
+        for term in (term for terms in steps for term in terms):
             for name, value in term.items():
-                self.totals[epoch][name] = self.totals[epoch].get(name, 0) + value
+                self.totals[epoch - 1][name] = self.totals[epoch - 1].get(name, 0) + value
         assert self._optimizer is not None
         rate = self._optimizer.param_groups[0]["lr"]
-        self.step_metrics = {"loss": sum(term["loss"] for term in terms), "learning_rate": rate}
-        if rank_info.size == 1:
-            return loss
-        # DDP takes the ranks' mean, and waits for a gradient of every parameter from each.
-        return rank_info.size * loss + 0 * sum(p.flatten()[:1].sum() for p in self._learning())
+        self.step_metrics = {"loss": sum(term["loss"] for term in steps[-1]), "learning_rate": rate}
+
+    def training_step(self, step: int) -> Tensor:
+        epoch, batch, seed = place = self._place(step)
+        self.inputs, stream = self._read(*place) if self._next is None else self._next.result()
+        # Never across epochs, since ``after_epoch`` may change what there is to read.
+        runs_ahead, self._next = self.device.type == "cuda" and (step + 1) % self.steps, None
+        if runs_ahead:
+            self._next = _reader().submit(self._read, *self._place(step + 1))
+        size = self.batch_size(batch)
+        rows = len(range(size)[own_team().rank_info.share(size)])
+        attempt = partial(self._gradients, epoch, batch, seed, stream)
+        sums = halving(attempt, rows, self._pieces.get(batch, 1))
+        self.inputs = None
+        self._unread.append(sums)
+        intervals = (_MOST_UNREAD_STEPS, self.row_interval or _MOST_UNREAD_STEPS)
+        if not (runs_ahead and all((step + 1) % interval for interval in intervals)):
+            self._add_up(epoch)
+        # DDP waits for a gradient of every parameter from each rank.
+        parameters = self._learning()
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in parameters]
+        self.zero_grad()
+        return _KnownGradients.apply(sums["loss"], gradients, *parameters)
 
     def epoch_metrics(self, epoch: int) -> dict[str, float]:
         return {"epoch_loss": self.totals[epoch - 1]["loss"]} if epoch else {}
-
-    def on_before_optimizer_step(self, optimizer: Any) -> None:
-        for parameter in self._learning():
-            if parameter.grad is None:  # as it would be with several ranks
-                parameter.grad = torch.zeros_like(parameter)
 
     def configure_optimizers(self) -> Any:
         """A short warm-up, then a straight line down to zero."""

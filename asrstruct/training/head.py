@@ -13,13 +13,14 @@ from torch import Tensor, nn
 
 from asrstruct.cluster.cache import Stages
 from asrstruct.cluster.ranks import RankInfo
+from asrstruct.cluster.team import own_team
 from asrstruct.errors import InputError, require_positive
 from asrstruct.heads.head import Head
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import under
 from asrstruct.learning.adam import CumulativeL1
 from asrstruct.learning.objective import Objective, Solver
-from asrstruct.training.gradient_descent import Descent
+from asrstruct.training.gradient_descent import Counts, Descent
 from asrstruct.training.loop import Steps
 
 _logger = logging.getLogger(__name__)
@@ -160,10 +161,20 @@ class _ByAdam(HeadModule, Descent):
         counts = {name: count for name, count in self.totals[-1].items() if name != "loss"}
         return counts | {"loss_by_epoch": [t["loss"] for t in self.totals]} | super().details
 
-    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
-        loss, counts = self._objective.penalty() / (self.steps * rank_info.size), dict[str, int]()
-        for part in self._parts[batch][rank_info.rank : rank_info.rank + 1]:
-            losses, counts = self._objective.assess(part)
+    def _own_part(self, batch: int) -> list[int]:
+        return self._parts[batch][own_team().rank_info.rank :][:1]
+
+    def batch_size(self, batch: int) -> int:
+        return sum(map(self._objective.batch_size, self._parts[batch]))
+
+    def read(self, epoch: int, batch: int, generator: torch.Generator) -> dict[int, Tensors | None]:
+        return {part: self._objective.read(part) for part in self._own_part(batch)}
+
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, Counts]:
+        loss, counts = self._objective.penalty() / (self.steps * rank_info.size), Counts()
+        for part, read in self.inputs.items():
+            evidence = self._objective.evidence(part, self.piece(rank_info), read)
+            losses, counts = self._objective.assess(evidence)
             loss = losses.sum() + loss
         return loss, counts
 

@@ -93,6 +93,12 @@ def logging_to(folder: Path, settings: Logging) -> Iterator[None]:
         _active.pop()
 
 
+def row_interval() -> int | None:
+    """The steps between rows, if anything is logged."""
+    settings = _active[-1][0]
+    return settings.every_steps if settings.loggers or settings.callbacks else None
+
+
 def for_stage(label: str) -> tuple[int, list[Any], list[Callback]]:
     """The steps between rows, and new loggers and callbacks."""
     (settings, folder), name = _active[-1], re.sub(r"[^\w+-]+", "-", label)

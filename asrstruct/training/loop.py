@@ -23,7 +23,8 @@ from asrstruct.io.atomic import atomic_file
 from asrstruct.io.progress import progress
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import is_whole, json_tensor, json_value, under, write_tensors
-from asrstruct.training.logs import for_stage
+from asrstruct.kernels.transfers import CPU, moved
+from asrstruct.training.logs import for_stage, row_interval
 
 _logger = logging.getLogger(__name__)
 PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
@@ -96,6 +97,12 @@ class Steps(LightningModule):
         self.epochs, self.steps, self.done = epochs, steps, 0
         self.notes: dict[str, Any] = {}
         self.step_metrics: dict[str, float] = {}
+        self.row_interval: int | None = None
+
+    @property
+    def can_be_saved(self) -> bool:
+        """Whether the state is up to date. It must be at the end of each epoch."""
+        return True
 
     def configure_optimizers(self) -> Any:
         return None
@@ -126,6 +133,7 @@ class Steps(LightningModule):
     def _save(self, checkpoint: Path) -> None:
         tensors = {f"weights/{name}": x.clone() for name, x in self.state_dict().items()}
         tensors |= {f"kept/{name}": x for name, x in self.checkpoint_state().items()}
+        tensors = moved(tensors, CPU)
         with atomic_file(checkpoint) as partial:
             write_tensors(partial, tensors | {"notes": json_tensor([self.done, self.notes])})
 
@@ -146,6 +154,7 @@ class Steps(LightningModule):
         if checkpoint is not None and checkpoint.exists():
             self._resume(label, checkpoint)
         if self.done < self.epochs * self.steps:
+            self.row_interval = row_interval()  # which the other ranks are sent
             self._spread(lambda: self._fit(label, device, checkpoint, precision), checkpoint)
         self.to(device)
 
@@ -165,7 +174,7 @@ class Steps(LightningModule):
             _logger.debug("step %d of %s", self.done, label)
             if self.done % self.steps == 0:
                 self.after_epoch(self.done // self.steps)
-            due = time.monotonic() >= saved + team.settings.checkpoint_seconds
+            due = self.can_be_saved and time.monotonic() >= saved + team.settings.checkpoint_seconds
             if checkpoint and not team.rank_info.rank and (due or self.done == left.stop):
                 self._save(checkpoint)
                 saved = time.monotonic()

@@ -33,6 +33,20 @@ def orthogonalised(matrices: Tensor) -> Tensor:
     return values
 
 
+def _taken_together(parameters: Iterable[Tensor]) -> Iterable[list[Tensor]]:
+    """A GPU takes all of one shape at once, in few launches. A CPU's cache holds only one."""
+    groups: dict[object, list[Tensor]] = {}
+    for parameter in parameters:
+        groups.setdefault(parameter.shape if parameter.is_cuda else id(parameter), []).append(
+            parameter
+        )
+    return groups.values()
+
+
+def _stacked(tensors: list[Tensor]) -> Tensor:
+    return torch.stack(tensors) if len(tensors) > 1 else tensors[0][None]
+
+
 class Muon(torch.optim.Optimizer):
     """Muon on ``matrices`` (..., rows, columns), in steps as large as Adam's; Adam on ``others``.
 
@@ -49,28 +63,35 @@ class Muon(torch.optim.Optimizer):
         loss = closure() if closure else None
         with torch.no_grad():
             for group in self.param_groups:
-                for parameter in group["params"]:
-                    change = self._muon(parameter) if group["muon"] else self._adam(parameter)
-                    decay = group["lr"] * group["weight_decay"] * (parameter.ndim > 1)
-                    parameter.mul_(1 - decay).sub_(change, alpha=group["lr"])
+                for alike in _taken_together(group["params"]):
+                    changes = self._muon(alike) if group["muon"] else self._adam(alike)
+                    decay = group["lr"] * group["weight_decay"] * (alike[0].ndim > 1)
+                    torch._foreach_mul_(alike, 1 - decay)
+                    torch._foreach_sub_(alike, changes.unbind(), alpha=group["lr"])
         return loss
 
-    def _mean(self, parameter: Tensor, name: str, value: Tensor, keep: float) -> Tensor:
-        state = self.state[parameter]
-        if name not in state:
-            state[name] = torch.zeros_like(value)
-        return state[name].lerp_(value, 1 - keep)
+    def _mean(self, alike: list[Tensor], name: str, values: Tensor, keep: float) -> Tensor:
+        """Running means, stacked as ``values`` are."""
+        states = [self.state[parameter] for parameter in alike]
+        for state in states:
+            if name not in state:
+                state[name] = torch.zeros_like(values[0])
+        means = [state[name] for state in states]
+        torch._foreach_lerp_(means, values.unbind(), 1 - keep)
+        return _stacked(means)
 
-    def _muon(self, parameter: Any) -> Tensor:
-        gradient, shape = parameter.grad, parameter.shape[-2:]
-        ahead = gradient.lerp(self._mean(parameter, "mean", gradient, _MOMENTUM), _MOMENTUM)
+    def _muon(self, alike: list[Any]) -> Tensor:
+        gradients, shape = _stacked([parameter.grad for parameter in alike]), alike[0].shape[-2:]
+        ahead = gradients.lerp(self._mean(alike, "mean", gradients, _MOMENTUM), _MOMENTUM)
         return orthogonalised(ahead.view(-1, *shape)).reshape_as(ahead) * (
             _STEP_SIZE * max(shape) ** 0.5
         )
 
-    def _adam(self, parameter: Any) -> Tensor:
-        gradient, one = parameter.grad, parameter.new_ones(())
-        mean = self._mean(parameter, "mean", gradient, _MOMENTUM)
-        square = self._mean(parameter, "square", gradient.square(), _SECOND_MOMENT)
-        square = square / self._mean(parameter, "square_weight", one, _SECOND_MOMENT)
-        return mean / self._mean(parameter, "weight", one, _MOMENTUM) / (square.sqrt() + 1e-8)
+    def _adam(self, alike: list[Any]) -> Tensor:
+        gradients = _stacked([parameter.grad for parameter in alike])
+        ones, shape = gradients.new_ones(len(alike)), (-1, *[1] * alike[0].ndim)
+        mean = self._mean(alike, "mean", gradients, _MOMENTUM)
+        square = self._mean(alike, "square", gradients.square(), _SECOND_MOMENT)
+        square = square / self._mean(alike, "square_weight", ones, _SECOND_MOMENT).view(shape)
+        weight = self._mean(alike, "weight", ones, _MOMENTUM).view(shape)
+        return mean / weight / (square.sqrt() + 1e-8)

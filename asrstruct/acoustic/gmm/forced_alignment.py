@@ -10,7 +10,7 @@ from torch import Tensor
 
 from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.kernels.dispatch import body
-from asrstruct.kernels.structures import Topology
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.segmental.hmm_set import pack
 
 
@@ -32,9 +32,10 @@ def likeliest_pdfs(
 ) -> list[Tensor | None]:
     """Each utterance's pdfs (frames,) under ``emissions`` (batch, frames, pdfs), if a path fits."""
     hmms = [inventory.transcript_hmm(words)[0] for words in transcripts]
-    topology = Topology(*(tensor.to(emissions.device) for tensor in pack(hmms)))
+    topology = moved(pack(hmms), emissions.device)
     totals, occupancies, _ = body("alignment", emissions).align(emissions, topology, lengths)
+    found = moved((occupancies.argmax(2), lengths, totals), CPU)
     return [
-        torch.tensor(hmm.pdfs)[states[:length].argmax(1).cpu()] if total > -math.inf else None
-        for hmm, states, length, total in zip(hmms, occupancies, lengths, totals, strict=True)
+        torch.tensor(hmm.pdfs)[states[:length]] if total > -math.inf else None
+        for hmm, states, length, total in zip(hmms, *found, strict=True)
     ]

@@ -16,7 +16,7 @@ from asrstruct.kernels.cpu import mixtures
 from asrstruct.kernels.dispatch import runs_numba
 
 _UNUSED = -1e10
-_CHUNK_ELEMENTS = 1 << 20
+_CHUNK_ELEMENTS, _GPU_CHUNK_ELEMENTS = 1 << 20, 1 << 26  # to fit a cache; to take few launches
 
 
 def mixture_sum(components: Tensor, dim: int) -> Tensor:
@@ -26,7 +26,8 @@ def mixture_sum(components: Tensor, dim: int) -> Tensor:
 
 
 def _chunks(statistics: Tensor, shape: torch.Size) -> tuple[Tensor, ...]:
-    return statistics.flatten(0, 1).split(_CHUNK_ELEMENTS // shape.numel() + 1)
+    elements = _GPU_CHUNK_ELEMENTS if statistics.is_cuda else _CHUNK_ELEMENTS
+    return statistics.flatten(0, 1).split(elements // shape.numel() + 1)
 
 
 def mixture_emissions(coefficients: Tensor, statistics: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from asrstruct.acoustic.gmm.model import Gmm
 from asrstruct.acoustic.model import AcousticModel
+from asrstruct.kernels.transfers import moved
 
 Change = Callable[[AcousticModel, Iterable[nn.Module]], AcousticModel]
 
@@ -24,7 +25,8 @@ class GmmShift(nn.Module):
         self.shared = nn.Parameter(model.means.new_zeros(2, 1, *model.means.shape[1:]))
 
     def forward(self) -> Tensor:
-        return (self.own + self.shared) * self.own.new_tensor(self.spreads).view(2, 1, 1, 1)
+        spreads = moved(torch.tensor(self.spreads, dtype=self.own.dtype), self.own.device)
+        return (self.own + self.shared) * spreads.view(2, 1, 1, 1)
 
 
 def shifted(model: AcousticModel, shifts: Iterable[nn.Module]) -> Gmm:

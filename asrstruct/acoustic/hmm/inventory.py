@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.kernels.structures import Topology
+from asrstruct.kernels.transfers import resident
 from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
 
 WordPronunciations = Mapping[str, Sequence[Sequence[str]]]
@@ -127,7 +128,7 @@ class Inventory:
 
     def topology(self, device: torch.device) -> Topology:
         """The flat form of ``hmms``, without the checks, which are slow for many words."""
-        return Topology(*(tensor.to(device) for tensor in self._topology))
+        return resident(self._topology, device)
 
     def _cut(self, chain: list[int], phones: Sequence[str]) -> list[tuple[str, list[int]]]:
         """A chain in equal parts, one for each phone; whole, if it has too few states."""

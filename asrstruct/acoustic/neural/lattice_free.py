@@ -18,6 +18,7 @@ from torch import Tensor
 
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.structures import Topology, UnitGraph
+from asrstruct.kernels.transfers import moved, resident
 
 _LEAST_HISTORY = 20  # times that a pair of units is seen, to get a state of its own
 _LOWEST = -40.0  # below a frame's best emission; lower ones would underflow the denominator
@@ -98,11 +99,9 @@ class Numerators(NamedTuple):
 
     def occupancies(self, emissions: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
         """The log-totals (batch,), and each column's occupancy (frames, batch, columns)."""
-        device = emissions.device
-        pdfs = self.pdfs.to(device).expand(len(emissions), -1, -1)
-        scores = emissions.gather(2, pdfs).transpose(0, 1)
-        scores = scores.masked_fill(~self.allowed.to(device), -torch.inf)
-        hmms = Topology(*(part.to(device) for part in self.hmms))
+        hmms, pdfs, allowed = moved(self, emissions.device)
+        scores = emissions.gather(2, pdfs.expand(len(emissions), -1, -1)).transpose(0, 1)
+        scores = scores.masked_fill(~allowed, -torch.inf)
         totals, found, _ = body("alignment", scores).align(scores, hmms, lengths)
         return totals, found.transpose(0, 1)
 
@@ -111,9 +110,9 @@ class Criteria(NamedTuple):
     """Sums over the chunks that have a path. ``loss`` has a gradient; ``frames`` counts theirs."""
 
     loss: Tensor
-    mmi: float
-    cross_entropy: float
-    frames: int
+    mmi: Tensor
+    cross_entropy: Tensor
+    frames: Tensor
 
 
 def lattice_free_mmi(
@@ -131,20 +130,21 @@ def lattice_free_mmi(
     It adds ``smoothing`` times their cross-entropy against the numerator's occupancies, which are
     held fixed. That keeps the logits those of posteriors.
     """
+    numerators, graph = moved(numerators, logits.device), resident(graph, logits.device)
     with torch.no_grad():
         emissions = torch.add(-scale * log_priors, logits, alpha=scale)
         emissions = emissions.sub_(emissions.amax(2, keepdim=True)).clamp_(min=_LOWEST)
         above, targets = numerators.occupancies(emissions, lengths)
         lengths = lengths * (above > -torch.inf)
         below, gradient = body("unit_graph", emissions).occupancies(emissions, graph, lengths)
-        mmi = (below - above)[lengths > 0].sum()
+        mmi = (below - above).masked_fill(lengths == 0, 0.0).sum()
         inside = (torch.arange(len(logits), device=logits.device)[:, None] < lengths)[..., None]
-        pdfs, posteriors = numerators.pdfs.to(logits.device).expand_as(targets), logits.softmax(2)
+        pdfs, posteriors = numerators.pdfs.expand_as(targets), logits.softmax(2)
         entropy = -(targets * posteriors.gather(2, pdfs).clamp(min=1e-30).log()).sum()
         gradient.mul_(scale).addcmul_(posteriors, inside * smoothing)
         gradient.scatter_add_(2, pdfs, -(scale + smoothing) * targets)
     loss = _WithGradient.apply(logits, (mmi + smoothing * entropy).to(logits), gradient)
-    return Criteria(loss, float(mmi), float(entropy), int(lengths.sum()))
+    return Criteria(loss, mmi, entropy, lengths.sum())
 
 
 class _WithGradient(torch.autograd.Function):

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from asrstruct.acoustic.neural.hybrid import Hybrid
+from asrstruct.kernels.transfers import resident
 
 
 class Memm(Hybrid):
@@ -38,12 +39,13 @@ class Memm(Hybrid):
         return steps
 
     def given_history(self, logits: Tensor, targets: Tensor) -> Tensor:
-        rows = self.steps.to(logits.device).log().clamp(min=-30)[targets[:, :-1]]
+        rows = resident(self.steps, logits.device).log().clamp(min=-30)[targets[:, :-1]]
         return logits + pad(rows, (0, 0, 1, 0))
 
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         logits = self.log_posteriors(features, lengths)
-        divisors = (logits[:, 1:].exp() @ self.steps.to(logits).T).clamp(min=1e-30).log()
+        steps = resident(self.steps, logits.device).to(logits.dtype)
+        divisors = (logits[:, 1:].exp() @ steps.T).clamp(min=1e-30).log()
         has_next = torch.arange(1, logits.shape[1], device=logits.device) < lengths[:, None]
         return logits - pad(divisors * has_next[..., None], (0, 0, 0, 1))
 

@@ -17,6 +17,8 @@ from asrstruct.data.feature_store import FeatureStore
 from asrstruct.experiment.acoustic.hybrid_settings import HybridSettings
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.io.sharding import Tensors, cut
+from asrstruct.kernels.halving import in_pieces, interleaved
+from asrstruct.kernels.transfers import moved, pinned
 from asrstruct.training.gradient_descent import Descent
 
 _SHARD_BATCHES, _MOST_SHARDS = 20, 1000
@@ -32,10 +34,14 @@ def log_priors(counts: Tensor, parents: Sequence[int], parent_share: float) -> T
 
 def _aligned(model: Hybrid, work: Workspace, shards: list[list[list[int]]], shard: int) -> Tensors:
     store, found = work.features("train", model.front_end), Tensors()
+
+    def align(rows: list[int], piece: slice) -> list[Tensor | None]:
+        features, lengths = moved(store.batch(rows[piece]), work.device)
+        words = [work.vocabulary.encode(work.sets["train"][row].words) for row in rows[piece]]
+        return likeliest_pdfs(model.inventory, words, model(features, lengths), lengths)
+
     for rows in shards[shard]:
-        features, lengths = (x.to(work.device) for x in store.batch(rows))
-        words = [work.vocabulary.encode(work.sets["train"][row].words) for row in rows]
-        pdfs = likeliest_pdfs(model.inventory, words, model(features, lengths), lengths)
+        pdfs = interleaved(in_pieces(partial(align, rows), len(rows)))
         found |= {str(r): p.int() for r, p in zip(rows, pdfs, strict=True) if p is not None}
     return found
 
@@ -72,23 +78,27 @@ class FrameClassifier(Descent):
         """The frames that are aligned to each pdf."""
         return torch.bincount(torch.cat([*self._targets.values()]), minlength=len(self.parents))
 
-    def _augmented(self, rows: list[int]) -> tuple[Tensor, Tensor, Tensor]:
-        """Features, lengths and targets. Every rank draws the same, and then takes its share."""
-        features, lengths = self._copies[int(torch.randint(len(self._copies), ()))].batch(rows)
-        stretched = []
+    def batch_size(self, batch: int) -> int:
+        return len(self._batches[batch])
+
+    def read(self, epoch: int, batch: int, generator: torch.Generator) -> tuple[Tensor, ...]:
+        """Features, lengths and targets."""
+        rows, copy = self._batches[batch], torch.randint(len(self._copies), (), generator=generator)
+        (features, lengths), stretched = self._copies[int(copy)].batch(rows), []
         for row, length in zip(rows, lengths.clamp(min=1).tolist(), strict=True):
             pdfs = self._targets[row]
             stretched.append(pdfs[(2 * torch.arange(length) + 1) * len(pdfs) // (2 * length)])
-        return self._stage.augmentation(
-            self._model[0].standardise(features.to(self.device)),
-            lengths.to(self.device),
-            pad_sequence(stretched, True).long().to(self.device),
-            self._stage.features.num_filters,
-            self._spectral_dim,
-        )
+        return pinned((features, lengths, pad_sequence(stretched, True).long()), self.device)
+
+    def _augmented(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Every rank draws the same, and then takes its share."""
+        features, lengths, targets = moved(self.inputs, self.device)
+        sizes = self._stage.features.num_filters, self._spectral_dim
+        features = self._model[0].standardise(features)
+        return self._stage.augmentation(features, lengths, targets, *sizes)
 
     def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
-        share, whole = self._stage.parent_share, self._augmented(self._batches[batch])
+        share, whole = self._stage.parent_share, self._augmented()
         features, lengths, targets = (x[rank_info.share(len(x))] for x in whole)
         if not len(lengths):
             return features.new_zeros(()), {}

@@ -33,6 +33,7 @@ from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.experiment.run.tuning import tuned_models
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.heads.log_linear import LogLinear
+from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import write_tensors
 from asrstruct.training.gradient_descent import Descent
 
@@ -55,12 +56,19 @@ class _Module(Descent):
             self._models[key] = self._stage.learner(self._start, self.members, *key)
         return self._models[key]
 
+    def batch_size(self, batch: int) -> int:
+        return sum(len(self._train.rows(part)) for part in self._train.steps[batch])
+
+    def read(self, epoch: int, batch: int, generator: torch.Generator) -> dict[int, Tensors]:
+        own = self._train.steps[batch][own_team().rank_info.rank :][:1]
+        return {part: self._train.read(part) for part in own}
+
     def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
         penalty = self._stage.penalty(self.members) / (self.steps * rank_info.size)
-        loss, turn = torch.as_tensor(penalty, device=self.device), batch + epoch - 1
-        for part in self._train.steps[batch][rank_info.rank : rank_info.rank + 1]:
-            evidence = self._train[part]
-            folds = [self._start.folds[u.group] for u in self._train.utterances(part)]
+        loss, turn = torch.zeros((), device=self.device) + penalty, batch + epoch - 1
+        for part, read in self.inputs.items():
+            evidence = self._train.evidence(part, piece := self.piece(rank_info), read)
+            folds = [self._start.folds[u.group] for u in self._train.utterances(part)[piece]]
             evidence.held_out_models = {self.head.basis.base: [self._model(f, turn) for f in folds]}
             loss = self._loss(self.head(evidence)).sum() + loss
         return loss, {}

@@ -19,7 +19,8 @@ from asrstruct.cluster.ranks import RankInfo
 from asrstruct.data.feature_store import FeatureStore
 from asrstruct.experiment.acoustic.tdnnf_settings import STEP, TdnnfSettings
 from asrstruct.kernels.structures import UnitGraph
-from asrstruct.training.gradient_descent import Descent
+from asrstruct.kernels.transfers import moved, pinned
+from asrstruct.training.gradient_descent import Counts, Descent
 from asrstruct.training.muon import Muon
 
 _logger = logging.getLogger(__name__)
@@ -65,7 +66,6 @@ class ChunkLearner(Descent):
         self._slots = (slots[~late], np.concatenate([slots, slots[late]]))
         self._early = max(round(stage.epochs * stage.held_out_share), 1)
         self._dealt = (0, slots)
-        self._graph = speech.graph
 
     def _chunks(self, epoch: int, batch: int) -> NDArray:
         """(chunks, 3): the row, which of its equal parts the chunk lies near, and their number."""
@@ -77,14 +77,19 @@ class ChunkLearner(Descent):
             self._dealt = (epoch, np.resize(slots, (self.steps * size, 3)))
         return self._dealt[1][batch * size : (batch + 1) * size]
 
-    def _cut(self, chunks: NDArray) -> tuple[Tensor, list[int], list[tuple[NDArray, NDArray]]]:
+    def batch_size(self, batch: int) -> int:
+        return self._stage.batch_chunks
+
+    def read(
+        self, epoch: int, batch: int, generator: torch.Generator
+    ) -> tuple[Tensor, list[int], list[tuple[NDArray, NDArray]]]:
         """Features with their context, lengths in the network's frames, and timed phones.
 
         Each chunk has its own copy, tempo and start, so it meets the frames in any of their phases.
         """
-        stage, speech, drawn = self._stage, self._speech, []
+        stage, speech, chunks, drawn = self._stage, self._speech, self._chunks(epoch, batch), []
         for (row, part, parts), (which, tempo, shift) in zip(
-            chunks.tolist(), torch.rand(len(chunks), 3).tolist(), strict=True
+            chunks.tolist(), torch.rand(len(chunks), 3, generator=generator).tolist(), strict=True
         ):
             stores = speech.copies[int(which * len(speech.copies))]
             stores = stores if stores[0].lengths[row] else speech.copies[0]
@@ -102,7 +107,7 @@ class ChunkLearner(Descent):
             features.append(torch.cat([store.frames_at(row, times) for store in stores], 1))
             units, edges = speech.phones[row]
             phones.append((units, (edges * total - start) / step))
-        return torch.stack(features), lengths, phones
+        return pinned(torch.stack(features), self.device), lengths, phones
 
     def _augmented(self, features: Tensor) -> Tensor:
         """(frames, batch, STEP * dim), standardised."""
@@ -114,17 +119,17 @@ class ChunkLearner(Descent):
             mixing = torch.randn(batch, added, added) * stage.append_mixing / added**0.5
             kept = torch.rand(batch, 1, 1) >= stage.append_dropout
             mixing = (mixing + torch.eye(added)) * kept
-            values[..., base:] = values[..., base:] @ mixing.to(values)
+            values[..., base:] = values[..., base:] @ moved(mixing, self.device).to(values)
         unused = (values.new_full((batch,), frames), values.new_zeros(batch, frames))
         changes = replace(stage.augmentation, tempo=0.0)
         values = changes(values, *unused, stage.features.num_filters, base)[0]
         return values.view(batch, -1, STEP * dim).transpose(0, 1)
 
-    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, float]]:
+    def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, Counts]:
         stage, network = self._stage, self.network
-        features, lengths, phones = self._cut(self._chunks(epoch, batch))
+        features, lengths, phones = self.inputs
         with torch.autocast(self.device.type, enabled=False):
-            inputs = self._augmented(features.to(self.device))
+            inputs = self._augmented(moved(features, self.device))
         # Dropout rises to its most at half way, and then falls.
         progress = (epoch - 0.5) / self.epochs
         spread = 2 * stage.dropout * min(2 * progress, 2 - 2 * progress)
@@ -132,20 +137,17 @@ class ChunkLearner(Descent):
         rows = rank_info.share(len(lengths))
         if not lengths[rows]:
             return inputs.new_zeros(()), {}
-        hidden = network.within(inputs[:, rows].contiguous(), gains[:, rows].to(self.device))
+        hidden = network.within(inputs[:, rows].contiguous(), moved(gains[:, rows], self.device))
         assert network.narrow is not None
         logits = network.last(network.narrow(network.norms[-1](hidden))).float()
         numerators = Numerators.of(phones[rows], lengths[rows], len(logits), stage.tolerance)
-        if self._graph.initial.device != logits.device:
-            *parts, leak = self._graph
-            self._graph = UnitGraph(*(part.to(logits.device) for part in parts), leak)  # type: ignore[attr-defined, arg-type, call-arg]
         with torch.autocast(self.device.type, enabled=False):
             loss, *sums = lattice_free_mmi(
                 logits,
                 self._model[0].log_priors,
-                torch.tensor(lengths[rows], device=self.device),
+                moved(torch.tensor(lengths[rows]), self.device),
                 numerators,
-                self._graph,
+                self._speech.graph,
                 _MMI_SCALE,
                 stage.cross_entropy,
             )

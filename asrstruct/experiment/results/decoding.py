@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TypedDict
 
@@ -17,6 +18,7 @@ from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import json_tensor, json_value
+from asrstruct.kernels.halving import in_pieces, interleaved
 from asrstruct.system.searchers import search_statuses
 
 
@@ -52,11 +54,21 @@ def _decode(
     for batches in sets.values():
         batches.get_ready()
 
-    def decode(batch: int) -> Tensors:
-        found, shard = {number: batches[batch] for number, batches in sets.items()}, {}
+    def decode_piece(batch: int, piece: slice) -> dict[str, tuple[list, list]]:
+        found = {number: batches.evidence(batch, piece) for number, batches in sets.items()}
+        rows, results = range(len(test.rows(batch)))[piece], {}
         for name, decoder in decoders.items():
             evidence = [found[number] for number in needs[name]]
-            shard[name] = json_tensor([decoder.decode(*evidence), search_statuses(evidence[0])])
+            statuses = [(rows[row], status) for row, status in search_statuses(evidence[0])]
+            results[name] = decoder.decode(*evidence), statuses
+        return results
+
+    def decode(batch: int) -> Tensors:
+        pieces, shard = in_pieces(partial(decode_piece, batch), len(test.rows(batch))), {}
+        for name in decoders:
+            words, statuses = zip(*(piece[name] for piece in pieces), strict=True)
+            in_order = sorted(chain(*statuses), key=lambda status: status[0])
+            shard[name] = json_tensor([interleaved(words), in_order])
         return shard
 
     models = dict.fromkeys(name for batches in sets.values() for name in batches.models.trained)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
-import torch
 from torch import Tensor
 
 from asrstruct.cluster.cache import digest
@@ -20,11 +19,15 @@ from asrstruct.experiment.run.model_set import ModelSet
 from asrstruct.experiment.run.sources.base import HypothesisSource
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.io.sharding import Tensors
+from asrstruct.kernels.halving import in_pieces, interleaved
+from asrstruct.kernels.transfers import moved, pinned
 from asrstruct.scorespace.evidence import Evidence, HeldOutModels
 from asrstruct.spaces.base import HypothesisSpace
 from asrstruct.system.system import best_words
 
 _BATCH_FRAMES = 10_000
+_FEATURES, _LENGTHS, _WHOLE = "features/", "frames of utterances", slice(None)
+_Result = TypeVar("_Result")
 _Self = TypeVar("_Self", bound="EvidenceSet")
 
 
@@ -91,24 +94,48 @@ class EvidenceSet:
         return (self[batch] for batch in range(len(self)))
 
     def __getitem__(self, batch: int) -> Evidence:
-        work, rows, utterances = self.work, self.rows(batch), self.utterances(batch)
-        stores = {
-            name: work.features(self.name, trained.model.front_end)
-            for name, trained in self.models.trained.items()
-        }
-        features = {name: store.batch(rows)[0].to(work.device) for name, store in stores.items()}
-        lengths = [next(iter(stores.values())).lengths[row] for row in rows]
+        return self.evidence(batch, _WHOLE)
+
+    def read(self, batch: int) -> Tensors:
+        """All that the batch needs from disk, ready to be copied to the device."""
+        read = Tensors()
+        for name, trained in reversed([*self.models.trained.items()]):  # The base sets the lengths.
+            store = self.work.features(self.name, trained.model.front_end)
+            read[_FEATURES + name], read[_LENGTHS] = store.batch(self.rows(batch))
+        return pinned(read, self.work.device)
+
+    def evidence(self, batch: int, piece: slice, read: Tensors | None = None) -> Evidence:
+        """That of a ``piece`` of the batch's utterances, maybe from what was ``read`` earlier."""
+        work, utterances, read = self.work, self.utterances(batch)[piece], read or self.read(batch)
+        features = {name: read[_FEATURES + name][piece] for name in self.models.trained}
+        features, lengths = moved((features, read[_LENGTHS][piece].contiguous()), work.device)
         held_out = held_out_models(self.models, utterances) if work.is_trained_on(self.name) else {}
-        evidence = self._search(batch, features, torch.tensor(lengths).to(work.device), held_out)
+        evidence = self._search(batch, piece, read, features, lengths, held_out)
         evidence.space = replace(evidence.space, pronunciations=work.vocabulary.phones)
         if self._is_held_out:
             hold_out_text(work, evidence, utterances)
         return evidence
 
+    def in_pieces(self, batch: int, compute: Callable[[Evidence], _Result]) -> list[_Result]:
+        """``compute`` of the batch's evidence: whole, if the device has the memory."""
+        return in_pieces(lambda piece: compute(self.evidence(batch, piece)), len(self.rows(batch)))
+
+    def by_utterance(
+        self, batch: int, compute: Callable[[Evidence], Sequence[_Result]]
+    ) -> list[_Result]:
+        """``in_pieces``, of a function that has a result for each utterance."""
+        return interleaved(self.in_pieces(batch, compute))
+
     def _search(
-        self, batch: int, features: Mapping[str, Tensor], lengths: Tensor, held_out: HeldOutModels
+        self,
+        batch: int,
+        piece: slice,
+        read: Tensors,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        held_out: HeldOutModels,
     ) -> Evidence:
-        utterances, transcripts = self.utterances(batch), None
+        utterances, transcripts = self.utterances(batch)[piece], None
         if self.name == "train" and self.with_references:
             transcripts = [self.work.vocabulary.encode(u.words) for u in utterances]
         searcher = self.source.searcher(self.models.base, utterances, self._is_held_out)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from asrstruct.cluster.cache import digest
@@ -15,12 +16,39 @@ from asrstruct.experiment.run.evidence_set import EvidenceSet
 from asrstruct.heads.head import Head
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import under
-from asrstruct.scorespace.evidence import Evidence, HeldOutModels
+from asrstruct.kernels.halving import interleaved
+from asrstruct.kernels.transfers import CPU, moved, pinned
+from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels
 from asrstruct.spaces.exact_costs import error_marks
+from asrstruct.spaces.pieces import piece_of, whole_of
 from asrstruct.spaces.pruning import as_lattice
 from asrstruct.spaces.segment_lattice import SegmentLattice
 
-_KNOWN = "known/"
+_KNOWN, _STORED = "known/", "stored/"
+# What a search leaves in ``Evidence.known``. All else there can be computed again for a piece.
+_OF_SEGMENTS, _OF_UTTERANCES = ("/likelihoods", f"{SEARCH}/posteriors"), f"{SEARCH}/troubles"
+
+
+def _piece(tensors: Tensors, rows: slice, num_units: int) -> Tensors:
+    """What is stored of a batch, for some of its utterances."""
+    lattice, origins = piece_of(SegmentLattice.from_tensors(tensors, num_units), rows)
+    known = {name: x[origins] for name, x in tensors.items() if name.endswith(_OF_SEGMENTS)}
+    known |= {name: x[rows] for name, x in tensors.items() if name.endswith(_OF_UTTERANCES)}
+    return lattice.to_tensors() | known
+
+
+def _whole(pieces: Sequence[Tensors], num_units: int) -> Tensors:
+    """What is stored of a batch, from that of its pieces: nothing, unless they are lattices."""
+    if "segments" not in pieces[0]:
+        return {}
+    lattice, origins = whole_of([SegmentLattice.from_tensors(x, num_units) for x in pieces])
+    tensors = lattice.to_tensors()
+    for name in pieces[0]:
+        if name.endswith(_OF_SEGMENTS):
+            tensors[name] = torch.cat([piece[name] for piece in pieces])[origins]
+        elif name.endswith(_OF_UTTERANCES):
+            tensors[name] = torch.tensor(interleaved([piece[name].tolist() for piece in pieces]))
+    return tensors
 
 
 @dataclass(frozen=True)
@@ -31,19 +59,33 @@ class StoredSet(EvidenceSet):
     folders: Sequence[Path] = ()
     changing: Sequence[str] = ()
 
+    def read(self, batch: int) -> Tensors:
+        read = super().read(batch)
+        unused = tuple(f"{_KNOWN}{name}/" for name in self.changing)
+        for folder in self.folders:
+            tensors = self.batches.load(folder, batch).items()
+            used = {_STORED + name: x for name, x in tensors if not name.startswith(unused)}
+            read |= pinned(used, self.work.device)
+        return read
+
     def _search(
-        self, batch: int, features: Mapping[str, Tensor], lengths: Tensor, held_out: HeldOutModels
+        self,
+        batch: int,
+        piece: slice,
+        read: Tensors,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        held_out: HeldOutModels,
     ) -> Evidence:
         if not self.folders:
-            return super()._search(batch, features, lengths, held_out)
-        tensors, basis = Tensors(), self.models.basis
-        for folder in self.folders:
-            tensors |= self.batches.load(folder, batch)
-        tensors = {name: tensor.to(self.work.device) for name, tensor in tensors.items()}
-        known = under(_KNOWN, tensors)
-        known = {k: v for k, v in known.items() if k.partition("/")[0] not in self.changing}
+            return super()._search(batch, piece, read, features, lengths, held_out)
+        tensors, basis = under(_STORED, read), self.models.basis
+        if len(lengths) < len(self.rows(batch)):
+            tensors = _piece(tensors, piece, basis.num_units)
+        # A lone number is read by the host, which would have to wait for it.
+        tensors |= moved({name: x for name, x in tensors.items() if x.ndim}, self.work.device)
         lattice = SegmentLattice.from_tensors(tensors, basis.num_units)
-        return Evidence(lattice, features, basis.models, held_out, known)
+        return Evidence(lattice, features, basis.models, held_out, under(_KNOWN, tensors))
 
     def get_ready(self, searches: bool = True) -> None:
         super().get_ready(not self.folders)
@@ -52,11 +94,15 @@ class StoredSet(EvidenceSet):
         """With a further folder, of what ``keep`` gives and what it has the evidence remember."""
         label = f"{'+'.join(self.models.trained)} {name} of {self.name}"
 
-        def compute(batch: int) -> Tensors:
-            evidence = self[batch]
+        def kept(evidence: Evidence) -> Tensors:
             earlier = set(evidence.known) if self.folders else set()
             tensors = keep(evidence)
-            return tensors | {_KNOWN + k: v for k, v in evidence.known.items() if k not in earlier}
+            known = {_KNOWN + k: v for k, v in evidence.known.items() if k not in earlier}
+            return moved(tensors | known, CPU)
+
+        def compute(batch: int) -> Tensors:
+            pieces = self.in_pieces(batch, kept)
+            return pieces[0] if len(pieces) == 1 else _whole(pieces, self.models.basis.num_units)
 
         build = partial(self.fill, label, compute)
         folder = self.work.stages.run(label.replace(" ", "-"), key, build)

@@ -22,6 +22,7 @@ from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.heads.head import Head
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.io.sharding import Tensors, summed
+from asrstruct.kernels.transfers import CPU
 from asrstruct.lattice.paths import oracle_error
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.decision_rule import apply_rule
@@ -44,10 +45,14 @@ def _count(
 ) -> NDArray:
     """Errors (weightings, utterances in batch order), under those that ``weigh`` gives a batch."""
 
+    def words(evidence: Evidence) -> list[tuple]:
+        return [*zip(*map(dev.best_words, weigh(evidence)), strict=True)]
+
     def compute(batch: int) -> Tensors:
-        score, utterances = dev.work.corpus.scoring.utterance, dev.utterances(batch)
-        found = (map(score, utterances, dev.best_words(space)) for space in weigh(dev[batch]))
-        return {"errors": torch.tensor([[one.counts.errors for one in row] for row in found])}
+        score = dev.work.corpus.scoring.utterance
+        found = zip(dev.utterances(batch), dev.by_utterance(batch, words), strict=True)
+        errors = [[score(u, said).counts.errors for said in each] for u, each in found]
+        return {"errors": torch.tensor(errors).T}
 
     return np.concatenate([shard["errors"].numpy().copy() for shard in dev.map(label, compute)], 1)
 
@@ -65,7 +70,7 @@ def dev_errors_of_each(label: str, dev: EvidenceSet, heads: Sequence[Head]) -> l
     """``dev_errors`` in one pass, so that the heads can share their work on a batch."""
 
     def weigh(evidence: Evidence) -> Iterable[HypothesisSpace]:
-        for space in (head(evidence) for head in heads):
+        for space in (head(evidence).for_rescoring() for head in heads):
             for factor, penalty, _ in _NEIGHBOURS:
                 rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
                 yield apply_rule(space, space.scores, rule)
@@ -93,7 +98,7 @@ def oracle_wer(label: str, dev: EvidenceSet) -> float:
     vocabulary, rate = dev.work.vocabulary, dev.models.base.model.front_end.frame_rate
 
     def compute(batch: int) -> Tensors:
-        space, counts = as_lattice(dev[batch].space), []
+        space, counts = as_lattice(dev[batch].space).to(CPU), []
         for row, utterance in enumerate(dev.utterances(batch)):
             lattice = word_lattice(space, row, vocabulary.words, rate) or empty_lattice()
             counts.append((oracle_error(lattice, utterance.words)[0], len(utterance.words)))
@@ -106,7 +111,9 @@ def oracle_wer(label: str, dev: EvidenceSet) -> float:
 def _under_rules(
     model: str, rules: Sequence[DecisionRule], evidence: Evidence
 ) -> Iterable[HypothesisSpace]:
-    return (apply_rule(evidence.space, evidence.likelihoods(model), rule) for rule in rules)
+    space = evidence.space.weighted(evidence.likelihoods(model), evidence.space.lm_weight)
+    space = space.for_rescoring()
+    return (apply_rule(space, space.scores, rule) for rule in rules)
 
 
 def tune_rule(dev: EvidenceSet) -> DecisionRule:

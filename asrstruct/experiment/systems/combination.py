@@ -38,7 +38,8 @@ def per_utterance(
         decoder = system.decoder(work)
 
         def draw(batch: int) -> Tensors:
-            return {"values": json_tensor([*map(read, decoder.lattices(searched[batch]))])}
+            lattices = searched.by_utterance(batch, decoder.lattices)
+            return {"values": json_tensor([*map(read, lattices)])}
 
         for batch, shard in enumerate(searched.map(f"{system.name} {what} of {name}", draw)):
             for row, value in zip(batches.rows(batch), json_value(shard["values"]), strict=True):

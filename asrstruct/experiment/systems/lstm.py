@@ -89,12 +89,14 @@ class LstmTraining(Descent):
             self.learner = LstmLearner(words, counts, sizes.width, sizes.dropout)
         self._text = text
 
+    def batch_size(self, batch: int) -> int:
+        return len(self._batches[batch])
+
     def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
         sentences, lengths = self._text.batch(self._batches[batch])
         return self.learner.loss(sentences, lengths, rank_info.share(len(lengths))), {}
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
-        super().on_before_optimizer_step(optimizer)
         torch.nn.utils.clip_grad_norm_(self.parameters(), _LARGEST_GRADIENT)
 
     def optimizer(self) -> torch.optim.Optimizer:

@@ -30,6 +30,7 @@ from asrstruct.heads.lists import Lists, ListSettings, draw_lists
 from asrstruct.heads.mixture import Mixture
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import write_tensors
+from asrstruct.kernels.halving import in_pieces
 from asrstruct.learning.gibbs import Sampler
 from asrstruct.learning.mixture_settings import ExpertMixtureSettings
 from asrstruct.training.gibbs_loop import Chain
@@ -46,9 +47,13 @@ def stored_lists(
 ) -> Lists:
     """The lists of all the batches, whose owners are rows of their set."""
 
+    def draw_piece(batch: int, piece: slice) -> Lists:
+        drawn = draw_lists(expert, batches.evidence(batch, piece), settings, boost).lists
+        return replace(drawn, owners=np.array(batches.rows(batch)[piece])[drawn.owners])
+
     def draw(batch: int) -> Tensors:
-        drawn = draw_lists(expert, batches[batch], settings, boost).lists
-        return replace(drawn, owners=np.array(batches.rows(batch))[drawn.owners]).to_tensors()
+        pieces = in_pieces(partial(draw_piece, batch), len(batches.rows(batch)))
+        return Lists.join(pieces).to_tensors()
 
     def build(folder: Path) -> None:
         parts = [*map(Lists.from_tensors, batches.map(f"{name} N-best lists", draw))]

@@ -66,7 +66,7 @@ def on_phones(work: Workspace, grammar: GrammarSettings, models: ModelSet) -> Mo
     train, head = EvidenceSet.of(work, "train", models, 2000), LogLinear(models.basis, {})
 
     def align(batch: int) -> Tensors:
-        paths = head.to(work.device)(train[batch]).reference().best_path()
+        paths = train.by_utterance(batch, lambda x: head.to(work.device)(x).reference().best_path())
         return {"frames": torch.tensor([(u, b - a) for path in paths for u, a, b in path or ()])}
 
     def estimate() -> dict[str, Any]:
