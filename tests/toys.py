@@ -1,6 +1,7 @@
 """Small random models, and a corpus whose words are pairs of tones."""
 
 import functools
+import json
 import math
 
 import numpy as np
@@ -117,3 +118,24 @@ def write_tone_folder(folder, count, seed, speakers=6):
     for file, values in files.items():
         (folder / file).write_text("".join(f"{k} {v}\n" for k, v in zip(said, values, strict=True)))
     return said
+
+
+def write_tiny_ctc_model(folder):
+    """A random wav2vec 2.0 network that can spell the tones' words."""
+    import transformers
+
+    folder.mkdir(exist_ok=True)
+    tokens = ["<pad>", "<s>", "</s>", "<unk>", *"|DGHINOPUW"]
+    (folder / "vocab.json").write_text(json.dumps({token: i for i, token in enumerate(tokens)}))
+    transformers.Wav2Vec2CTCTokenizer(str(folder / "vocab.json")).save_pretrained(folder)
+    transformers.Wav2Vec2FeatureExtractor(sampling_rate=8000, do_normalize=False).save_pretrained(
+        folder
+    )
+    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2, "conv_dim": [8]}
+    sizes |= {"conv_kernel": [240], "conv_stride": [160], "num_conv_pos_embedding_groups": 2}
+    config = transformers.Wav2Vec2Config(
+        vocab_size=len(tokens), num_hidden_layers=1, feat_extract_norm="layer", **sizes
+    )
+    torch.manual_seed(0)
+    transformers.Wav2Vec2ForCTC(config).save_pretrained(folder)
+    return folder

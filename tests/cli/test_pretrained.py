@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from runs import call
-from toys import write_tone_folder
+from toys import write_tiny_ctc_model, write_tone_folder
 
 from asrstruct.errors import InputError
 from asrstruct.frontend.pretrained import Network, PretrainedFeatures
@@ -17,21 +17,7 @@ transformers = pytest.importorskip("transformers")
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tiny")
-    tokens = ["<pad>", "<s>", "</s>", "<unk>", *"|DGHINOPUW"]
-    (folder / "vocab.json").write_text(json.dumps({token: i for i, token in enumerate(tokens)}))
-    transformers.Wav2Vec2CTCTokenizer(str(folder / "vocab.json")).save_pretrained(folder)
-    transformers.Wav2Vec2FeatureExtractor(sampling_rate=8000, do_normalize=False).save_pretrained(
-        folder
-    )
-    sizes = {"hidden_size": 8, "intermediate_size": 8, "num_attention_heads": 2, "conv_dim": [8]}
-    sizes |= {"conv_kernel": [240], "conv_stride": [160], "num_conv_pos_embedding_groups": 2}
-    config = transformers.Wav2Vec2Config(
-        vocab_size=len(tokens), num_hidden_layers=1, feat_extract_norm="layer", **sizes
-    )
-    torch.manual_seed(0)
-    transformers.Wav2Vec2ForCTC(config).save_pretrained(folder)
-    return folder
+    return write_tiny_ctc_model(tmp_path_factory.mktemp("tiny"))
 
 
 @pytest.fixture(scope="module")
