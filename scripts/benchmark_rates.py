@@ -106,7 +106,8 @@ def rates(bench: Bench, shape: Shape) -> Iterator[Row]:
     counts = {"log-addition": batch * units * merges}
     yield _rate(bench, "segment_scores, forward", measured, counts)
 
-    # Each pass takes an exp for each segment. The forward one adds an exp and two logs for a unit.
+    # In the log domain, each pass takes an exp for each segment, and the forward one adds an exp
+    # and two logs for a unit. The kernel gets by with the forward pass's exps.
     inputs = inputs_of_crf(bench, shape)
     nodes = batch * frames * units
     segments = count_segments(shape)
