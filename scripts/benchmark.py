@@ -17,6 +17,7 @@ import time
 from pathlib import Path
 
 import benchmark_cases  # noqa: F401
+import benchmark_losses  # noqa: F401
 import benchmark_rates  # noqa: F401
 import torch
 from benchmark_harness import CASES, SHAPES, Bench, Row, Shape, Skipped
