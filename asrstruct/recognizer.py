@@ -2,47 +2,70 @@
 
 from __future__ import annotations
 
-import copy
-import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
+from typing import TypeGuard, overload
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from asrstruct.acoustic.hmm.inventory import Inventory
-from asrstruct.audio.silence import is_silent
 from asrstruct.errors import InputError
-from asrstruct.frontend.audio_input import Audio, AudioInput
-from asrstruct.io.registry import trusting
+from asrstruct.frontend.audio_input import Audio
 from asrstruct.lattice.lattice import Lattice
-from asrstruct.scorespace.evidence import Evidence
+from asrstruct.lm.arpa import read_arpa
+from asrstruct.lm.model import NgramModel
 from asrstruct.segmental.gradients import SegmentGradients
-from asrstruct.spaces.export import empty_lattice, in_sequence
+from asrstruct.spaces.export import in_sequence
 from asrstruct.spaces.phone_arcs import best_phones
 from asrstruct.system.gradients import model_gradients
-from asrstruct.system.searchers import search_statuses
-from asrstruct.system.storage import load_system, model_folder, save_system
-from asrstruct.system.system import System
+from asrstruct.system.other_lm import with_lm
+from asrstruct.system.storage import save_system
+from asrstruct.system.system import HeadSystem, System
+from asrstruct.system.transcriber import Transcriber, open_system
+from asrstruct.system.transcript import Transcript, check_nbest, joined
 
-__all__ = ["Recognizer"]
+__all__ = ["Recognizer", "Transcript"]
 
-_logger = logging.getLogger(__name__)
-_ADAPTATION_SECONDS = 600  # a transform gains nothing from more
+_Batch = list[Audio] | tuple[Audio, ...]
 _Segment = tuple[int, int, int]
 _Timed = tuple[str, float, float]
+
+
+def _is_batch(audio: Audio | _Batch) -> TypeGuard[_Batch]:
+    """A list of numbers is samples."""
+    return isinstance(audio, list | tuple) and all(
+        isinstance(one, str | Path) or np.ndim(one) for one in audio[:1]
+    )
+
+
+def _recordings(audio: Audio | _Batch, given: Lattice | None) -> Sequence[Audio]:
+    if not _is_batch(audio):
+        return [audio]  # type: ignore[list-item]
+    if given is not None:
+        raise InputError("a given lattice is for one recording, not for a batch")
+    return audio
 
 
 class Recognizer:
     """Acoustic models, a head and a language model. Get one from ``Recognizer.load``."""
 
     def __init__(self, system: System) -> None:
-        self._system, self._first = system, system.members[0]
-        self._basis, self._base = self._first.head.basis, self._first.base
-        self._audio = AudioInput(self.sample_rate, system.bandwidth, self._base.front_end.given)
-        self._front_ends = [member.front_ends(None, self.sample_rate) for member in system.members]
+        self._transcriber = Transcriber.of(system)
+        self._basis, self._base = system.members[0].head.basis, system.members[0].base
+
+    @property
+    def _first(self) -> HeadSystem:
+        return self._transcriber.system.members[0]
+
+    def _with(self, transcriber: Transcriber) -> Recognizer:
+        other = Recognizer(transcriber.system)
+        other._transcriber = transcriber
+        return other
 
     @property
     def sample_rate(self) -> int:
@@ -59,25 +82,83 @@ class Recognizer:
 
         Without this, a speaker-adaptive model adapts to each utterance alone. Others do not change.
         """
-        other, speech = copy.copy(self), self._enough_of(recordings, sample_rate)
-        other._front_ends = [m.front_ends(speech, self.sample_rate) for m in self._system.members]
-        return other
+        pieces = (self._transcriber.audio.pieces(audio, sample_rate) for audio in recordings)
+        return self._with(self._transcriber.adapted(x for own in pieces for _, x in own))
 
+    def with_lm(self, lm: str | Path | NgramModel) -> Recognizer:
+        """A recogniser with this n-gram model, or ARPA file, in place of its own.
+
+        A first pass gets a new decoding graph, which ``save`` keeps.
+        """
+        model = lm if isinstance(lm, NgramModel) else read_arpa(Path(lm).expanduser())
+        system = with_lm(self._transcriber.system, model)
+        return self._with(replace(self._transcriber, system=system))
+
+    @overload
     def transcribe(
         self, audio: Audio, sample_rate: int | None = None, *, given: Lattice | None = None
-    ) -> str:
+    ) -> str: ...
+
+    @overload
+    def transcribe(self, audio: _Batch, sample_rate: int | None = None) -> list[str]: ...
+
+    def transcribe(
+        self, audio: Audio | _Batch, sample_rate: int | None = None, *, given: Lattice | None = None
+    ) -> str | list[str]:
         """The words of a recording, separated by spaces; none for silent or very short audio.
 
-        ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``. If it is longer than
-        30 s, it is cut at silences and non-speech. ``given`` is another recogniser's lattice,
-        whose words and times take the place of the first pass, and of any cutting.
+        ``audio`` is a file, or mono samples in [-1, 1] at ``sample_rate``, or a list of those,
+        which gives a list. If it is longer than 30 s, it is cut at silences and non-speech.
+        ``given`` is another recogniser's lattice, whose words and times take the place of the
+        first pass, and of any cutting.
         """
-        words: list[str] = []
-        for _, samples in self._pieces(audio, sample_rate, given):
-            with torch.no_grad():
-                if evidence := self._search(samples, given, audio):
-                    words += [word for word, _, _ in self._system.decode(*evidence)[0]]
-        return " ".join(words)
+        recordings = _recordings(audio, given)
+        said: list[list[str]] = [[] for _ in recordings]
+        for number, _, words in self._transcriber.words(recordings, sample_rate, given):
+            said[number] += words
+        return [*map(" ".join, said)] if _is_batch(audio) else " ".join(said[0])
+
+    @overload
+    def recognize(
+        self,
+        audio: Audio,
+        sample_rate: int | None = None,
+        *,
+        nbest: int = 0,
+        consensus: bool = False,
+        given: Lattice | None = None,
+    ) -> Transcript: ...
+
+    @overload
+    def recognize(
+        self,
+        audio: _Batch,
+        sample_rate: int | None = None,
+        *,
+        nbest: int = 0,
+        consensus: bool = False,
+    ) -> list[Transcript]: ...
+
+    def recognize(
+        self,
+        audio: Audio | _Batch,
+        sample_rate: int | None = None,
+        *,
+        nbest: int = 0,
+        consensus: bool = False,
+        given: Lattice | None = None,
+    ) -> Transcript | list[Transcript]:
+        """As ``transcribe``, with each word's times and confidence, and ``nbest`` alternatives.
+
+        With ``consensus``, the words are those of the confusion network, not of the best path.
+        """
+        check_nbest(self._transcriber.system, nbest)
+        recordings = _recordings(audio, given)
+        found = [joined((), nbest)] * len(recordings)  # a long recording may have no speech
+        pieces = self._transcriber.pieces(recordings, sample_rate, given, consensus)
+        for number, own in groupby(pieces, lambda piece: piece.recording):
+            found[number] = joined(own, nbest)
+        return found if _is_batch(audio) else found[0]
 
     def lattice(
         self, audio: Audio, sample_rate: int | None = None, *, given: Lattice | None = None
@@ -95,11 +176,7 @@ class Recognizer:
         self, audio: Audio, sample_rate: int | None = None, *, given: Lattice | None = None
     ) -> Iterator[Lattice]:
         """``lattice`` for each piece of a long recording, timed from the recording's start."""
-        for start, samples in self._pieces(audio, sample_rate, given):
-            with torch.no_grad():
-                evidence = self._search(samples, given, audio)
-                found = self._system.lattices(*evidence)[0] if evidence else empty_lattice()
-            yield found if found.times is None else replace(found, times=found.times + start)
+        return self._transcriber.lattices(audio, sample_rate, given)
 
     def _timed(self, path: Sequence[_Segment], names: Sequence[str]) -> list[_Timed]:
         return [(names[unit], a / self.frame_rate, b / self.frame_rate) for unit, a, b in path]
@@ -118,8 +195,8 @@ class Recognizer:
         words = [numbers[word.casefold()] for word in text.split()]
         samples = self._samples(audio, sample_rate)
         with torch.no_grad():
-            evidence = self._search(samples, None, audio, words)
-            space = self._first.head(evidence[0]).reference() if evidence else None
+            evidence = self._transcriber.with_transcript(samples, audio, words)
+            space = self._first.head(evidence).reference() if evidence else None
         path = space and (space.best_path() if phones else space.best_words())[0]
         if path is None and words:
             raise InputError("the audio is silent, or too short or too slow for its words")
@@ -141,7 +218,9 @@ class Recognizer:
     def _phones_within(self, words: Sequence[_Segment], samples: NDArray) -> list[_Timed]:
         """The head has placed the words, and its base HMM divides each."""
         (phones, lexicon), device = self._phones, self._base.centre.device
-        frames = self._front_ends[0][self._basis.base].compute_at(samples, self.sample_rate)
+        frames = self._transcriber.front_ends[0][self._basis.base].compute_at(
+            samples, self.sample_rate
+        )
         emissions = self._base(frames[None].to(device), torch.tensor([len(frames)], device=device))
         hmms, found = phones.topology(torch.device("cpu")), list[_Segment]()
         for word, start, end in words:
@@ -174,7 +253,7 @@ class Recognizer:
         names = chosen.inventory.words
         if unknown := [word for word, _, _ in segments if word not in names]:
             raise InputError(f"segments: {unknown[0]!r} is not in the vocabulary")
-        front_end = self._front_ends[0][model or self._basis.base]
+        front_end = self._transcriber.front_ends[0][model or self._basis.base]
         features = front_end.compute_at(self._samples(audio, sample_rate), self.sample_rate)
         if not len(features):
             raise InputError("the audio is shorter than one frame")
@@ -182,54 +261,11 @@ class Recognizer:
         return model_gradients(chosen, features.to(chosen.centre.device), units, second)
 
     def _samples(self, audio: Audio, sample_rate: int | None) -> NDArray:
-        return self._audio.whole(audio, sample_rate)
-
-    def _pieces(
-        self, audio: Audio, sample_rate: int | None, given: Lattice | None = None
-    ) -> Iterable[tuple[float, NDArray]]:
-        if given is not None:
-            return [(0.0, self._samples(audio, sample_rate))]
-        return self._audio.pieces(audio, sample_rate)
-
-    def _enough_of(self, recordings: Sequence[Audio], sample_rate: int | None) -> list[NDArray]:
-        speech, left = [], _ADAPTATION_SECONDS * self.sample_rate
-        for _, samples in (piece for x in recordings for piece in self._pieces(x, sample_rate)):
-            if is_silent(samples, self.sample_rate):
-                continue
-            speech.append(samples)
-            if (left := left - len(samples)) < 0:
-                break
-        return speech
-
-    def _search(
-        self,
-        samples: NDArray,
-        given: Lattice | None,
-        origin: Audio,
-        transcript: Sequence[int] | None = None,
-    ) -> list[Evidence]:
-        """The evidence of each member, or of the first for a ``transcript``; none for silence."""
-        prefix, found = f"{origin}: " if isinstance(origin, str | Path) else "", []
-        members = self._system.members if transcript is None else [self._first]
-        try:
-            members = [replace(m, searcher=m.searcher.with_lattice(given)) for m in members]
-            if is_silent(samples, self.sample_rate):
-                return []
-            for member, front_ends in zip(members, self._front_ends, strict=False):
-                frames = {n: f.compute_at(samples, self.sample_rate) for n, f in front_ends.items()}
-                found.append(member.search([frames], None if transcript is None else [transcript]))
-        except InputError as error:
-            raise InputError(f"{prefix}{error}") from None
-        if any((0, "failed") in search_statuses(evidence) for evidence in found):
-            _logger.warning(
-                "%sthe search reached no final state, even with a wider beam; words may be missing",
-                prefix,
-            )
-        return found
+        return self._transcriber.audio.whole(audio, sample_rate)
 
     def save(self, folder: str | Path) -> None:
         """Write a model folder, atomically."""
-        save_system(Path(folder), self._system)
+        save_system(Path(folder), self._transcriber.system)
 
     @classmethod
     def load(
@@ -239,10 +275,4 @@ class Recognizer:
 
         A model with a network, feature or head of your own opens only if ``trust`` names its class.
         """
-        with trusting(trust):
-            system = load_system(model_folder(Path(folder).expanduser()))
-        for head in (member.head for member in system.members):
-            head.to(device)
-            for model in head.basis.models.values():
-                model.to(device).front_end.use(torch.device(device))
-        return cls(system)
+        return cls(open_system(folder, device, trust))

@@ -54,6 +54,34 @@ def test_the_lattice_holds_the_transcript_as_its_best_path(pruning):
     assert best_path(recognizer.lattice(0 * SAMPLES, RATE)).words == ()
 
 
+@pytest.mark.parametrize("pruning", [None, Pruning(5.0, 0.5, 3.0)])
+def test_a_batch_gives_what_its_recordings_give_alone(tmp_path, pruning):
+    recognizer, still = random_recognizer(pruning), np.zeros(31 * RATE)
+    soundfile.write(tmp_path / "a.wav", SAMPLES[::-1], RATE, "FLOAT")
+    long = np.concatenate([SAMPLES, still, SAMPLES[:3000]])
+    batch = [SAMPLES, 0 * SAMPLES, tmp_path / "a.wav", still, long, torch.tensor(SAMPLES[2000:])]
+    texts = recognizer.transcribe(batch, RATE)
+    assert texts == [recognizer.transcribe(audio, RATE) for audio in batch]
+    assert [bool(text) for text in texts] == [True, False, True, False, True, True]
+    found = recognizer.recognize(tuple(batch), RATE, nbest=3)
+    assert [one.text for one in found] == [one.alternatives[0].text for one in found] == texts
+    assert found[4].words[-1].start > 31 and recognizer.transcribe([]) == []
+    for word, alone in zip(found[0].words, recognizer.recognize(SAMPLES, RATE).words, strict=True):
+        assert word == pytest.approx(alone, abs=1e-3)
+
+
+def test_bad_options_are_refused(tmp_path):
+    recognizer = random_recognizer(None)
+    with pytest.raises(InputError, match="nbest must be"):
+        recognizer.recognize(SAMPLES, RATE, nbest=-1)
+    with pytest.raises(InputError, match="not for a batch"):
+        recognizer.transcribe([SAMPLES], RATE, given=recognizer.lattice(SAMPLES, RATE))
+    with pytest.raises(InputError, match=r"lost\.wav"):
+        recognizer.transcribe([SAMPLES, tmp_path / "lost.wav"], RATE)
+    with pytest.raises(InputError, match="format must be"):
+        recognizer.recognize(SAMPLES, RATE).formatted("doc")
+
+
 def test_gradient_vectors_of_a_word(model):
     recognizer, segments = Recognizer.load(model), [("b", 10, 14), ("ba", 12, 20)]
     found = recognizer.segment_gradients(SAMPLES, segments, RATE, second=True)

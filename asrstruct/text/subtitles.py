@@ -88,3 +88,6 @@ def srt_text(subtitles: Iterable[Cue]) -> str:
 def vtt_text(subtitles: Iterable[Cue]) -> str:
     blocks = (_block(cue, ".", html.escape("\n".join(cue.lines), False)) for cue in subtitles)
     return "".join(["WEBVTT\n\n", *blocks])
+
+
+WRITERS = {"srt": srt_text, "vtt": vtt_text}
