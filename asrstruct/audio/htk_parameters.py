@@ -14,6 +14,9 @@ from asrstruct.errors import InputError
 NOMINAL_RATE = 1000
 """Frames have no sample rate. A corpus or a model of them states this one, and asks for it."""
 
+EMISSIONS = "CTC"
+"""The name of the kind of frames that are a CTC model's outputs. No HTK file has it."""
+
 _TICKS = 10**7  # in a second
 _HEADER = 12
 _BASES = {1: "LPC", 2: "LPREFC", 3: "LPCEPSTRA", 4: "LPDELCEP", 5: "IREFC", 6: "MFCC"}

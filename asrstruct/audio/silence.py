@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from asrstruct.audio.htk_parameters import EMISSIONS, Frames
+
 _SHORTEST_SECONDS = 0.1
 _FEWEST_FRAMES = 10
 _WINDOW_SECONDS = 0.05
@@ -15,10 +17,11 @@ _LEAST_RANGE_DB = 3.0
 def is_silent(samples: NDArray, sample_rate: int) -> bool:
     """Whether audio is under 0.1 s, is barely above 16-bit rounding, or never changes its level.
 
-    Of given features (frames, dim), only the length tells.
+    Of given features (frames, dim), only the length tells. One frame of emissions can be a word.
     """
     if samples.ndim == 2:
-        return len(samples) < _FEWEST_FRAMES
+        are_emissions = isinstance(samples, Frames) and samples.kind.name == EMISSIONS
+        return len(samples) < (1 if are_emissions else _FEWEST_FRAMES)
     if len(samples) < _SHORTEST_SECONDS * sample_rate:
         return True
     window = round(_WINDOW_SECONDS * sample_rate)

@@ -49,6 +49,7 @@ def prepare(
     allow_pipes: bool = False,
     dev_fraction: float = 0.15,
     seed: int = 0,
+    partial_lexicon: bool = False,
 ) -> Corpus:
     """Check the data sets, the lexicon and the language model, and raise all problems together.
 
@@ -58,7 +59,8 @@ def prepare(
     where there are at least three. ``sample_rate`` defaults to the commonest rate in training, up
     to 16 kHz. The audio is read where it lies, so nothing is written to ``cache``.
 
-    ``train_hours`` and ``dev_hours`` take subsets, after any holding out.
+    ``train_hours`` and ``dev_hours`` take subsets, after any holding out. A ``partial_lexicon`` may
+    lack most of the words.
     """
     problems = setting_problems(sample_rate, allow_pipes, dev_fraction, seed)
     problems += size_problems(text_words, train_hours, dev_hours)
@@ -78,7 +80,7 @@ def prepare(
             f"{said[0].origin}: one utterance is too few to hold out development data from; "
             "add more, or pass corpus.dev=PATH"
         )
-    if pronunciations is not None:
+    if pronunciations is not None and not partial_lexicon:
         validation.check_vocabulary(said, pronunciations, problems)
     model = validation.read_or_report(read_arpa, optional_path(lm), problems)
     try:

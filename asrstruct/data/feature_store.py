@@ -28,12 +28,13 @@ from asrstruct.errors import InputError
 from asrstruct.frontend.audio_input import read_input
 from asrstruct.frontend.base import FrontEnd
 from asrstruct.frontend.derived import DerivedFrontEnd
+from asrstruct.frontend.emission_files import WithEmissions
 from asrstruct.frontend.spectral import FEATURE_VERSION
 from asrstruct.io.atomic import atomic_file, remove_leftovers, write_text
 from asrstruct.io.sharding import MakeFiles, cut, in_turn
 
 _logger = logging.getLogger(__name__)
-_VALUE, _LENGTH = np.dtype("<f4"), np.dtype("<i8")
+_VALUE, _HALF, _LENGTH = np.dtype("<f4"), np.dtype("<f2"), np.dtype("<i8")
 _SHARD_UTTERANCES, _MOST_SHARDS = 100, 1000
 Change = Callable[[np.ndarray, int, int], np.ndarray]
 """New samples from samples, their rate and the utterance's position. Its ``repr`` is its key."""
@@ -44,8 +45,9 @@ class FeatureStore:
     """The frames of a list of utterances, by position, in one folder under ``cache``.
 
     ``key`` identifies the front end and the audio, but not ids or transcripts. A shard's file
-    holds its frames as float32, then each utterance's frame count as int64, then the key, which
-    shows that it is whole. A store holds no open file, so it can be sent to other processes.
+    holds its frames as float32, with the front end's ``halves`` as float16, then each utterance's
+    frame count as int64, then the key, which shows that it is whole. A store holds no open file,
+    so it can be sent to other processes.
     """
 
     def __init__(
@@ -67,7 +69,7 @@ class FeatureStore:
             for file, rows in zip(self._files, shards, strict=True):
                 if file.exists() and self._lengths_in(file, rows) is None:
                     file.unlink(missing_ok=True)
-            make(self._files, partial(_write, self.key, shards, frames))
+            make(self._files, partial(_write, self.key, config.halves, shards, frames))
             remove_leftovers(folder)
             texts = (path.read_text() for path in folder.glob("*.backoffs"))
             for backoff, count in Counter(x for text in texts for x in text.splitlines()).items():
@@ -123,6 +125,9 @@ class FeatureStore:
             found: dict[str, list[Tensor]] = {k: [] for k in others if not files[k].exists()}
             for row in rows:
                 source, rate = sources[row], config.sample_rate
+                if isinstance(source, WithEmissions):
+                    yield config.compute(source.emissions.read())
+                    continue
                 samples = (
                     read_input(reader, source, rate)
                     if as_new_speech
@@ -136,7 +141,7 @@ class FeatureStore:
             for key, features in found.items():
                 files[key].parent.mkdir(parents=True, exist_ok=True)
                 with atomic_file(files[key]) as path:
-                    _write_frames(key, features, path)
+                    _write_frames(key, others[key][0].halves, features, path)
 
         try:
             return cls(cache, config, inputs, shards, frames, make)
@@ -198,10 +203,22 @@ class FeatureStore:
 
     def _read(self, index: int, first: int, out: NDArray) -> None:
         shard, start, _ = self._places[index].tolist()
+        halves, size = self.config.halves, self._frame_bytes
+        stored = np.empty((len(out), size), np.uint8) if halves else out
         with self._files[shard].open("rb") as file:
-            file.seek((start + first) * self.config.dim * _VALUE.itemsize)
-            if file.readinto(out.data) != out.nbytes:
+            file.seek((start + first) * size)
+            if file.readinto(stored.data) != stored.nbytes:
                 raise InputError(f"{file.name}: the cache was cut short while in use")
+        if halves:
+            edge = size - halves * _HALF.itemsize
+            out[:, :-halves] = stored[:, :edge].view(_VALUE)
+            # Torch widens float16 several times faster than NumPy.
+            torch.from_numpy(out)[:, -halves:] = torch.from_numpy(stored[:, edge:].view(_HALF))
+
+    @property
+    def _frame_bytes(self) -> int:
+        halves = self.config.halves
+        return (self.config.dim - halves) * _VALUE.itemsize + halves * _HALF.itemsize
 
     def _lengths_in(self, path: Path, rows: Sequence[int]) -> list[int] | None:
         """The frame counts in a shard's file, or None if it is missing or not whole."""
@@ -215,7 +232,7 @@ class FeatureStore:
             file.seek(frames_size)
             lengths: list[int] = np.frombuffer(file.read(table_size), _LENGTH).tolist()
             whole = file.read() == self.key.encode()
-        fits = sum(lengths) * self.config.dim * _VALUE.itemsize == frames_size
+        fits = sum(lengths) * self._frame_bytes == frames_size
         return lengths if whole and fits else None
 
 
@@ -226,20 +243,24 @@ def _key(config: FrontEnd, shards: Sequence[Sequence[int]], inputs: Iterable[obj
     return digest.hexdigest()[:24]
 
 
-def _write_frames(key: str, utterances: Iterable[Tensor], path: Path) -> None:
+def _write_frames(key: str, halves: int, utterances: Iterable[Tensor], path: Path) -> None:
     lengths = []
     with path.open("wb") as file:
         for features in utterances:
-            file.write(features.numpy().astype(_VALUE, copy=False).tobytes())
+            values = features.numpy().astype(_VALUE, copy=False)
+            if halves:
+                parts = values[:, :-halves].copy(), values[:, -halves:].astype(_HALF, "C")
+                values = np.concatenate([part.view(np.uint8) for part in parts], 1)
+            file.write(values.tobytes())
             lengths.append(len(features))
         file.write(np.array(lengths, _LENGTH).tobytes() + key.encode())
 
 
 def _write(
-    key: str, shards: Sequence[Sequence[int]], frames: _Frames, number: int, path: Path
+    key: str, halves: int, shards: Sequence[Sequence[int]], frames: _Frames, number: int, path: Path
 ) -> None:
     backoffs = list[str]()
-    _write_frames(key, frames(shards[number], backoffs), path)
+    _write_frames(key, halves, frames(shards[number], backoffs), path)
     if backoffs:
         write_text(path.with_name(f"{number}.backoffs"), "\n".join(backoffs))
 

@@ -17,7 +17,7 @@ SPOKEN_NOISE = "SPN"
 """The phone of a word that cannot be guessed, unless the lexicon has one for such words."""
 
 _NOISE_WORDS = ("<spoken_noise>", "<unk>")
-_MARKER = re.compile(r"[<\[{].*[>\]}]|\+\+.*\+\+|![A-Z_]+")
+MARKER = re.compile(r"[<\[{].*[>\]}]|\+\+.*\+\+|![A-Z_]+")
 _PART = re.compile(r"[^-_./]+")
 
 
@@ -62,7 +62,7 @@ class _Guesser:
 
     @cached_property
     def _rules(self) -> LetterToSound:
-        words = (w for w in self._lexicon.words if "." not in w and not _MARKER.fullmatch(w))
+        words = (w for w in self._lexicon.words if "." not in w and not MARKER.fullmatch(w))
         return LetterToSound([(w.casefold(), self._lexicon.pronunciations(w)[0]) for w in words])
 
     def _letter(self, letter: str) -> str:
@@ -85,7 +85,7 @@ class _Guesser:
 
     def __call__(self, word: str) -> tuple[str, ...]:
         """No phones for a marker such as ``[laugh]``, or unless every part has some."""
-        if _MARKER.fullmatch(word):
+        if MARKER.fullmatch(word):
             return ()
         if variants := self._lexicon.pronunciations(word):
             return variants[0]

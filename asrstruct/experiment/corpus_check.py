@@ -17,7 +17,7 @@ from asrstruct.corpora.corpus import Corpus, Expected
 from asrstruct.corpora.sources.headerless import looks_swapped
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.experiment.config.instantiate import bound
+from asrstruct.experiment.config.instantiate import corpus_reader
 from asrstruct.experiment.results.table import markdown
 
 _DECODED = 6  # recordings of each part
@@ -88,7 +88,7 @@ def check_corpus(config: Mapping[str, Any]) -> Findings:
     """A corpus that is generated is made in a temporary folder, unless the run names a cache."""
     with tempfile.TemporaryDirectory(prefix="asrstruct-") as temporary:
         folder = Path(str(config["cache"] or temporary)).expanduser()
-        return _findings(bound("corpus", config["corpus"])(folder))
+        return _findings(corpus_reader(config)(folder))
 
 
 def _findings(corpus: Corpus) -> Findings:

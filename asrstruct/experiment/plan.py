@@ -20,7 +20,7 @@ from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic.base import AcousticStage
 from asrstruct.experiment.config.catalogue import groups
 from asrstruct.experiment.config.head_plan import HeadPlan, chosen, chosen_solver, require_linear
-from asrstruct.experiment.config.instantiate import bound, checked
+from asrstruct.experiment.config.instantiate import bound, checked, corpus_reader
 from asrstruct.experiment.device import usable_device
 from asrstruct.experiment.run.sources.imported import GivenSettings
 from asrstruct.experiment.run.sources.labelled_segments import SegmentSettings
@@ -240,7 +240,7 @@ class Plan:
             usable_device(config["device"]),
             checked("cluster", ClusterSettings, config["cluster"]),
             config["cross_fit"],
-            bound("corpus", config["corpus"]),
+            corpus_reader(config),
             checked("cross_validation", CrossValidation, config["cross_validation"]),
             checked("grammar", GrammarSettings, config["grammar"]),
             _needed(acoustic),

@@ -10,6 +10,7 @@ from asrstruct.corpora.corpus import Corpus
 from asrstruct.data.splits import deal_folds
 from asrstruct.data.unlisted_words import UnlistedWord, as_lexicon_text, pronounced
 from asrstruct.errors import InputError
+from asrstruct.experiment.acoustic.ctc import CtcStage, common_pronouncer
 from asrstruct.experiment.acoustic.feature_files import on_feature_files
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.results.run_folder import GUESSED, write_list
@@ -19,6 +20,7 @@ from asrstruct.experiment.run.sources.dense import DenseSource
 from asrstruct.experiment.run.sources.first_pass import LatticeSource
 from asrstruct.experiment.run.sources.imported import GivenLattices
 from asrstruct.experiment.run.sources.labelled_segments import GivenSegments
+from asrstruct.experiment.run.spelling import spellable
 from asrstruct.experiment.run.workspace import FIXED_SEED, Workspace
 from asrstruct.frontend.spectral import FeatureConfig
 from asrstruct.search.vocabulary import Vocabulary
@@ -58,6 +60,18 @@ def _with_guesses(corpus: Corpus) -> tuple[Corpus, list[UnlistedWord]]:
     return replace(corpus, lexicon=lexicon, notes=[*corpus.notes, note]), added
 
 
+def _pronounceable(corpus: Corpus, plan: Plan) -> tuple[Corpus, str]:
+    """The corpus with only training words that every model can say, and the text of ``GUESSED``."""
+    first, guessed, unspelled = next(iter(plan.acoustic.values())), list[UnlistedWord](), ""
+    if not isinstance(first, CtcStage) or first.needs_lexicon(corpus):
+        corpus, guessed = _with_guesses(corpus)
+    for name, stage in plan.acoustic.items():
+        if isinstance(stage, CtcStage):
+            corpus, words = spellable(corpus, stage.pronouncer(corpus), f"acoustic.{name}", GUESSED)
+            unspelled += words
+    return corpus, as_lexicon_text(guessed) + unspelled
+
+
 def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
     if (text := corpus.text) is None or corpus.lm is not None:
         return []
@@ -72,15 +86,20 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     ``corpus`` is the plan's, if it has been read already.
     """
     stages, most = Stages(plan.cache), plan.grammar.max_words
-    corpus = with_pieces(corpus or plan.corpus(plan.cache), stages)
+    first = next(iter(plan.acoustic.values()))
+    corpus = with_pieces(first.with_inputs(corpus or plan.corpus(plan.cache)), stages)
     corpus, validation_folds = _cross_validated(corpus, plan)
-    corpus, guessed = _with_guesses(corpus)
     if corpus.features is not None:
         plan = replace(plan, acoustic=on_feature_files(plan.acoustic, corpus.features))
-    first = next(iter(plan.acoustic.values()))
+        first = next(iter(plan.acoustic.values()))
+    corpus, guessed = _pronounceable(corpus, plan)
+    if validation_folds is not None:
+        corpus = replace(corpus, dev=corpus.train)
+        validation_folds = deal_folds(corpus.train, plan.cross_validation.folds, FIXED_SEED)
+    pronouncer = common_pronouncer([*plan.acoustic.values()], corpus)
     source: HypothesisSource
     if plan.first_pass is None:
-        vocabulary = Vocabulary(corpus, first.pronouncer(corpus), most, most)
+        vocabulary = Vocabulary(corpus, pronouncer, most, most)
         source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning)
         if corpus.text is not None and corpus.lm is None:
             source.notes.append("The grammar learns from corpus.text only with space=lattice.")
@@ -92,7 +111,7 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
         elif plan.given is not None:
             given = GivenLattices(plan.given, corpus, stages)
         also = given.words if given else _words_of_text(corpus, stages)
-        vocabulary = Vocabulary(corpus, first.pronouncer(corpus), None, most, also)
+        vocabulary = Vocabulary(corpus, pronouncer, None, most, also)
         folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, FIXED_SEED)
         search = (plan.grammar, plan.first_pass, plan.pruning, given)
         source = LatticeSource(corpus, vocabulary, *search, stages, folds)
@@ -100,7 +119,7 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     source = source if plan.searcher is None else UserSpace(source, plan.searcher)
     settings = (plan.cache, plan.device, plan.seed, plan.cross_fit, validation_folds)
     work = Workspace(corpus, vocabulary, source, stages, *settings)
-    write_list(plan.out / GUESSED, as_lexicon_text(guessed))
+    write_list(plan.out / GUESSED, guessed)
     for note in [*corpus.notes, *vocabulary.notes, *source.notes]:
         _logger.info("%s", note)
     front_end, problems = first.front_end(corpus, plan.device), []

@@ -12,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.audio.htk_parameters import ParameterKind
+from asrstruct.audio.htk_parameters import EMISSIONS, ParameterKind
 from asrstruct.audio.resampling import resample
 from asrstruct.errors import InputError
 from asrstruct.io.registry import class_name, find_class
@@ -56,6 +56,11 @@ class FrontEnd(ABC):
         """What a frame's first values stand for, if they are a CTC model's log-posteriors."""
         return None
 
+    @property
+    def halves(self) -> int:
+        """How many of a frame's last values are exact in float16, and can be stored so."""
+        return 0
+
     def compute_at(self, samples: NDArray, sample_rate: int) -> Tensor:
         plain = self.given if samples.ndim == 2 else None
         require_input(getattr(samples, "kind", plain), self.given)
@@ -75,12 +80,18 @@ class FrontEnd(ABC):
         """Take up what ``save`` wrote."""
 
 
+def _named(kind: ParameterKind | None) -> str:
+    if kind is not None and kind.name == EMISSIONS:
+        return f"the emissions of {kind.dim} tokens (.npy, .safetensors, .ark or .scp)"
+    return f"HTK features {kind}" if kind else "audio"
+
+
 def require_input(
     found: ParameterKind | None, expected: ParameterKind | None, prefix: str = ""
 ) -> None:
     """Refuse what a model was not trained on. None stands for audio."""
     if found != expected:
-        have, want = (f"HTK features {kind}" if kind else "audio" for kind in (found, expected))
+        have, want = (_named(kind) for kind in (found, expected))
         raise InputError(f"{prefix}the model takes {want}, not {have}")
 
 

@@ -152,6 +152,10 @@ class Retimed(DerivedFrontEnd):
     def tokens(self) -> CtcTokens | None:
         return self.sources[1].tokens
 
+    @property
+    def halves(self) -> int:
+        return self.sources[1].halves
+
     def convert(self, frames: Tensor) -> Tensor:
         return frames[:, -self.size :]
 

@@ -1,4 +1,4 @@
-"""Features that were computed elsewhere, and are read from HTK parameter files."""
+"""Frames that were computed elsewhere: HTK's features, or a CTC model's emissions."""
 
 from __future__ import annotations
 
@@ -10,10 +10,19 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from asrstruct.audio.htk_parameters import NOMINAL_RATE, Frames, ParameterKind, open_parameters
+from asrstruct.audio.htk_parameters import (
+    EMISSIONS,
+    NOMINAL_RATE,
+    Frames,
+    ParameterKind,
+    open_parameters,
+)
 from asrstruct.audio.resampling import import_torchaudio
 from asrstruct.errors import InputError
 from asrstruct.frontend.base import FrontEnd, require_input
+from asrstruct.frontend.emission_files import emission_matrix, log_posteriors
+from asrstruct.frontend.token_files import open_tokens, save_tokens
+from asrstruct.text.ctc_tokens import CtcTokens
 
 LONGEST_SECONDS = 300.0
 """Of an utterance that is not cut, as frames cannot be. Aligning takes memory by the square."""
@@ -81,8 +90,64 @@ class GivenFeatures(FrontEnd):
         return features
 
 
+@dataclass(frozen=True)
+class GivenEmissions(FrontEnd):
+    """Its input is a CTC model's ``outputs`` for each frame, whose ``period`` is in 100 ns."""
+
+    outputs: int
+    period: int
+
+    @classmethod
+    def of(cls, tokens: CtcTokens, frame_rate: float) -> GivenEmissions:
+        front_end = cls(NOMINAL_RATE, len(tokens.tokens), round(1e7 / frame_rate))
+        vars(front_end)["_tokens"] = tokens
+        return front_end
+
+    @property
+    def tokens(self) -> CtcTokens | None:
+        return vars(self).get("_tokens")
+
+    @property
+    def given(self) -> ParameterKind:
+        return ParameterKind(EMISSIONS, self.outputs, self.period)
+
+    @property
+    def dim(self) -> int:
+        return self.outputs
+
+    @property
+    def frame_rate(self) -> float:
+        return self.given.frame_rate
+
+    @property
+    def label(self) -> str:
+        return "given"
+
+    def compute(self, samples: NDArray) -> Tensor:
+        return log_posteriors(samples) if len(samples) else torch.zeros(0, self.dim)
+
+    def save(self, folder: Path) -> None:
+        save_tokens(folder, self.tokens)
+
+    def open(self, folder: Path) -> None:
+        vars(self)["_tokens"] = open_tokens(folder, self.outputs)
+
+
+def _require_short(seconds: float, prefix: str) -> None:
+    if seconds > LONGEST_SECONDS:
+        raise InputError(
+            f"{prefix}lasts {seconds:.0f} s, but features cannot be cut at silences, and may "
+            f"last {LONGEST_SECONDS:.0f} s; divide the file"
+        )
+
+
 def given_frames(audio: object, expected: ParameterKind | None) -> Frames | None:
     """The frames of a file or an array, for a model that takes ``expected``; None for audio."""
+    if expected and expected.name == EMISSIONS and (found := emission_matrix(audio, expected.dim)):
+        emissions = found[0].view(Frames)
+        emissions.kind = expected
+        _require_short(len(emissions) / expected.frame_rate, f"{found[1]}: ")
+        return emissions
     file = open_parameters(audio) if isinstance(audio, str | Path) else None
     frames = audio if isinstance(audio, Frames) else None
     prefix = f"{audio}: " if isinstance(audio, str | Path) else ""
@@ -91,9 +156,5 @@ def given_frames(audio: object, expected: ParameterKind | None) -> Frames | None
     require_input(file.kind if file else getattr(frames, "kind", None), expected, prefix)
     if file is None:
         return frames
-    if file.seconds > LONGEST_SECONDS:
-        raise InputError(
-            f"{prefix}lasts {file.seconds:.0f} s, but features cannot be cut at silences, and may "
-            f"last {LONGEST_SECONDS:.0f} s; divide the file"
-        )
+    _require_short(file.seconds, prefix)
     return file.read()

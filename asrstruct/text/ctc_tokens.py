@@ -17,9 +17,15 @@ from asrstruct.errors import InputError
 UNITS = ("letters", "subwords", "phones")
 WORD_START, CONTINUATION = "\u2581", "##"
 _SPECIAL = re.compile(r"<.+>|\[.+\]|#\d+")
-_UNSPOKEN = "'-._"
+_SPOKEN_MARKS = "%&#@/[]{}"
 _MOST_SPELLINGS = 3
 Spelling = tuple[str, ...]
+
+
+def is_unspoken(character: str) -> bool:
+    """Whether it is an accent, an invisible character or punctuation that has no sound."""
+    is_mark = unicodedata.category(character).startswith(("P", "Cf"))
+    return (is_mark and character not in _SPOKEN_MARKS) or unicodedata.combining(character) > 0
 
 
 class SpokenWord(NamedTuple):
@@ -167,7 +173,7 @@ class CtcTokens:
             for part in parts:
                 if part in self._characters:
                     kept.append(part)
-                elif part not in _UNSPOKEN and not unicodedata.combining(part):
+                elif not is_unspoken(part):
                     return ""
         return "".join(kept)
 

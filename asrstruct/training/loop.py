@@ -23,6 +23,7 @@ from asrstruct.io.atomic import atomic_file
 from asrstruct.io.progress import progress
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import is_whole, json_tensor, json_value, under, write_tensors
+from asrstruct.kernels.precision import has_bf16
 from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.training.logs import for_stage, row_interval
 
@@ -31,12 +32,7 @@ PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 
 
 def best_precision(device: torch.device) -> str:
-    """bfloat16 where the device has instructions for it. Elsewhere it is slower than float32."""
-    if device.type == "cuda":
-        has_it = torch.cuda.get_device_capability(device)[0] >= 8
-    else:
-        has_it = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
-    return "bf16-mixed" if has_it else "32-true"
+    return "bf16-mixed" if has_bf16(device) else "32-true"
 
 
 class _Numbers:

@@ -10,7 +10,8 @@ from runs import call
 from toys import write_tiny_ctc_model, write_tone_folder
 
 from asrstruct.errors import InputError
-from asrstruct.frontend.pretrained import Network, PretrainedFeatures
+from asrstruct.frontend.ctc_network import Network
+from asrstruct.frontend.pretrained import PretrainedFeatures
 
 transformers = pytest.importorskip("transformers")
 
@@ -56,8 +57,13 @@ def test_the_saved_model_needs_the_original_no_more(tiny, tones, tmp_path, ever_
 def test_a_head_combines_it_with_a_gmm(tiny, tones, tmp_path, choose, ever_better):
     choose("gmm+pretrained+cml")
     chosen = ["acoustic=[gmm,pretrained]", f"acoustic.pretrained.model={tiny}"]
-    status, _, err = train(tones, tmp_path / "run", *chosen, "acoustic.gmm.model.gaussians=1")
+    text = shutil.copytree(tones, tmp_path / "data") / "train/text"
+    text.write_text(text.read_text().replace("train2 ", "train2 42 "))
+    status, _, err = train(
+        text.parents[1], tmp_path / "run", *chosen, "acoustic.gmm.model.gaussians=1"
+    )
     assert status == 0, err
+    assert "acoustic.pretrained cannot spell: 1 " in err
     assert_transcribes_as_the_run_did(tmp_path / "run", (tones / "test").glob("*.wav"))
 
 
@@ -67,14 +73,6 @@ def test_long_audio_goes_through_in_windows_that_keep_every_frame(tiny):
     assert features.frame_rate == 50
     whole = features.network(samples, False)
     torch.testing.assert_close(features.compute(samples), whole, atol=2e-3, rtol=0)
-
-
-def test_a_word_outside_the_alphabet_is_named_with_its_line(tiny, tones, tmp_path):
-    data = shutil.copytree(tones, tmp_path / "data")
-    text = data / "train/text"
-    text.write_text(text.read_text().replace("train2 ", "train2 42 "))
-    status, _, err = train(data, tmp_path / "run", f"acoustic.pretrained.model={tiny}")
-    assert status == 1 and "train/text:3: '42' cannot be spelled" in err
 
 
 def test_a_network_without_an_output_layer_is_refused(tiny, tmp_path):

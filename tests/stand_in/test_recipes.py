@@ -6,6 +6,7 @@ from pathlib import Path
 import licensed_trees
 import numpy as np
 import pytest
+from ctc_models import emission_keys, write_emissions, write_network
 from runs import SMALL, call
 from stand_in.recipes import (
     SMALL_TDNNF,
@@ -18,6 +19,8 @@ from stand_in.recipes import (
 from toys import TONES
 
 from asrstruct.experiment.config.composition import compose_config
+from asrstruct.frontend.ctc_network import Network
+from asrstruct.frontend.pretrained import PretrainedFeatures
 from asrstruct.recognizer import Recognizer
 from asrstruct.spaces.export import path_lattice
 
@@ -107,12 +110,13 @@ IMPORTED_MODELS = [
     "criterion=margin",
     "trainer=passive_aggressive",
 ]
+EMISSIONS = ["acoustic=emissions", "criterion=cml", "cross_validation.below_words=0"]
 IMPORTED_LATTICES = ["acoustic=gmm", "space=imported", "trainer=cutting_plane", "trainer.passes=2"]
 SEGMENTS = ["acoustic=gmm", "space=segments", "criterion=margin"]
 
 
 def test_the_runs_leave_no_option_out():
-    overrides = [*CASES.values(), IMPORTED_MODELS, IMPORTED_LATTICES, SEGMENTS]
+    overrides = [*CASES.values(), IMPORTED_MODELS, EMISSIONS, IMPORTED_LATTICES, SEGMENTS]
     chosen = [override.partition("=") for run in overrides for override in run]
     for group in ("acoustic", "space", "head", "criterion", "mixture", "system", "trainer"):
         values = [value.strip("[]").split(",") for key, _, value in chosen if key == group]
@@ -166,9 +170,32 @@ def test_imported_models(gpu, tones, tmp_path):
     network = write_tiny_ctc_model(tmp_path / "network")
     models = [f"acoustic.htk.models=[{write_htk_models(tmp_path / 'hmmdefs')}]"]
     models += [f"acoustic.pretrained.model={network}", "acoustic.htk.sample_rate=8000"]
+    models += ["acoustic.pretrained.bf16=false"]  # or a random network's words would change
     rest = ["cross_validation.below_words=0", "training.batch_frames=1000", *headless("gmm")]
     gpu(train_and_save_all, tmp_path, [*on_tones(tones), *IMPORTED_MODELS, *models, *rest])
     assert {"htk+margin", "pretrained+margin"} < {*check_saved(gpu, tmp_path, tones)}
+
+
+def test_given_emissions(gpu, tones, tmp_path):
+    logits, parts = write_emissions(tones, tmp_path, "sentencepiece"), on_tones(tones)[:4]
+    gpu(train_and_save_all, tmp_path, [*parts, *EMISSIONS, *emission_keys(tmp_path)])
+    said = gpu(transcribe_on_gpu, tmp_path / "systems/emissions+cml", logits["test2"])
+    assert f"test2 {said}\n" in (tones / "test/text").read_text()
+
+
+def in_bf16_on_gpu(folder):
+    import torch
+
+    features = PretrainedFeatures.of(Network(folder), [1, -1])
+    samples = np.random.default_rng(0).standard_normal(8000).astype(np.float32)
+    exact = features.compute(samples)
+    features.use(torch.device("cuda"))
+    return float((features.in_bf16().compute(samples) - exact).abs().mean())
+
+
+def test_a_pretrained_network_in_bf16(gpu, tmp_path):
+    pytest.importorskip("transformers")
+    assert 0 < gpu(in_bf16_on_gpu, write_network(tmp_path / "network")) < 0.05
 
 
 def test_imported_lattices(gpu, tones, tmp_path):

@@ -85,6 +85,10 @@ class AcousticStage(ABC):
         start = self.needs.get("start")
         return [] if start is None else stages[start].audio_features(work, stages)
 
+    def with_inputs(self, corpus: Corpus) -> Corpus:
+        """The corpus, with whatever this model reads beside the recordings."""
+        return corpus
+
     def pronouncer(self, corpus: Corpus) -> Pronouncer:
         return Pronouncer(corpus.lexicon)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
 from functools import partial
 from pydoc import ErrorDuringImport, locate
@@ -11,6 +12,8 @@ from asrstruct.errors import InputError
 from asrstruct.io.schema import bind
 from asrstruct.io.schema import converted as checked  # noqa: F401
 from asrstruct.io.stored_names import PRESENT_NAMES
+
+CTC_OPTIONS = ("pretrained", "emissions")
 
 
 def bound(key: str, section: Mapping[str, Any], complete: bool = False) -> partial:
@@ -24,3 +27,15 @@ def bound(key: str, section: Mapping[str, Any], complete: bool = False) -> parti
     if not callable(target):
         raise InputError(f"{key}._target_: cannot import {name}; is its folder in PYTHONPATH?")
     return bind(key, target, settings, complete)
+
+
+def corpus_reader(config: Mapping[str, Any]) -> partial:
+    """A CTC model that runs alone spells words itself, so its lexicon need list only a few."""
+    reader, models = bound("corpus", config["corpus"]), config["acoustic"].items()
+    chosen = {name for name, keys in models if isinstance(keys, Mapping) and "_target_" in keys}
+    can_be_partial = "partial_lexicon" in inspect.signature(reader).parameters
+    return (
+        partial(reader, partial_lexicon=True)
+        if can_be_partial and chosen <= {*CTC_OPTIONS}
+        else reader
+    )

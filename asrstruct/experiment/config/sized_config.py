@@ -14,7 +14,7 @@ from asrstruct.corpora.corpus import Corpus
 from asrstruct.errors import InputError
 from asrstruct.experiment.config.catalogue import groups
 from asrstruct.experiment.config.composition import compose_config
-from asrstruct.experiment.config.instantiate import bound, checked
+from asrstruct.experiment.config.instantiate import CTC_OPTIONS, checked, corpus_reader
 from asrstruct.experiment.config.mistyped import NOT_CHOSEN
 from asrstruct.experiment.config.sizing import LIBRISPEECH, Settings, Task, settings_for, without
 from asrstruct.experiment.plan import Plan
@@ -58,8 +58,9 @@ def _candidates(task: Task, overrides: Sequence[str]) -> Iterator[Settings]:
     """Ever fewer of the picked settings, without any part that the user has chosen."""
     named = {_key(one): one.partition("=")[2].strip("'\"") for one in overrides}
     space = named.get("space", "pruned" if "grammar.max_words" in named else "lattice")
-    # The picked models need lattices; pretrained and the further systems bring their own search.
-    if space != "lattice" or "pretrained" in named.get("acoustic", "") or "system" in named:
+    # The picked models need lattices; CTC models and the further systems bring their own search.
+    is_ctc = any(option in named.get("acoustic", "") for option in CTC_OPTIONS)
+    if space != "lattice" or is_ctc or "system" in named:
         return
     settings = without(settings_for(task), *({*named} & {*groups()} - {"space"}))
     settings = {key: value for key, value in settings.items() if key not in named}
@@ -128,7 +129,7 @@ def sized(config: dict[str, Any], overrides: Sequence[str]) -> tuple[dict[str, A
     if not _is_on(config):
         return config, None
     cache = Path(str(config["cache"] or f"{config['out']}/cache")).expanduser()
-    corpus: Corpus = bound("corpus", config["corpus"])(cache)
+    corpus: Corpus = corpus_reader(config)(cache)
     if corpus.train_hours is None:
         raise InputError("auto_size is for a corpus that is read as the custom recipe's is")
     task = Task.of(corpus)
