@@ -57,3 +57,22 @@ def librispeech_part(root, name, speakers):
         for key in keys:
             soundfile.write(folder / f"{key}.flac", 0.1 * np.sin(np.arange(16000)), 16000)
     return root / name
+
+
+def speechocean(root):
+    """As published: tabs, capitals, and paths that start at the top folder."""
+    for part, speakers in (("train", ["0001", "0005", "0006", "0026"]), ("test", ["0003", "0024"])):
+        tables = {"wav.scp": "", "text": "", "utt2spk": ""}
+        for speaker, number in ((s, n) for s in speakers for n in ("0011", "0035")):
+            key = f"0{speaker}{number}"
+            (file := root / f"WAVE/SPEAKER{speaker}/{key}.WAV").parent.mkdir(
+                parents=True, exist_ok=True
+            )
+            soundfile.write(file, np.random.default_rng(0).uniform(-0.1, 0.1, 8000), 16000)
+            values = (file.relative_to(root), "IT'S A TONE", speaker)
+            for name, value in zip([*tables], values, strict=True):
+                tables[name] += f"{key}\t{value}\n"
+        (root / part).mkdir()
+        for name, text in tables.items():
+            (root / part / name).write_text(text)
+    return root

@@ -7,9 +7,9 @@ from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
-from corpus_trees import librispeech_part
+from corpus_trees import librispeech_part, speechocean
 
-from asrstruct.corpora import an4, librispeech, noisy_digits
+from asrstruct.corpora import accented, an4, librispeech, noisy_digits
 from asrstruct.corpora.sources import download
 from asrstruct.errors import InputError
 
@@ -141,3 +141,16 @@ def test_mini_librispeech_comes_with_its_lexicon_and_trigram(server, tmp_path, m
     assert (len(corpus.train), len(corpus.dev), len(corpus.test["dev-clean-2"])) == (6, 2, 4)
     assert corpus.lexicon.pronunciations("yes") == [("Y", "EH", "S")]
     assert corpus.lm.words == ["YES"]
+
+
+def test_speechocean_is_downloaded_and_read(server, tmp_path, monkeypatch):
+    files = speechocean(tmp_path / "tree/speechocean762").rglob("*")
+    body = pack(
+        {str(f.relative_to(tmp_path / "tree")): f.read_bytes() for f in files if f.is_file()}
+    )
+    server.files["/resources/101/speechocean762.tar.gz"] = body
+    with pytest.raises(InputError, match=r"MD5 sum.*corpus\.root=DIR"):
+        accented.prepare(tmp_path)
+    own = replace(accented.ARCHIVE, md5=hashlib.md5(body).hexdigest())
+    monkeypatch.setattr(accented, "ARCHIVE", own)
+    assert len(accented.prepare(tmp_path).test["test"]) == 4
