@@ -44,8 +44,8 @@ def joined_dag(
 class LatticeBatch:
     """Lattices side by side. Tensors over arcs list each lattice's arcs in turn, in its own order.
 
-    On the CPU, the log and tropical semirings take one compiled pass over the arcs. Other semirings
-    and devices take one step in torch for each arc of the longest path.
+    On the CPU and on CUDA, the log and tropical semirings take one compiled pass over the arcs.
+    Other semirings and devices take one step in torch for each arc of the longest path.
 
     Attributes:
         acoustic: (arcs,) float64 log-likelihoods, unscaled.

@@ -84,7 +84,7 @@ class _Batch:
         return losses.masked_fill(undefined, torch.nan), unfit & ~undefined
 
     def refuse(self, unfit: NDArray) -> None:
-        for entry in unfit.nonzero()[0]:
+        for entry in unfit.nonzero()[0].tolist():
             cause = misfit(entry, self.lengths[entry], self.counts[entry], self.grammar)
             raise ValueError(f"{cause}. With zero_infinity=True, it would count as zero")
 

@@ -48,7 +48,7 @@ class SegmentCRF:
         lengths: (batch,) frame counts, in any order; by default all frames.
 
     Each quantity is computed whenever it is asked for, in O(batch * frames * units * (durations +
-    units)), with totals summed in float64. Results are float64 if ``scores`` is, and else float32.
+    units)), with no loss of range. Results are float64 if ``scores`` is, and else float32.
     Every tensor that is returned can be differentiated any number of times.
     """
 

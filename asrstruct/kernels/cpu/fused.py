@@ -44,8 +44,8 @@ def _compiled(hmms: Topology, dtype: np.dtype) -> tuple[Units, NDArray]:
     table[3 * states + rows, owners[sources[moves]]] = weights[moves]
     columns = np.zeros((states, len(sizes) + 1), np.int64)
     columns[local, owners] = pdfs
-    leaving, bounds = out_of.argsort(stable=True), np.arange(states + 1)
-    exits = (table[states : 2 * states] > -np.inf).any(1).astype(np.int64)
+    leaving, bounds = out_of.argsort(kind="stable"), np.arange(states + 1)
+    exits = np.asarray((table[states : 2 * states] > -np.inf).any(1), np.int64)
     units = Units(
         columns, table, out_of, into, np.searchsorted(into, bounds),
         leaving, np.searchsorted(out_of[leaving], bounds), exits,
