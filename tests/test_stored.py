@@ -3,7 +3,7 @@
 The runs are of format version 1, with models of version 2. ``run-1-graph`` has a decoding graph, a
 network and a speaker-adaptive front end. ``run-1-report`` has pronunciations and a ``report.json``.
 ``model-3`` has a neural language model, a segment network and durations in context, with random
-weights.
+weights. ``model-4`` has a calibration of confidences, in which every feature has a weight.
 """
 
 import json
@@ -36,6 +36,13 @@ def test_a_model_of_version_3_gives_the_scores_that_it_gave():
     path = best_path(Recognizer.load(STORED / "model-3").lattice(samples, RATE))
     assert path.words == ("up", "high", "down")
     assert path.weight == pytest.approx(-11.428, abs=0.02)
+
+
+def test_a_model_of_version_4_gives_the_confidences_that_it_gave():
+    samples = speak(["up", "high"], np.random.default_rng(0)).astype(np.float32)
+    found = Recognizer.load(STORED / "model-4").recognize(samples, RATE)
+    expected = [0.92, 0.997, 0.998, 0.999]
+    assert [word.confidence for word in found.words[:4]] == pytest.approx(expected, abs=0.005)
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import groupby
 from typing import NamedTuple
 
 import kaldialign
@@ -41,6 +42,14 @@ class Scored(NamedTuple):
         return cls(id, *pair, _count(*pair), group)
 
 
+def aligned_truths(reference: Sequence[str], hypothesis: Sequence[str]) -> list[str | None]:
+    """The reference's word for each of the hypothesis, in lower case; None for an insertion."""
+    said, words = ([word.casefold() for word in side] for side in (reference, hypothesis))
+    if not said or not words:
+        return [None] * len(words)
+    return [truth or None for truth, word in kaldialign.align(said, words, "") if word]
+
+
 @dataclass(frozen=True)
 class Scoring:
     """``unit`` is what the errors are of."""
@@ -53,10 +62,24 @@ class Scoring:
 
     def truths(self, utterance: Utterance, hyp: Sequence[RecognisedWord]) -> list[str | None]:
         """What was really said for each recognised word, in lower case; None for nothing."""
-        said, words = ([w.casefold() for w in x] for x in (utterance.words, (h.word for h in hyp)))
-        if not said or not words:
-            return [None] * len(words)
-        return [truth or None for truth, word in kaldialign.align(said, words, "") if word]
+        return aligned_truths(utterance.words, [one.word for one in hyp])
+
+    def right_words(
+        self,
+        utterances: Sequence[Utterance],
+        hyps: Sequence[Sequence[RecognisedWord]],
+        test_set: str | None = None,
+    ) -> list[bool | None]:
+        """Whether each recognised word, in turn, was really said; None where it is not scored."""
+        marks = list[bool | None]()
+        pairs = zip(utterances, hyps, strict=True)
+        for _, group in groupby(pairs, lambda pair: pair[0].piece_of or pair[0].id):
+            pieces, words = zip(*group, strict=True)
+            whole = replace(pieces[0], words=tuple(w for piece in pieces for w in piece.words))
+            hyp = [one for part in words for one in part]
+            truths = zip(self.truths(whole, hyp), hyp, strict=True)
+            marks += [(truth or "").casefold() == one.word.casefold() for truth, one in truths]
+        return marks
 
     def test_set(
         self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]

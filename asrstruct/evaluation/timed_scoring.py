@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_alignment import Network, align
 from asrstruct.evaluation.nist_rewriting import rewriting, share_out, timed_parts
-from asrstruct.evaluation.scoring import RecognisedWord, Scored, Scoring
+from asrstruct.evaluation.scoring import RecognisedWord, Scored, Scoring, aligned_truths
 from asrstruct.text.glm import Rule
 from asrstruct.text.stm_ctm import Stretch
 
@@ -83,6 +83,34 @@ class TimedScoring(Scoring):
         self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]
     ) -> list[Scored]:
         return list(self.references[name].score(self._by_recording(utterances, hyps)))
+
+    def right_words(
+        self,
+        utterances: Sequence[Utterance],
+        hyps: Sequence[Sequence[RecognisedWord]],
+        test_set: str | None = None,
+    ) -> list[bool | None]:
+        """A test word is compared with the plain words of its stretch, without the GLM's rules."""
+        if test_set is None:
+            return super().right_words(utterances, hyps)
+        words = [(u, one) for u, hyp in zip(utterances, hyps, strict=True) for one in hyp]
+        middles, stretches = defaultdict(list), defaultdict(list)
+        for number, (utterance, one) in enumerate(words):
+            if _worth_writing([one]):
+                middle = utterance.audio.start + (one.start + one.end) / 2
+                middles[utterance.group].append((number, middle))
+        for stretch in sorted(self.references[test_set].stretches, key=lambda s: s.start):
+            stretches[stretch.file].append(stretch)
+        marks: list[bool | None] = [None] * len(words)
+        for file, own in stretches.items():
+            shares = share_out(sorted(middles[file], key=lambda word: word[1]), own)
+            for stretch, share in zip(own, shares, strict=True):
+                if not stretch.is_ignored:
+                    heard = [words[number][1].word.casefold() for number in share]
+                    truths = aligned_truths(reference_network(stretch).plain, heard)
+                    for number, truth, word in zip(share, truths, heard, strict=True):
+                        marks[number] = truth == word
+        return marks
 
     def ctm(
         self, name: str, utterances: Sequence[Utterance], hyps: Sequence[Sequence[RecognisedWord]]

@@ -18,6 +18,7 @@ from asrstruct.evaluation.scoring import RecognisedWord, Scored
 from asrstruct.experiment.config.sized_config import sized
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare
+from asrstruct.experiment.results.confidences import calibrate, confidence_results
 from asrstruct.experiment.results.decoding import decode_tests
 from asrstruct.experiment.results.reporting import write_report
 from asrstruct.experiment.results.run_folder import UNALIGNED, claim, write_list, write_run
@@ -74,8 +75,11 @@ def train_systems(
 
 def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     trained, systems = train_systems(plan, work)
+    best = min(systems, key=lambda system: system.merit)
+    with work.stages.times.counted_as("confidences"):
+        calibration, fitted_on = calibrate(work, best, systems, plan.training.through_network)
     with work.stages.times.counted_as("decoding"):
-        corpus, decoded = work.corpus, decode_tests(work, systems)
+        corpus, decoded = work.corpus, decode_tests(work, systems, best.name)
     scored: dict[str, dict[str, list[Scored]]] = {system: {} for system in decoded}
     timed: dict[str, dict[str, list[Sequence[RecognisedWord]]]] = {system: {} for system in decoded}
     ctms = {}
@@ -86,7 +90,8 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
             scored[system][name] = corpus.scoring.test_set(name, part, recognised)
             if (ctm := corpus.scoring.ctm(name, part, recognised)) is not None:
                 ctms[f"{system}/{name}.ctm"] = ctm
-    entries, best = score_systems(corpus, systems, scored), min(systems, key=lambda s: s.merit)
+    entries, features = score_systems(corpus, systems, scored), decoded[best.name]["features"]
+    confidence = confidence_results(corpus, calibration, timed[best.name], features)
     for system, found in decoded.items():
         entries[system] |= {"first_pass": found["statuses"]} if found["statuses"] else {}
     left_out, unknown = unaligned(trained), out_of_vocabulary(corpus, work.vocabulary.recognises)
@@ -98,6 +103,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
         "unit": corpus.scoring.unit,
         "too_short": too_short,
         "out_of_vocabulary": unknown,
+        "confidence": {"dev": fitted_on, **confidence},
         "cpu_seconds": work.stages.times.by_entry(),
         "notes": [
             *corpus.notes,
@@ -114,7 +120,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
         for system, sets in scored.items()
     }
     bandwidth = training_bandwidth([utterance.audio for utterance in corpus.train])
-    model = replace(best.decoder(work), bandwidth=bandwidth)
+    model = replace(best.decoder(work), bandwidth=bandwidth, calibration=calibration)
     write_run(plan.out, config, references, hypotheses, ctms, model, results)
     write_list(plan.out / UNALIGNED, unaligned_list(corpus, left_out))
     write_report(plan, corpus, trained, systems, results, scored, timed)

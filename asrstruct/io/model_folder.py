@@ -2,7 +2,8 @@
 
 Version 2 may add a first pass, tied weights, ``graph.*`` files, and ``network-*`` and ``voter-*``
 folders, which hold front ends and further systems. Version 3 may add a neural language model,
-further fields of inventories, and further kinds of network.
+further fields of inventories, and further kinds of network. Version 4 may add the calibration of
+confidences.
 """
 
 from __future__ import annotations
@@ -23,7 +24,7 @@ from asrstruct.io.atomic import atomic_folder
 from asrstruct.io.json_file import read_json, require_version
 from asrstruct.io.tensor_file import write_tensors
 
-VERSION = 3
+VERSION = 4
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
 _PARTS = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")

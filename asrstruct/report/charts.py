@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from asrstruct.report.intervals import Estimate
 
@@ -72,17 +72,19 @@ class Chart(NamedTuple):
 def chart(
     title: str,
     x_label: str,
-    series: Mapping[str, Mapping[int, float]],
+    series: Mapping[str, Mapping[Any, float]],
     x_names: Sequence[str] = (),
     marked: Mapping[str, int | None] | None = None,
     up_to: Sequence[float] = (),
+    span: Sequence[float] = (),
 ) -> Chart:
-    """Each series has a y for some whole x, which may index ``x_names``.
+    """Each series has a y for some x, which may index ``x_names``.
 
-    One point of each may be ``marked``. The y axis also holds the values ``up_to``.
+    One point of each may be ``marked``. The y axis also holds the values ``up_to``, and the x
+    axis those of ``span``.
     """
     series = {n: {x: y for x, y in line.items() if abs(y) < 1e100} for n, line in series.items()}
-    xs = [*range(len(x_names))] or [x for line in series.values() for x in line] or [0]
+    xs = [*range(len(x_names))] or [*span, *(x for line in series.values() for x in line)] or [0]
     ys = [*up_to, *(y for line in series.values() for y in line.values())]
     across = Axis(min(xs), max(xs), Axis.around(xs, 6, least_step=1).step)
     up = Axis.around(ys, least_step=all(y == round(y) for y in ys))

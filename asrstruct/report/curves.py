@@ -1,8 +1,8 @@
-"""The charts of a run: errors against noise, training curves, and a mixture's chain."""
+"""The charts of a run: errors against noise, reliability, training, and a mixture's chain."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from asrstruct.report.charts import Chart, chart
@@ -52,6 +52,25 @@ def noise_charts(run: Run) -> list[Chart]:
             up_to=scale,
         )
         for title, rates in parts.items()
+    ]
+
+
+def reliability_charts(run: Run) -> list[Chart]:
+    """How often the test words of each confidence are right, and how many words those are."""
+    if not (judged := (run.results.get("confidence") or {}).get("all")) or not judged["bins"]:
+        return []
+    kinds = {"confidences": judged["bins"], "posteriors": judged["posteriors"]["bins"]}
+
+    def series(value: Callable[[Mapping[str, float]], float]) -> dict[str, dict[float, float]]:
+        return {
+            name: {100 * x["confidence"]: value(x) for x in bins if 0 <= x["confidence"] <= 1}
+            for name, bins in kinds.items()
+        }
+
+    right = series(lambda one: 100 * one["right"]) | {"perfect": {0.0: 0.0, 100.0: 100.0}}
+    return [
+        chart("Reliability: words that are right, %", "confidence, %", right),
+        chart("Words", "confidence, %", series(lambda one: one["words"]), up_to=[0], span=[0, 100]),
     ]
 
 

@@ -88,6 +88,8 @@ def run_page(run: Run) -> str:
         notes=[*(results.get("notes") or ()), *findings["notes"]],
         levels=curves.by_level(findings["levels"]),
         noise_charts=curves.noise_charts(run),
+        confidence=results.get("confidence"),
+        reliability_charts=curves.reliability_charts(run),
         network_charts=curves.network_charts(run),
         head_charts=[*curves.head_charts(run)],
         weights={n: findings["weights"][n] for n in by_merit if n in findings["weights"]},

@@ -19,6 +19,19 @@ _Counts = TypedDict(
 _Dev = TypedDict("_Dev", {"wer": Number, "smoothed_wer": Number})
 _Gain = TypedDict("_Gain", {"percent": Number, "low": Number, "high": Number})
 _Sweep = TypedDict("_Sweep", {"experts": Count, "objective": Number})
+_Bin = TypedDict("_Bin", {"words": Count, "confidence": Number, "right": Number})
+_Quality = TypedDict("_Quality", {"nce": Number | None, "ece": Number | None, "bins": list[_Bin]})
+_Words = TypedDict("_Words", {"words": Count, "wrong": Count})
+
+
+class _Judged(_Quality, _Words):
+    posteriors: _Quality
+
+
+class _Confidence(TypedDict):
+    dev: _Words
+    all: _Judged
+    sets: dict[str, _Judged]
 
 
 class _Set(_Counts):
@@ -47,6 +60,7 @@ class _Results(TypedDict):
     columns: dict[str, list[str]]
     unit: str | None
     notes: list[str] | None
+    confidence: _Confidence | None
 
 
 def _contradictions(results: Results) -> Iterator[str]:

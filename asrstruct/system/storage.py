@@ -22,6 +22,7 @@ from asrstruct.scorespace.base import Basis, Feature, PairFeature
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
+from asrstruct.system.calibration import Calibration
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices, restore_searcher
 from asrstruct.system.system import HeadSystem, PairRescored, System, Voting
 from asrstruct.system.validation import check_basis, check_sizes
@@ -70,6 +71,8 @@ def save_system(folder: Path, system: System) -> None:
         description["searcher"] = {"class": class_name(searcher), "options": _options(searcher)}
     if system.bandwidth is not None:
         description["bandwidth"] = system.bandwidth
+    if system.calibration is not None:
+        description["calibration"] = asdict(system.calibration)
     tensors |= head.state_dict(prefix="head.")
     for name, model in basis.models.items():
         tensors |= model.state_dict(prefix=f"acoustic.{name}.")
@@ -153,7 +156,8 @@ def load_system(folder: Path, is_voter: bool = False) -> System:
         if "pairs" in saved:
             pairs = PairRescorer.restored(saved["pairs"], under("pairs.", tensors))
             system = PairRescored(first, pairs)
-        return replace(system, bandwidth=_bandwidth(saved))
+        calibration = Calibration(**saved["calibration"]) if "calibration" in saved else None
+        return replace(system, bandwidth=_bandwidth(saved), calibration=calibration)
     except InputError as error:
         if str(error).startswith(str(folder)):
             raise

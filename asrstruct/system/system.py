@@ -25,6 +25,7 @@ from asrstruct.spaces.base import HypothesisSpace
 from asrstruct.spaces.export import empty_lattice, path_lattice, word_lattice
 from asrstruct.spaces.pruning import as_lattice
 from asrstruct.spaces.second_order import SecondOrderSpace
+from asrstruct.system.calibration import Calibration
 from asrstruct.system.searcher import Searcher, Transcripts
 
 Words = list[RecognisedWord]
@@ -52,10 +53,12 @@ def consensus(network: ConfusionNetwork, word_factor: float = 1.0) -> Words:
 class System(ABC):
     """It decodes a batch from the evidence of each of its ``members``, in their order.
 
-    ``bandwidth`` is that of the training speech in Hz, where it is known.
+    ``bandwidth`` is that of the training speech in Hz, where it is known. Without a
+    ``calibration``, the confidences of words are their posteriors.
     """
 
     bandwidth: float | None = field(default=None, kw_only=True)
+    calibration: Calibration | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod

@@ -27,6 +27,7 @@ from asrstruct.system.searcher import Transcripts
 from asrstruct.system.searchers import AllSegmentations, search_statuses
 from asrstruct.system.storage import load_system, model_folder
 from asrstruct.system.system import System, Words
+from asrstruct.system.word_features import word_features
 
 _logger = logging.getLogger(__name__)
 _ADAPTATION_SECONDS = 600  # a transform gains nothing from more
@@ -211,6 +212,13 @@ class Transcriber:
     ) -> list[tuple[list[TimedWord], Lattice]]:
         lattices = self.system.lattices(*evidence)
         words = [timed_words(lattice, consensus, scale=1.0) for lattice in lattices]
+        if (calibration := self.system.calibration) is not None:
+            spans = [[word[:3] for word in said] for said in words]
+            features = word_features(self.system, evidence, lattices, spans)
+            words = [
+                [TimedWord(*w, p) for w, p in zip(said, calibration(own).tolist(), strict=True)]
+                for said, own in zip(spans, features, strict=True)
+            ]
         return [*zip(words, lattices, strict=True)]
 
     def pieces(

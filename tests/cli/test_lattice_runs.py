@@ -79,7 +79,8 @@ def test_another_criterion_reuses_the_graphs_and_lattices(data, copied):
     before = stages(copied)
     results(data, copied, *FIRST_PASS, "acoustic=gmm", "criterion=cml")
     assert "graph" in kinds(before)
-    assert kinds(stages(copied) - before) == {"gmm+cml", "gmm+cml-test", "decoding"}
+    new = kinds(stages(copied) - before) - {"confidences", "gmm-test"}  # if the best is another
+    assert new == {"gmm+cml", "gmm+cml-test", "decoding"}
 
 
 @pytest.mark.parametrize("arcs", ["words", "phones"])

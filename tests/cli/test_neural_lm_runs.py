@@ -44,7 +44,8 @@ def test_other_heads_neither_train_it_nor_rescore_again(data, copied):
     before = stages(copied)
     results(data, copied, *SETTINGS, "scorespace.neural_lm.spread=0.5")
     assert "neural_lm" in kinds(before)
-    assert kinds(stages(copied) - before) <= {"gmm+cml", "gmm+cml-test", "decoding"}
+    new = kinds(stages(copied) - before) - {"confidences", "gmm-test"}  # if the best is another
+    assert new <= {"gmm+cml", "gmm+cml-test", "decoding"}
 
 
 def test_it_learns_from_further_text_and_not_from_one_fold(data, copied, monkeypatch):

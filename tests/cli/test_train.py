@@ -77,7 +77,7 @@ def test_a_rerun_does_no_work_and_a_change_redoes_only_what_depends_on_it(data, 
     assert stages(copied) == before
     results(data, copied, *SMALL_NETWORK, "criterion.margin.margin=1.5")
     margins = {f"{model}+margin" for model in ("gmm", "hybrid", "gmm+hybrid")}
-    assert kinds(stages(copied) - before) == margins | {"decoding"} | {
+    assert kinds(stages(copied) - before) - {"confidences"} == margins | {"decoding"} | {
         f"{name}-test" for name in margins
     }
 

@@ -20,11 +20,18 @@ DETAILS = {
     "sweeps": [{"experts": 1, "objective": 5.0}, {"experts": 2, "objective": 4.0}],
     "experts": [{"babble 5 dB": 3, MARKUP: 1}, {"car 0 dB": 2}],
 }
+BINS = [{"words": 4, "confidence": 0.55, "right": 0.5}, {"words": 16, "confidence": 1, "right": 1}]
+JUDGED = {"words": 20, "wrong": 2, "nce": 0.5678, "ece": 0.01, "bins": BINS}
+JUDGED["posteriors"] = {"nce": None, "ece": 0.1, "bins": BINS[1:]}
+CONFIDENCE = {"dev": {"words": 70, "wrong": 9}, "all": JUDGED, "sets": {"test": JUDGED}}
 
 
 def make(folder, errors=2, config="name: toy\n"):
     systems = {"gmm": {"test": wrong(4, 20)}, "gmm+mix": {"test": wrong(errors, 20)}}
-    return write_folder(folder, {"test": ["a"] * 20}, systems, config=config, **DETAILS)
+    write_folder(folder, {"test": ["a"] * 20}, systems, config=config, **DETAILS)
+    results = json.loads((folder / "results.json").read_text()) | {"confidence": CONFIDENCE}
+    (folder / "results.json").write_text(json.dumps(results, indent=1))
+    return folder
 
 
 @pytest.fixture
@@ -39,9 +46,10 @@ def test_one_folder_gets_its_page_without_torch(folder):
     assert "| gmm+mix | run * | 8.00 | 10.00 [0.00, 25.00] |" in " ".join(printed.split())
     assert not {"torch", "hydra"} & {*printed.split()}
     page = (folder / "report.html").read_text(encoding="utf-8")
-    for part in ("results", "training", "experts", "confusions", "examples"):
+    for part in ("results", "confidences", "training", "experts", "confusions", "examples"):
         assert f'id="{part}"' in page
     assert "babble 5 dB <small>75%" in page and "a → b" in page and "no report.json" in page
+    assert "<td>0.568</td><td>0.010</td><td>—</td>" in page and 'cx="55.0%" cy="50.0%"' in page
     assert 'id="weights"' not in page and "<audio" not in page and MARKUP not in page
 
 

@@ -17,6 +17,7 @@ from asrstruct.recognizer import Recognizer
 from asrstruct.scorespace.features.duration import Duration
 from asrstruct.scorespace.features.likelihood import Likelihood
 from asrstruct.search.settings import Pruning
+from asrstruct.system.calibration import Calibration
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
 from asrstruct.system.system import HeadSystem
 
@@ -58,12 +59,13 @@ def recognizer(hypotheses, **options):
 @pytest.fixture
 def model(tmp_path):
     dense = AllSegmentations(word_loop(3), Pruning(5.0, 0.5, 3.0))
-    recognizer(dense, bandwidth=3500.0).save(tmp_path / "model")
+    calibration = Calibration({"posterior": 0.5, "duration": -1.0}, 0.25)
+    recognizer(dense, bandwidth=3500.0, calibration=calibration).save(tmp_path / "model")
     return tmp_path / "model"
 
 
 def transcribe(path):
-    return Recognizer.load(path.parent).transcribe(SAMPLES, RATE)
+    return Recognizer.load(path.parent).recognize(SAMPLES, RATE)
 
 
 @pytest.mark.parametrize(
@@ -81,6 +83,23 @@ def test_fuzzed(model, has_graph, name, change):
         search, grammar = first_pass(Pruning(5.0, 0.5, 3.0))
         recognizer(FirstPassLattices(search, [grammar])).save(model)
     assert fuzz(model / name, transcribe, 15, mutate=change)["refused"]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        None,
+        {"weights": {"posterior": 1.0}},
+        {"weights": {"luck": 1.0}, "bias": 0},
+        {"weights": {"posterior": "1"}, "bias": 0},
+        {"weights": {}, "bias": math.nan},
+    ],
+)
+def test_a_damaged_calibration_is_refused(model, saved):
+    path = model / "model.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"calibration": saved}))
+    with pytest.raises(InputError, match=r"model\.json: damaged"):
+        Recognizer.load(model)
 
 
 def test_the_bandwidth_is_kept(model, tmp_path):

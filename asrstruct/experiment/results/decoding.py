@@ -19,14 +19,20 @@ from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import json_tensor, json_value
 from asrstruct.kernels.halving import in_pieces, interleaved
+from asrstruct.system.calibration import FEATURES
 from asrstruct.system.searchers import search_statuses
+from asrstruct.system.word_features import word_features
 
 
 class Decoded(TypedDict):
-    """Each utterance's words, and the ids of those with each status of the first pass."""
+    """Each utterance's words, and the ids of those with each status of the first pass.
+
+    One system's words also have their ``features``, from which confidences come.
+    """
 
     words: list[Sequence[RecognisedWord]]
     statuses: dict[str, list[str]]
+    features: list[Sequence[Sequence[float]]]
 
 
 def _searches(systems: Sequence[TrainedSystem]) -> tuple[list[ModelSet], dict[str, list[int]]]:
@@ -47,6 +53,7 @@ def _decode(
     searches: Sequence[ModelSet],
     needs: Mapping[str, Sequence[int]],
     systems: Sequence[TrainedSystem],
+    described: str,
     folder: Path,
 ) -> None:
     decoders = {system.name: system.decoder(test.work) for system in systems}
@@ -54,21 +61,24 @@ def _decode(
     for batches in sets.values():
         batches.get_ready()
 
-    def decode_piece(batch: int, piece: slice) -> dict[str, tuple[list, list]]:
+    def decode_piece(batch: int, piece: slice) -> dict[str, tuple[list, list, list]]:
         found = {number: batches.evidence(batch, piece) for number, batches in sets.items()}
         rows, results = range(len(test.rows(batch)))[piece], {}
         for name, decoder in decoders.items():
             evidence = [found[number] for number in needs[name]]
             statuses = [(rows[row], status) for row, status in search_statuses(evidence[0])]
-            results[name] = decoder.decode(*evidence), statuses
+            words, features = decoder.decode(*evidence), []
+            if name == described:
+                features = word_features(decoder, evidence, decoder.lattices(*evidence), words)
+            results[name] = words, statuses, [table.tolist() for table in features]
         return results
 
     def decode(batch: int) -> Tensors:
         pieces, shard = in_pieces(partial(decode_piece, batch), len(test.rows(batch))), {}
         for name in decoders:
-            words, statuses = zip(*(piece[name] for piece in pieces), strict=True)
+            words, statuses, features = zip(*(piece[name] for piece in pieces), strict=True)
             in_order = sorted(chain(*statuses), key=lambda status: status[0])
-            shard[name] = json_tensor([interleaved(words), in_order])
+            shard[name] = json_tensor([interleaved(words), in_order, interleaved(features)])
         return shard
 
     models = dict.fromkeys(name for batches in sets.values() for name in batches.models.trained)
@@ -77,25 +87,33 @@ def _decode(
 
 def _gathered(test: EvidenceSet, folder: Path, name: str) -> Decoded:
     test.work.stages.times.count(folder, "decoding")  # A cached run asks only for this stage.
-    found = Decoded(words=[()] * len(test.work.sets[test.name]), statuses=defaultdict(list))
+    count = len(test.work.sets[test.name])
+    found = Decoded(words=[()] * count, statuses=defaultdict(list), features=[()] * count)
     for batch in range(len(test)):
-        hypotheses, statuses = json_value(test.batches.load(folder, batch)[name])
+        hypotheses, statuses, *features = json_value(test.batches.load(folder, batch)[name])
         for row, words in zip(test.rows(batch), hypotheses, strict=True):
             found["words"][row] = words
+        for row, table in zip(test.rows(batch), chain(*features), strict=False):
+            found["features"][row] = table
         for index, status in statuses:
             found["statuses"][status].append(test.utterances(batch)[index].id)
     return found
 
 
-def decode_tests(work: Workspace, systems: Sequence[TrainedSystem]) -> dict[str, Decoded]:
-    """What each system makes of ``work.sets["test"]``.
+def decode_tests(
+    work: Workspace, systems: Sequence[TrainedSystem], described: str
+) -> dict[str, Decoded]:
+    """What each system makes of ``work.sets["test"]``, with features for the one ``described``.
 
     Systems that share a search are decoded together, so that it is made once.
     """
     stages = {}
     for system in systems:
-        keys = (EvidenceSet.of(work, "test", member.models).key for member in system.members)
-        stages[system.name] = f"{system.name}-test", digest(system.key, *keys)
+        keys = [EvidenceSet.of(work, "test", member.models).key for member in system.members]
+        plain, full = (digest(system.key, *keys, *more) for more in ([], [FEATURES]))
+        name = f"{system.name}-test"
+        is_full = system.name == described or work.stages.is_done(name, full)
+        stages[system.name] = name, full if is_full else plain
 
     def together(group: Sequence[TrainedSystem]) -> str:
         return digest([stages[system.name] for system in group], test.key)
@@ -109,7 +127,7 @@ def decode_tests(work: Workspace, systems: Sequence[TrainedSystem]) -> dict[str,
         if new:
             if work.stages.is_done("decoding", together(group)):
                 new = group
-            build = partial(_decode, test, searches, needs, new)
+            build = partial(_decode, test, searches, needs, new, described)
             folder = work.stages.run("decoding", together(new), build)
         for name in (system.name for system in group):
             decoded[name] = work.stages.value(*stages[name], partial(_gathered, test, folder, name))
