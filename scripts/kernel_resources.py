@@ -62,7 +62,7 @@ def compiling_for(capability: int) -> Iterator[dict[str, Any]]:
         get_current_target=lambda: GPUTarget("cuda", capability, 32),
     )
     with (
-        patch.object(driver, "_active", gpu),
+        patch.object(driver, "_active" if hasattr(driver, "_active") else "active", gpu),
         patch.object(JITFunction, "run", compile_only),
         # No kernel runs, so the indices that one would have written must start in range.
         patch.object(torch, "empty_like", torch.zeros_like),

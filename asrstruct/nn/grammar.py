@@ -34,6 +34,9 @@ class _GraphSpace(DenseSpace):
     def reference(self) -> DenseSpace:
         return replace(self, restricted=True)
 
+    def _columns(self) -> list[list[int]]:
+        return self.units.tolist() if self.restricted else super()._columns()
+
     def columns(self) -> Tensor:
         return self.units if self.restricted else super().columns()
 

@@ -137,7 +137,15 @@ def _evaluate(
     return losses, gradients[0], gradients[1]
 
 
-@torch.library.custom_op("asrstruct::segmental_loss", mutates_args=())
+# Written out, since torch 2.5 cannot infer it from these annotations.
+_SCHEMA = (
+    "(Tensor weights, Tensor? bigram, Tensor targets, Tensor lengths, Tensor target_lengths, "
+    "Tensor[] tables, SymInt max_duration, SymInt? silence, str criterion, bool zero_infinity, "
+    "bool[] wanted) -> (Tensor, Tensor, Tensor)"
+)
+
+
+@torch.library.custom_op("asrstruct::segmental_loss", mutates_args=(), schema=_SCHEMA)
 def segmental_loss(
     weights: Tensor,
     bigram: Tensor | None,

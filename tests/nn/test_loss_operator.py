@@ -54,7 +54,7 @@ def test_one_compiled_graph_serves_any_sizes_and_still_checks_values(kind, backe
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=backend)
     torch.testing.assert_close(model.results(compiled), model.results())
     other = torch.randn(3, 12, 5), torch.ones(3, 4).long(), *torch.tensor([[12, 8, 9], [4, 1, 2]])
-    with torch.compiler.set_stance("fail_on_recompile"):
+    with torch._dynamo.config.patch(error_on_recompile=True):
         torch.testing.assert_close(compiled(*map(torch.clone, other)), model(*other))
     with pytest.raises(ValueError, match=r"lengths\[1\] is 10"):
         compiled(model.frames, REST[0], torch.tensor([9, 10]), REST[2])
