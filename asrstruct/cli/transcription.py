@@ -18,6 +18,7 @@ from asrstruct.cli.speech_progress import SpeechProgress
 from asrstruct.data.untranscribed import Speech, find_speech
 from asrstruct.errors import InputError
 from asrstruct.frontend.audio_input import Audio
+from asrstruct.frontend.precomputed import GivenEmissions
 from asrstruct.io.atomic import write_text
 from asrstruct.lattice import write_slf
 from asrstruct.lattice.confusion import TimedWord
@@ -49,7 +50,7 @@ def _with_speakers(speech: Sequence[Speech], utt2spk: Path) -> list[Speech]:
         raise InputError(problems)
     found = []
     for one in speech:
-        stem = "" if one.origin else "_".join(Path(one.audio.path).stem.split())
+        stem = "" if one.origin or one.emissions else "_".join(Path(one.audio.path).stem.split())
         line = lines.get(one.id) or lines.get(stem)
         found.append(one._replace(speaker=line[1][0]) if line else one)
     if unlisted := [one.id for one in found if one.speaker is None]:
@@ -57,8 +58,11 @@ def _with_speakers(speech: Sequence[Speech], utt2spk: Path) -> list[Speech]:
     return found
 
 
-def _audio(reader: AudioReader, source: AudioSource) -> tuple[Audio, int | None]:
+def _audio(reader: AudioReader, one: Speech) -> tuple[Audio, int | None]:
     """A whole file by its path, so that a long one is never all in memory."""
+    if one.emissions is not None:
+        return one.emissions, None  # type: ignore[return-value]
+    source = one.audio
     if replace(source, cwd=None) == AudioSource(source.path):
         return source.path, None
     return reader.read(source)
@@ -70,12 +74,12 @@ def _by_speaker(
     """An utterance that has no speaker is adapted to alone."""
     sources, reader = defaultdict(list), AudioReader()
     for one in speech:
-        sources[one.speaker].append(one.audio)
+        sources[one.speaker].append(one)
 
     def pieces(speaker: str) -> Iterator[NDArray]:
-        for source in sources[speaker]:
+        for one in sources[speaker]:
             with suppress(InputError):  # it is reported in its turn
-                yield from (x for _, x in transcriber.audio.pieces(*_audio(reader, source)))
+                yield from (x for _, x in transcriber.audio.pieces(*_audio(reader, one)))
 
     @cache
     def adapted(speaker: str | None) -> Transcriber:
@@ -97,7 +101,7 @@ def _transcript(
     if lattices is not None and one.name not in lattices:
         raise InputError(f"{one.audio.path}: none of --lattices is named '{one.name}'")
     given = None if lattices is None else lattices[one.name]
-    audio, rate = _audio(reader, one.audio)
+    audio, rate = _audio(reader, one)
     if args.format == "text" and not (args.nbest or args.consensus or args.write_lattices):
         words = list[TimedWord]()
         for _, start, said in transcriber.words([audio], rate, given):
@@ -161,7 +165,8 @@ def _output_file(group: Sequence[Speech], args: argparse.Namespace) -> Path:
 def transcribe_all(args: argparse.Namespace) -> int:
     system, problems = open_system(args.model, "cpu", args.trust), list[str]()
     check_nbest(system, args.nbest)
-    speech = find_speech(args.audio, args.allow_pipes, problems)
+    of_emissions = isinstance(system.members[0].base.front_end, GivenEmissions)
+    speech = find_speech(args.audio, args.allow_pipes, problems, of_emissions)
     for problem in problems:
         print(f"error: {problem}", file=sys.stderr)
     if args.utt2spk:

@@ -49,7 +49,13 @@ def test_emissions_serve_for_training_and_transcribing(tmp_path, units):
     assert "at 25 frames a second" in assert_no_errors(tmp_path, train(tmp_path, *settings))
     said = (tmp_path / "test/text").read_text()
     assert call("transcribe", tmp_path / "run", *sorted(tmp_path.glob("given/test*")))[1] == said
+    for held in ("given", "all.ark", "all.scp"):
+        status, out, _ = call("transcribe", tmp_path / "run", tmp_path / held, tmp_path / "no.ark")
+        lines = out.splitlines()
+        assert (status, len(lines)) == (1, len(logits)) and {*said.splitlines()} <= {*lines}
     recognizer = Recognizer.load(tmp_path / "run")
+    batch = recognizer.transcribe([logits[f"test{n}"] for n in range(3)])
+    assert batch == [line.split(" ", 1)[1] for line in said.splitlines()]
     assert f"test2 {recognizer.transcribe(logits['test2'])}\n" in said
     with pytest.raises(InputError, match="transpose it"):
         recognizer.transcribe(logits["test2"].T)
