@@ -86,11 +86,15 @@ class Network:
         if isinstance(self._source, Path):
             return (self._source / name).is_file()
         try:
-            return bool(library.utils.cached_file(self._source, name, revision=self._revision))
+            file = Path(library.utils.cached_file(self._source, name, revision=self._revision))
         except OSError as error:
             if "does not appear to have" not in str(error):
                 raise
             return False
+        if file.parent.parent.name == "snapshots":
+            # Other processes must get the same weights, even if the branch moves on.
+            self._revision = file.parent.name
+        return True
 
     def _check(self, library: Any) -> None:
         """Refuse what can be told without loading the weights."""
@@ -98,8 +102,6 @@ class Network:
         if isinstance(source, Path) and not self._has(library, "config.json"):
             raise InputError(f"{source}: not a Hugging Face model, with a config.json; {_INSTEAD}")
         config = library.AutoConfig.from_pretrained(source, **self._options)
-        # Other processes must get the same weights, even if the branch moves on.
-        self._revision = getattr(config, "_commit_hash", None) or self._revision
         if type(config) not in library.MODEL_FOR_CTC_MAPPING:
             raise InputError(f"{source}: {config.model_type} is not a CTC model; {_INSTEAD}")
         if not any(self._has(library, name) for name in _WEIGHTS):
