@@ -55,7 +55,8 @@ def prepare(
     if problems := problems + custom.size_problems(text_words, train_hours, dev_hours):
         raise InputError(problems)
     parts = _parts(fetch(ARCHIVE, _HOLDS) if root is None else user_path(root))
-    corpus = custom.prepare(cache, **(keys | parts))
+    keys.update(parts)
+    corpus = custom.prepare(cache, **keys)
     if parts["dev"] or train_hours or dev_hours:
         return corpus
     halves = {"train": [*corpus.train, *corpus.dev], **corpus.test}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
+from asrstruct.acoustic.hmm.pronunciations import Pronouncer
 from asrstruct.cluster.cache import Stages, digest
 from asrstruct.corpora.corpus import Corpus
 from asrstruct.data.splits import deal_folds
@@ -72,11 +73,13 @@ def _pronounceable(corpus: Corpus, plan: Plan) -> tuple[Corpus, str]:
     return corpus, as_lexicon_text(guessed) + unspelled
 
 
-def _words_of_text(corpus: Corpus, stages: Stages) -> list[str]:
+def _words_of_text(corpus: Corpus, pronouncer: Pronouncer, stages: Stages) -> list[str]:
     if (text := corpus.text) is None or corpus.lm is not None:
         return []
-    key = digest(text.stamps, text.most_words, corpus.lexicon and corpus.lexicon.words)
-    return stages.value("text-words", key, lambda: text.vocabulary(corpus.lexicon))
+    spells = pronouncer.tokens is not None and pronouncer.tokens.units != "phones"
+    lexicon = None if spells else corpus.lexicon
+    key = digest(text.stamps, text.most_words, lexicon and lexicon.words)
+    return stages.value("text-words", key, lambda: text.vocabulary(lexicon))
 
 
 def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
@@ -110,7 +113,7 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
             corpus = (given := GivenSegments(plan.segments, corpus)).corpus
         elif plan.given is not None:
             given = GivenLattices(plan.given, corpus, stages)
-        also = given.words if given else _words_of_text(corpus, stages)
+        also = given.words if given else _words_of_text(corpus, pronouncer, stages)
         vocabulary = Vocabulary(corpus, pronouncer, None, most, also)
         folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, FIXED_SEED)
         search = (plan.grammar, plan.first_pass, plan.pruning, given)

@@ -69,8 +69,12 @@ def test_digits_markers_and_a_partial_lexicon_are_no_obstacle(tmp_path):
     text = text.replace("train2 ", "train2 42 ").replace("train4 ", "train4 [cough] ")
     path.write_text(text.replace("high", "h1gh", 1))
     (tmp_path / "lexicon").write_text("h1gh H I G H\n")
-    outcome = train(tmp_path, f"corpus.lexicon={tmp_path}/lexicon", "grammar.kind=bigram")
+    (tmp_path / "more.txt").write_text("wind up\n")
+    outcome = train(
+        tmp_path, f"corpus.lexicon={tmp_path}/lexicon", f"corpus.text={tmp_path}/more.txt"
+    )
     assert outcome[0] == 0, outcome[2]
+    assert '"wind"' in (tmp_path / "run/model/model.json").read_text()
     assert "cannot spell: 2 (7.7% of the text). They are left out, with 1 utterances" in outcome[2]
     listed = (tmp_path / "run/guessed-words.txt").read_text().splitlines()
     assert listed[0] == f"# 42 cannot be spelled, 1 in training, first at {path}:3"

@@ -48,7 +48,8 @@ class _Measured(NamedTuple):
 def _measured(utterance: Utterance, stored: StoredEmissions, reader: AudioReader) -> _Measured:
     matrix, seconds = stored.read(), reader.probe(utterance.audio)[1]
     best = Counter(matrix.argmax(1).tolist() if matrix.size else ())
-    return _Measured(stored, matrix.shape, hashlib.sha256(matrix).hexdigest(), seconds, best)
+    digest = hashlib.sha256(matrix.data).hexdigest()
+    return _Measured(stored, matrix.shape, digest, seconds, best)
 
 
 def _frame_rate(found: Sequence[_Measured]) -> float:
