@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import groupby
@@ -23,11 +23,12 @@ from asrstruct.segmental.gradients import SegmentGradients
 from asrstruct.spaces.export import in_sequence
 from asrstruct.spaces.phone_arcs import best_phones
 from asrstruct.system.gradients import model_gradients
-from asrstruct.system.other_lm import with_lm
+from asrstruct.system.other_lm import with_hotwords, with_lm
 from asrstruct.system.storage import save_system
 from asrstruct.system.system import HeadSystem, System
 from asrstruct.system.transcriber import Transcriber, open_system
 from asrstruct.system.transcript import Transcript, check_nbest, joined
+from asrstruct.text.hotwords import as_hotwords
 
 __all__ = ["Recognizer", "Transcript"]
 
@@ -92,6 +93,16 @@ class Recognizer:
         """
         model = lm if isinstance(lm, NgramModel) else read_arpa(Path(lm).expanduser())
         system = with_lm(self._transcriber.system, model)
+        return self._with(replace(self._transcriber, system=system))
+
+    def with_hotwords(
+        self, hotwords: str | Path | Iterable[str] | Mapping[str, float]
+    ) -> Recognizer:
+        """A recogniser that favours the words and phrases of a file, a list, or a dict of weights.
+
+        One that cannot be spelled is skipped, with a warning. ``save`` does not keep them.
+        """
+        system = with_hotwords(self._transcriber.system, as_hotwords(hotwords))
         return self._with(replace(self._transcriber, system=system))
 
     @overload
@@ -190,19 +201,21 @@ class Recognizer:
         """
         vocabulary = self._first.vocabulary
         numbers = {word.casefold(): number for number, word in enumerate(vocabulary)}
-        if unknown := [word for word in text.split() if word.casefold() not in numbers]:
-            raise InputError(f"'{unknown[0]}' is not in the model's vocabulary")
-        words = [numbers[word.casefold()] for word in text.split()]
+        words = [numbers.get(word.casefold(), word) for word in text.split()]
+        for word in words:
+            if isinstance(word, str) and (phones or not self._first.searcher.spells(word)):
+                raise InputError(f"'{word}' is not in the model's vocabulary")
         samples = self._samples(audio, sample_rate)
         with torch.no_grad():
             evidence = self._transcriber.with_transcript(samples, audio, words)
             space = self._first.head(evidence).reference() if evidence else None
         path = space and (space.best_path() if phones else space.best_words())[0]
+        names = space.named(vocabulary) if space else vocabulary
         if path is None and words:
             raise InputError("the audio is silent, or too short or too slow for its words")
         if path and phones and vocabulary is self._basis.words:
             return self._phones_within(path, samples)
-        return self._timed(path or [], self._basis.words if phones else vocabulary)
+        return self._timed(path or [], self._basis.words if phones else names)
 
     @cached_property
     def _phones(self) -> tuple[Inventory, list[list[list[int]]]]:

@@ -39,6 +39,9 @@ grammar:
   first_pass_order: null  # a lower order for the decoding graph; lattices still get the whole model
   rescore: null  # an ARPA model that scores the lattices in place of the first pass's
   lexicon_weight: 0.0  # on the log-probabilities of pronunciations and pauses, with space=lattice
+  open: true  # with a CTC model and space=lattice, any word that it can spell may come out
+  new_word_cost: null  # what such a word costs in the language model; null is tuned
+  new_letter_cost: null  # and each of its letters
   max_words: 1000  # without a first pass, every word is scored on every segment
 
 cross_validation:  # over training and held-out data together, in place of a development set

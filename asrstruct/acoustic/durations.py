@@ -16,6 +16,7 @@ _PRIOR_WORDS, _TYPICAL = 3, 0.4
 _COVERED, _MARGIN = 0.998, 1.1
 _MANY_WORDS = 1000  # different ones in the alignments, from which each pdf's frames are estimated
 _PRIOR_USES, _NARROWEST = 5.0, 0.1
+_SAMPLE_WORDS = 200
 
 
 def _from_phones(inventory: Inventory, logs: Sequence[NDArray]) -> tuple[NDArray, NDArray]:
@@ -77,6 +78,21 @@ class Durations:
         variances = np.square(self.log_moments[1])
         means = np.exp(self.log_means + variances / 2)
         return means.tolist(), (means * np.sqrt(np.expm1(variances))).tolist()
+
+    def plus(self, inventory: Inventory) -> Durations:
+        """For an inventory with further words, which spend as long in a state as the others do."""
+        known, deviations = len(self.log_means) - 1, self.log_deviations
+        sample, added = (
+            range(0, known, known // _SAMPLE_WORDS + 1),
+            range(known, len(inventory.words)),
+        )
+        per_state = np.mean([self.log_means[w] - math.log(inventory.shortest(w)) for w in sample])
+        means = [math.log(inventory.shortest(word)) + float(per_state) for word in added]
+        return Durations(
+            self.longest,
+            [*self.log_means[:-1], *means, self.log_means[-1]],
+            deviations and [*deviations[:-1], *[_TYPICAL] * len(added), deviations[-1]],
+        )
 
     @classmethod
     def estimate(cls, inventory: Inventory, seen: Mapping[int, Sequence[float]]) -> Durations:

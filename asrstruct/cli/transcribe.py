@@ -24,6 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add("audio", type=Path, nargs="+", metavar="AUDIO", help="audio files, folders or manifests")
     add("--lm", type=Path, metavar="FILE", help="an ARPA model, in place of the model's own")
+    add("--hotwords", type=Path, metavar="FILE", help="words or phrases to favour, one on a line")
     add("--consensus", action="store_true", help="decode the confusion network, not the best path")
     add("--utt2spk", type=Path, metavar="FILE", help="'<id> <speaker>' lines, to adapt by")
     add("--allow-pipes", action="store_true", help="run the shell commands that a manifest holds")

@@ -26,9 +26,10 @@ from asrstruct.lattice.io.matching import timed_lattices
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.lm.arpa import read_arpa
 from asrstruct.spaces.export import in_sequence
-from asrstruct.system.other_lm import with_lm
+from asrstruct.system.other_lm import with_hotwords, with_lm
 from asrstruct.system.transcriber import Piece, Transcriber, open_system
 from asrstruct.system.transcript import Transcript, check_nbest, joined, json_line
+from asrstruct.text.hotwords import read_hotwords
 from asrstruct.text.subtitles import WRITERS, cues
 from asrstruct.text.transcripts import read_transcripts
 
@@ -175,6 +176,8 @@ def transcribe_all(args: argparse.Namespace) -> int:
     if args.lattices:
         names, shift = {one.name for one in speech}, args.frame_shift or _FRAME_SHIFT
         lattices = dict(timed_lattices(args.lattices, names, args.words, shift))
+    if args.hotwords:
+        system = with_hotwords(system, read_hotwords(args.hotwords))
     if args.lm:
         system = with_lm(system, read_arpa(args.lm))
     for_speaker, reader = _by_speaker(Transcriber.of(system), speech), AudioReader()

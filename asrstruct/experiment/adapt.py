@@ -38,10 +38,13 @@ from asrstruct.training.head import HeadTraining, head_module
 _logger = logging.getLogger(__name__)
 
 
-def _transcripts(utterances: Sequence[Utterance], words: Sequence[str]) -> list[list[int]]:
-    numbers = {word.casefold(): number for number, word in enumerate(words)}
+def _transcripts(utterances: Sequence[Utterance], system: HeadSystem) -> list[list[int | str]]:
+    numbers = {word.casefold(): number for number, word in enumerate(system.vocabulary)}
     unknown = {
-        w: u.origin for u in utterances[::-1] for w in u.words if w.casefold() not in numbers
+        w: u.origin
+        for u in utterances[::-1]
+        for w in u.words
+        if w.casefold() not in numbers and not system.searcher.spells(w)
     }
     if unknown:
         raise InputError(
@@ -50,7 +53,7 @@ def _transcripts(utterances: Sequence[Utterance], words: Sequence[str]) -> list[
                 for word, place in unknown.items()
             ]
         )
-    return [[numbers[word.casefold()] for word in u.words] for u in utterances]
+    return [[numbers.get(word.casefold(), word) for word in u.words] for u in utterances]
 
 
 def _features(system: HeadSystem, utterances: Sequence[Utterance]) -> list[dict[str, torch.Tensor]]:
@@ -74,7 +77,7 @@ class _Batches:
 
     def __init__(self, system: HeadSystem, utterances: Sequence[Utterance], frames: int) -> None:
         self._system, self._kept = system, dict[int, Evidence]()
-        self._transcripts = _transcripts(utterances, system.vocabulary)
+        self._transcripts = _transcripts(utterances, system)
         self._features = _features(system, utterances)
         lengths = [len(features[system.head.basis.base]) for features in self._features]
         if 0 in lengths:

@@ -35,6 +35,7 @@ from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.experiment.systems.combination import voting_system
+from asrstruct.experiment.systems.greedy import best_system, greedy_systems
 from asrstruct.experiment.systems.heads import head_systems
 from asrstruct.experiment.systems.hmm import hmm_system
 from asrstruct.experiment.systems.mixtures import mixture_notes, mixture_systems
@@ -61,6 +62,7 @@ def train_systems(
         log_unaligned(name, trained[name])
         if stage.tested:
             with work.stages.times.counted_as(f"{name}-tuning"):
+                systems += greedy_systems(work, name, trained[name], systems)
                 hmms[name] = hmm_system(work, name, trained[name])
             systems += [hmms[name], *heads_on([name])]
             for option, further in plan.systems.items():
@@ -75,7 +77,7 @@ def train_systems(
 
 def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     trained, systems = train_systems(plan, work)
-    best = min(systems, key=lambda system: system.merit)
+    best = best_system(systems)
     with work.stages.times.counted_as("confidences"):
         calibration, fitted_on = calibrate(work, best, systems, plan.training.through_network)
     with work.stages.times.counted_as("decoding"):
@@ -94,7 +96,11 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
     confidence = confidence_results(corpus, calibration, timed[best.name], features)
     for system, found in decoded.items():
         entries[system] |= {"first_pass": found["statuses"]} if found["statuses"] else {}
-    left_out, unknown = unaligned(trained), out_of_vocabulary(corpus, work.vocabulary.recognises)
+    base = next(system.models.base for system in systems if system.models.source is None)
+    held_out = corpus.dev if work.validation_folds else ()
+    hidden = sum(len(work.source.hidden_words(base, utterance)) for utterance in held_out)
+    left_out = unaligned(trained)
+    unknown = out_of_vocabulary(corpus, work.vocabulary.recognises, hidden)
     too_short = [*left_out]
     results = {
         "best": best.name,
@@ -108,7 +114,7 @@ def _run(config: dict[str, Any], plan: Plan, work: Workspace) -> dict[str, Any]:
         "notes": [
             *corpus.notes,
             *work.vocabulary.notes,
-            *vocabulary_notes(corpus, unknown),
+            *vocabulary_notes(corpus, unknown, best.models.costs is not None),
             *work.source.notes,
             *search_notes(entries, too_short),
             *mixture_notes(plan, systems),

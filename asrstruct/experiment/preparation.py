@@ -100,10 +100,11 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
         corpus = replace(corpus, dev=corpus.train)
         validation_folds = deal_folds(corpus.train, plan.cross_validation.folds, FIXED_SEED)
     pronouncer = common_pronouncer([*plan.acoustic.values()], corpus)
+    ctc = [s.outputs() if isinstance(s, CtcStage) else None for s in plan.acoustic.values()]
     source: HypothesisSource
     if plan.first_pass is None:
         vocabulary = Vocabulary(corpus, pronouncer, most, most)
-        source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning)
+        source = DenseSource(corpus, vocabulary, plan.grammar, plan.pruning, any(ctc))
         if corpus.text is not None and corpus.lm is None:
             source.notes.append("The grammar learns from corpus.text only with space=lattice.")
     else:
@@ -117,7 +118,7 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
         vocabulary = Vocabulary(corpus, pronouncer, None, most, also)
         folds = validation_folds or deal_folds(corpus.train, _LM_FOLDS, FIXED_SEED)
         search = (plan.grammar, plan.first_pass, plan.pruning, given)
-        source = LatticeSource(corpus, vocabulary, *search, stages, folds)
+        source = LatticeSource(corpus, vocabulary, *search, stages, folds, ctc)
         source.notes += [given.note] if given else []
     source = source if plan.searcher is None else UserSpace(source, plan.searcher)
     settings = (plan.cache, plan.device, plan.seed, plan.cross_fit, validation_folds)

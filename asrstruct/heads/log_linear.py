@@ -68,7 +68,7 @@ class LogLinear(Head):
                 block: values.to(torch.promote_types(values.dtype, space.scores.dtype))
                 for block, values in self.weights(name).items()
             }
-            space = feature.weighed(space, weights, self.basis, evidence)
+            space = feature.weighed(space, weights, self.basis.on(evidence), evidence)
         return space
 
     def forward(self, evidence: Evidence) -> HypothesisSpace:

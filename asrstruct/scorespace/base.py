@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -55,6 +55,24 @@ class Basis:
     @property
     def num_units(self) -> int:
         return len(self.words) + 1
+
+    def on(self, evidence: Evidence) -> Basis:
+        """This basis with the batch's new words, if any. They have only their phones' weights."""
+        if not evidence.new_phones or self.num_units == evidence.space.num_units:
+            return self
+        if (key := ("basis", id(self))) not in evidence.shared:
+            assert self.ties is not None
+            models = {
+                name: model.with_inventory(evidence.models[name].inventory)
+                for name, model in self.models.items()
+            }
+            durations = self.durations.plus(models[self.base].inventory)
+            ties = self.ties.plus(evidence.new_phones)
+            evidence.shared[key] = (
+                self,
+                replace(self, models=models, durations=durations, ties=ties),
+            )
+        return evidence.shared[key][1]
 
     @cached_property
     def edges(self) -> NDArray | None:
@@ -132,6 +150,7 @@ def by_unit(weights: Tensor, basis: Basis, evidence: Evidence) -> tuple[Tensor, 
     The last axis of ``weights`` has ``basis.word_weights`` entries, and one more if silence is to
     have a weight. Of a tied vocabulary, the table holds only the units that the batch uses.
     """
+    basis = basis.on(evidence)
     weights = pad(weights, (0, basis.word_weights + 1 - weights.shape[-1]))
     if basis.ties is None:
         units = torch.arange(basis.num_units, device=weights.device)
@@ -145,7 +164,7 @@ def by_word(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """``by_unit`` of ``specific``, with ``shared`` added for all words, and not for silence."""
     table, units, columns = by_unit(specific, basis, evidence)
-    return table + shared * (units != basis.num_units - 1), units, columns
+    return table + shared * (units != evidence.space.num_units - 1), units, columns
 
 
 def pick(table: Tensor, columns: Tensor) -> Tensor:

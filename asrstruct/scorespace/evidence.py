@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from asrstruct.acoustic.hmm.triphones import TriphoneInventory
 from asrstruct.acoustic.model import AcousticModel, FrameFunction, by_utterance_model
 from asrstruct.kernels.structures import Segments, Topology
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.spaces.base import HypothesisSpace
@@ -67,7 +68,8 @@ class Evidence:
     is for heads that would otherwise repeat each other's work on this batch. ``groups`` are
     those of cross-fitted training utterances. The space counts the first model's frames, of which
     ``stretch`` stand for one of the lattice that it was made from. Without ``half_precision``,
-    nothing is rounded to be kept.
+    nothing is rounded to be kept. If the space has new words as units, so have the models, and
+    ``new_phones`` gives each one's places among the phones of ``Ties``.
     """
 
     space: HypothesisSpace
@@ -81,6 +83,7 @@ class Evidence:
     groups: Sequence[str] = ()
     stretch: int = 1
     half_precision: bool = True
+    new_phones: Sequence[Sequence[int]] = ()
     shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:
@@ -189,7 +192,14 @@ class Evidence:
         """Each segment's log-likelihood under its own unit; -inf where no state path fits."""
 
         def compute() -> Tensor:
-            space, hmms, _ = self._in_context(model)
+            inventory, space = self.models[model].inventory, self.space
+            is_plain = getattr(space, "contexts", None) is None and self.stretch == 1
+            if inventory.parts and is_plain and self.at_rate_of(model) is self:
+                units, columns = self.used_units  # Joining all the HMMs would take longer.
+                hmms = moved(inventory.selected(moved(units, CPU)), units.device)
+                space = replace(space, segments=space.segments._replace(unit=columns))
+            else:
+                space, hmms, _ = self._in_context(model)
             return space.likelihoods(self.emissions(model), hmms)
 
         return self.remember(model, "likelihoods", compute)

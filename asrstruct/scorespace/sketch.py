@@ -33,7 +33,7 @@ def sketch(name: str, feature: Feature, basis: Basis, evidence: Evidence, count:
                 block: (prior.spread * fixed_normal(f"{column} {block}", prior.shape)).to(like)
                 for block, prior in priors.items()
             }
-            scores = feature.scores(weights, basis, evidence).expand_as(like)
+            scores = feature.scores(weights, basis.on(evidence), evidence).expand_as(like)
             scores = scores.where(like > -torch.inf, 0.0).clamp(-_LARGEST, _LARGEST)
             columns.append(scores if like.dtype == torch.float64 else scores.half())
         return torch.stack(columns, -1)

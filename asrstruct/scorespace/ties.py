@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import embedding_bag
+from torch.nn.functional import embedding_bag, pad
 
 
 class Ties(NamedTuple):
@@ -37,6 +37,23 @@ class Ties(NamedTuple):
         shares.append([1.0] + [0] * (width - 1))
         words = torch.tensor(frequent, dtype=torch.long)
         return cls(words, torch.tensor(members), torch.tensor(shares))
+
+    def plus(self, words: Sequence[Sequence[int]]) -> Ties:
+        """With further words before silence, each as places among the phones."""
+        width = max(self.members.shape[1], 1 + max(map(len, words)))
+        members, shares = (
+            self.members.new_zeros(len(words), width),
+            self.shares.new_zeros(len(words), width),
+        )
+        for row, phones in enumerate(words):
+            members[row, 1 : 1 + len(phones)] = members.new_tensor(phones) + len(self.frequent)
+            shares[row, 1 : 1 + len(phones)] = 1 / max(len(phones), 1)
+
+        def joined(own: Tensor, added: Tensor) -> Tensor:
+            own = pad(own, (0, width - own.shape[1])) if width > own.shape[1] else own
+            return torch.cat([own[:-1], added, own[-1:]])
+
+        return Ties(self.frequent, joined(self.members, members), joined(self.shares, shares))
 
     @property
     def size(self) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -26,10 +26,14 @@ class GrammarSettings:
     rescore: str | Path | None = None
     first_pass_order: int | None = None
     lexicon_weight: float = 0.0
+    open: bool = True
+    new_word_cost: float | None = None
+    new_letter_cost: float | None = None
 
     def __post_init__(self) -> None:
-        if self.lexicon_weight < 0:
-            raise InputError(f"grammar.lexicon_weight cannot be {self.lexicon_weight}")
+        for name in ("lexicon_weight", "new_word_cost", "new_letter_cost"):
+            if (getattr(self, name) or 0) < 0:
+                raise InputError(f"grammar.{name} cannot be {getattr(self, name)}")
         if self.kind not in ("bigram", "loop", "ngram"):
             raise InputError(f"grammar.kind must be bigram, ngram or loop, not {self.kind}")
         if not 1 <= self.order <= 9:
@@ -82,6 +86,7 @@ class Vocabulary:
         self._known = pronouncer.alphabet or {
             p for w in trained for chain in pronouncer(w) for p in chain
         }
+        self._also, self._takes_lexicon = {word.casefold() for word in also}, False
         others = self._offered(most, most_of_lexicon)
         source = "corpus.text" if corpus.text and not corpus.lm else "The given lattices"
         others = self._usable(also, source) | others
@@ -110,7 +115,8 @@ class Vocabulary:
         lexicon, lm = self._pronouncer.lexicon, self._corpus.lm
         if lm is None:
             usable = self._usable(lexicon.words if lexicon is not None else [])
-            return usable if len(usable) + len(self._trained) <= most_of_lexicon else {}
+            self._takes_lexicon = len(usable) + len(self._trained) <= most_of_lexicon
+            return usable if self._takes_lexicon else {}
         usable = self._usable(lm.words, lm.path)
         if most is None or len(usable) <= (room := most - len(self._trained)):
             return usable
@@ -131,6 +137,20 @@ class Vocabulary:
         lm = self._corpus.lm if self._corpus.closed_vocabulary else None
         return word.casefold() in self._index and (lm is None or word in lm)
 
+    def said_only_by(self, groups: Collection[str]) -> frozenset[int]:
+        """The words that the vocabulary would lack without these groups' transcripts."""
+        lm, lexicon = self._corpus.lm, self._pronouncer.lexicon if self._takes_lexicon else None
+        elsewhere = {
+            w.casefold() for u in self._corpus.train if u.group not in groups for w in u.words
+        }
+        own = (word for word in self._trained if word not in elsewhere and word not in self._also)
+        return frozenset(
+            self._index[word]
+            for word in own
+            if not (lm is not None and word in lm)
+            and not (lexicon is not None and word in lexicon and not lexicon.is_added(word))
+        )
+
     def encode(self, words: Sequence[str]) -> list[int]:
         """The numbers of training words."""
         return [self._index[word.casefold()] for word in words]
@@ -141,3 +161,11 @@ class Vocabulary:
         chains = [variants[0] for variants in self.pronunciations.values()]
         numbers = np.unique([phone for chain in chains for phone in chain], return_inverse=True)[1]
         return np.cumsum([0, *map(len, chains)]), numbers + 1
+
+    def phones_with(self, new: Sequence[Sequence[int]]) -> tuple[NDArray, NDArray]:
+        """``phones``, and then those of new words, which are counted from zero."""
+        if not new:
+            return self.phones
+        (offsets, phones), added = self.phones, [phone + 1 for word in new for phone in word]
+        ends = offsets[-1] + np.cumsum([*map(len, new)])
+        return np.append(offsets, ends), np.append(phones, np.array(added, phones.dtype))

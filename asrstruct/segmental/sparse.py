@@ -36,6 +36,16 @@ def select_units(hmms: Topology, units: Tensor) -> tuple[Topology, Tensor]:
     return Topology(offsets, *on_states, *on_arcs), states
 
 
+def joined_units(first: Topology, second: Topology, count: int | None = None) -> Topology:
+    """The HMMs of ``first``, or so many of them, and then those of ``second``."""
+    offsets = first.offsets if count is None else first.offsets[: count + 1]
+    states = int(offsets[-1])
+    arcs = int(torch.searchsorted(first.targets, states))
+    before = (offsets[:-1], *(x[:states] for x in first[1:4]), *(x[:arcs] for x in first[4:]))
+    moved = {name: getattr(second, name) + states for name in ("offsets", "sources", "targets")}
+    return Topology(*map(torch.cat, zip(before, second._replace(**moved), strict=True)))
+
+
 def _used(hmms: Topology, segments: Segments) -> tuple[Topology, Segments, Tensor | None]:
     if len(hmms.offsets) <= _FEW_UNITS or not segments.unit.numel():
         return hmms, segments, None

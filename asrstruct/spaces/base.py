@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TypeVar
 
@@ -85,6 +86,10 @@ class HypothesisSpace(WeightedPaths):
     def for_rescoring(self: _Space) -> _Space:
         """The same space, on the device where its best paths under many rules cost the least."""
         return self
+
+    def named(self, vocabulary: Sequence[str]) -> Sequence[str]:
+        """The words that ``best_words`` numbers: the model's, and any that this batch adds."""
+        return vocabulary
 
     def costs(self) -> Tensor:
         """Each segment's errors against the reference, as the present weights align it."""

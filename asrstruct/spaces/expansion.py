@@ -6,6 +6,7 @@ which carries its exact back-off probability. Any frame may be silence.
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ _ROUNDING = 1e-6
 # The forward sweep looks ahead with unigrams, so its beam is wider than the exact one after it.
 _LOOKAHEAD_MARGIN = 12.0
 _MOST_HISTORIES = 300
+_LEAST_BACKOFF = -5.0  # A grammar that never backs off must still let an extra word in.
 
 
 class ScoredSegments(NamedTuple):
@@ -29,6 +31,54 @@ class ScoredSegments(NamedTuple):
     ends: NDArray
     scores: NDArray
     gaps: NDArray
+
+
+class ExtraWords(NamedTuple):
+    """Words that are numbered after the model's, (words,) each.
+
+    One has its entry of ``log_probs`` after backing off to the empty history, unless it stands for
+    a ``known`` word (else -1) that is likelier. One that ``continues`` must be followed by the
+    next, which then costs nothing and can come nowhere else.
+    """
+
+    known: NDArray
+    log_probs: NDArray
+    continues: NDArray
+
+
+_NO_EXTRA = ExtraWords(np.zeros(0, np.int64), np.zeros(0), np.zeros(0, bool))
+
+
+@njit(nogil=True, cache=True)
+def _extra_step(
+    model: NgramAutomaton, extra: ExtraWords, state: int, previous: int, word: int
+) -> tuple[float, int]:
+    """``step``, where either word may be an extra one."""
+    last, index = previous - model.offsets[1], word - model.offsets[1]
+    is_inside = last >= 0 and extra.continues[last]
+    is_bound = index > 0 and extra.continues[index - 1]
+    if (is_inside or is_bound) and word != previous + 1:
+        return -np.inf, 0
+    known, log_prob, after = word if index < 0 else extra.known[index], -np.inf, 0
+    if known >= 0:
+        log_prob, after = step(model, state, known)
+    if index < 0:
+        return log_prob, after
+    backoff = 0.0
+    while state:
+        backoff, state = backoff + model.backoffs[state], model.shorter[state]
+    least = max(backoff, _LEAST_BACKOFF) + extra.log_probs[index]
+    return 0.0 if is_bound else max(log_prob, least), after
+
+
+def unigrams(model: NgramAutomaton, extra: ExtraWords, words: NDArray) -> NDArray:
+    """Roughly what each of the ``words`` weighs, whatever comes before it."""
+    known = int(model.offsets[1])
+    found = np.maximum(model.log_probs[np.minimum(words, known - 1)], -100.0)
+    if len(extra.known):
+        own = np.where(extra.known < 0, -np.inf, model.log_probs[extra.known.clip(min=0)])
+        found[words >= known] = np.maximum(own, extra.log_probs)[words[words >= known] - known]
+    return found
 
 
 @njit(nogil=True, cache=True)
@@ -45,12 +95,17 @@ def _lookahead(segments: ScoredSegments, weights: NDArray) -> NDArray:
 
 @njit(nogil=True, cache=True)
 def _sweep(
-    segments: ScoredSegments, ahead: NDArray, model: NgramAutomaton, lm_weight: float, beam: float
+    segments: ScoredSegments,
+    ahead: NDArray,
+    model: NgramAutomaton,
+    extra: ExtraWords,
+    lm_weight: float,
+    beam: float,
 ) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Nodes (level, state, last word) with their forward weights, and arcs (source, target,
     segment) with their weights and log-probabilities. An arc comes after all into its source.
     Node 0 is the start and node 1 the end. Segment -1 is a pair, and -2 is silence."""
-    frames = len(segments.gaps)
+    frames, known = len(segments.gaps), model.offsets[1]
     nodes: list[Any] = [(CONTEXT, np.int64(model.start), -1), (2 * frames + ENTRY, 0, -1)]
     forward, numbers = [0.0, -np.inf], {nodes[0]: 0}
     arcs, weights = [(0, 0, 0)][:0], [(0.0, 0.0)][:0]
@@ -90,7 +145,9 @@ def _sweep(
             _, state, word = nodes[node]
             if time < frames:
                 link(node, 2 * time + 2, state, word, -2, segments.gaps[time], 0.0)
-            elif model.endings[state] > -np.inf:
+            elif model.endings[state] > -np.inf and (
+                word < known or not extra.continues[word - known]
+            ):
                 log_prob = np.float64(model.endings[state])
                 forward[1] = max(forward[1], forward[node] + lm_weight * log_prob)
                 arcs.append((node, 1, -1))
@@ -105,7 +162,11 @@ def _sweep(
             entries = len(nodes)
             for node in live:
                 if forward[node] + rest >= floor:
-                    log_prob, state = step(model, nodes[node][1], word)
+                    _, state, previous = nodes[node]
+                    if previous < known and word < known:
+                        log_prob, state = step(model, state, word)
+                    else:
+                        log_prob, state = _extra_step(model, extra, state, previous, word)
                     if forward[node] + lm_weight * log_prob + rest >= floor:
                         link(node, 2 * time + 1, state, word, -1, lm_weight * log_prob, log_prob)
             for node in range(entries, len(nodes)):
@@ -149,12 +210,13 @@ def _expand(
     lm_weight: float,
     limits: Limits,
     forward_beam: float,
+    extra: ExtraWords = _NO_EXTRA,
 ) -> Arcs:
     """Columns are ``state * (words + 1) + last word + 1``."""
-    num_words = int(model.offsets[1])
-    unigrams = np.maximum(model.log_probs[segments.words], -100.0) if forward_beam < np.inf else 0.0
-    ahead = _lookahead(segments, segments.scores + lm_weight * unigrams)
-    nodes, forward, arcs, weights = _sweep(segments, ahead, model, lm_weight, forward_beam)
+    num_words = int(model.offsets[1]) + len(extra.known)
+    guesses = unigrams(model, extra, segments.words) if forward_beam < np.inf else 0.0
+    ahead = _lookahead(segments, segments.scores + lm_weight * guesses)
+    nodes, forward, arcs, weights = _sweep(segments, ahead, model, extra, lm_weight, forward_beam)
     backward = _backward(arcs, weights, len(nodes))
     (level, state, word), (source, target, segment), (weight, lm) = nodes.T, arcs.T, weights.T
 
@@ -175,10 +237,14 @@ def _expand(
 
 
 def expand(
-    segments: ScoredSegments, model: NgramAutomaton, lm_weight: float, limits: Limits
+    segments: ScoredSegments,
+    model: NgramAutomaton,
+    lm_weight: float,
+    limits: Limits,
+    extra: ExtraWords = _NO_EXTRA,
 ) -> Arcs:
-    """The arcs that lie on good paths. The unit of silence is the number of words."""
-    return _expand(segments, model, lm_weight, limits, limits.beam + _LOOKAHEAD_MARGIN)
+    """The arcs that lie on good paths. The unit of silence is the number of all words."""
+    return _expand(segments, model, lm_weight, limits, limits.beam + _LOOKAHEAD_MARGIN, extra)
 
 
 def expand_reference(
@@ -186,16 +252,17 @@ def expand_reference(
     model: NgramAutomaton,
     lm_weight: float,
     limits: Limits,
+    extra: ExtraWords,
     transcript: NDArray,
 ) -> tuple[Arcs, Arcs]:
     """The arcs of good paths that spell ``transcript``; and the same with ``expand``'s nodes.
 
     In the first, a history is a position in the transcript, so that no word can be skipped.
     """
-    num_words, count = int(model.offsets[1]), len(transcript)
+    num_words, count = int(model.offsets[1]) + len(extra.known), len(transcript)
     states, log_probs = [0, model.start], []
-    for word in transcript:
-        log_prob, state = step(model, states[-1], word)
+    for previous, word in pairwise([-1, *transcript.tolist()]):
+        log_prob, state = _extra_step(model, extra, states[-1], previous, word)
         states.append(state)
         log_probs.append(log_prob)
     positions = NgramAutomaton(

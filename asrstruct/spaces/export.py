@@ -74,11 +74,13 @@ def word_lattice(
     if not space.total(maximum=True)[utterance] > -torch.inf:
         return None
     used, labels = np.unique(np.append(opened[roots[keep]], 0), return_inverse=True)
+    words, symbols = space.named(words), {"": 0}  # A hotword may also have been spelled.
+    numbers = [0, *(symbols.setdefault(words[label - 1], len(symbols)) for label in used[1:])]
     return Lattice.from_arcs(
         roots[keep],
         targets[keep],
-        labels[:-1],
-        ("", *(words[label - 1] for label in used[1:])),
+        np.array(numbers)[labels[:-1]],
+        (*symbols,),
         acoustic[keep],
         on_arcs(0, space.lm)[keep],
         start,

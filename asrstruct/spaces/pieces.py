@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from asrstruct.kernels.structures import Dag, Segments
+from asrstruct.spaces.new_words import merged, renumbered
 from asrstruct.spaces.segment_lattice import Graph, Pairs, SegmentLattice
 
 
@@ -62,11 +63,29 @@ def _joined_graph(graphs: Sequence[Graph], items: Sequence[Tensor], order: Tenso
     return Graph(dag, torch.cat([new[old.items] for old, new in zip(graphs, items, strict=True)]))
 
 
+def _with_the_same_words(pieces: Sequence[SegmentLattice]) -> Sequence[SegmentLattice]:
+    if not any(piece.new_words for piece in pieces):
+        return pieces
+    known, same = pieces[0].known_words, []
+    new, tables = merged([piece.new_words for piece in pieces], known)
+    for piece, numbers in zip(pieces, tables, strict=True):
+        columns = (piece.segments.unit, *piece.pairs[1:], piece.contexts)
+        unit, previous, word, contexts = (
+            x if x is None else x.new_tensor(renumbered(x.cpu().numpy(), known, numbers))
+            for x in columns
+        )
+        segments, pairs = piece.segments._replace(unit=unit), Pairs(piece.pairs[0], previous, word)
+        piece = replace(piece, segments=segments, pairs=pairs, contexts=contexts, new_words=new)
+        same.append(replace(piece, num_units=known + len(new) + 1))
+    return same
+
+
 def whole_of(pieces: Sequence[SegmentLattice]) -> tuple[SegmentLattice, Tensor]:
     """The lattice in which utterance u of piece k is number ``u * len(pieces) + k``.
 
     Also gives the place of each of its segments among all the pieces' segments in turn.
     """
+    pieces = _with_the_same_words(pieces)
     first, count = pieces[0], len(pieces)
 
     def by_utterance(tables: Sequence[Sequence[Tensor]]) -> tuple[list[Tensor], Tensor]:

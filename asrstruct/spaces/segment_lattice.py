@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from asrstruct.io.tensor_file import json_tensor, json_value
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.plain.dag import semiring_total
 from asrstruct.kernels.structures import Dag, Segments, Topology
@@ -16,8 +18,11 @@ from asrstruct.segmental.best_path import Path
 from asrstruct.segmental.sparse import Method, sparse_scores, sparse_state_sums
 from asrstruct.semiring import Semiring
 from asrstruct.spaces.base import HypothesisSpace
+from asrstruct.spaces.new_words import NewWord
 
 BOUNDARY = -1
+NEW_WORDS = "new_words"
+"""The one of a lattice's tensors that is read on the CPU."""
 
 
 class Graph(NamedTuple):
@@ -62,6 +67,7 @@ class SegmentLattice(HypothesisSpace):
     the weights in counting errors exactly, and ``method`` is that of ``listed_segment_scores``.
     ``contexts`` (2, segments) holds units like those before and after each segment, on every path.
     ``histories`` (length, pairs) holds the words before each pair's, the latest first.
+    ``new_words`` are numbered from ``known_words`` on.
     """
 
     lm: Tensor
@@ -74,6 +80,13 @@ class SegmentLattice(HypothesisSpace):
     pair_scores: Tensor | float = 0.0
     contexts: Tensor | None = None
     histories: Tensor | None = None
+    new_words: Sequence[NewWord] = ()
+    known_words: int = 0
+
+    def named(self, vocabulary: Sequence[str]) -> Sequence[str]:
+        return (
+            [*vocabulary, *(new.word for new in self.new_words)] if self.new_words else vocabulary
+        )
 
     def for_rescoring(self) -> SegmentLattice:
         """The CPU has a lattice's best path before a GPU has been told what to do."""
@@ -190,20 +203,22 @@ class SegmentLattice(HypothesisSpace):
         for name, graph in (("graph", self.graph), ("reference", self.reference_graph)):
             if graph is not None:
                 tensors |= {**dag_tensors(name, graph.dag), f"{name}.items": graph.items}
-        return {name: tensor.int() for name, tensor in tensors.items()} | {"lm": self.lm}
+        tensors = {name: tensor.int() for name, tensor in tensors.items()} | {"lm": self.lm}
+        return tensors | ({NEW_WORDS: json_tensor(self.new_words)} if self.new_words else {})
 
     @classmethod
     def from_tensors(cls, tensors: dict[str, Tensor], num_units: int) -> SegmentLattice:
-        """Also takes up any ``marks`` that are among the tensors."""
+        """Also takes up any ``marks`` that are among the tensors. New words add to the units."""
 
         def graph(name: str) -> Graph:
             return Graph(stored_dag(name, tensors), tensors[f"{name}.items"].long())
 
         segments, lm = Segments(*tensors["segments"].long()), tensors["lm"]
+        new = json_value(tensors[NEW_WORDS].cpu()) if NEW_WORDS in tensors else []
         return cls(
             segments,
             tensors["lengths"].long(),
-            num_units,
+            num_units + len(new),
             lm.new_zeros(len(segments.unit)),
             lm.new_ones(()),
             lm,
@@ -213,4 +228,6 @@ class SegmentLattice(HypothesisSpace):
             bool(tensors["phone_arcs"]),
             {name: tensor for name, tensor in tensors.items() if name.startswith("marks.")},
             contexts=tensors["contexts"].long() if "contexts" in tensors else None,
+            new_words=[NewWord.of(*word) for word in new],
+            known_words=num_units - 1,
         )

@@ -1,9 +1,9 @@
-"""A trained system under another n-gram language model."""
+"""A trained system under another n-gram language model, or with hotwords."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
@@ -18,6 +18,7 @@ from asrstruct.search.first_pass import Grammar
 from asrstruct.system.searcher import Searcher
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
 from asrstruct.system.system import HeadSystem, PairRescored, System, Voting
+from asrstruct.text.hotwords import Hotword
 
 _logger = logging.getLogger(__name__)
 
@@ -83,3 +84,8 @@ def with_lm(system: System, lm: NgramModel) -> System:
     for note in dict.fromkeys(note for member in system.members for note in _notes(member, lm)):
         _logger.warning("%s: %s", _name(lm), note)
     return with_searchers(system, lambda m: _searcher(m, lm.for_words(m.vocabulary)))
+
+
+def with_hotwords(system: System, hotwords: Sequence[Hotword]) -> System:
+    """Nothing is trained or rebuilt. These take the place of any hotwords that it had."""
+    return with_searchers(system, lambda m: m.searcher.with_hotwords(m.head.basis, hotwords))

@@ -22,8 +22,10 @@ from asrstruct.search.decision_rule import apply_rule
 from asrstruct.search.settings import Pruning
 from asrstruct.spaces.contexts import with_contexts
 from asrstruct.spaces.pruning import as_lattice
+from asrstruct.text.hotwords import Hotword
 
-Transcripts = Sequence[Sequence[int]]
+Transcripts = Sequence[Sequence[Any]]
+"""Of words by their numbers or, where a searcher ``spells`` a new one, as text."""
 
 
 class Searcher(ABC):
@@ -53,10 +55,21 @@ class Searcher(ABC):
         """The units whose segments a user may name."""
         return model.inventory
 
+    def spells(self, word: str) -> bool:
+        """Whether a transcript may hold this word, though the vocabulary lacks it."""
+        return False
+
     def with_lattice(self, given: Lattice | None) -> Searcher:
         """For one utterance, of which another recogniser may have drawn a lattice."""
         if given is not None:
             raise InputError("this model has no first pass for a lattice to take the place of")
+        return self
+
+    def with_hotwords(self, basis: Basis, hotwords: Sequence[Hotword]) -> Searcher:
+        """One that favours these, in place of any before. Any that cannot be spelled is skipped,
+        with a warning."""
+        if hotwords:
+            raise InputError("hotwords need a model with a first pass; train with space=lattice")
         return self
 
     def why_not_adaptable(self) -> str | None:
@@ -75,10 +88,12 @@ def across_words(evidence: Evidence, basis: Basis, pruning: Pruning) -> Evidence
     """The evidence with each segment split by its neighbours, if any model cares for those."""
     if basis.edges is None:
         return evidence
+    edges = basis.on(evidence).edges
+    assert edges is not None
     with torch.no_grad():
         likelihoods = evidence.likelihoods(basis.base)
     weighted = apply_rule(evidence.space, likelihoods, basis.rules[basis.base])
-    lattice, origins = with_contexts(as_lattice(weighted), basis.edges, pruning.beam)
+    lattice, origins = with_contexts(as_lattice(weighted), edges, pruning.beam)
     evidence = replace(evidence, space=replace(lattice, pair_scores=0.0), known={})
     if not isinstance(basis.models[basis.base].inventory, TriphoneInventory):
         evidence.remember(basis.base, "likelihoods", lambda: likelihoods[origins])

@@ -22,14 +22,17 @@ from asrstruct.scorespace.base import Basis
 from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels, relative_emissions
 from asrstruct.scorespace.features.lattice_posteriors import segment_posteriors
 from asrstruct.search.decision_rule import apply_rule
-from asrstruct.search.first_pass import FirstPass, Grammar, SearchStatus
+from asrstruct.search.first_pass import WORST_LIKELIHOOD, FirstPass, Grammar, SearchStatus
+from asrstruct.search.open_vocabulary import NewWordCosts
 from asrstruct.search.settings import FirstPassSettings, Pruning
 from asrstruct.spaces.dense import DenseSpace
 from asrstruct.spaces.phone_graph import PhoneGraph, PhoneLexicon
 from asrstruct.spaces.pruning import as_lattice, prune
 from asrstruct.spaces.second_order import SecondOrderSpace
+from asrstruct.system.new_words import hotword_list, with_new_words
 from asrstruct.system.searcher import Searcher, Transcripts, across_words
 from asrstruct.system.validation import check_first_pass, checked_automaton
+from asrstruct.text.hotwords import Hotword
 
 _MOST_SEGMENTS = 1 << 29
 _QUEUED_PARTS = 4
@@ -158,17 +161,25 @@ class FirstPassLattices(Searcher):
         has_phone_arcs = self.first_pass.settings.arcs == "phones"
         return self.first_pass.inventory if has_phone_arcs else model.inventory
 
+    def spells(self, word: str) -> bool:
+        tokens = self.first_pass.tokens
+        return bool(self.first_pass.costs and tokens and tokens.spell(word))
+
     def with_lattice(self, given: Lattice | None) -> Searcher:
-        if given is None and self.grammars[0].graph is None:
+        if given is None and self.grammars[0].graph is None and self.first_pass.costs is None:
             raise InputError("this model was trained on imported lattices, and needs one for it")
         return replace(self, given=None if given is None else [given])
+
+    def with_hotwords(self, basis: Basis, hotwords: Sequence[Hotword]) -> Searcher:
+        listed = hotword_list(self.first_pass, basis.models, hotwords)
+        return replace(self, first_pass=self.first_pass.changed(hotwords=listed))
 
     def why_not_adaptable(self) -> str | None:
         has_graph = self.grammars[0].graph is not None
         return None if has_graph else "has no first pass of its own, so it cannot be adapted"
 
     def describe(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
-        first_pass, ((lm, graph),) = self.first_pass, self.grammars
+        first_pass, ((lm, graph, _),) = self.first_pass, self.grammars
         entry = {
             "settings": asdict(first_pass.settings),
             "words": asdict(first_pass.inventory) if first_pass.settings.arcs == "phones" else None,
@@ -176,6 +187,8 @@ class FirstPassLattices(Searcher):
             "longest": first_pass.longest,
             "has_graph": graph is not None,
         }
+        if first_pass.costs is not None:
+            entry["new_word_costs"] = asdict(first_pass.costs)
         tensors = {f"ngram.{name}": torch.tensor(array) for name, array in lm._asdict().items()}
         return {"pruning": asdict(first_pass.pruning), "first_pass": entry}, tensors
 
@@ -206,7 +219,11 @@ class FirstPassLattices(Searcher):
             moved(torch.tensor(statuses), lengths.device),
         )
         evidence = Evidence(lattice, features, basis.models, held_out_models, {}, {base: emissions})
+        evidence = with_new_words(evidence, self.first_pass)
         evidence = across_words(evidence, basis, self.first_pass.pruning)
+        if self.given is None and grammars[0].graph is None:  # Greedy words must all stay.
+            likelihoods = evidence.likelihoods(base).clamp(min=WORST_LIKELIHOOD)
+            evidence.known[f"{base}/likelihoods"] = likelihoods
         evidence.remember(SEARCH, "troubles", lambda: troubles)
         if self.given is not None and not lattice.phone_arcs:
             posteriors = segment_posteriors(as_lattice(evidence.space), self.given, self.first_pass)
@@ -238,7 +255,9 @@ def restore_searcher(
     base, graph = basis.models[basis.base], None
     words = checked(type(base.inventory), entry["words"]) if entry["words"] else base.inventory
     settings, rate = checked(FirstPassSettings, entry["settings"]), base.front_end.frame_rate
-    first_pass = FirstPass(settings, pruning, words, entry["spellings"], entry["longest"], rate)
+    costs = entry.get("new_word_costs") and checked(NewWordCosts, entry["new_word_costs"])
+    rest = (entry["spellings"], entry["longest"], rate, base.front_end.tokens, costs or None)
+    first_pass = FirstPass(settings, pruning, words, *rest)
     if entry["has_graph"]:
         from asrstruct.search.graph import DecodingGraph
 

@@ -33,6 +33,7 @@ Words = list[RecognisedWord]
 
 def best_words(space: HypothesisSpace, vocabulary: Sequence[str], rate: float) -> list[Words]:
     """Those of each utterance, at ``rate`` frames a second."""
+    vocabulary = space.named(vocabulary)
     return [
         [RecognisedWord(vocabulary[word], a / rate, b / rate) for word, a, b in path or ()]
         for path in space.best_words()

@@ -146,7 +146,7 @@ class Transcriber:
         return found
 
     def with_transcript(
-        self, samples: NDArray, origin: Audio, words: Sequence[int]
+        self, samples: NDArray, origin: Audio, words: Sequence[int | str]
     ) -> Evidence | None:
         """The first member's evidence for one utterance of known words; None for silence."""
         piece = _Frames(0, 0.0, _prefix(origin), self._frames(samples, _prefix(origin), 1))

@@ -91,6 +91,14 @@ def check_first_pass(first_pass: FirstPass, graph: DecodingGraph | None, base: I
         and (graph is None or graph.labels.pdfs.max() < base.num_pdfs),
         "the first pass does not fit the acoustic model",
     )
+    tokens, costs = first_pass.tokens, first_pass.costs
+    _require(
+        tokens is None or len(tokens.columns) == base.num_pdfs, "the tokens do not fit the model"
+    )
+    _require(
+        costs is None or (tokens and all(abs(cost) < _LARGEST_WEIGHT for cost in astuple(costs))),
+        "an open vocabulary needs the model's tokens, and finite costs",
+    )
 
 
 def checked_automaton(tensors: Mapping[str, Tensor], num_words: int) -> NgramAutomaton:

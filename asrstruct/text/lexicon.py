@@ -23,6 +23,7 @@ class Lexicon:
     """
 
     guesses = False
+    _added: frozenset[str] = frozenset()
 
     def __init__(self, entries: Iterable[tuple[str, Sequence[str]]], path: str | Path = "") -> None:
         self.path = Path(path)
@@ -44,7 +45,12 @@ class Lexicon:
         added, whole = Lexicon(entries), object.__new__(type(self))
         whole.path, whole.words = self.path, self.words + added.words
         whole._pronunciations = self._pronunciations | added._pronunciations
+        whole._added = self._added.union(added._pronunciations)
         return whole
+
+    def is_added(self, word: str) -> bool:
+        """Whether it came by ``with_words``."""
+        return word.casefold() in self._added
 
     def __contains__(self, word: str) -> bool:
         return word.casefold() in self._pronunciations

@@ -1,6 +1,6 @@
 # @package _global_
 defaults:
-  - override /scorespace: [likelihood, bias, duration, training_text]
+  - override /scorespace: [likelihood, bias, duration, training_text, new_words]
   - override /space: lattice
 
 acoustic:

@@ -96,7 +96,7 @@ def test_every_feature_learns_on_first_pass_lattices(data, copied, ever_better, 
     assert found["best"] == "gmm+hybrid+cml"
     saved = load_file(copied / "model/weights.safetensors")
     learned = {key.split(".")[2].split("/")[0] for key in saved if "/" in key and saved[key].any()}
-    assert learned >= names - {"phone_likelihood"}
+    assert learned >= names - {"phone_likelihood", "new_words"}
     assert transcribed(data, copied) == hypotheses(copied, found)
 
 

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 import torch
 from runs import call
-from toys import write_tiny_ctc_model, write_tone_folder
+from toys import TONES, write_tiny_ctc_model, write_tone_folder
 
 from asrstruct.errors import InputError
 from asrstruct.frontend.ctc_network import Network
 from asrstruct.frontend.pretrained import PretrainedFeatures
+from asrstruct.recognizer import Recognizer
 
 transformers = pytest.importorskip("transformers")
 
@@ -65,6 +66,35 @@ def test_a_head_combines_it_with_a_gmm(tiny, tones, tmp_path, choose, ever_bette
     assert status == 0, err
     assert "acoustic.pretrained cannot spell: 1 " in err
     assert_transcribes_as_the_run_did(tmp_path / "run", (tones / "test").glob("*.wav"))
+
+
+@pytest.mark.parametrize("best", ["greedy", "pretrained+cml"])
+def test_a_saved_model_says_words_that_training_lacks(
+    tiny, tones, tmp_path, best, monkeypatch, ever_better
+):
+    def named(systems):
+        return next(system for system in systems if system.name == best)
+
+    monkeypatch.setattr("asrstruct.experiment.pipeline.best_system", named)
+    costs = ["grammar.new_word_cost=0", "grammar.new_letter_cost=0"]
+    status, _, err = train(
+        tones, run := tmp_path / "run", f"acoustic.pretrained.model={tiny}", *costs
+    )
+    assert status == 0, err
+    assert {*(run / "hyp/greedy/test.txt").read_text().split()} - {
+        *TONES,
+        "test0",
+        "test1",
+        "test2",
+    }
+    assert_transcribes_as_the_run_did(run, audio := sorted((tones / "test").glob("*.wav")))
+
+    (hot := tmp_path / "hot.txt").write_text("who 100\nzebra\n")
+    status, out, err = call("transcribe", run, audio[2], "--hotwords", hot)
+    assert status == 0 and "who" in out.split() and "hot.txt:2: 'zebra' cannot be spelled" in err
+    recognizer = Recognizer.load(run)
+    assert recognizer.with_hotwords({"who": 100}).transcribe(audio[2]).split() == out.split()[1:]
+    assert [word for word, _, _ in recognizer.align(audio[2], "up wind")] == ["up", "wind"]
 
 
 def test_long_audio_goes_through_in_windows_that_keep_every_frame(tiny):

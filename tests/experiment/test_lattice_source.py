@@ -60,3 +60,23 @@ def test_heads_train_under_a_model_that_has_not_seen_their_text(tmp_path, has_se
     assert (log_prob(held_out, vocabulary, train[1::4]) > ordinary + 0.7) == (
         has_seen and not unseen
     )
+
+
+@pytest.mark.parametrize("listed", [None, ["one", "all"]])
+def test_no_word_of_held_out_text_reaches_the_grammar_of_a_ctc_model(tmp_path, listed):
+    texts = {"s0": "all one two", "s1": "all two", "s2": "all three"}
+    train = [Utterance(g, AudioSource("none.wav"), (*t.split(),), g, g) for g, t in texts.items()]
+    corpus = Corpus(train, train, {}, {}, {}, 8000, lm=listed and estimate_ngram([listed] * 3, 2))
+    pronouncer = Pronouncer(None, "aehlnortw")
+    vocabulary = Vocabulary(corpus, pronouncer, None, 1000)
+    search = (FirstPassSettings(9, 5, 0, "auto", "words", 3), Pruning(9, 1, 5), None)
+    rest = (Stages(tmp_path), {"s0": 0, "s1": 0, "s2": 1}, [pronouncer.tokens])
+    source = LatticeSource(corpus, vocabulary, GrammarSettings("bigram", 1000), *search, *rest)
+    source._graph = lambda base, lm, without: {vocabulary.words[word] for word in without}
+    base = SimpleNamespace(key="", first_pass="", unseen=None)
+    first, _, last = source.searcher(base, train, True).grammars
+    assert (first.graph, last.graph) == ({"three"} if listed else {"one", "two"}, {"three"})
+    assert last.unknown == {*vocabulary.encode(["three"])}
+    assert source.for_new_speech(base).grammars[0].graph == set()
+    missed = [[*source.hidden_words(base, u)] for u in train]
+    assert missed == ([[], [], ["three"]] if listed else [["one", "two"], ["two"], ["three"]])

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,9 +16,12 @@ from torch import Tensor
 from asrstruct.kernels.structures import Topology
 from asrstruct.kernels.transfers import resident
 from asrstruct.segmental.hmm_set import Hmm, HmmSet, pack
+from asrstruct.segmental.sparse import joined_units, select_units
 
 WordPronunciations = Mapping[str, Sequence[Sequence[str]]]
+OtherWords = Sequence[Sequence[Sequence[str]]]
 _START_SELF_LOOP = 0.6
+_SAMPLE_WORDS = 1000
 
 
 def phone_names(pronunciations: WordPronunciations) -> list[str]:
@@ -35,6 +38,7 @@ class Inventory:
     frames, or the pdf itself. ``way_weights`` are those of entering each chain, in ``topology``.
     """
 
+    _BY_WORD: ClassVar[tuple[str, ...]] = ("words", "chains", "way_weights")
     words: list[str]
     chains: list[list[list[int]]]
     silence_pdfs: int
@@ -87,6 +91,48 @@ class Inventory:
         """Self-loops from how often each pdf's states were stayed in, and occupied."""
         return replace(self, self_loops=((stays + 3) / (visits + 5)).clamp(0.05, 0.95).tolist())
 
+    def phone_states(self, pronunciations: WordPronunciations) -> dict[str, list[int]]:
+        """Each phone's pdfs, for ``of_other_words``: the shared ones, where there are any."""
+        found: dict[str, list[int]] = {}
+        stride = len(self.words) // _SAMPLE_WORDS + 1
+        for number, (word, chains) in enumerate(zip(self.words, self.chains, strict=True)):
+            for chain, phones in zip(chains, pronunciations.get(word, ()), strict=False):
+                if number % stride == 0 or not all(map(found.__contains__, phones)):
+                    for name, pdfs in self._cut([self.parents[pdf] for pdf in chain], phones):
+                        found[name] = min(pdfs, found.get(name, pdfs))
+        return found
+
+    def _chain(self, phones: Sequence[str], states: Mapping[str, list[int]]) -> list[int]:
+        return [pdf for phone in phones for pdf in states[phone]]
+
+    def of_other_words(
+        self, words: Sequence[str], variants: OtherWords, states: Mapping[str, list[int]]
+    ) -> Inventory:
+        """The same pdfs in other words, whose phones are all among ``phone_states``."""
+        chains = [[self._chain(phones, states) for phones in own] for own in variants]
+        weights = self.way_weights and [[0.0] * len(own) for own in variants]
+        return replace(self, words=[*words], chains=chains, way_weights=weights)
+
+    def plus(self, added: Inventory) -> Inventory:
+        """With ``of_other_words`` after its own. No HMM of either is built a second time."""
+        lists = ((name, getattr(self, name)) for name in self._BY_WORD)
+        whole = replace(self, **{name: own and own + getattr(added, name) for name, own in lists})
+        vars(whole)["_parts"] = (self, added)
+        return whole
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        """The two inventories that ``plus`` made it of, or none."""
+        return vars(self).get("_parts", ())
+
+    def selected(self, units: Tensor) -> Topology:
+        """The HMMs of some sorted units, on the CPU, at a cost that the others do not add to."""
+        if not self.parts:
+            return select_units(self._topology, units)[0]
+        known = len(self.parts[0].words)
+        own, added = units[units < known], units[units >= known] - known
+        return joined_units(self.parts[0].selected(own), self.parts[1].selected(added))
+
     def described(self) -> dict[str, Any]:
         """Its fields. ``asdict`` would copy a large lexicon's lists, which takes seconds."""
         return {one.name: getattr(self, one.name) for one in fields(self)}
@@ -124,7 +170,10 @@ class Inventory:
 
     @cached_property
     def _topology(self) -> Topology:
-        return pack(self._unit_hmms())
+        if not self.parts:
+            return pack(self._unit_hmms())
+        own, added = self.parts
+        return joined_units(own._topology, added._topology, len(own.words))
 
     def topology(self, device: torch.device) -> Topology:
         """The flat form of ``hmms``, without the checks, which are slow for many words."""

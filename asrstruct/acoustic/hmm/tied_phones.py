@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,15 +22,15 @@ from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations, phon
 from asrstruct.segmental.hmm_set import Hmm
 
 
+def _in_context(phones: Sequence[int]) -> list[tuple[int, int, int]]:
+    around = [PAUSE, *(int(symbol(phone, False)) for phone in phones), PAUSE]
+    return [(phone, around[at], around[at + 2]) for at, phone in enumerate(phones)]
+
+
 def phone_contexts(pronunciations: WordPronunciations) -> list[list[list[tuple[int, int, int]]]]:
     """The (phone, left, right) of each phone, by word and variant. A word's edge is ``PAUSE``."""
     numbers = {name: number for number, name in enumerate(phone_names(pronunciations))}
-
-    def of(phones: Sequence[str]) -> list[tuple[int, int, int]]:
-        around = [PAUSE, *(int(symbol(numbers[name], False)) for name in phones), PAUSE]
-        return [(numbers[name], around[at], around[at + 2]) for at, name in enumerate(phones)]
-
-    return [[of(v) for v in variants] for variants in pronunciations.values()]
+    return [[_in_context([numbers[p] for p in v]) for v in vs] for vs in pronunciations.values()]
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,18 @@ class TiedPhones(Inventory):
         chains = [[[next(pdfs) for _ in v] for v in variants] for variants in contexts]
         parents = [*range(1 + 2 * len(used))]
         return cls([*pronunciations], chains, 1, parents, [], names, asdict(tree))
+
+    @cached_property
+    def _tree(self) -> ContextTree:
+        return ContextTree(**self.tree)
+
+    def phone_states(self, pronunciations: WordPronunciations) -> dict[str, list[int]]:
+        """Each phone's root in the tree, since its pdf depends on its neighbours."""
+        return {name: [root] for root, name in enumerate(self.names)}
+
+    def _chain(self, phones: Sequence[str], states: Mapping[str, list[int]]) -> list[int]:
+        contexts = np.array(_in_context(super()._chain(phones, states)))
+        return (1 + 2 * self._tree.pdfs(contexts)).tolist()
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
         ends = []

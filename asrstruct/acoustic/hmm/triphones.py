@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise, product
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from asrstruct.acoustic.hmm.decision_tree import PAUSE, UNKNOWN, ContextTree, symbol
-from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations, phone_names
+from asrstruct.acoustic.hmm.inventory import Inventory, OtherWords, WordPronunciations, phone_names
 from asrstruct.kernels.structures import Topology
 from asrstruct.segmental.hmm_set import Hmm
 from asrstruct.segmental.sparse import select_units
@@ -40,6 +40,7 @@ class TriphoneInventory(Inventory):
     each word's for no pause and for a pause before it, then after it; ``between`` adds them.
     """
 
+    _BY_WORD: ClassVar[tuple[str, ...]] = (*Inventory._BY_WORD, "spelled", "pause_weights")
     names: list[str]
     spelled: list[list[list[int]]]
     states: int
@@ -57,11 +58,37 @@ class TriphoneInventory(Inventory):
         tree = asdict(ContextTree.untied(monophones.num_pdfs))
         return cls(**monophones.described(), names=names, spelled=spelled, states=states, tree=tree)
 
-    def tied(self, tree: ContextTree, parents: list[int]) -> TriphoneInventory:
+    def _tied_chains(self, tree: ContextTree) -> list[list[list[int]]]:
         pdfs = iter(tree.pdfs(self._contexts).tolist())
-        chains = [[[next(pdfs) for _ in chain] for chain in variants] for variants in self.chains]
-        loops = [self.self_loops[parent] for parent in parents]
+        return [[[next(pdfs) for _ in chain] for chain in variants] for variants in self.chains]
+
+    def tied(self, tree: ContextTree, parents: list[int]) -> TriphoneInventory:
+        chains, loops = self._tied_chains(tree), [self.self_loops[parent] for parent in parents]
         return replace(self, chains=chains, parents=parents, self_loops=loops, tree=asdict(tree))
+
+    def phone_states(self, pronunciations: WordPronunciations) -> dict[str, list[int]]:
+        return {name: [*self._roots(phone)] for phone, name in enumerate(self.names)}
+
+    def of_other_words(
+        self, words: Sequence[str], variants: OtherWords, states: Mapping[str, list[int]]
+    ) -> Inventory:
+        numbers = {name: number for number, name in enumerate(self.names)}
+        untied = super().of_other_words(words, variants, states)
+        assert isinstance(untied, TriphoneInventory)
+        spelled = [[[numbers[phone] for phone in v] for v in own] for own in variants]
+        pauses = self.pause_weights and [self._usual_pauses] * len(words)
+        other = replace(untied, spelled=spelled, pause_weights=pauses)
+        return replace(other, chains=other._tied_chains(self.context_tree))
+
+    def plus(self, added: Inventory) -> Inventory:
+        whole = super().plus(added)
+        assert isinstance(added, TriphoneInventory)
+        vars(whole).update(
+            context_tree=self.context_tree,
+            edges=np.concatenate([self.edges[:, :-1], added.edges], 1),
+            _pause_table=np.concatenate([self._pause_table[:-1], added._pause_table]),
+        )
+        return whole
 
     @property
     def num_roots(self) -> int:
@@ -83,6 +110,9 @@ class TriphoneInventory(Inventory):
     @cached_property
     def _contexts(self) -> NDArray:
         """(states, 3): the root, left and right of each state of ``topology``."""
+        if self.parts:
+            own, added = self.parts
+            return np.concatenate([own._contexts[: -self.silence_pdfs], added._contexts])
         rows = []
         for phones in (phones for variants in self.spelled for phones in variants):
             around = [UNKNOWN, *(symbol(phone, False) for phone in phones), UNKNOWN]
@@ -111,6 +141,10 @@ class TriphoneInventory(Inventory):
     @cached_property
     def _pause_table(self) -> NDArray:
         return np.array([*(self.pause_weights or ()), [0.0] * 4])
+
+    @cached_property
+    def _usual_pauses(self) -> list[float]:
+        return np.median(self._pause_table[:-1], 0).tolist()
 
     def phones(self, pronunciations: WordPronunciations) -> tuple[Inventory, list[list[list[int]]]]:
         alone = [[[phone]] for phone in range(len(self.names))]

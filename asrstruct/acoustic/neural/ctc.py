@@ -36,16 +36,16 @@ class CtcInventory(Inventory):
     ) -> CtcInventory:
         """``letters`` become the pdfs after the blank and the delimiter."""
         silence = 1 + has_delimiter
-        pdfs = {letter: pdf for pdf, letter in enumerate(letters, silence)}
+        states = {letter: [pdf] for pdf, letter in enumerate(letters, silence)}
+        empty = cls([], [], silence, list(range(silence + len(letters))), [])
+        chains = [[empty._chain(v, states) for v in own] for own in pronunciations.values()]
+        return replace(empty, words=list(pronunciations), chains=chains)
 
-        def chain(variant: Sequence[str]) -> list[int]:
-            states: list[int] = []
-            for letter in variant:
-                states += [_BLANK] * (states[-1:] == [pdfs[letter]]) + [pdfs[letter]]
-            return states + [1] * has_delimiter
-
-        chains = [[chain(v) for v in variants] for variants in pronunciations.values()]
-        return cls(list(pronunciations), chains, silence, list(range(silence + len(letters))), [])
+    def _chain(self, phones: Sequence[str], states: Mapping[str, list[int]]) -> list[int]:
+        chain: list[int] = []
+        for pdf in (states[phone][0] for phone in phones):
+            chain += [_BLANK] * (chain[-1:] == [pdf]) + [pdf]
+        return chain + [1] * (self.silence_pdfs - 1)
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
         ends = []

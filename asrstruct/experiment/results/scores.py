@@ -70,20 +70,25 @@ def score_systems(
     return entries
 
 
-def out_of_vocabulary(corpus: Corpus, recognises: Callable[[str], bool]) -> dict[str, Any]:
-    """How many words of the development set, and of each test set, cannot be recognised."""
+def out_of_vocabulary(
+    corpus: Corpus, recognises: Callable[[str], bool], hidden: int = 0
+) -> dict[str, Any]:
+    """How many words of the development set, and of each test set, are outside the vocabulary.
 
-    def counts(utterances: Sequence[Utterance]) -> dict[str, float]:
+    Cross-validation has ``hidden`` so many more of the first.
+    """
+
+    def counts(utterances: Sequence[Utterance], more: int = 0) -> dict[str, float]:
         words = [word for utterance in utterances for word in utterance.words]
-        unknown = sum(not recognises(word) for word in words)
+        unknown = more + sum(not recognises(word) for word in words)
         percent = 100 * unknown / max(len(words), 1)
         return {"words": len(words), "unknown": unknown, "percent": percent}
 
     sets = {name: counts(part) for name, part in corpus.test.items()}
-    return {"dev": counts(corpus.dev), "sets": sets}
+    return {"dev": counts(corpus.dev, hidden), "sets": sets}
 
 
-def vocabulary_notes(corpus: Corpus, rates: Mapping[str, Any]) -> list[str]:
+def vocabulary_notes(corpus: Corpus, rates: Mapping[str, Any], is_open: bool = False) -> list[str]:
     """One sentence with the rate of each column of the table, unless they are all zero."""
     columns = [("dev", [rates["dev"]])]
     columns += [(name, [rates["sets"][s] for s in sets]) for name, sets in corpus.columns.items()]
@@ -94,7 +99,8 @@ def vocabulary_notes(corpus: Corpus, rates: Mapping[str, Any]) -> list[str]:
     if not any(unknown for _, unknown, _ in totals):
         return []
     parts = (f"{name} {100 * n / max(of, 1):.2f}% ({n} of {of})" for name, n, of in totals)
-    return [f"Words outside the vocabulary, which cannot be recognised: {', '.join(parts)}."]
+    fate = "the model must spell by itself" if is_open else "cannot be recognised"
+    return [f"Words outside the vocabulary, which {fate}: {', '.join(parts)}."]
 
 
 def log_unaligned(name: str, model: TrainedModel) -> None:

@@ -111,7 +111,8 @@ class EvidenceSet:
         features, lengths = moved((features, read[_LENGTHS][piece].contiguous()), work.device)
         held_out = held_out_models(self.models, utterances) if work.is_trained_on(self.name) else {}
         evidence = self._search(batch, piece, read, features, lengths, held_out)
-        evidence.space = replace(evidence.space, pronunciations=work.vocabulary.phones)
+        pronunciations = work.vocabulary.phones_with(evidence.new_phones)
+        evidence.space = replace(evidence.space, pronunciations=pronunciations)
         if self._is_held_out:
             hold_out_text(work, evidence, utterances)
         return evidence

@@ -13,6 +13,7 @@ from asrstruct.experiment.run.sources.base import HypothesisSource
 from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.scorespace.base import Basis
 from asrstruct.scorespace.word_counts import WordCounts
+from asrstruct.search.open_vocabulary import NewWordCosts
 from asrstruct.search.settings import DecisionRule
 
 
@@ -37,6 +38,16 @@ class ModelSet:
         models = {name: trained.model for name, trained in self.trained.items()}
         return Basis(models, self.rules, self.base.durations, self.base.ties, self.text)
 
+    @property
+    def costs(self) -> NewWordCosts | None:
+        """Those of new words, if the vocabulary is open."""
+        return self.base.first_pass.costs if self.base.first_pass else None
+
+    def with_costs(self, costs: NewWordCosts) -> ModelSet:
+        assert self.base.first_pass is not None
+        base = replace(self.base, first_pass=self.base.first_pass.changed(costs=costs))
+        return replace(self, trained={**self.trained, next(iter(self.trained)): base})
+
     def is_unseen(self, group: str) -> bool:
         """Whether every model has a held-out one that has not seen this training group."""
         return all(m.unseen is None or group in m.unseen for m in self.trained.values())
@@ -54,4 +65,7 @@ class ModelSet:
     @property
     def key(self) -> str:
         source = [self.source.key] if self.source else []
-        return digest({name: t.key for name, t in self.trained.items()}, self.rules, *source)
+        costs = [self.costs] if self.costs else []
+        return digest(
+            {name: t.key for name, t in self.trained.items()}, self.rules, *source, *costs
+        )

@@ -22,7 +22,8 @@ from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels
 from asrstruct.spaces.exact_costs import error_marks
 from asrstruct.spaces.pieces import piece_of, whole_of
 from asrstruct.spaces.pruning import as_lattice
-from asrstruct.spaces.segment_lattice import SegmentLattice
+from asrstruct.spaces.segment_lattice import NEW_WORDS, SegmentLattice
+from asrstruct.system.new_words import with_new_words
 
 _KNOWN, _STORED = "known/", "stored/"
 # What a search leaves in ``Evidence.known``. All else there can be computed again for a piece.
@@ -83,9 +84,12 @@ class StoredSet(EvidenceSet):
         if len(lengths) < len(self.rows(batch)):
             tensors = _piece(tensors, piece, basis.num_units)
         # A lone number is read by the host, which would have to wait for it.
-        tensors |= moved({name: x for name, x in tensors.items() if x.ndim}, self.work.device)
+        large = {name: x for name, x in tensors.items() if x.ndim and name != NEW_WORDS}
+        tensors |= moved(large, self.work.device)
         lattice = SegmentLattice.from_tensors(tensors, basis.num_units)
-        return Evidence(lattice, features, basis.models, held_out, under(_KNOWN, tensors))
+        evidence = Evidence(lattice, features, basis.models, held_out, under(_KNOWN, tensors))
+        first_pass = self.models.base.first_pass
+        return with_new_words(evidence, first_pass) if first_pass else evidence
 
     def get_ready(self, searches: bool = True) -> None:
         super().get_ready(not self.folders)

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from asrstruct.kernels.transfers import CPU
 from asrstruct.lattice.paths import oracle_error
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.decision_rule import apply_rule
+from asrstruct.search.open_vocabulary import NewWordCosts
 from asrstruct.search.settings import DecisionRule
 from asrstruct.spaces.base import HypothesisSpace
 from asrstruct.spaces.export import empty_lattice, word_lattice
@@ -33,6 +35,7 @@ from asrstruct.spaces.pruning import as_lattice
 
 _LM_FACTORS = 2 ** np.linspace(-1, 1, 7)
 _PENALTY_STEPS = np.linspace(-4, 4, 9)
+_COST_STEPS = {"word": np.linspace(-6, 6, 7), "letter": np.linspace(-0.75, 0.75, 7)}
 _MOST_ROUNDS = 6
 _FEW_ERRORS = 300  # With more, smoothing over a whole step only pushes the best off a steep side.
 _FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
@@ -116,6 +119,15 @@ def _under_rules(
     return (apply_rule(space, space.scores, rule) for rule in rules)
 
 
+def _best_point(errors: NDArray) -> tuple[int, bool]:
+    """That of a grid's smoothed errors, as a flat index; and whether it is well inside."""
+    width = (_FEW_ERRORS / max(errors.min(), _FEW_ERRORS)) ** 0.5
+    smoothed = gaussian_filter(errors.astype(float), width, mode="nearest")
+    offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
+    best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))
+    return best, bool(np.abs(offsets[best]).max() <= 2)
+
+
 def tune_rule(dev: EvidenceSet) -> DecisionRule:
     """Search a grid of LM weights and penalties, moving it until the best point is well inside.
 
@@ -143,21 +155,63 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
                 drawn, centred = rule, lattices(rule)
             label = f"{model} LM weight and penalty, round {number}"
             errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)
-            table = errors.reshape(len(factors), -1).astype(float)
-            width = (_FEW_ERRORS / max(errors.min(), _FEW_ERRORS)) ** 0.5
-            smoothed = gaussian_filter(table, width, mode="nearest")
-            offsets = np.indices(smoothed.shape).reshape(2, -1).T - np.array(smoothed.shape) // 2
-            best = int(np.argmin(smoothed.ravel() + 1e-3 * np.square(offsets).sum(1)))
+            best, is_inside = _best_point(errors.reshape(len(factors), -1))
             rule = grid[best]
-            if np.abs(offsets[best]).max() <= 2:
+            if is_inside:
                 break
         return asdict(rule)
 
     return DecisionRule(**dev.work.stages.value(f"{model}-rule", dev.key, search))
 
 
+def _under_costs(
+    models: ModelSet, grid: Sequence[NewWordCosts], evidence: Evidence
+) -> Iterable[HypothesisSpace]:
+    ((model, rule),), drawn = models.rules.items(), models.costs
+    assert drawn is not None
+    space = as_lattice(
+        apply_rule(evidence.space, evidence.likelihoods(model), rule)
+    ).for_rescoring()
+    places, new = (space.pairs.word - space.known_words + 1).clamp(min=0), space.new_words
+    for costs in grid:
+        changes = [0.0, *(costs.log_prob(x.word) - drawn.log_prob(x.word) for x in new)]
+        yield replace(space, lm=space.lm + space.lm.new_tensor(changes)[places])
+
+
+def tune_costs(dev: EvidenceSet) -> NewWordCosts:
+    """As ``tune_rule``, for those costs of new words that the user has not set."""
+    fixed, name = dev.source.fixed_costs, dev.models.basis.base
+    steps = [np.zeros(1) if cost in fixed else own for cost, own in _COST_STEPS.items()]
+
+    def search() -> dict[str, float]:
+        models = dev.models
+        for number in range(1, _MOST_ROUNDS + 1):
+            costs = models.costs
+            assert costs is not None
+            words, letters = (
+                (x + own).clip(min=0) for x, own in zip(astuple(costs), steps, strict=True)
+            )
+            grid = [NewWordCosts(*point) for point in product(words.tolist(), letters.tolist())]
+            lattices = stored(
+                replace(dev, models=models), LogLinear(models.basis, {}).to(dev.work.device)
+            )
+            label = f"{name} costs of new words, round {number}"
+            errors = _count(label, lattices, partial(_under_costs, models, grid)).sum(1)
+            best, is_inside = _best_point(errors.reshape(len(words), -1))
+            models = models.with_costs(grid[best])
+            if is_inside or grid[best] == costs:
+                break
+        return asdict(grid[best])
+
+    return NewWordCosts(**dev.work.stages.value(f"{name}-costs", dev.key, search))
+
+
 def tuned_models(work: Workspace, name: str, trained: TrainedModel) -> ModelSet:
-    """One model as a set, under the rule that suits it."""
+    """One model as a set, under the rule, and any costs of new words, that suit it."""
     start = replace(trained.rule or DecisionRule(trained.scale), scale=trained.scale)
     models = ModelSet({name: work.source.adapted(trained)}, {name: start}, work.text)
-    return replace(models, rules={name: tune_rule(EvidenceSet.of(work, "dev", models))})
+    models = replace(models, rules={name: tune_rule(EvidenceSet.of(work, "dev", models))})
+    if models.costs and (costs := tune_costs(EvidenceSet.of(work, "dev", models))) != models.costs:
+        models = models.with_costs(costs)
+        models = replace(models, rules={name: tune_rule(EvidenceSet.of(work, "dev", models))})
+    return models

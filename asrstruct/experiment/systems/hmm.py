@@ -22,6 +22,8 @@ def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> TrainedSyst
         f"{name}-dev", dev.key, lambda: dev_errors(name, stored(dev, head), head)
     )
     details = {"dev": errors, "rule": asdict(models.rules[name])}
+    if models.costs is not None:
+        details["new_word_costs"] = asdict(models.costs)
     if (first_pass := models.base.first_pass) and first_pass.settings.arcs == "words":
         details["dev_oracle_wer"] = work.stages.value(
             f"{name}-oracle", dev.key, lambda: oracle_wer(name, stored(dev, head))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from asrstruct.acoustic.hmm.triphones import TriphoneInventory
 from asrstruct.acoustic.model import AcousticModel, Information
@@ -42,6 +43,7 @@ class Derivatives(Feature):
         """The pdf of each set of weights, and what gives the set of a state.
 
         A state that a word has only beside some neighbours takes weights that all words share.
+        So does a new word's; if its pdf has none, its set is the one after the last.
         """
         hmms, count = model.inventory.topology(model.centre.device), model.inventory.num_pdfs
         units = torch.repeat_interleave(hmms.offsets.diff())
@@ -49,10 +51,16 @@ class Derivatives(Feature):
             units = (units + 1) * torch.isin(units, basis.ties.frequent.to(units.device))
         owners, shared = units * count * self.per_unit, torch.arange(count, device=units.device)
         is_cross_word = isinstance(model.inventory, TriphoneInventory)
-        keys = torch.cat([owners + hmms.pdfs, shared[: count * is_cross_word]]).unique()
+        keys = owners + hmms.pdfs
+        if parts := model.inventory.parts:
+            added = torch.repeat_interleave(hmms.offsets.diff()) - len(parts[0].words)
+            keys = keys[(added < 0) | (added == len(parts[1].words))]
+        keys = torch.cat([keys, shared[: count * is_cross_word]]).unique()
 
         def columns(states: Tensor, pdfs: Tensor) -> Tensor:
-            return torch.searchsorted(keys, owners[states] * (pdfs == hmms.pdfs[states]) + pdfs)
+            wanted = owners[states] * (pdfs == hmms.pdfs[states]) + pdfs
+            found = torch.searchsorted(keys, wanted)
+            return found.where(torch.isin(wanted, keys), len(keys)) if parts else found
 
         return keys % count, columns
 
@@ -84,6 +92,7 @@ class Derivatives(Feature):
             for block, information in self._blocks(model).items()
         }
         tangents = evidence.on_frames(name, lambda own, *x: own.tangents(direction, pdfs, *x))
+        tangents = pad(tangents, (0, 1)) if model.inventory.parts else tangents
         return evidence.state_sums(name, tangents, columns)
 
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:

@@ -29,8 +29,8 @@ class NeuralLm(PairFeature):
     """Two log-ratios to the n-gram model: of ``basis.neural_lm``, and of the mean of the two.
 
     So a weight moves the head from the n-gram model to a log-linear or a linear interpolation.
-    Both are zero in an utterance whose transcript the LSTM was trained on. The keys are explained
-    in ``conf/scorespace/neural_lm.yaml``.
+    Both are zero for a new word, and in an utterance whose transcript the LSTM was trained on.
+    The keys are explained in ``conf/scorespace/neural_lm.yaml``.
     """
 
     splits_lattice: ClassVar[bool] = True
@@ -73,6 +73,8 @@ class NeuralLm(PairFeature):
         if evidence.groups:
             owners = space.pairs.utterance[origins].cpu().numpy()
             is_new = np.array([group in model.held_out for group in evidence.groups])[owners]
+        is_new &= words < model.num_words
+        histories = histories._replace(words=histories.words.clip(max=model.num_words))
         log_probs = lm.clone()
         if is_new.any():
             found = model.to(lm.device).log_probs(histories, after[is_new], words[is_new])

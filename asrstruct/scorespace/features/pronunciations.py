@@ -66,4 +66,5 @@ class Pronunciations(Feature):
         posteriors = variant_posteriors(basis.base, evidence)
         ranks = torch.arange(posteriors.shape[-1], device=unit.device)
         values = pad(weights["variants"], (1, len(ranks)))
+        firsts = firsts.clamp(max=len(weights["variants"]) + 1)  # New words have no weights.
         return (pick(values, firsts[..., None] + ranks) * posteriors).sum(-1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from asrstruct.cluster.cache import digest
@@ -18,12 +18,14 @@ class HypothesisSource(ABC):
     """``key`` is a digest of its settings and language models, and ``notes`` go with the results.
 
     ``is_flat`` says that all words are equally likely, and ``is_dense`` that there is no lattice.
+    ``fixed_costs`` are those of new words that the user has set.
     """
 
     key: str
     notes: list[str]
     is_flat: bool
     is_dense: bool
+    fixed_costs: Mapping[str, float] = {}
 
     def adapted(self, trained: TrainedModel) -> TrainedModel:
         """The model as heads see it."""
@@ -35,6 +37,10 @@ class HypothesisSource(ABC):
 
     def get_ready(self, base: TrainedModel, held_out: bool) -> None:  # noqa: B027
         """Build ahead whatever ``searcher`` will need."""
+
+    def hidden_words(self, base: TrainedModel, utterance: Utterance) -> list[str]:
+        """Those of a held-out utterance that its grammar lacks, though the vocabulary has them."""
+        return []
 
     @abstractmethod
     def searcher(
@@ -60,6 +66,7 @@ class UserSpace(HypothesisSource):
     def __init__(self, source: HypothesisSource, kind: partial[Searcher]) -> None:
         self._source, self._kind, self.key = source, kind, digest(source.key, kind)
         self.notes, self.is_flat, self.is_dense = source.notes, source.is_flat, source.is_dense
+        self.fixed_costs = source.fixed_costs
 
     def adapted(self, trained: TrainedModel) -> TrainedModel:
         return self._source.adapted(trained)
@@ -69,6 +76,9 @@ class UserSpace(HypothesisSource):
 
     def get_ready(self, base: TrainedModel, held_out: bool) -> None:
         self._source.get_ready(base, held_out)
+
+    def hidden_words(self, base: TrainedModel, utterance: Utterance) -> list[str]:
+        return self._source.hidden_words(base, utterance)
 
     def searcher(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
@@ -15,18 +15,40 @@ from asrstruct.experiment.run.sources.base import HypothesisSource, missing_word
 from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.lm.arpa import NgramModel
 from asrstruct.lm.bigram import BigramCounts, word_loop
+from asrstruct.scorespace.base import Basis
+from asrstruct.scorespace.evidence import Evidence, HeldOutModels
 from asrstruct.search.settings import Pruning
 from asrstruct.search.vocabulary import GrammarSettings, Vocabulary
-from asrstruct.system.searcher import Searcher
+from asrstruct.system.searcher import Searcher, Transcripts
 from asrstruct.system.searchers import AllSegmentations
 
 # What a word costs that the language model forbids, or lacks with no <unk> to stand in.
 _UNKNOWN_LOG_PROB, _LEAST_LOG_PROB = -15.0, -230.0
+_HIDDEN_LOG_PROB = -1000.0
 _BATCH_SEGMENTS = 1 << 25
 
 
+class _Hiding(AllSegmentations):
+    """A reference may need a hidden word, so in training that is merely an unknown one."""
+
+    def search(
+        self,
+        basis: Basis,
+        features: Mapping[str, Tensor],
+        lengths: Tensor,
+        transcripts: Transcripts | None = None,
+        held_out_models: HeldOutModels | None = None,
+    ) -> Evidence:
+        lm = self.lm.where((self.lm > _HIDDEN_LOG_PROB) | (transcripts is None), _UNKNOWN_LOG_PROB)
+        searcher = AllSegmentations(lm, self.pruning)
+        return searcher.search(basis, features, lengths, transcripts, held_out_models)
+
+
 class DenseSource(HypothesisSource):
-    """All segmentations under a bigram matrix."""
+    """All segmentations under a bigram matrix.
+
+    If it ``hides_words``, a held-out utterance cannot have those that only its group says.
+    """
 
     def __init__(
         self,
@@ -34,7 +56,10 @@ class DenseSource(HypothesisSource):
         vocabulary: Vocabulary,
         grammar: GrammarSettings,
         pruning: Pruning | None,
+        hides_words: bool = False,
     ) -> None:
+        self._vocabulary, self._hides_words = vocabulary, hides_words
+        self._hidden: dict[str, list[int]] = {}
         self.notes, self._pruning, words = [], pruning, vocabulary.words
         self._pronunciations = vocabulary.pronunciations
         self._counts: BigramCounts | None = None
@@ -51,7 +76,7 @@ class DenseSource(HypothesisSource):
             self._counts = BigramCounts(len(words), sentences)
             self._lm = self._counts.log_probs()
         content = hashlib.sha256(self._lm.numpy().tobytes()).hexdigest()
-        self.key = digest(content, bool(self._counts), pruning)
+        self.key = digest(content, bool(self._counts), pruning, *[True] * hides_words)
         self.is_flat, self.is_dense = bool(self._lm.max() == self._lm.min()), pruning is None
 
     def _arpa_matrix(self, lm: NgramModel, words: list[str]) -> Tensor:
@@ -66,13 +91,25 @@ class DenseSource(HypothesisSource):
     def batch_frames(self, base: TrainedModel, wanted: int) -> int:
         return min(wanted, max(_BATCH_SEGMENTS // (base.durations.longest * len(self._lm)), 1))
 
+    def _hidden_from(self, group: str) -> list[int]:
+        if self._hides_words and group not in self._hidden:
+            self._hidden[group] = sorted(self._vocabulary.said_only_by({group}))
+        return self._hidden.get(group, [])
+
+    def hidden_words(self, base: TrainedModel, utterance: Utterance) -> list[str]:
+        hidden = {self._vocabulary.words[w].casefold() for w in self._hidden_from(utterance.group)}
+        return [word for word in utterance.words if word.casefold() in hidden]
+
     def searcher(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool
     ) -> Searcher:
-        if not held_out or self._counts is None:
+        if not held_out or not (self._counts or self._hides_words):
             return self.for_new_speech(base)
-        lm = torch.stack([self._counts.log_probs(u.group) for u in utterances])
-        return AllSegmentations(lm, self._pruning)
+        counts = self._counts
+        lm = torch.stack([counts.log_probs(u.group) if counts else self._lm for u in utterances])
+        for own, utterance in zip(lm, utterances, strict=True):
+            own[:, self._hidden_from(utterance.group)] = _HIDDEN_LOG_PROB
+        return (_Hiding if self._hides_words else AllSegmentations)(lm, self._pruning)
 
     def for_new_speech(self, base: TrainedModel) -> Searcher:
         pronunciations = base.pronunciations or self._pronunciations

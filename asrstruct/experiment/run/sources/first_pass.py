@@ -15,6 +15,7 @@ from pathlib import Path
 import torch
 
 from asrstruct.acoustic.durations import Durations
+from asrstruct.acoustic.hmm.inventory import WordPronunciations
 from asrstruct.acoustic.hmm.triphones import TriphoneInventory
 from asrstruct.cluster.cache import Stages, digest
 from asrstruct.corpora.corpus import Corpus
@@ -29,10 +30,12 @@ from asrstruct.lm.kneser_ney import estimate_ngram
 from asrstruct.scorespace.ties import Ties
 from asrstruct.search.first_pass import FirstPass, Grammar
 from asrstruct.search.graph import DecodingGraph
+from asrstruct.search.open_vocabulary import NewWordCosts
 from asrstruct.search.settings import FirstPassSettings, Pruning
 from asrstruct.search.vocabulary import GrammarSettings, Vocabulary
 from asrstruct.system.searcher import Searcher
 from asrstruct.system.searchers import FirstPassLattices
+from asrstruct.text.ctc_tokens import CtcTokens
 
 _logger = logging.getLogger(__name__)
 # A reference must be found even where it is slower than the training alignments were.
@@ -40,6 +43,8 @@ _REFERENCE_MARGIN = 1.5
 _MOST_FLAT_WORDS = 2000
 # A model has seen the transcripts if it finds them twice as likely, word for word, as other speech.
 _SEEN_MARGIN, _FEWEST_WORDS, _SAMPLE_WORDS, _LEAST_LOG_PROB = math.log(2), 1000, 20_000, -15.0
+# Where tuning starts, under a model from the transcripts alone and under any other.
+_CHEAP_WORDS, _DEAR_WORDS = NewWordCosts(4.0, 0.5), NewWordCosts(10.0, 1.0)
 _Groups = frozenset[str] | None
 _MOST_GRAPH_TEXT = 3e6  # words of the extra text, beyond which a graph would grow too large
 
@@ -63,12 +68,30 @@ def _mean_log_prob(lm: NgramAutomaton, sentences: Iterable[Sequence[int]]) -> tu
     return sum(found) / max(len(found), 1), len(found)
 
 
+def with_first_pass(
+    trained: TrainedModel,
+    pronunciations: WordPronunciations,
+    settings: FirstPassSettings,
+    pruning: Pruning,
+    costs: NewWordCosts | None,
+) -> TrainedModel:
+    model, longest = trained.model, math.ceil(_REFERENCE_MARGIN * trained.durations.longest)
+    rest = (longest, model.front_end.frame_rate, model.front_end.tokens, costs)
+    return replace(
+        trained, first_pass=FirstPass(settings, pruning, model.inventory, pronunciations, *rest)
+    )
+
+
 class LatticeSource(HypothesisSource):
     """Lattices under an n-gram model.
 
     A held-out utterance gets a model estimated without its group's fold of ``folds``, or without
     the acoustic model's ``unseen`` groups. The corpus's own model is kept if it has not seen the
     training transcripts. Its graph then lacks the words that only one group supplies.
+
+    ``ctc`` has the tokens of each of the run's models, or None for one that is not CTC. If any is,
+    a held-out utterance's grammar lacks every word that only the held-out text supplies. If there
+    is just that one model, the vocabulary may be open.
     """
 
     def __init__(
@@ -81,6 +104,7 @@ class LatticeSource(HypothesisSource):
         given: GivenLattices | GivenSegments | None,
         stages: Stages,
         folds: Mapping[str, int],
+        ctc: Sequence[CtcTokens | None] = (),
     ) -> None:
         self._corpus, self._vocabulary, self._settings = corpus, vocabulary, settings
         self._pruning, self._given, self._stages, self._folds = pruning, given, stages, folds
@@ -88,6 +112,14 @@ class LatticeSource(HypothesisSource):
         self._graph_order = min(grammar.first_pass_order or self._order, self._order)
         self._lexicon_weight = grammar.lexicon_weight
         self._from_text = corpus.lm is None and grammar.kind != "loop"
+        self._hides_words, self._costs = any(ctc), None
+        spells = len(ctc) == 1 and ctc[0] is not None and ctc[0].units != "phones"
+        is_free = given is None and settings.arcs == "words" and not corpus.closed_vocabulary
+        if grammar.open and spells and is_free:
+            start = _DEAR_WORDS if corpus.lm or corpus.text or grammar.rescore else _CHEAP_WORDS
+            chosen = {"word": grammar.new_word_cost, "letter": grammar.new_letter_cost}
+            self.fixed_costs = {k: cost for k, cost in chosen.items() if cost is not None}
+            self._costs = replace(start, **self.fixed_costs)
         self._larger = None
         if grammar.rescore is not None:
             self._larger = read_arpa(Path(grammar.rescore).expanduser())
@@ -105,6 +137,8 @@ class LatticeSource(HypothesisSource):
         self.key = digest(
             *origins, *more, grammar.lexicon_weight, self._settings, pruning, given and given.key
         )
+        if self._hides_words:
+            self.key = digest(self.key, self._costs, self.fixed_costs)
         self._models: dict[_Groups, tuple[NgramModel, NgramAutomaton]] = {}
         self._grammars: dict[tuple[str, _Groups], Grammar] = {}
         self._has_seen_text = corpus.lm is not None and not self.is_flat and self._knows_training()
@@ -128,7 +162,15 @@ class LatticeSource(HypothesisSource):
         seen = (u for u in self._corpus.train if learns and u.group not in (without or ()))
         text = ([words[w] for w in self._vocabulary.encode(u.words)] for u in seen)
         more = extra.sentences(most_extra) if extra and learns else ()
-        return estimate_ngram(itertools.chain(text, more), order, words).for_words(words)
+        hidden = self._hidden(without)
+        known = [word for number, word in enumerate(words) if number not in hidden]
+        return estimate_ngram(itertools.chain(text, more), order, known).for_words(words)
+
+    def _hidden(self, groups: _Groups) -> frozenset[int]:
+        if not (groups and self._hides_words):
+            return frozenset()
+        hidden = self._vocabulary.said_only_by(groups)
+        return hidden if len(hidden) < len(self._vocabulary.words) else frozenset()
 
     def _model(self, without: _Groups) -> tuple[NgramModel, NgramAutomaton]:
         """The first pass's model, and the one that scores its lattices."""
@@ -179,7 +221,8 @@ class LatticeSource(HypothesisSource):
 
     def _held_out_with(self, base: TrainedModel, group: str) -> _Groups:
         """The groups whose text this one must do without; None if it needs no graph of its own."""
-        if not (self._from_text or self._has_seen_text):
+        is_loop = self._hides_words and self._corpus.lm is None
+        if not (self._from_text or self._has_seen_text or is_loop):
             return frozenset() if self._lone_words or self._outside_words else None
         if base.unseen is not None:
             return frozenset(base.unseen)
@@ -189,8 +232,9 @@ class LatticeSource(HypothesisSource):
         if (base.key, fold) not in self._grammars:
             lm, automaton = self._model(fold)
             without = self._outside_words if fold is None else self._lone_words
+            without |= self._hidden(fold)
             graph = None if self._given else self._graph(base, lm, without)
-            self._grammars[base.key, fold] = Grammar(automaton, graph)
+            self._grammars[base.key, fold] = Grammar(automaton, graph, without)
         return self._grammars[base.key, fold]
 
     def adapted(self, trained: TrainedModel) -> TrainedModel:
@@ -203,9 +247,11 @@ class LatticeSource(HypothesisSource):
             trained = replace(trained, model=weighed[trained.model], held_out=held_out)
         model, durations = trained.model, trained.durations
         pronunciations = trained.pronunciations or self._vocabulary.pronunciations
-        longest = math.ceil(_REFERENCE_MARGIN * durations.longest)
-        settings, rate = (self._settings, self._pruning), model.front_end.frame_rate
-        first_pass = FirstPass(*settings, model.inventory, pronunciations, longest, rate)
+        trained = with_first_pass(
+            trained, pronunciations, self._settings, self._pruning, self._costs
+        )
+        first_pass = trained.first_pass
+        assert first_pass is not None
         spoken = [w for u in self._corpus.train for w in self._vocabulary.encode(u.words)]
         chains: list[Sequence[str]] = [variants[0] for variants in pronunciations.values()]
         if self._settings.arcs == "phones":
@@ -217,7 +263,7 @@ class LatticeSource(HypothesisSource):
             trained = replace(trained, model=model, held_out=held_out, durations=durations)
         counts = Counter(spoken)
         frequent = sorted(unit for unit in counts if counts[unit] >= self._settings.min_count)
-        return replace(trained, first_pass=first_pass, ties=Ties.by_phone(chains, frequent))
+        return replace(trained, ties=Ties.by_phone(chains, frequent))
 
     @staticmethod
     def _phone_durations(first_pass: FirstPass, words: Durations, spoken: set[int]) -> Durations:
@@ -232,6 +278,13 @@ class LatticeSource(HypothesisSource):
     def get_ready(self, base: TrainedModel, held_out: bool) -> None:
         for group in {fold: g for g, fold in self._folds.items()}.values() if held_out else [None]:
             self._grammar(base, None if group is None else self._held_out_with(base, group))
+
+    def hidden_words(self, base: TrainedModel, utterance: Utterance) -> list[str]:
+        if not self._hides_words:
+            return []
+        unknown = self._grammar(base, self._held_out_with(base, utterance.group)).unknown
+        numbers = zip(utterance.words, self._vocabulary.encode(utterance.words), strict=True)
+        return [word for word, number in numbers if number in unknown]
 
     def searcher(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool
