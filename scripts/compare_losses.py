@@ -37,6 +37,7 @@ from asrstruct.segmental import HmmSet
 FILTERS, STACKED, MAX_DURATION, BATCH = 40, 3, 14, 8
 # Unit 0 is CTC's blank, and the other losses' silence.
 PAUSE = 0
+COST = "exact"
 PENALTIES = (0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 4.0)
 
 
@@ -124,8 +125,9 @@ def train(
             scores.transpose(0, 1), *rest, blank=PAUSE, reduction="sum"
         ),
         "cml": CmlLoss(hmms, MAX_DURATION, **options),
-        "margin": MarginLoss(hmms, MAX_DURATION, margin=trial.scale, **options),
-        "mbr": MbrLoss(hmms, MAX_DURATION, temperature=trial.scale, **options),
+        "boosted": CmlLoss(hmms, MAX_DURATION, boost=trial.scale, cost=COST, **options),
+        "margin": MarginLoss(hmms, MAX_DURATION, margin=trial.scale, cost=COST, **options),
+        "mbr": MbrLoss(hmms, MAX_DURATION, temperature=trial.scale, cost=COST, **options),
     }[trial.loss]
     optimiser = torch.optim.AdamW(encoder.parameters(), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(

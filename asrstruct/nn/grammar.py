@@ -38,7 +38,7 @@ class _GraphSpace(DenseSpace):
         return self.units.tolist() if self.restricted else super()._columns()
 
     def columns(self) -> Tensor:
-        return self.units if self.restricted else super().columns()
+        return self.units.clone() if self.restricted else super().columns()
 
     def chain(self) -> Chain:
         if not self.restricted:

@@ -54,7 +54,7 @@ class _WordLattices(SegmentLattice):
     def costs(self) -> Tensor:
         if self.untimed:
             raise ValueError(
-                f"{self.untimed}. Only exact=True, for errors that can be marked, needs no times"
+                f'{self.untimed}. Only cost="exact", for errors that can be marked, needs no times'
             )
         return super().costs()
 

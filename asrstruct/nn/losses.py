@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -33,9 +32,9 @@ def _number(name: str, value: float, positive: bool = False) -> float:
 
 
 def _cost(cost: str) -> str:
-    if cost not in APPROXIMATIONS:
-        raise ValueError(f"cost must be one of {', '.join(APPROXIMATIONS)}, not {cost!r}")
-    return cost
+    if cost not in (choices := ["exact", *APPROXIMATIONS]):
+        raise ValueError(f"cost must be one of {', '.join(choices)}, not {cost!r}")
+    return "exact_words" if cost == "exact" else cost
 
 
 class _Loss(SegmentalModule):
@@ -84,8 +83,6 @@ class _Loss(SegmentalModule):
         scores: Tensor,
         lattices: Lattices,
         references: Sequence[str | Sequence[str]],
-        *,
-        exact: bool = False,
     ) -> Tensor:
         """This loss over the paths of each lattice, in place of all segmentations.
 
@@ -93,12 +90,10 @@ class _Loss(SegmentalModule):
             scores: (arcs,) each arc's whole log weight, for one lattice after another.
             lattices: a ``LatticeBatch``, or a list of ``Lattice``.
             references: each utterance's words, as a list or in one string.
-            exact: whether errors are the edit distance, in place of the loss's ``cost``.
         """
         from asrstruct.nn.lattices import lattice_losses
 
-        criterion = replace(self._criterion, cost="exact_words") if exact else self._criterion
-        losses = lattice_losses(criterion, scores, lattices, references, self.zero_infinity)
+        losses = lattice_losses(self._criterion, scores, lattices, references, self.zero_infinity)
         return self._reduced(losses)
 
 

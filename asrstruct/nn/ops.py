@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -25,6 +25,9 @@ from asrstruct.kernels.structures import Topology
 from asrstruct.nn.arguments import checked_targets, misfit, within
 from asrstruct.nn.grammar import Grammar, regular
 from asrstruct.nn.targets import Lexicon, target_graphs
+from asrstruct.spaces.dense import DenseSpace
+from asrstruct.spaces.pruning import prune
+from asrstruct.spaces.segment_lattice import SegmentLattice
 
 _CRITERIA: dict[str, type[Criterion]] = {"Cml": Cml, "Margin": Margin, "Mbr": Mbr}
 
@@ -39,6 +42,16 @@ def grammar_of(tables: list[Tensor], max_duration: int, silence: int | None) -> 
     count = len(Topology._fields)
     lexicon = Lexicon(*(part.numpy() for part in tables[count:])) if tables[count:] else None
     return Grammar(Topology(*tables[:count]), max_duration, silence, lexicon)
+
+
+def _likely_paths(space: DenseSpace) -> SegmentLattice:
+    """A lattice on which exact errors can be marked, with the gradients kept.
+
+    It is narrower than a recipe's: on phones, six times the starts take a hundred times as long.
+    """
+    lattice = prune(space, beam=10.0, slack=0.5, starts_per_frame=1.0)
+    scores, lm = space.scores[tuple(lattice.segments)], space.lm[tuple(lattice.pairs)]
+    return replace(lattice, scores=scores, lm=lm)
 
 
 class _Batch:
@@ -80,7 +93,9 @@ class _Batch:
             losses = grammar.fused_total(weights, frames, bigram, None) - reference
             losses = losses.masked_fill(unfit := reference == -torch.inf, 0.0)
         else:
-            losses, unfit, _ = self.criterion.assess(grammar.space(weights, frames, bigram, graphs))
+            dense = grammar.space(weights, frames, bigram, graphs)
+            space = _likely_paths(dense) if self.criterion.exact_level else dense
+            losses, unfit, _ = self.criterion.assess(space)
         return losses.masked_fill(undefined, torch.nan), unfit & ~undefined
 
     def refuse(self, unfit: NDArray) -> None:

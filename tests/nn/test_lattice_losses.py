@@ -128,7 +128,7 @@ def test_bad_input_is_named(change, message):
 
 def test_a_loss_applies_its_own_criterion_and_reduction():
     scores, lattices, references = problem(0)
-    loss = MbrLoss(HmmSet.left_to_right(1, 1), 1, "sum", boost=0.3, cost="frame")
-    for exact, cost in ((False, "frame"), (True, "exact_words")):
+    for name, cost in (("frame", "frame"), ("exact", "exact_words")):
+        loss = MbrLoss(HmmSet.left_to_right(1, 1), 1, "sum", boost=0.3, cost=name)
         expected = lattice_losses(Mbr(0.3, cost=cost), scores, lattices, references).sum()
-        assert loss.on_lattices(scores, lattices, references, exact=exact) == expected
+        assert loss.on_lattices(scores, lattices, references) == expected
