@@ -3,8 +3,8 @@
     python scripts/compare_losses.py --out DIR [--root AN4] [--seeds 0 1 2]
 
 A first stage trains from scratch, under CTC or CML. A second goes on from there, under CTC again,
-or under the large-margin or MBR loss. The losses of a stage get the same epochs and the same number
-of trials. The first seed's development errors choose among the trials, and each model's choose its
+or under the large-margin or MBR loss. The losses of a stage get the same epochs, and CTC at least as
+many trials. The first seed's development errors choose among the trials, and each model's choose its
 insertion penalty. Finished trainings are kept in DIR, so the script resumes.
 """
 
@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import math
 import random
 import statistics
 import time
@@ -42,21 +43,22 @@ PENALTIES = (0.0, 0.5, -0.5, 1.0, -1.0, 2.0, -2.0, 3.0, -3.0, 4.0)
 
 
 class Trial(NamedTuple):
-    """``scale`` is the HMMs' self-loop under CML, which a second stage keeps. There it is the
-    margin of the large-margin loss, or the temperature of MBR."""
+    """In a first stage, ``scale`` is CML's self-loop, or a factor on the odds that CTC's blank
+    starts with. In a second, it is the margin or MBR's temperature."""
 
     loss: str
     rate: float
     scale: float = 1.0
 
 
-SYSTEMS = {
-    ("ctc",): [Trial("ctc", rate) for rate in (2e-3, 5e-3, 1.2e-2, 2.5e-2)],
-    ("cml",): [Trial("cml", r, s) for r in (5e-3, 1.2e-2) for s in (0.9, 0.6)],
-    ("ctc", "ctc"): [Trial("ctc", rate) for rate in (5e-4, 1.5e-3, 4e-3, 1e-2)],
-    ("cml", "margin"): [Trial("margin", r, s) for r in (1.5e-3, 4e-3) for s in (2.0, 8.0)],
-    ("cml", "mbr"): [Trial("mbr", r, s) for r in (5e-4, 1.5e-3) for s in (1.0, 3.0)],
+_TRIED = {
+    ("ctc",): [(2e-3,), (5e-3,), (1.2e-2,), (2.5e-2,), (5e-3, 0.001), (1.2e-2, 0.001)],
+    ("cml",): [(5e-3, 0.6), (5e-3, 0.9), *((1.2e-2, loop) for loop in (0.6, 0.9, 0.99, 0.999))],
+    ("ctc", "ctc"): [(5e-4,), (1.5e-3,), (4e-3,), (1e-2,)],
+    ("cml", "margin"): [(1.5e-3, 2.0), (1.5e-3, 5.0), (4e-3, 2.0)],
+    ("cml", "mbr"): [(1.5e-3, 1.0), (1.5e-3, 2.0), (4e-3, 1.0)],
 }
+SYSTEMS = {losses: [Trial(losses[-1], *x) for x in tried] for losses, tried in _TRIED.items()}
 
 
 class Batch(NamedTuple):
@@ -125,10 +127,11 @@ def train(
             scores.transpose(0, 1), *rest, blank=PAUSE, reduction="sum"
         ),
         "cml": CmlLoss(hmms, MAX_DURATION, **options),
-        "boosted": CmlLoss(hmms, MAX_DURATION, boost=trial.scale, cost=COST, **options),
         "margin": MarginLoss(hmms, MAX_DURATION, margin=trial.scale, cost=COST, **options),
         "mbr": MbrLoss(hmms, MAX_DURATION, temperature=trial.scale, cost=COST, **options),
     }[trial.loss]
+    if len(trials) == 1 and trial.loss == "ctc":
+        encoder.last.bias.data[PAUSE] += math.log(trial.scale)
     optimiser = torch.optim.AdamW(encoder.parameters(), weight_decay=0.1, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimiser, trial.rate, epochs * len(data), pct_start=0.15
