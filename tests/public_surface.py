@@ -10,6 +10,7 @@ from asrstruct.cli.main import COMMANDS
 from asrstruct.cli.parsing import Parser
 from asrstruct.experiment.config.catalogue import groups
 from asrstruct.experiment.config.composition import compose_config
+from asrstruct.extend import Feature
 
 STORED = Path(__file__).parent / "stored/public-surface.txt"
 PACKAGES = ["extend", "lattice", "nn", "rational", "recognizer", "search", "segmental", "semiring"]
@@ -45,7 +46,9 @@ def _names():
             value = getattr(import_module(f"asrstruct.{module}"), name)
             is_built_by_us = name in {"Basis", "Evidence", "Recognizer", *SEARCHERS}
             yield f"{module}.{name}()", [] if is_built_by_us else _parameters(value)
-            if not isinstance(value, type) or name in UNLISTED_MEMBERS:
+            if not isinstance(value, type) or (module == "extend" and name in UNLISTED_MEMBERS):
+                continue
+            if module == "nn" and issubclass(value, Feature):
                 continue
             yield f"{module}.{name}", _members(value)
             for member in _members(value):
@@ -74,7 +77,9 @@ def _keys():
 
     note("config", compose_config([f"{name}=[{','.join(options[name])}]" for name in LISTS]))
     single = ["recipe", "head", "trainer", "space", "cluster"]
-    for row in zip_longest(*(options[name] for name in single)):
+    # A recipe adds keys to the options that it is composed with, so the listed pairs must stay.
+    ordered = options | {"recipe": sorted(options["recipe"], key=lambda name: name < "an4")}
+    for row in zip_longest(*(ordered[name] for name in single)):
         chosen = {name: option for name, option in zip(single, row, strict=True) if option}
         config = compose_config([f"{name}={option}" for name, option in chosen.items()])
         for name, option in chosen.items():

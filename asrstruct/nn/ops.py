@@ -30,6 +30,8 @@ from asrstruct.spaces.pruning import prune
 from asrstruct.spaces.segment_lattice import SegmentLattice
 
 _CRITERIA: dict[str, type[Criterion]] = {"Cml": Cml, "Margin": Margin, "Mbr": Mbr}
+# Narrower than a recipe's, whose six starts a frame take some sixty times as long to mark on phones.
+_LATTICE = {"beam": 10.0, "slack": 0.5, "starts_per_frame": 1.0}
 
 
 def described(criterion: Criterion) -> str:
@@ -45,11 +47,8 @@ def grammar_of(tables: list[Tensor], max_duration: int, silence: int | None) -> 
 
 
 def _likely_paths(space: DenseSpace) -> SegmentLattice:
-    """A lattice on which exact errors can be marked, with the gradients kept.
-
-    It is narrower than a recipe's: on phones, six times the starts take a hundred times as long.
-    """
-    lattice = prune(space, beam=10.0, slack=0.5, starts_per_frame=1.0)
+    """A lattice on which exact errors can be marked, with the gradients kept."""
+    lattice = prune(space, **_LATTICE)
     scores, lm = space.scores[tuple(lattice.segments)], space.lm[tuple(lattice.pairs)]
     return replace(lattice, scores=scores, lm=lm)
 

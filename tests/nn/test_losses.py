@@ -8,8 +8,9 @@ import pytest
 import torch
 from enumeration import random_hmm, segmentations
 
+from asrstruct.evaluation.word_errors import count_errors
 from asrstruct.kernels.dispatch import plain_kernels
-from asrstruct.nn import CmlLoss, Decoder, MarginLoss, MbrLoss
+from asrstruct.nn import CmlLoss, Decoder, MarginLoss, MbrLoss, ops
 from asrstruct.segmental import Hmm, HmmSet, segment_scores
 from asrstruct.spaces.approximate_costs import anchor_costs
 from asrstruct.spaces.dense import DenseSpace
@@ -100,6 +101,23 @@ def test_each_loss_is_its_sum_over_all_paths(seed, options):
         expected = [float(formula(*table)) if table else 0.0 for table in tables]
         for given in (case.emissions, scores):
             assert loss(given, *case.rest).tolist() == pytest.approx(expected, abs=1e-9)
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_exact_errors_are_the_edit_distance_from_the_best_reference(options, monkeypatch):
+    monkeypatch.setattr("asrstruct.nn.ops._LATTICE", dict.fromkeys(ops._LATTICE, 1e3))
+    case = Case(1, *options)
+    loss = MbrLoss(case.hmms, DURATION, "none", cost="exact", **case.options)
+    for row, value in enumerate(loss(case.emissions, *case.rest).tolist()):
+        paths = list(case.paths(row))
+        units = [[str(segment[0]) for segment in path[0]] for path in paths]
+        best = max((i for i, path in enumerate(paths) if path[3]), key=lambda i: paths[i][2])
+        errors = torch.tensor([count_errors(units[best], said).errors for said in units])
+        weights = torch.tensor([path[2] for path in paths], dtype=torch.float64)
+        assert value == pytest.approx(float(weights.softmax(0) @ errors.double()))
+    assert torch.autograd.gradcheck(
+        lambda *_: loss(case.emissions, *case.rest), case.leaves, fast_mode=True
+    )
 
 
 def test_the_random_cases_mostly_have_a_reference():
