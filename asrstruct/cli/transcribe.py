@@ -13,7 +13,7 @@ _EXAMPLES = """\
 examples:
   asrstruct transcribe runs/an4 *.wav > hyp.txt
   asrstruct transcribe runs/an4 data/test --lm other.arpa --nbest 5
-  asrstruct transcribe runs/an4 interview.m4a --format ctm
+  asrstruct transcribe runs/an4 interview.m4a --format ctm --hotwords names.txt
   asrstruct transcribe runs/an4 lectures --format srt -o subtitles
 """
 _FORMATS = ("text", "ctm", "json", "srt", "vtt")

@@ -166,6 +166,9 @@ def _output_file(group: Sequence[Speech], args: argparse.Namespace) -> Path:
 def transcribe_all(args: argparse.Namespace) -> int:
     system, problems = open_system(args.model, "cpu", args.trust), list[str]()
     check_nbest(system, args.nbest)
+    hotwords = read_hotwords(args.hotwords) if args.hotwords else []
+    if args.hotwords and not hotwords:
+        print(f"{args.hotwords}: lists no hotwords", file=sys.stderr)
     of_emissions = isinstance(system.members[0].base.front_end, GivenEmissions)
     speech = find_speech(args.audio, args.allow_pipes, problems, of_emissions)
     for problem in problems:
@@ -176,8 +179,8 @@ def transcribe_all(args: argparse.Namespace) -> int:
     if args.lattices:
         names, shift = {one.name for one in speech}, args.frame_shift or _FRAME_SHIFT
         lattices = dict(timed_lattices(args.lattices, names, args.words, shift))
-    if args.hotwords:
-        system = with_hotwords(system, read_hotwords(args.hotwords))
+    if hotwords:
+        system = with_hotwords(system, hotwords)
     if args.lm:
         system = with_lm(system, read_arpa(args.lm))
     for_speaker, reader = _by_speaker(Transcriber.of(system), speech), AudioReader()

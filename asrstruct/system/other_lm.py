@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -15,6 +15,7 @@ from asrstruct.scorespace.features.neural_lm import NeuralLm
 from asrstruct.scorespace.features.training_text import TrainingText
 from asrstruct.scorespace.features.word_ngrams import WordNgrams
 from asrstruct.search.first_pass import Grammar
+from asrstruct.system.larger_vocabulary import with_words
 from asrstruct.system.searcher import Searcher
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
 from asrstruct.system.system import HeadSystem, PairRescored, System, Voting
@@ -23,9 +24,7 @@ from asrstruct.text.hotwords import Hotword
 _logger = logging.getLogger(__name__)
 
 
-def with_searchers(system: System, searcher: Callable[[HeadSystem], Searcher]) -> System:
-    """The same system, with what ``searcher`` makes of each of its members."""
-    members = [replace(member, searcher=searcher(member)) for member in system.members]
+def _with_members(system: System, members: Sequence[HeadSystem]) -> System:
     if isinstance(system, Voting):
         return replace(system, voters=members)
     return replace(system, first=members[0]) if isinstance(system, PairRescored) else members[0]
@@ -41,7 +40,7 @@ def _searcher(member: HeadSystem, lm: NgramModel) -> Searcher:
     if not isinstance(searcher, FirstPassLattices):
         raise InputError("this model has no language model for another to take the place of")
     graph = None
-    if searcher.grammars[0].graph is not None:
+    if searcher.grammars[0].graph is not None or searcher.first_pass.costs is not None:
         from asrstruct.search.graph import DecodingGraph
 
         phones, lexicon = searcher.first_pass.phones
@@ -69,7 +68,7 @@ def _notes(member: HeadSystem, lm: NgramModel) -> list[str]:
         likeliest = max(others, key=lm.log_prob)
         notes.append(
             f"{len(others)} of its {len(lm.words)} words, such as '{likeliest}', "
-            "are outside the model's vocabulary, and are left out"
+            "cannot join the model's vocabulary, and their n-grams are left out"
         )
     if lm.order > 2 and isinstance(member.searcher, AllSegmentations):
         notes.append("only its unigrams and bigrams are used, as the model has no first pass")
@@ -80,12 +79,18 @@ def _notes(member: HeadSystem, lm: NgramModel) -> list[str]:
 
 
 def with_lm(system: System, lm: NgramModel) -> System:
-    """The vocabulary and the heads' weights stay as they are. A first pass gets a new graph."""
-    for note in dict.fromkeys(note for member in system.members for note in _notes(member, lm)):
+    """The heads' weights stay as they are. A first pass gets a new graph, maybe with new words."""
+    members = [with_words(member, lm.words) for member in system.members]
+    for note in dict.fromkeys(note for member in members for note in _notes(member, lm)):
         _logger.warning("%s: %s", _name(lm), note)
-    return with_searchers(system, lambda m: _searcher(m, lm.for_words(m.vocabulary)))
+    members = [replace(m, searcher=_searcher(m, lm.for_words(m.vocabulary))) for m in members]
+    return _with_members(system, members)
 
 
 def with_hotwords(system: System, hotwords: Sequence[Hotword]) -> System:
     """Nothing is trained or rebuilt. These take the place of any hotwords that it had."""
-    return with_searchers(system, lambda m: m.searcher.with_hotwords(m.head.basis, hotwords))
+    members = [
+        replace(m, searcher=m.searcher.with_hotwords(m.head.basis, hotwords))
+        for m in system.members
+    ]
+    return _with_members(system, members)

@@ -130,11 +130,19 @@ def test_another_language_model_says_what_it_lacks_and_changes_the_words(said):
     )
     status, out, err = call("transcribe", MODEL, "data", "--lm", "lm.arpa")
     assert status == 0 and "lacks 1 of the model's 3 words, such as 'high'" in err
-    assert "'sideways', are outside" in err and "through neural_lm" in err
+    assert "'sideways', cannot join" in err and "through neural_lm" in err
     assert "high" in text(said) and "high" not in printed("data", "--lm", "never.arpa")
     write_arpa(Path("lm.arpa"), estimate_ngram([["other", "words"]], 2))
     status, out, err = call("transcribe", MODEL, "data", "--lm", "lm.arpa")
     assert (status, out) == (1, "") and "lm.arpa: has none of the model's words" in err
+
+
+def test_hotwords_need_a_first_pass_and_some_words(said):
+    Path("hot.txt").write_text("up\n")
+    status, _, err = call("transcribe", STORED / "model-1", "data", "--hotwords", "hot.txt")
+    assert status == 1 and "need a model with a first pass" in err
+    Path("hot.txt").write_text("# none\n")
+    assert "lists no hotwords" in call("transcribe", MODEL, "data", "--hotwords", "hot.txt")[2]
 
 
 @pytest.mark.parametrize(
@@ -148,6 +156,7 @@ def test_another_language_model_says_what_it_lacks_and_changes_the_words(said):
         ("--format srt", "there are 3; name a folder"),
         ("-o data/text", "data/text: is a file"),
         ("--lm data/text", "not an ARPA"),
+        ("--hotwords lost.txt", "lost.txt"),
     ],
 )
 def test_no_flag_is_ignored(said, flags, cause):
