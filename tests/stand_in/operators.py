@@ -101,6 +101,13 @@ def _on_aliases(function, arguments, options, device):
     return mapped(result, function(*mapped(alias, arguments), **mapped(alias, options)))
 
 
+def _python_keys():
+    """A dispatch mode runs with autograd shut out, but the body of our operator uses it."""
+    keys = torch._C.DispatchKeySet
+    excluded = keys(torch._C.DispatchKey.AutocastCPU) | keys(torch._C.DispatchKey.AutocastCUDA)
+    return torch._C._dispatch_tls_local_include_set(), excluded
+
+
 class Operators(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls):
@@ -111,10 +118,15 @@ class Operators(TorchDispatchMode):
         tensors, device = tensors_in((arguments, options)), options.get("device")
         first = next((tensor for tensor in tensors if tensor.is_cuda), None)
         known = operation(function)
-        if known.is_composite:  # which autograd has not taken apart, as in inference mode
+        # Ours are written in Python, and a composite comes whole in inference mode.
+        ours = torch._library.custom_ops.OPDEFS.get(function.name())
+        if ours or known.is_composite:
             torch._C._push_on_torch_dispatch_stack(self)
             try:
-                return function.decompose(*arguments, **options)
+                if ours is None:
+                    return function.decompose(*arguments, **options)
+                with torch._C._ForceDispatchKeyGuard(*_python_keys()):
+                    return ours._init_fn(*arguments, **options)
             finally:
                 torch._C._pop_torch_dispatch_stack(None)
         if first is None and (device is None or device.type != "cuda"):
