@@ -79,7 +79,7 @@ class FrameKernel(LogLinear):
         drawn = self.supports.new_zeros(0, 1 + self.supports.shape[1])
         for batch in range(len(batches)):
             evidence = batches[batch]
-            rows = zip(self.points(evidence), evidence.space.lengths, strict=True)
+            rows = zip(self.points(evidence), evidence.space.lengths.tolist(), strict=True)
             points = torch.cat([frames[:length] for frames, length in rows])
             keys = points.new_tensor(random.random((len(points), 1)))
             drawn = torch.cat([drawn, torch.cat([keys, points], 1)])

@@ -38,7 +38,10 @@ def utterance_inputs(basis: Basis, evidence: Evidence, lattice: SegmentLattice) 
     items = items[items < len(first.scores)]
     owners, starts, extents, units = (axis[items].cpu().numpy() for axis in first.segments)
     on_path = torch.stack([x[items] for x in likelihoods.values()], 1).nan_to_num(neginf=0.0)
-    scores, doubts = on_path.cpu().numpy(), (first.total() - first.total(True)).nan_to_num()
+    scores, doubts = (
+        on_path.cpu().numpy(),
+        (first.total() - first.total(True)).nan_to_num().tolist(),
+    )
 
     rows, features = [], evidence.features[basis.base].double().cpu().numpy()
     for utterance, length in enumerate(lattice.lengths.tolist()):
@@ -49,5 +52,5 @@ def utterance_inputs(basis: Basis, evidence: Evidence, lattice: SegmentLattice) 
         pauses, words = (frames[part] if part.any() else frames for part in (~in_word, in_word))
         noise = (pauses.mean(0), pauses.std(0), words.mean(0))
         fits = (scores[here & ~is_word].sum(0) / len(pauses), scores[is_word].sum(0) / len(words))
-        rows.append(np.concatenate([*noise, *fits, [-float(doubts[utterance]) / len(frames)]]))
+        rows.append(np.concatenate([*noise, *fits, [-doubts[utterance] / len(frames)]]))
     return np.stack(rows)

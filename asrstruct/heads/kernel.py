@@ -14,6 +14,7 @@ from asrstruct.errors import InputError
 from asrstruct.heads.head import Batches
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.heads.nystrom import whitening
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.scorespace.base import Basis, Feature, PairFeature
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.sketch import sketch
@@ -95,11 +96,15 @@ class Kernel(LogLinear):
         """Each word's number here, the places of its segments, and their sketches."""
         count, features = self.options["projections"], self._sketched.items()
         points = torch.cat([sketch(n, f, self.basis, evidence, count) for n, f in features], -1)
-        units = evidence.space.segments.unit.expand(points.shape[:-1]).flatten()
-        present, points = set(evidence.used_units[0].tolist()), points.flatten(0, -2)
+        # Units vary along the last axis of the segments alone.
+        units, points = evidence.space.segments.unit.flatten(), points.flatten(0, -2)
+        firsts = torch.arange(0, len(points), max(len(units), 1), device=units.device)[:, None]
+        present, counts = moved(units.unique(return_counts=True), CPU)
+        parts = units.argsort(stable=True).split(counts.tolist())
+        columns = dict(zip(present.tolist(), parts, strict=False))
         for number, word in enumerate(self._words):
-            if word in present:
-                places = (units == word).nonzero()[:, 0]
+            if word in columns:
+                places = (firsts + columns[word]).flatten()
                 yield number, places, points[places].to(self.centres.dtype)
 
     def _likely_segments(self, batches: Batches, seed: int) -> dict[int, Tensor]:

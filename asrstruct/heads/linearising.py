@@ -14,6 +14,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from asrstruct.heads.head import Head
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.scorespace.evidence import Evidence, Tap
 
 
@@ -25,7 +26,8 @@ def flat_weights(head: Head) -> NDArray:
 @torch.no_grad()
 def set_weights(head: Head, weights: NDArray) -> None:
     parameters = list(head.parameters())
-    parts = torch.from_numpy(weights).split([x.numel() for x in parameters])
+    whole = moved(torch.from_numpy(weights), parameters[0].device)
+    parts = whole.split([x.numel() for x in parameters])
     for parameter, part in zip(parameters, parts, strict=True):
         parameter.copy_(part.view_as(parameter))
 
@@ -52,9 +54,9 @@ class Linearised:
         self.space = head(replace(evidence, taps=self._taps))
 
     def _add(self, row: NDArray, output: Tensor, seed: Tensor | None = None) -> None:
-        for block, gradient in enumerate(_gradients(output, self._weights, seed)):
+        for block, gradient in enumerate(moved((*_gradients(output, self._weights, seed),), CPU)):
             if gradient is not None:
-                row[self._edges[block] : self._edges[block + 1]] += gradient.flatten().cpu().numpy()
+                row[self._edges[block] : self._edges[block + 1]] += gradient.flatten().numpy()
 
     def rows(
         self, values: Sequence[Tensor], owners: Sequence[int], least: float = 0.0

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -43,7 +44,8 @@ def _tangent(objective: Objective, totals: Tensor, shares: Tensor) -> tuple[floa
 
 
 def _plane(point: NDArray, tangents: Sequence[tuple[float, NDArray]]) -> Plane:
-    return Plane.through(point, *map(sum, zip(*tangents, strict=True)))
+    values, gradients = zip(*tangents, strict=True)
+    return Plane.through(point, sum(values), np.sum(gradients, 0))
 
 
 @torch.enable_grad()

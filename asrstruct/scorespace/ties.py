@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
+from asrstruct.kernels.transfers import resident
+
 
 class Ties(NamedTuple):
     """A word's weight is the mean of its phones' weights, plus its own if it is frequent.
@@ -62,7 +64,7 @@ class Ties(NamedTuple):
 
     def expand(self, weights: Tensor, units: Tensor) -> Tensor:
         """(..., size + 1) to (..., units)."""
-        members, shares = (x.to(units.device)[units] for x in (self.members, self.shares))
+        members, shares = (x[units] for x in resident((self.members, self.shares), units.device))
         rows = weights.reshape(-1, weights.shape[-1]).T.contiguous()
         sums = embedding_bag(members, rows, mode="sum", per_sample_weights=shares.to(rows.dtype))
         return sums.T.reshape(*weights.shape[:-1], len(units))

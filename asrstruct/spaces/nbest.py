@@ -12,6 +12,7 @@ from torch import Tensor
 
 from asrstruct.kernels.cpu.word_graph import distinct_paths, sweep
 from asrstruct.kernels.structures import Segments
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.spaces.assembly import NumberedArcs, number_nodes
 from asrstruct.spaces.segment_lattice import BOUNDARY, Pairs, SegmentLattice
 
@@ -39,9 +40,9 @@ class ListedPath(NamedTuple):
 
 class _Reader:
     def __init__(self, lattice: SegmentLattice) -> None:
-        _, self._starts, extents, units = (axis.cpu().numpy() for axis in lattice.segments)
+        _, self._starts, extents, units = (axis.numpy() for axis in lattice.segments)
         self._ends, self._is_spoken = self._starts + extents + 1, units != lattice.num_units - 1
-        self._words, self._lm = lattice.pairs.word.cpu().numpy(), lattice.lm.cpu().numpy()
+        self._words, self._lm = lattice.pairs.word.numpy(), lattice.lm.numpy()
 
     def steps(self, items: NDArray, length: int) -> list[Step]:
         count, steps = len(self._starts), []
@@ -63,13 +64,14 @@ def best_paths(
     Those that fall over ``beams``, one for all or one for each utterance, below the best are left
     out. The result is exact.
     """
+    lattice = lattice.to(CPU)
     dag, reader = lattice.graph.dag, _Reader(lattice)
     of_arcs = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance)
     words = lattice.on_arcs(torch.zeros_like(lattice.segments.unit), lattice.pairs.word - BOUNDARY)
     on_arcs = (*dag[:2], lattice.graph.items, of_arcs, words, lattice.arc_weights().double())
-    sources, targets, items, owners, labels, weights = (x.cpu().numpy() for x in on_arcs)
+    sources, targets, items, owners, labels, weights = (x.numpy() for x in on_arcs)
     before, after = np.full((2, dag.num_nodes), -np.inf)
-    before[dag.starts.cpu().numpy()] = after[dag.finals.cpu().numpy()] = 0.0
+    before[dag.starts.numpy()] = after[dag.finals.numpy()] = 0.0
     sweep(*(x[::-1].copy() for x in (targets, sources, weights)), after, True)
     with np.errstate(invalid="ignore"):
         regrets = after[sources] - (after[targets] + weights)
@@ -103,7 +105,7 @@ def weight_differences(
     weights = torch.cat([lattice.scores, lattice.lm_weight * lattice.lm + lattice.pair_scores])
     differences = []
     for first, second in pairs:
-        items = torch.from_numpy(np.append(first.items, second.items)).to(weights.device)
+        items = moved(torch.from_numpy(np.append(first.items, second.items)), weights.device)
         terms = weights.index_select(0, items).double()
         differences.append(terms[: len(first.items)].sum() - terms[len(first.items) :].sum())
     return differences

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from asrstruct.kernels.cpu.word_graph import sweep
 from asrstruct.kernels.structures import Dag
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lm.lstm import Histories
 from asrstruct.spaces.segment_lattice import (
@@ -115,10 +116,10 @@ def _pushed(
 ) -> tuple[Dag, NDArray, NDArray, NDArray]:
     """The split graph, its arcs' items, their histories, and the tree of those."""
     dag, items = lattice.graph
-    sources, targets, levels, starts, finals = (x.cpu().numpy() for x in dag[:5])
+    sources, targets, levels, starts, finals = (x.numpy() for x in dag[:5])
     labels = lattice.on_arcs(torch.full_like(lattice.segments.unit, -1), lattice.pairs.word)
-    owners = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance).cpu().numpy()
-    weights = lattice.arc_weights().double().cpu().numpy()
+    owners = lattice.on_arcs(lattice.segments.utterance, lattice.pairs.utterance).numpy()
+    weights = lattice.arc_weights().double().numpy()
     remaining, floors = np.full((2, dag.num_nodes), -np.inf)
     remaining[finals] = 0.0
     sweep(*(x[::-1].copy() for x in (targets, sources, weights)), remaining, True)
@@ -128,14 +129,14 @@ def _pushed(
     openings, is_final = np.full(dag.num_nodes, _ASTRAY), np.zeros(dag.num_nodes, bool)
     openings[starts] = np.cumsum([0, *(len(words) + 1 for words in references[:-1])])
     is_final[finals] = True
-    arcs = (sources, targets, labels.cpu().numpy(), weights)
+    arcs = (sources, targets, labels.numpy(), weights)
     limits = (survival.most, survival.words)
     rows, firsts, tree = _push(arcs, openings, is_final, floors, spoken, *limits)
     rows = rows[:, np.argsort(rows[1], kind="stable")]
     levels = np.unique(np.searchsorted(np.sort(rows[2]), levels))
     arrays = (rows[0], rows[1], levels, firsts[starts], firsts[finals])
     split = Dag._make([*map(torch.from_numpy, arrays), int(firsts[-1])])
-    return split, items.cpu().numpy()[rows[2]], rows[3], tree
+    return split, items.numpy()[rows[2]], rows[3], tree
 
 
 @torch.no_grad()
@@ -148,6 +149,7 @@ def push_forward(
     the survivor's that ends most like it. The reference's always survives, so that its paths have
     the same histories in both graphs. The graph grows at most ``survival.most`` + 1 times.
     """
+    device, lattice = lattice.lengths.device, lattice.to(CPU)
     count, spaces = len(lattice.scores), {"graph": lattice}
     references: list[list[int]] = [[] for _ in lattice.lengths]
     if lattice.reference_graph is not None:
@@ -170,7 +172,7 @@ def push_forward(
     for name, part in zip(spaces, np.split(items, [parts[0].shape[1]]), strict=False):
         tensors[f"{name}.items"] = torch.from_numpy(part).int()
     parents, words, depths = tree[:, used]
-    tensors = {name: tensor.to(lattice.lengths.device) for name, tensor in tensors.items()}
+    tensors = moved(tensors, device)
     return tensors, Histories(np.asarray(np.searchsorted(used, parents)), words, depths), after
 
 

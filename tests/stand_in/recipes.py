@@ -2,7 +2,9 @@
 
 import itertools
 import json
+import os
 import statistics
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -13,6 +15,14 @@ from toys import TONES, write_tone_folder
 
 from asrstruct.experiment import pipeline
 from asrstruct.system.storage import save_system
+
+
+def options(group):
+    return sorted(path.stem for path in (Path(__file__).parents[2] / "conf" / group).glob("*.yaml"))
+
+
+# The others need the second-order search, and imported lattices.
+SCORESPACES = sorted({*options("scorespace")} - {"speaking_rate", "lattice_posteriors"})
 
 
 def write_tones(folder, repeats=1):
@@ -99,6 +109,7 @@ EVERY_KIND_OF_STEP = [
 
 def counts_by_stage(out, overrides):
     """For each stage that uses the GPU: its steps, and their lower median count of each kind."""
+    os.environ["TORCH_DISABLE_NATIVE_JIT"] = "1"  # or an earlier commit could not be counted
     with counting_steps() as stages:
         train(out, overrides)
     return {

@@ -60,7 +60,7 @@ class Operation:
 
     def _objection(self, arguments, options, tensors):
         if not self.has_cuda:
-            return "it has no CUDA kernel"
+            return "it has no kernel for dense CUDA tensors, and the stand-in has no sparse ones"
         if (generator := options.get("generator")) is not None and not is_on_device(generator):
             return "its generator is the CPU's"
         if self.name in _PRODUCTS and not tensors[0].is_floating_point():

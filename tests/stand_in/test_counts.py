@@ -8,6 +8,7 @@ import torch
 from stand_in import counts
 from stand_in.recipes import (
     EVERY_KIND_OF_STEP,
+    SCORESPACES,
     counts_by_stage,
     on_tones,
     small_network,
@@ -24,7 +25,10 @@ pytestmark = pytest.mark.stand_in
 SLACK = {"launches": 40, "synchronisations": 3}
 SPACES = {
     "pruned": EVERY_KIND_OF_STEP,
-    "lattice": ["acoustic=gmm", "criterion=margin", "training.batch_frames=500"],
+    "lattice": [
+        *("acoustic=gmm", "criterion=margin", "training.batch_frames=500", "grammar.kind=loop"),
+        f"scorespace=[{','.join(name for name in SCORESPACES if name != 'neural_lm')}]",
+    ],
     "dense": ["acoustic=gmm", "criterion=margin", "training.batch_frames=500", "grammar.kind=loop"],
 }
 

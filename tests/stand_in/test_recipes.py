@@ -1,7 +1,6 @@
 """Every option is trained on the stand-in and saved. A process with no GPU then transcribes."""
 
 import json
-from pathlib import Path
 
 import licensed_trees
 import numpy as np
@@ -9,9 +8,11 @@ import pytest
 from ctc_models import emission_keys, write_emissions, write_network
 from runs import SMALL, call
 from stand_in.recipes import (
+    SCORESPACES,
     SMALL_TDNNF,
     keys,
     on_tones,
+    options,
     small_gmms,
     small_network,
     train_and_save_all,
@@ -25,11 +26,6 @@ from asrstruct.recognizer import Recognizer
 from asrstruct.spaces.export import path_lattice
 
 pytestmark = pytest.mark.stand_in
-CONF = Path(__file__).parents[2] / "conf"
-
-
-def options(group):
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
 def listed(group, names):
@@ -45,7 +41,6 @@ def headless(*names):
 
 
 OF_FRAMES = "scorespace=[likelihood,derivatives,statistics,transitions,all_likelihoods]"
-SCORESPACES = sorted({*options("scorespace")} - {"speaking_rate", "lattice_posteriors"})
 MIXTURES = options("mixture")
 SHORT_CHAINS = [
     key

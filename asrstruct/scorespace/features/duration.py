@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from asrstruct.kernels.transfers import moved
 from asrstruct.scorespace.base import Basis, Feature, Prior, by_word, pick
 from asrstruct.scorespace.evidence import Evidence
 
@@ -32,7 +33,7 @@ class Duration(Feature):
         (linear, quadratic), extents = table, evidence.space.segments.extent
         longest = int(extents.max()) + 1 if extents.numel() else 0
         durations = torch.arange(1, longest + 1, device=linear.device)[:, None]
-        means = linear.new_tensor(basis.durations.log_moments[0])[units]
-        offsets = (durations.log() - means) / _TYPICAL_DEVIATION
+        means = torch.tensor(basis.durations.log_moments[0], dtype=linear.dtype)
+        offsets = (durations.log() - moved(means, units.device)[units]) / _TYPICAL_DEVIATION
         scores = linear * offsets + quadratic * offsets.square() / 2
         return pick(scores.flatten(), extents * len(units) + columns)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from asrstruct.kernels.transfers import moved
 from asrstruct.scorespace.base import Basis, Feature, Prior, by_unit, pick
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.search.decision_rule import apply_rule
@@ -64,7 +65,8 @@ def timing(basis: Basis, evidence: Evidence) -> Timing:
         low, high = (spoken[utterance, (first + n).clamp(0, frames)] for n in (0, window))
         return 1 - (high - low) / window
 
-    mean, deviation = (torch.from_numpy(x).to(heard)[unit] for x in basis.durations.log_moments)
+    moments = moved((*map(torch.from_numpy, basis.durations.log_moments),), heard.device)
+    mean, deviation = (x.to(heard)[unit] for x in moments)
     stretch = ((extent + 1).to(heard).log() - heard[utterance, 0] - mean) / deviation
     return Timing(
         stretch.clamp(-_FARTHEST, _FARTHEST),

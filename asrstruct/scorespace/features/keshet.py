@@ -42,9 +42,11 @@ def confidences(basis: Basis, evidence: Evidence) -> Tensor:
         model, hmms = basis.models[basis.base], evidence.hmms(basis.base)
         posteriors = (evidence.emissions(basis.base) + getattr(model, "log_priors", 0.0)).softmax(2)
         units, columns = evidence.used_units
-        members = posteriors.new_zeros(posteriors.shape[2], len(units))
-        for column, unit in enumerate(units.tolist()):
-            members[hmms.pdfs[hmms.offsets[unit] : hmms.offsets[unit + 1]], column] = 1.0
+        of_units = units.new_full((len(hmms.offsets) - 1,), len(units))  # a spare last column
+        of_units[units] = torch.arange(len(units), device=units.device)
+        of_states = of_units.repeat_interleave(hmms.offsets.diff(), output_size=len(hmms.pdfs))
+        members = posteriors.new_zeros(posteriors.shape[2], len(units) + 1)
+        members = members.index_put_((hmms.pdfs, of_states), members.new_ones(()))[:, :-1]
         return frame_sums((posteriors @ members + _LEAST_POSTERIOR).log(), columns, evidence)
 
     return evidence.remember(basis.base, "confidences", compute)

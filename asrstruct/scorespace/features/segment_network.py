@@ -14,6 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 from asrstruct.acoustic.model import AcousticModel, by_utterance_model
 from asrstruct.errors import InputError
+from asrstruct.kernels.transfers import resident
 from asrstruct.scorespace.base import Basis, Feature, Prior
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.scorespace.features.duration_in_context import timing
@@ -74,7 +75,7 @@ def _spelled(table: Tensor, own: Tensor, units: Tensor, basis: Basis) -> Tensor:
     has the words themselves."""
     if basis.ties is None:
         return table[units, None] + own[units]
-    members, shares = (x.to(units.device)[units] for x in basis.ties[1:])
+    members, shares = (x[units] for x in resident(basis.ties[1:], units.device))
     frequent, parts = len(basis.ties.frequent), own.shape[1]
     counts = (shares[:, 1:] > 0).sum(1).clamp(min=1).to(table)[:, None, None]
     phones = torch.arange(members.shape[1] - 1, device=units.device)

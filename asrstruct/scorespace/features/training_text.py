@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from asrstruct.kernels.transfers import CPU, moved
 from asrstruct.scorespace.base import Basis, PairFeature, Prior
 from asrstruct.scorespace.evidence import SEARCH, Evidence
 from asrstruct.spaces.segment_lattice import SegmentLattice
@@ -19,12 +20,12 @@ _PAIR_PRIOR, _WORD_PRIOR = 5.0, 1000.0
 def _features(basis: Basis, evidence: Evidence) -> Tensor:
     space = evidence.space
     assert isinstance(space, SegmentLattice) and basis.text is not None
-    utterance, previous, word = space.pairs
+    utterance, previous, word = moved(space.pairs, CPU)  # where the text is
     counts = basis.text.look_up(previous, word)
     for row, unseen in enumerate(evidence.unseen_text):
         own = utterance == row
         counts[:, own] -= unseen.look_up(previous[own], word[own])
-    of_pair, of_previous, of_word, of_all = counts.to(space.lm)
+    of_pair, of_previous, of_word, of_all = moved(counts, space.lm.device).to(space.lm)
 
     def gain(count: Tensor, total: Tensor, prior: float) -> Tensor:
         return (count / prior).log().sub(space.lm).logaddexp(space.lm.new_zeros(())) - (
