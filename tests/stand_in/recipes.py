@@ -74,11 +74,11 @@ def train_and_save_all(out, overrides):
 
     decode_tests, dev_errors, gains = pipeline.decode_tests, heads.dev_errors, itertools.count(1)
 
-    def save_and_decode(work, systems):
+    def save_and_decode(work, systems, *rest):
         for system in systems:
             assert system.models.base.model.centre.is_cuda
             save_system(out / "systems" / system.name, system.decoder(work))
-        return decode_tests(work, systems)
+        return decode_tests(work, systems, *rest)
 
     def ever_better(*arguments):
         return dev_errors(*arguments) | {"smoothed_wer": -float(next(gains))}
