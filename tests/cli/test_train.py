@@ -121,7 +121,7 @@ def test_all_features_train_together_and_are_saved(data, copied, ever_better):
     assert results(data, copied, *SMALL_NETWORK, *chosen)["best"] == "gmm+hybrid+cml"
     saved = load_file(copied / "model/weights.safetensors")
     learned = {key.split(".")[2].split("/")[0] for key in saved if "/" in key and saved[key].any()}
-    assert learned == set(names) - {"phone_likelihood"}
+    assert learned == set(names) - {"phone_likelihood", "new_words"}
     printed = call("transcribe", copied, *(data / "test").glob("*.wav"))[1]
     expected = (copied / "hyp/gmm+hybrid+cml/test.txt").read_text()
     assert sorted(printed.splitlines()) == sorted(expected.splitlines())
