@@ -3,7 +3,7 @@
 Version 2 may add a first pass, tied weights, ``graph.*`` files, and ``network-*`` and ``voter-*``
 folders, which hold front ends and further systems. Version 3 may add a neural language model,
 further fields of inventories, and further kinds of network. Version 4 may add the calibration of
-confidences.
+confidences, and the costs of an open vocabulary.
 """
 
 from __future__ import annotations

@@ -28,7 +28,7 @@ from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import required_times
 from asrstruct.search.decision_rule import apply_rule
 from asrstruct.search.further_words import Entry, FurtherWords, HotwordList, with_numbers
-from asrstruct.search.open_vocabulary import NewWordCosts, spelled_words
+from asrstruct.search.open_vocabulary import NewWordCosts, SpelledWord, spelled_words
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
 from asrstruct.search.spelling import Speller
 from asrstruct.search.spotting import spot
@@ -193,7 +193,8 @@ class FirstPass:
         found = spelled_words(emissions.float().numpy(), self.tokens, greedy)
         keys = [word.casefold() for word in (*said, *(x.word for x in found))]
         names: dict[str, str] = {}
-        for key, word in zip(keys, (*said, *found), strict=True):
+        every: list[str | SpelledWord] = [*said, *found]
+        for key, word in zip(keys, every, strict=True):
             if (number := self.word_numbers.get(key, -1)) >= 0 and number not in unknown:
                 numbers[key] = number
             elif isinstance(word, str):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import islice
@@ -15,6 +16,7 @@ from asrstruct.text.ctc_tokens import CtcTokens
 from asrstruct.text.lexicon import Lexicon
 
 _SAMPLE_WORDS = 200
+_GUESSING_WORDS = 12_000  # that guesses are learned from; more would slow the start
 
 
 class _Text(NamedTuple):
@@ -53,7 +55,13 @@ class Speller:
     def _guesses(self, words: Sequence[str]) -> dict[str, Sequence[Sequence[str]]]:
         if self.is_by_letters:
             return {w: self._tokens.spell(w) if self._tokens else [graphemes(w)] for w in words}
-        lexicon = Lexicon((word, variants[0]) for word, variants in self.pronunciations.items())
+        parts = {part for word in words for part in re.split(r"[-_./]", word.casefold())}
+        stride = len(self.pronunciations) // (_GUESSING_WORDS + 1) + 1
+        lexicon = Lexicon(
+            (word, variants[0])
+            for number, (word, variants) in enumerate(self.pronunciations.items())
+            if number % stride == 0 or word.casefold() in parts
+        )
         guesses = pronounced([_Text(tuple(words))], lexicon)
         phones = {guess.word.casefold(): [guess.phones] for guess in guesses if not guess.is_noise}
         return {word: phones.get(word.casefold(), []) for word in words}

@@ -10,6 +10,7 @@ from dataclasses import replace
 from itertools import accumulate
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -68,12 +69,13 @@ def _with_the_same_words(pieces: Sequence[SegmentLattice]) -> Sequence[SegmentLa
         return pieces
     known, same = pieces[0].known_words, []
     new, tables = merged([piece.new_words for piece in pieces], known)
+
+    def anew(units: Tensor, numbers: NDArray) -> Tensor:
+        return units.new_tensor(renumbered(units.cpu().numpy(), known, numbers))
+
     for piece, numbers in zip(pieces, tables, strict=True):
-        columns = (piece.segments.unit, *piece.pairs[1:], piece.contexts)
-        unit, previous, word, contexts = (
-            x if x is None else x.new_tensor(renumbered(x.cpu().numpy(), known, numbers))
-            for x in columns
-        )
+        unit, previous, word = (anew(x, numbers) for x in (piece.segments.unit, *piece.pairs[1:]))
+        contexts = None if piece.contexts is None else anew(piece.contexts, numbers)
         segments, pairs = piece.segments._replace(unit=unit), Pairs(piece.pairs[0], previous, word)
         piece = replace(piece, segments=segments, pairs=pairs, contexts=contexts, new_words=new)
         same.append(replace(piece, num_units=known + len(new) + 1))

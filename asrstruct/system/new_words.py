@@ -56,7 +56,8 @@ def with_new_words(evidence: Evidence, first_pass: FirstPass) -> Evidence:
     lattice = as_lattice(evidence.space)
     if not (words := lattice.new_words) or lattice.phone_arcs:
         return evidence
-    models, held_out, names = {}, dict(evidence.held_out_models), [new.word for new in words]
+    models, held_out = dict[str, AcousticModel](), dict(evidence.held_out_models)
+    names = [new.word for new in words]
     for name, model in evidence.models.items():
         speller = _speller(first_pass, name, model) if models else first_pass.speller
         inventory = speller.extended(names, _pronounced(speller, first_pass.speller, words))

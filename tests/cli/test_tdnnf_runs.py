@@ -45,6 +45,9 @@ def test_it_learns_and_combines_with_a_model_at_three_times_its_frame_rate(data,
     files = dict(line.split() for line in (data / "test/wav.scp").read_text().splitlines())
     said = [line.split(maxsplit=1) for line in (data / "test/text").read_text().splitlines()]
     assert sum(recognizer.transcribe(data / "test" / files[key]) == text for key, text in said) > 9
+    key = next(key for key, text in said if " " in text)
+    joined = "-".join(dict(said)[key].split()[:2])
+    assert joined in recognizer.with_hotwords({joined: 100}).transcribe(data / "test" / files[key])
 
 
 @pytest.mark.parametrize(

@@ -50,9 +50,9 @@ class WordNgrams(PairFeature):
         pairs, histories = space.pairs, getattr(space, "histories", None)
         before = [pairs.previous] if histories is None else histories
         state, places = np.zeros(len(pairs.word), np.uint64), []
-        first_new = getattr(space, "new_words", ()) and space.known_words  # They all count as one.
         for words in (pairs.word, *before[: self.history]):
-            words = words.clamp(max=first_new) if first_new else words
+            if isinstance(space, SegmentLattice) and space.new_words:  # They all count as one.
+                words = words.clamp(max=space.known_words)
             state = (state + (words.cpu().numpy() - BOUNDARY + 1).astype(np.uint64)) * _ODD
             state = (state ^ state >> np.uint64(32)) * _ODD
             places.append((state >> np.uint64(32)).astype(np.int64) % self.buckets)
