@@ -30,7 +30,7 @@ from asrstruct.spaces.pruning import prune
 from asrstruct.spaces.segment_lattice import SegmentLattice
 
 _CRITERIA: dict[str, type[Criterion]] = {"Cml": Cml, "Margin": Margin, "Mbr": Mbr}
-# Narrower than a recipe's, whose six starts a frame take some sixty times as long to mark on phones.
+# Narrower than a recipe's, which takes some sixty times as long to mark on phones.
 _LATTICE = {"beam": 10.0, "slack": 0.5, "starts_per_frame": 1.0}
 
 
