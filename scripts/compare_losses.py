@@ -3,9 +3,9 @@
     python scripts/compare_losses.py --out DIR [--root AN4] [--seeds 0 1 2]
 
 A first stage trains from scratch, under CTC or CML. A second goes on from there, under CTC again,
-or under the large-margin or MBR loss. The losses of a stage get the same epochs, and CTC at least as
-many trials. The first seed's development errors choose among the trials, and each model's choose its
-insertion penalty. Finished trainings are kept in DIR, so the script resumes.
+or under the large-margin or MBR loss. The losses of a stage get the same epochs, and CTC at least
+as many trials. The first seed's development errors choose among the trials, and each model's choose
+its insertion penalty. Finished trainings are kept in DIR, so the script resumes.
 """
 
 from __future__ import annotations

@@ -23,7 +23,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 
 from asrstruct.cluster.stage_times import RECORD, StageTimes
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.io.atomic import atomic_file, naming, remove_leftovers
 from asrstruct.io.locks import locked
 from asrstruct.io.progress import progress
@@ -72,7 +72,7 @@ def _locked(path: Path, name: str) -> Iterator[None]:
 def make_files(label: str, files: Sequence[Path], write: Callable[[int, Path], object]) -> None:
     """``MakeFiles`` by the run's processes, with its progress shown."""
     with progress(label, len(files)) as advance:
-        own_team().make(files, write, advance)
+        current_team().make(files, write, advance)
 
 
 def _write_shard(compute: Callable[[int], Tensors], number: int, path: Path) -> None:

@@ -92,7 +92,7 @@ class _Arrays:
 @contextmanager
 def task_file(folder: Path, content: object) -> Iterator[Task]:
     """Yield the file, which exists until the block ends."""
-    path, beside = (folder.absolute() / f".{uuid.uuid4().hex}.parcel" for _ in range(2))
+    path, beside = (folder.absolute() / f".{uuid.uuid4().hex}.task" for _ in range(2))
     try:
         with atomic_file(path) as pickle, atomic_file(beside) as values, values.open("wb") as file:
             arrays = _Arrays(beside, file)

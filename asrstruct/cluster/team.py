@@ -50,7 +50,7 @@ class Team:
         self._orders: ranks.Orders | None = None  # the first rank's, while the others await them
 
     def __reduce__(self) -> tuple[Callable[[], Team], tuple[()]]:
-        return own_team, ()
+        return current_team, ()
 
     def make(
         self,
@@ -127,13 +127,13 @@ class Team:
 _teams = [Team(ClusterSettings(), RankInfo(), None)]
 
 
-def own_team() -> Team:
+def current_team() -> Team:
     """Outside a run, and in a helper, the team is this process alone."""
     return _teams[-1]
 
 
 def _help(workers: int, task: Task) -> None:
-    own_team()._call_workers(workers, task)
+    current_team()._call_workers(workers, task)
     try:
         run_shards(task.path)
     except (InputError, OSError):
@@ -144,7 +144,7 @@ def _help(workers: int, task: Task) -> None:
 
 def _take_part(sent: Path) -> None:
     unpack(sent)()
-    ranks.all_gather(hand_over(), own_team().rank_info.size)
+    ranks.all_gather(hand_over(), current_team().rank_info.size)
 
 
 def _gpu(rank_info: RankInfo, device: torch.device) -> int | None:

@@ -17,7 +17,7 @@ def _sibling(path: Path) -> Path:
 
 def remove_leftovers(folder: Path) -> None:
     """Remove what killed writers have left in a folder that no one is writing to."""
-    for path in [*folder.glob(".*.partial"), *folder.glob(".*.parcel")]:
+    for path in [*folder.glob(".*.partial"), *folder.glob(".*.task")]:
         if path.is_dir():
             shutil.rmtree(path, ignore_errors=True)
         else:

@@ -17,7 +17,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor
 
 from asrstruct.cluster.ranks import RankInfo, all_gather
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import under
 from asrstruct.kernels.halving import halving
@@ -126,7 +126,7 @@ class Descent(Steps):
     @staticmethod
     def piece(rank_info: RankInfo) -> slice:
         """The rows of this process's own share that fall to the rank that ``loss`` was given."""
-        ranks = own_team().rank_info.size
+        ranks = current_team().rank_info.size
         return slice(rank_info.rank // ranks, None, rank_info.size // ranks)
 
     def optimizer(self) -> torch.optim.Optimizer:
@@ -150,7 +150,7 @@ class Descent(Steps):
 
     def _gradients(self, epoch: int, batch: int, seed: int, stream: Tensor, pieces: int) -> Counts:
         """Leave this rank's term of the gradient in the parameters, and give that of the loss."""
-        own, sums = own_team().rank_info, Counts()
+        own, sums = current_team().rank_info, Counts()
         scaler = getattr(self.trainer.precision_plugin, "scaler", None)
         self.zero_grad()
         for piece in range(pieces):
@@ -174,7 +174,7 @@ class Descent(Steps):
         """Put the counts of the steps that have not been read into ``totals``."""
         unread, self._unread = moved(tuple(self._unread), CPU), []
         own = [{k: v.item() if isinstance(v, Tensor) else v for k, v in x.items()} for x in unread]
-        steps = [*zip(*all_gather(own, own_team().rank_info.size), strict=True)]
+        steps = [*zip(*all_gather(own, current_team().rank_info.size), strict=True)]
         for term in (term for terms in steps for term in terms):
             for name, value in term.items():
                 self.totals[epoch - 1][name] = self.totals[epoch - 1].get(name, 0) + value
@@ -190,7 +190,7 @@ class Descent(Steps):
         if runs_ahead:
             self._next = _reader().submit(self._read, *self._place(step + 1))
         size = self.batch_size(batch)
-        rows = len(range(size)[own_team().rank_info.share(size)])
+        rows = len(range(size)[current_team().rank_info.share(size)])
         attempt = partial(self._gradients, epoch, batch, seed, stream)
         sums = halving(attempt, rows, self._pieces.get(batch, 1))
         self.inputs = None
@@ -230,10 +230,10 @@ class Descent(Steps):
         self._moments = {name: value.clone() for name, value in under("moments/", kept).items()}
 
     def _placement(self) -> dict[str, Any]:
-        if (rank_info := own_team().rank_info).size == 1:
+        if (rank_info := current_team().rank_info).size == 1:
             return super()._placement()
         strategy = DDPStrategy(cluster_environment=_Joined(rank_info), broadcast_buffers=False)
         return {"strategy": strategy, "num_nodes": rank_info.size}
 
     def _spread(self, fit: Callable[[], None], checkpoint: Path | None) -> None:
-        own_team().together(fit, Path() if checkpoint is None else checkpoint.parent)
+        current_team().together(fit, Path() if checkpoint is None else checkpoint.parent)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from asrstruct.cluster.cache import Stages
 from asrstruct.cluster.ranks import RankInfo
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.errors import InputError, require_positive
 from asrstruct.heads.head import Head
 from asrstruct.io.sharding import Tensors
@@ -162,7 +162,7 @@ class _ByAdam(HeadModule, Descent):
         return counts | {"loss_by_epoch": [t["loss"] for t in self.totals]} | super().details
 
     def _own_part(self, batch: int) -> list[int]:
-        return self._parts[batch][own_team().rank_info.rank :][:1]
+        return self._parts[batch][current_team().rank_info.rank :][:1]
 
     def batch_size(self, batch: int) -> int:
         return sum(map(self._objective.batch_size, self._parts[batch]))

@@ -18,7 +18,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from safetensors.torch import load_file
 
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.io.atomic import atomic_file
 from asrstruct.io.progress import progress
 from asrstruct.io.sharding import Tensors
@@ -160,7 +160,11 @@ class Steps(LightningModule):
     def _fit(
         self, label: str, device: torch.device, checkpoint: Path | None, precision: Any
     ) -> None:
-        team, left, saved = own_team(), range(self.done, self.epochs * self.steps), time.monotonic()
+        team, left, saved = (
+            current_team(),
+            range(self.done, self.epochs * self.steps),
+            time.monotonic(),
+        )
         if not self.done:
             self.to(device).after_epoch(0)
 

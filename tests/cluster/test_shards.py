@@ -58,7 +58,7 @@ def test_the_caller_meets_an_error_itself_and_keeps_the_other_shards(tmp_path):
     assert sorted(path.name for path in tmp_path.glob("[0-9]")) == ["0", "1"]
 
 
-def test_a_helper_leaves_what_is_made_or_claimed_and_stops_when_the_parcel_is_gone(tmp_path):
+def test_a_helper_leaves_what_is_made_or_claimed_and_stops_when_the_task_is_gone(tmp_path):
     files = [tmp_path / name for name in "abc"]
     files[0].write_text("earlier")
     shards = Shards(files, lambda number, path: path.write_text("new"), 1)

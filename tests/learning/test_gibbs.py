@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from scipy.sparse import csr_array
 
 from asrstruct.cluster.settings import ClusterSettings
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.margin import Margin
 from asrstruct.heads.gates import Gates, statistics
@@ -152,7 +152,7 @@ def test_gradient_of_the_loss_on_lists(criterion):
 def test_a_resumed_chain_ends_as_an_unbroken_one(tmp_path, caplog, monkeypatch):
     lists, points, _, _ = planted(30)
 
-    monkeypatch.setattr(own_team(), "settings", ClusterSettings(checkpoint_seconds=0))
+    monkeypatch.setattr(current_team(), "settings", ClusterSettings(checkpoint_seconds=0))
 
     def chain(file, fail_at=None):
         sampler, done = Sampler(lists, points, GATES, Cml(), SAMPLING), []

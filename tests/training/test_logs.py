@@ -9,7 +9,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.loggers import Logger
 
 from asrstruct.cluster.settings import ClusterSettings
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.errors import InputError
 from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.plan import Plan
@@ -104,7 +104,7 @@ def test_configured_loggers_and_callbacks_watch_and_change_nothing(tmp_path, mon
 
 
 def test_a_resumed_stage_keeps_its_rows_and_goes_on_counting(tmp_path, monkeypatch):
-    monkeypatch.setattr(own_team(), "settings", ClusterSettings(checkpoint_seconds=0))
+    monkeypatch.setattr(current_team(), "settings", ClusterSettings(checkpoint_seconds=0))
     trained(whole := tmp_path / "whole")
     with pytest.raises(OSError):
         trained(tmp_path, fail_at=7)

@@ -19,7 +19,7 @@ _CLASS_NAME = re.compile(r"\w+(\.\w+)+")
 _TRIAL_FRAMES = 51
 
 
-def own_class(name: str) -> type[nn.Module]:
+def network_class(name: str) -> type[nn.Module]:
     if not _CLASS_NAME.fullmatch(name):
         raise InputError(
             f"network must be tdnn, feed_forward, moments or package.Class, not {name!r}"
@@ -55,7 +55,7 @@ class OwnNetwork(FrameNetwork):
 
     def __init__(self, name: str, dim: int, options: Mapping[str, Any]) -> None:
         super().__init__()
-        kind, shape = own_class(name), (2, _TRIAL_FRAMES, dim)
+        kind, shape = network_class(name), (2, _TRIAL_FRAMES, dim)
         try:
             self.module = kind(dim, **options)
             with torch.no_grad():

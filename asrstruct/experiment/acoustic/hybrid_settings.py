@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from asrstruct.acoustic.neural.augmentation import Augmentation
 from asrstruct.acoustic.neural.hybrid import Hybrid
-from asrstruct.acoustic.neural.user_network import own_class
+from asrstruct.acoustic.neural.user_network import network_class
 from asrstruct.corpora.simulation.perturbation import Perturbation, noise_files
 from asrstruct.errors import InputError, require_positive
 from asrstruct.experiment.acoustic.base import AcousticStage, FollowingStage
@@ -95,4 +95,4 @@ class HybridSettings(FollowingStage):
             raise InputError(f"{key}.parent_share cannot be 0 on triphones")
         if self.network not in ("tdnn", "feed_forward", "moments"):
             with trusting(self.network):
-                own_class(self.network)
+                network_class(self.network)

@@ -20,7 +20,7 @@ from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.neural.hybrid import Hybrid
 from asrstruct.cluster.cache import digest
 from asrstruct.cluster.ranks import RankInfo
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.errors import InputError, require_positive
 from asrstruct.experiment.acoustic.base import AcousticStage
@@ -60,7 +60,7 @@ class _Module(Descent):
         return sum(len(self._train.rows(part)) for part in self._train.steps[batch])
 
     def read(self, epoch: int, batch: int, generator: torch.Generator) -> dict[int, Tensors]:
-        own = self._train.steps[batch][own_team().rank_info.rank :][:1]
+        own = self._train.steps[batch][current_team().rank_info.rank :][:1]
         return {part: self._train.read(part) for part in own}
 
     def loss(self, epoch: int, batch: int, rank_info: RankInfo) -> tuple[Tensor, dict[str, int]]:
@@ -128,7 +128,7 @@ class SequenceStage(AcousticStage):
 
         def build(folder: Path) -> None:
             head = LogLinear(models.basis, {}).to(work.device)
-            lattices = stored(train.split(own_team().rank_info.size), head, self.loss)
+            lattices = stored(train.split(current_team().rank_info.size), head, self.loss)
             module = _Module(self, start, members.train(), replace(lattices, changing=[self.start]))
             module.run(name, work.device, work.stages.scratch("checkpoint"))
             write_tensors(folder / "members.safetensors", members.state_dict())

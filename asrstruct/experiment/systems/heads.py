@@ -14,7 +14,7 @@ from safetensors.torch import load_file
 from torch import nn
 
 from asrstruct.cluster.cache import digest
-from asrstruct.cluster.team import own_team
+from asrstruct.cluster.team import current_team
 from asrstruct.experiment.config.head_plan import HeadPlan
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.run.evidence_set import EvidenceSet
@@ -68,7 +68,7 @@ def head_system(
     def fit(fold: int | None, choose: StoredSet | int) -> HeadModule:
         """Without a fold of cross-validation, or on all the training data."""
         copies, head, networks = untrained()
-        ranks = own_team().rank_info.size if plan.solver is None else 1
+        ranks = current_team().rank_info.size if plan.solver is None else 1
         learn = part(stored(train.split(ranks), head, loss), fold)
         learn = replace(learn, models=copies, changing=learning)
         head.prepare(learn if ranks == 1 else replace(part(train, fold), models=copies), work.seed)

@@ -88,7 +88,7 @@ def mark_graph(
     else:
         offsets, phones = np.asarray(pronunciations[0]), np.asarray(pronunciations[1])
         if used[-1] and used[-1] + 1 >= len(offsets):
-            raise ValueError(f"label {used[-1]} has no spelling")
+            raise ValueError(f"label {used[-1]} has no pronunciation")
         ranges = zip(offsets[used[1:]].tolist(), offsets[used[1:] + 1].tolist(), strict=True)
         chains = [phones[first:end].tolist() for first, end in ranges]
     truth = np.asarray(reference, np.int64).tolist()
