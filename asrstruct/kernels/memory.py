@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 # Asking the system costs about a millisecond, so smaller requests than this are let through.
-_ALWAYS_FITS = 64 << 20
+_ALWAYS_FITS = 256 << 20
 _PROC = Path("/proc")
 _CGROUPS = Path("/sys/fs/cgroup")
 
@@ -18,7 +18,7 @@ def require_memory(size_bytes: int, device: torch.device | str, what: str, remed
     """Raise ``MemoryError`` if ``size_bytes`` more bytes cannot be had on ``device``.
 
     The message reads "<what> needs <size> on <device>, but <size> is available: <remedy>".
-    Requests under 64 MiB always pass, as do those on devices whose memory is unknown.
+    Requests under 256 MiB always pass, as do those on devices whose memory is unknown.
     """
     if size_bytes < _ALWAYS_FITS:
         return

@@ -53,7 +53,7 @@ class Grammar(NamedTuple):
     """Which segments there are. ``hmms`` is on the CPU.
 
     In its methods, ``weights`` are emissions (batch, frames, pdfs) or segment scores (batch,
-    frames, durations, units), with no NaN. ``bigram`` is (batch, units + 1, units + 1).
+    frames, durations, units), which ``space`` needs with no NaN. ``bigram`` is (batch, units + 1, units + 1).
     """
 
     hmms: Topology
@@ -135,7 +135,8 @@ class Grammar(NamedTuple):
             return emissions.new_full(emissions.shape[:2], -torch.inf)
         states = slice(*self.hmms.offsets[self.silence : self.silence + 2].tolist())
         passing = (self.hmms.initial[states] + self.hmms.final[states]).to(emissions)
-        return LogSemiring().sum(emissions[..., self.hmms.pdfs[states]] + passing, 2)
+        emitted = emissions.index_select(2, self.hmms.pdfs[states])
+        return LogSemiring().sum(emitted.where(emitted < torch.inf, 0.0) + passing, 2)
 
 
 def regular(weights: Tensor, lengths: NDArray) -> tuple[Tensor, Tensor]:

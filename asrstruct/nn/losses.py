@@ -110,7 +110,8 @@ class CmlLoss(_Loss):
         pronunciations: for each label, the sequences of units that may say it. Without it, labels
             are units.
         boost: what a segmentation is raised by for each of its errors.
-        cost: how those errors are counted: ``"anchor"``, ``"overlap"`` or ``"frame"``.
+        cost: how those errors are counted. ``"anchor"``, ``"overlap"`` and ``"frame"`` go by times;
+            ``"exact"`` is the edit distance, over a lattice of the likely segmentations.
         zero_infinity: whether a target that cannot fit counts as zero, in place of an error.
     """
 

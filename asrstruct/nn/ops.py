@@ -85,16 +85,15 @@ class _Batch:
         graphs = target_graphs(
             self.labels[rows], self.counts[rows], grammar.num_units, grammar.lexicon
         )
-        weights, undefined = regular(weights, lengths)
         frames = torch.from_numpy(lengths).to(weights.device)
         if fused:
             reference = grammar.fused_total(weights, frames, bigram, graphs)
             losses = grammar.fused_total(weights, frames, bigram, None) - reference
-            losses = losses.masked_fill(unfit := reference == -torch.inf, 0.0)
-        else:
-            dense = grammar.space(weights, frames, bigram, graphs)
-            space = _likely_paths(dense) if self.criterion.exact_level else dense
-            losses, unfit, _ = self.criterion.assess(space)
+            return losses.masked_fill(unfit := reference == -torch.inf, 0.0), unfit
+        weights, undefined = regular(weights, lengths)
+        dense = grammar.space(weights, frames, bigram, graphs)
+        space = _likely_paths(dense) if self.criterion.exact_level else dense
+        losses, unfit, _ = self.criterion.assess(space)
         return losses.masked_fill(undefined, torch.nan), unfit & ~undefined
 
     def refuse(self, unfit: NDArray) -> None:

@@ -48,7 +48,7 @@ def _compiled(hmms: Topology, dtype: np.dtype) -> tuple[Units, NDArray]:
     exits = np.asarray((table[states : 2 * states] > -np.inf).any(1), np.int64)
     units = Units(
         columns, table, out_of, into, np.searchsorted(into, bounds),
-        leaving, np.searchsorted(out_of[leaving], bounds), exits,
+        leaving, np.searchsorted(out_of[leaving], bounds), exits, states if states > 1 else None,
     )  # fmt: skip
 
     frames, shortest = np.where(initial > -np.inf, 1, states), np.full(len(sizes) + 1, states)
@@ -106,6 +106,48 @@ def _layout(units: Units, width: int, durations: int, links: int) -> Layout:
     return Layout(width, durations, ring, *accumulate((x + WIDTH for x in sizes), initial=WIDTH))
 
 
+@njit(cache=True, nogil=True)
+def _total(
+    work: Any,
+    row: int,
+    sizes: Any,
+    tables: Any,
+    shortest: NDArray,
+    columns: NDArray,
+    offsets: NDArray,
+    arrays: Any,
+    lengths: NDArray,
+    found: Any,
+) -> float:
+    """One utterance's total, with its counts put in ``found`` unless that is empty."""
+    layout, units, length = Layout(*sizes), Units(*tables), lengths[row]
+    emissions, links, ends = arrays[0][row], arrays[2][row], arrays[3][row]
+    # Weights are taken relative to each frame's best, which keeps the exponents whole.
+    best, gaps = np.empty(length, emissions.dtype), arrays[1][row, :length].copy()
+    total, reach = 0.0, layout.durations
+    for frame in range(length):
+        highest, undefined = emissions.dtype.type(-np.inf), False
+        for pdf in range(emissions.shape[1]):
+            value = emissions[frame, pdf]
+            highest, undefined = max(highest, value), undefined | (not value < np.inf)
+        if undefined:
+            return np.nan
+        best[frame] = highest if highest > -np.inf else 0.0
+        gaps[frame] -= best[frame]
+        total += best[frame]
+        reach = length if gaps[frame] > -np.inf else reach
+    band = _band(shortest[columns[row]], offsets, links, ends, reach, length)
+    graph, frames = (columns[row], offsets, links, ends, band), (emissions, best, gaps)
+    pdfs = np.empty(len(units.exits) * layout.width, np.int64)
+    fused_sweeps.forward(work, layout, units, graph, frames, pdfs, length)
+    total += math.log(np.float64(work[0][layout.spare])) + work[1][layout.spare] * math.log(2)
+    if len(found[0]) and total > -np.inf:
+        counts = np.zeros(layout.ring * len(pdfs), emissions.dtype)
+        out = (found[0][row], found[1][row], found[2][row], found[3][row])
+        fused_sweeps.backward(work, layout, units, graph, frames, pdfs, length, counts, out)
+    return total
+
+
 class _Totals(torch.autograd.Function):
     """The counts are found with the totals, while the tables are still in the cache."""
 
@@ -122,11 +164,9 @@ class _Totals(torch.autograd.Function):
         lengths: NDArray,
         durations: int,
     ) -> Tensor:
-        # Weights are taken relative to each frame's best, which keeps the exponents whole.
-        best = emissions.amax(2).nan_to_num(0.0, 0.0, 0.0)
-        frames = [x.detach().contiguous().numpy() for x in (emissions, best, gaps - best)]
-        weights = [x.detach().contiguous().numpy() for x in (links.flatten(1), ends)]
-        (batch, width), dtype, longest = columns.shape, frames[0].dtype, emissions.shape[1]
+        inputs = (emissions, gaps, links.flatten(1), ends)
+        arrays = tuple(x.detach().contiguous().numpy() for x in inputs)
+        (batch, width), dtype, longest = columns.shape, arrays[0].dtype, emissions.shape[1]
         units, shortest = _compiled(hmms, dtype)
         layout = _layout(units, width, max(min(durations, longest), 1), len(offsets))
         size = layout.prefixes + (longest + 2) * width
@@ -136,33 +176,23 @@ class _Totals(torch.autograd.Function):
             f"a sum over {longest} frames and {width} units",
             "cut the utterances shorter",
         )
-        wanted, totals = any(ctx.needs_input_grad), np.full(batch, -np.inf)
+        wanted, totals = any(ctx.needs_input_grad), np.empty(batch)
         counted = links[0].numel() + 2 * WIDTH if ctx.needs_input_grad[2] else 0
         shapes = (emissions.shape[1:], [longest * WIDTH], [counted], [width])
-        found = [np.zeros((batch * wanted, *shape), dtype) for shape in shapes]
+        found = tuple(np.zeros((batch * wanted, *shape), dtype) for shape in shapes)
+        costs = (lengths + 1) * (columns < len(shortest) - 1).sum(1).clip(WIDTH)
+        # Threads take utterances as they come free: after an operation of torch's, its own threads
+        # spin for some milliseconds, and take a core from one of ours.
+        waiting = iter(np.argsort(-costs).tolist())
+        shared = (tuple(layout), tuple(units), shortest, columns, offsets, arrays, lengths, found)
 
-        def sweep(first: int, last: int) -> None:
+        def sweep(*_: int) -> None:
             work = aligned(size, dtype), aligned(size, dtype)
             work[0][: layout.prefixes], work[1][: layout.prefixes] = 1.0, -np.inf
-            pdfs = np.empty(len(units.exits) * width, np.int64)
-            counts = np.zeros(layout.ring * len(pdfs), dtype)
-            for row in range(first, last):
-                length, mine = int(lengths[row]), tuple(x[row] for x in frames)
-                linked, ending = (x[row] for x in weights)
-                reach = length if mine[2][:length].max(initial=-np.inf) > -np.inf else durations
-                band = _band(shortest[columns[row]], offsets, linked, ending, reach, length)
-                graph = (columns[row], offsets, linked, ending, band)
-                fused_sweeps.forward(work, layout, units, graph, mine, pdfs, length)
-                mantissa, exponent = (float(x[layout.spare]) for x in work)
-                totals[row] = math.log(mantissa) + exponent * math.log(2)
-                totals[row] += mine[1][:length].sum(dtype=np.float64)
-                if wanted and exponent > -math.inf:
-                    out = tuple(x[row] for x in found)
-                    fused_sweeps.backward(
-                        work, layout, units, graph, mine, pdfs, length, counts, out
-                    )
+            for row in waiting:
+                totals[row] = _total(work, row, *shared)
 
-        run_split(sweep, (lengths + 1) * (columns < len(shortest) - 1).sum(1).clip(WIDTH))
+        run_split(sweep, costs)
         if wanted:
             pdfs, skipped, linked, ended = map(torch.from_numpy, found)
             linked = linked[:, WIDTH:-WIDTH].reshape(links.shape) if counted else linked
@@ -195,7 +225,7 @@ def log_totals(
     column's weight in ``ends``. It may skip any frame between segments, at its weight in ``gaps``.
     ``columns`` (batch, columns) names the units, with one past the last for the start and the
     padding. ``arcs`` is (utterance, source, target, weight), or None where any column may follow
-    any other at no cost. Emissions within ``lengths`` are finite or -inf.
+    any other at no cost. NaN or +inf within ``lengths`` gives a total of NaN.
 
     The time is O(frames * columns * (max_duration * HMM arcs + distinct target - source)). In an
     acyclic graph, a column is swept only over the frames where a whole path can have it.

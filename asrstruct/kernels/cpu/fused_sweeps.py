@@ -22,6 +22,7 @@ class Units(NamedTuple):
     ``weights`` (rows, units) holds the states' initial, final and self-loop weights, and then
     those of the other arcs. Those into state s are ``into[s]:into[s + 1]``, and those out of it
     are ``leaving[out_of[s]:out_of[s + 1]]``. ``exits`` marks the states that some unit can end in.
+    ``states`` is their number, or None for one, which compiles to loops of their own.
     """
 
     pdfs: NDArray
@@ -32,6 +33,7 @@ class Units(NamedTuple):
     leaving: NDArray
     out_of: NDArray
     exits: NDArray
+    states: int | None
 
 
 class Layout(NamedTuple):
@@ -49,6 +51,16 @@ class Layout(NamedTuple):
     suffixes: int
     spare: int
     prefixes: int
+
+
+@kernel
+def _number(states: int | None) -> int:
+    return 1 if states is None else states
+
+
+@kernel
+def _span(bounds: NDArray, state: int, states: int) -> range:
+    return range(at(bounds, state), at(bounds, state + 1)) if states > 1 else range(0, 0)
 
 
 @kernel
@@ -145,7 +157,7 @@ def _extend(
     work: Any, layout: Layout, units: Units, entry: Any, start: int, extents: int, column: int
 ) -> None:
     """Fill the window (extents, states) with the forward recursion from one start."""
-    states = len(units.exits)
+    states = _number(units.states)
     size, weights = states * WIDTH, layout.weights + column * len(units.weights)
     emitted = layout.emitted + _emitted(layout, states, start, column)
     for state in range(0, size, WIDTH):
@@ -157,7 +169,7 @@ def _extend(
         for state in range(states):
             lanes = state * WIDTH
             total = _times(_get(work, before + lanes), _get(work, weights + 2 * size + lanes))
-            for arc in range(at(units.into, state), at(units.into, state + 1)):
+            for arc in _span(units.into, state, states):
                 source = _get(work, before + at(units.sources, arc) * WIDTH)
                 total = _plus(total, _times(source, _get(work, weights + 3 * size + arc * WIDTH)))
             total = _times(total, _get(work, emitted + lanes))
@@ -169,7 +181,7 @@ def _retreat(
     work: Any, layout: Layout, units: Units, counts: NDArray, start: int, extents: int, column: int
 ) -> Any:
     """The backward recursion over the window: count its states, and return the entry's suffix."""
-    states, ring = len(units.exits), layout.ring - 1
+    states, ring = _number(units.states), layout.ring - 1
     size, weights = states * WIDTH, layout.weights + column * len(units.weights)
     for state in range(0, size, WIDTH):
         _put(work, layout.onward + (extents & 1) * size + state, _zero(work))
@@ -180,7 +192,7 @@ def _retreat(
         for state in range(states):
             lanes = state * WIDTH
             total = _times(_get(work, later + lanes), _get(work, weights + 2 * size + lanes))
-            for place in range(at(units.out_of, state), at(units.out_of, state + 1)):
+            for place in _span(units.out_of, state, states):
                 arc = at(units.leaving, place)
                 target = _get(work, later + at(units.targets, arc) * WIDTH)
                 total = _plus(total, _times(target, _get(work, weights + 3 * size + arc * WIDTH)))
@@ -202,7 +214,7 @@ def _prepare(
     work: Any, layout: Layout, units: Units, columns: NDArray, links: NDArray, pdfs: NDArray
 ) -> None:
     """Lay out the columns' HMMs and the links between them."""
-    rows, states = len(units.weights), len(units.exits)
+    rows, states = len(units.weights), _number(units.states)
     for column in range(layout.width):
         lane, unit = column % WIDTH, columns[column]
         for row in range(rows):
@@ -227,7 +239,7 @@ def forward(
     ``band[i, 1]``. With no offsets, any column may follow any other at no cost.
     """
     columns, offsets, links, ends, band = graph
-    width, states = layout.width, len(units.exits)
+    width, states = layout.width, _number(units.states)
     size = states * WIDTH
     _prepare(work, layout, units, columns, links, pdfs)
     for index in range(layout.prefixes, layout.prefixes + (length + 2) * width, WIDTH):
