@@ -53,7 +53,8 @@ class Grammar(NamedTuple):
     """Which segments there are. ``hmms`` is on the CPU.
 
     In its methods, ``weights`` are emissions (batch, frames, pdfs) or segment scores (batch,
-    frames, durations, units), which ``space`` needs with no NaN. ``bigram`` is (batch, units + 1, units + 1).
+    frames, durations, units), which ``space`` needs with no NaN. ``bigram`` is (batch, units + 1,
+    units + 1).
     """
 
     hmms: Topology
