@@ -84,6 +84,7 @@ def test_another_criterion_reuses_the_graphs_and_lattices(data, copied):
 
 
 @pytest.mark.parametrize("arcs", ["words", "phones"])
+@pytest.mark.slow
 def test_every_feature_learns_on_first_pass_lattices(data, copied, ever_better, arcs):
     names = FEATURES - {"lattice_posteriors", "speaking_rate"}
     names -= {"pronunciations"}  # each word has just one

@@ -59,6 +59,7 @@ def test_a_gates_marginal_is_the_integral_over_its_mean_and_variance():
     ],
     ids=["infinite", "generalised", "finite"],
 )
+@pytest.mark.slow
 def test_frequencies_of_partitions_are_the_exact_posterior(changes):
     settings = replace(SAMPLING, **changes)
     rivals, points = np.array([3.0, 2.0, -3.0]), np.array([[0.5], [-0.6], [0.2]])

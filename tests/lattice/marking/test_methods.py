@@ -181,7 +181,7 @@ def test_phones_as_labels():
         (([0], [1, 2], [1]), {}, "one length"),
         (([0, 2], [1, 3], [1, 1]), {}, "no path"),
         (([0], [1], [1]), {"method": "fast"}, "method must be"),
-        (([0], [1], [1]), {"pronunciations": ([0, 1], [5])}, "no spelling"),
+        (([0], [1], [1]), {"pronunciations": ([0, 1], [5])}, "no pronunciation"),
     ],
 )
 def test_wrong_arguments(graph, options, message):
