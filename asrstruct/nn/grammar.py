@@ -13,6 +13,7 @@ from torch import Tensor
 from asrstruct.kernels.dispatch import body
 from asrstruct.kernels.memory import require_memory
 from asrstruct.kernels.structures import Chain, Topology
+from asrstruct.kernels.transfers import moved, resident
 from asrstruct.nn.targets import Lexicon, UnitGraphs, unit_loops
 from asrstruct.semiring import LogSemiring
 from asrstruct.spaces.dense import DenseSpace
@@ -28,23 +29,21 @@ class _GraphSpace(DenseSpace):
     """A dense space whose references are graphs: ``units`` (batch, columns + 1) ends in the
     boundary, and ``allowed`` (batch, columns + 1, columns + 1) says which may follow which."""
 
-    units: Tensor = field(kw_only=True)
+    units: list[list[int]] = field(kw_only=True)
     allowed: Tensor = field(kw_only=True)
 
     def reference(self) -> DenseSpace:
         return replace(self, restricted=True)
 
     def _columns(self) -> list[list[int]]:
-        return self.units.tolist() if self.restricted else super()._columns()
-
-    def columns(self) -> Tensor:
-        return self.units.clone() if self.restricted else super().columns()
+        return self.units if self.restricted else super()._columns()
 
     def chain(self) -> Chain:
         if not self.restricted:
             return super().chain()
-        rows = torch.arange(len(self.units), device=self.units.device)[:, None, None]
-        lm = self.lm_weight * self.lm[rows, self.units[:, :, None], self.units[:, None, :]]
+        columns = self.columns()
+        rows = torch.arange(len(columns), device=columns.device)[:, None, None]
+        lm = self.lm_weight * self.lm[rows, columns[:, :, None], columns[:, None, :]]
         transitions = lm.masked_fill(~self.allowed, -torch.inf)
         return Chain(*self._select(self.scores), transitions, self.lengths)
 
@@ -86,7 +85,7 @@ class Grammar(NamedTuple):
         """All labelled segmentations. Silence, if there is one, moves to a unit after the rest."""
         device, size, scores = weights.device, self.num_units + 1, weights
         if weights.ndim == 3:
-            hmms = Topology(*(part.to(device) for part in self.hmms))
+            hmms = resident(self.hmms, device)
             scores = body("segments", weights).all_scores(weights, hmms, lengths, self.max_duration)
         lm = weights.new_zeros(size, size) if bigram is None else bigram
         if self.silence is None:
@@ -104,7 +103,8 @@ class Grammar(NamedTuple):
         allowed[tuple(arcs)], allowed[..., 0] = True, finals
         return _GraphSpace(
             space.segments, lengths, size, space.scores, space.lm_weight, space.lm, [],
-            units=columns.roll(-1, 1).to(device), allowed=allowed.roll((-1, -1), (1, 2)).to(device),
+            units=columns.roll(-1, 1).tolist(),
+            allowed=moved(allowed.roll((-1, -1), (1, 2)), device),
         )  # fmt: skip
 
     def can_fuse(self, weights: Tensor, bigram: Tensor | None) -> bool:
