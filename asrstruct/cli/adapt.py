@@ -6,6 +6,7 @@ import argparse
 from pathlib import Path
 
 from asrstruct.cli.parsing import add_model
+from asrstruct.cli.reading import add_reading_options, reading_options
 
 _EXAMPLES = """\
 The keys are those of train under criterion, trainer, training and seed. A model without a head
@@ -24,6 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", type=Path, metavar="DATA", help="transcribed speech, as for corpus.train")
     add("out", type=Path, metavar="OUT", help="the model folder to write")
     add("overrides", nargs="*", metavar="KEY=VALUE", help="Hydra overrides")
+    add_reading_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -39,6 +41,7 @@ def run(args: argparse.Namespace) -> int:
     is_chosen = any(override.startswith("criterion=") for override in args.overrides)
     if not is_chosen and "cml" in config["criterion"]:  # unless the trainer has its own
         config["criterion"] = {"cml": config["criterion"]["cml"]}
-    before, after = adapt_model(args.model, args.data, args.out, config, args.trust)
+    options = reading_options(args)
+    before, after = adapt_model(args.model, args.data, args.out, config, args.trust, options)
     print(f"An utterance's mean loss went from {before:.3f} to {after:.3f}. Wrote {args.out}")
     return 0

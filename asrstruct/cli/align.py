@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 from asrstruct.cli.parsing import add_model
+from asrstruct.cli.reading import add_reading_options, reading_options
 from asrstruct.errors import InputError
 
 _EXAMPLES = """\
@@ -22,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("data", type=Path, metavar="DATA_DIR", help="transcribed speech, as for corpus.train")
     add("--phones", action="store_true", help="print phones; in a TextGrid, add a tier of them")
     add("--textgrid", type=Path, metavar="DIR", help="write DIR/<id>.TextGrid, in place of CTM")
+    add_reading_options(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -33,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
 
     recognizer, reader, status = Recognizer.load(args.model, trust=args.trust), AudioReader(), 0
     levels = ["words"] * (bool(args.textgrid) or not args.phones) + ["phones"] * args.phones
-    for utterance in read_utterances(args.data):
+    for utterance in read_utterances(args.data, reading_options(args)):
         try:
             (samples, rate), text = reader.read(utterance.audio), " ".join(utterance.words)
             tiers = {k: recognizer.align(samples, text, rate, phones=k == "phones") for k in levels}

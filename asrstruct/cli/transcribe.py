@@ -7,6 +7,7 @@ import math
 from pathlib import Path
 
 from asrstruct.cli.parsing import add_model, at_least
+from asrstruct.cli.reading import add_reading_options
 from asrstruct.errors import InputError
 
 _EXAMPLES = """\
@@ -27,7 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--hotwords", type=Path, metavar="FILE", help="words or phrases to favour, one on a line")
     add("--consensus", action="store_true", help="decode the confusion network, not the best path")
     add("--utt2spk", type=Path, metavar="FILE", help="'<id> <speaker>' lines, to adapt by")
-    add("--allow-pipes", action="store_true", help="run the shell commands that a manifest holds")
+    add_reading_options(parser)
     add = parser.add_argument_group("output").add_argument
     add("--format", choices=_FORMATS, help="text by default; ctm and json have confidences")
     add("--ctm", action="store_true", help="the same as --format ctm")

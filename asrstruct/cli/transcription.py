@@ -14,6 +14,7 @@ from pathlib import Path
 from numpy.typing import NDArray
 
 from asrstruct.audio.reader import AudioReader, AudioSource
+from asrstruct.cli.reading import reading_options
 from asrstruct.cli.speech_progress import SpeechProgress
 from asrstruct.data.untranscribed import Speech, find_speech
 from asrstruct.errors import InputError
@@ -170,7 +171,7 @@ def transcribe_all(args: argparse.Namespace) -> int:
     if args.hotwords and not hotwords:
         print(f"{args.hotwords}: lists no hotwords", file=sys.stderr)
     of_emissions = isinstance(system.members[0].base.front_end, GivenEmissions)
-    speech = find_speech(args.audio, args.allow_pipes, problems, of_emissions)
+    speech = find_speech(args.audio, reading_options(args), problems, of_emissions)
     for problem in problems:
         print(f"error: {problem}", file=sys.stderr)
     if args.utt2spk:

@@ -18,6 +18,7 @@ from asrstruct.corpora.sources.text_files import extra_text
 from asrstruct.data import splits, validation
 from asrstruct.data.layouts.detection import LAYOUTS
 from asrstruct.data.layouts.normalisation import spoken_words
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.read import DataSet, one_kind
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
@@ -67,11 +68,11 @@ def prepare(
     pronunciations = validation.read_or_report(
         lambda path: read_lexicon(path, problems), optional_path(lexicon), problems
     )
-    sets = {}
+    sets, options = {}, ReadingOptions(allow_pipes is True)
     for name, value in (("train", train), ("dev", dev), ("test", test)):
         sets[name] = DataSet()
         if value is not None and value != []:
-            sets[name] = DataSet.read(_paths(value), allow_pipes is True, problems, pronunciations)
+            sets[name] = DataSet.read(_paths(value), options, problems, pronunciations)
         elif name != "dev" or value is not None:
             problems.append(f"corpus.{name} is not set: pass corpus.{name}=PATH, {LAYOUTS}")
     said = sets["train"].transcripts
@@ -134,10 +135,10 @@ def prepare(
     )
 
 
-def read_utterances(folder: Path, allow_pipes: bool = False) -> list[Utterance]:
+def read_utterances(folder: Path, options: ReadingOptions | None = None) -> list[Utterance]:
     """One data set by itself, with all its problems raised together."""
     problems: list[str] = []
-    data = DataSet.read(_paths(folder), allow_pipes, problems)
+    data = DataSet.read(_paths(folder), options or ReadingOptions(), problems)
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
     for note in data.notes:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from asrstruct.audio.reader import AudioSource
 from asrstruct.data.layouts.detection import is_named_as_list
 from asrstruct.data.layouts.listing import file_ids, numbered
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.read import DataSet
 from asrstruct.data.validation import read_or_report
 from asrstruct.frontend.emission_files import StoredEmissions, find_emissions, holds_emissions
@@ -42,8 +43,8 @@ def _is_data_set(path: Path, of_emissions: bool) -> bool:
     return os.path.isdir(path) or is_text or is_named_as_list(path)  # noqa: PTH112
 
 
-def _of_data_set(path: Path, allow_pipes: bool, problems: list[str]) -> list[Speech]:
-    data = DataSet.read([path], allow_pipes, problems, needs_text=False)
+def _of_data_set(path: Path, options: ReadingOptions, problems: list[str]) -> list[Speech]:
+    data = DataSet.read([path], options, problems, needs_text=False)
     for note in data.notes:
         _logger.warning("%s", note)
     speakers = {transcript.id: transcript.speaker for transcript in data.transcripts}
@@ -81,7 +82,7 @@ def _apart(groups: dict[str, list[Speech]]) -> list[Speech]:
 
 
 def find_speech(
-    paths: Sequence[Path], allow_pipes: bool, problems: list[str], of_emissions: bool = False
+    paths: Sequence[Path], options: ReadingOptions, problems: list[str], of_emissions: bool = False
 ) -> list[Speech]:
     """The files among ``paths``, and then the utterances of its data sets, with distinct ids.
 
@@ -100,7 +101,7 @@ def find_speech(
         if of_emissions:
             listed = _of_emissions(path, problems)
         else:
-            listed = _of_data_set(path, allow_pipes, problems)
+            listed = _of_data_set(path, options, problems)
         groups[group_ids[key]] = [one for one in listed if (one.id, one.audio) not in seen]
         seen |= {(one.id, one.audio) for one in listed}
     return _apart(groups)

@@ -15,6 +15,7 @@ from torch import nn
 from asrstruct.audio.reader import AudioReader
 from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.batching import length_batches
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.experiment.config.head_plan import (
@@ -116,7 +117,12 @@ def _opened(model: Path, config: Mapping[str, Any]) -> HeadSystem:
 
 
 def adapt_model(
-    model: Path, data: Path, out: Path, config: Mapping[str, Any], trust: Sequence[str] = ()
+    model: Path,
+    data: Path,
+    out: Path,
+    config: Mapping[str, Any],
+    trust: Sequence[str] = (),
+    options: ReadingOptions | None = None,
 ) -> tuple[float, float]:
     """Write the adapted model. Returns an utterance's mean loss before and after."""
     settings, solver = checked("training", HeadTraining, config["training"]), chosen_solver(config)
@@ -136,7 +142,7 @@ def adapt_model(
     if solver:
         solver.check(criterion, settings, system.searcher.is_dense)
     head = saved.expert if isinstance(saved, Mixture) else saved
-    utterances = read_utterances(data)
+    utterances = read_utterances(data, options)
     batches = _Batches(system, utterances, settings.batch_frames)
     if not any(parameter.any() for parameter in head.parameters()):
         head.prepare(batches, seed)

@@ -14,7 +14,7 @@ AUDIO_SUFFIXES = frozenset(
 )
 LONGEST_PATH = 4096
 _AUDIO_FOLDERS = ("clips", "wavs", "wav", "audio")
-_IMPLIED_SUFFIXES = (".wav", ".flac", ".mp3")
+_IMPLIED_SUFFIXES = (".wav", ".flac", ".mp3", ".opus", ".ogg", ".m4a", ".sph")
 _SAMPLED, _LEVELS_UP = 20, 3
 
 

@@ -7,6 +7,7 @@ import pytest
 import soundfile
 
 from asrstruct.data.layouts.listing import numbered
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.untranscribed import find_speech
 
 
@@ -25,7 +26,7 @@ def sound(path):
 
 def found(*paths, pipes=False):
     problems = []
-    speech = find_speech(paths, pipes, problems)
+    speech = find_speech(paths, ReadingOptions(pipes, as_flags=True), problems)
     return [(s.id, s.recording, s.speaker, s.audio.start, s.audio.end) for s in speech], problems
 
 
@@ -92,7 +93,9 @@ def test_files_with_one_stem_get_distinct_ids_alone_and_in_their_folder(tmp_path
     for paths in (files + files[:1], [tmp_path]):
         speech, problems = found(*paths)
         assert [one[0] for one in speech] == expected and not problems
-    assert [(s.id, s.name) for s in find_speech(files[:1], False, [])] == [("a_b", "a b")]
+    assert [(s.id, s.name) for s in find_speech(files[:1], ReadingOptions(), [])] == [
+        ("a_b", "a b")
+    ]
     assert numbered(["a", "a", "a-2", "a"]) == ["a", "a-3", "a-2", "a-4"]
 
 

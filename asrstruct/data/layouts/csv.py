@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import itertools
+import os
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from pathlib import Path
 
 from asrstruct.data.layouts.listing import Listing, Recording, Row
 from asrstruct.errors import InputError
-from asrstruct.io.path_lookup import is_recording
+from asrstruct.io.path_lookup import is_recording, locate
 from asrstruct.io.text import read_lines
 
 # Names are compared by their letters alone. Of several that a table has, the earliest here counts.
@@ -45,13 +46,15 @@ class _Header:
 
 
 def is_table(path: Path, needs_text: bool = True) -> bool:
-    return _header([*itertools.islice(read_lines(path), _TITLE_LINES)], needs_text) is not None
+    return (
+        _header([*itertools.islice(read_lines(path), _TITLE_LINES)], needs_text, path) is not None
+    )
 
 
 def read_utterance_table(path: Path, problems: list[str], needs_text: bool = True) -> Listing:
     """Lines above the header are a title. Rows of an audio file and its text need no header."""
     lines, rows = [*read_lines(path)], []
-    if (header := _header(lines[:_TITLE_LINES], needs_text)) is None:
+    if (header := _header(lines[:_TITLE_LINES], needs_text, path)) is None:
         raise InputError(
             f"{path}: no header names a column of audio files (such as path, file or audio)"
             + " and one of transcripts (such as text, sentence or transcript)" * needs_text
@@ -67,7 +70,7 @@ def read_utterance_table(path: Path, problems: list[str], needs_text: bool = Tru
     return Listing.of(Row.located(rows, path.parent), problems)
 
 
-def _header(lines: _Lines, needs_text: bool) -> _Header | None:
+def _header(lines: _Lines, needs_text: bool, path: Path) -> _Header | None:
     found = []
     for row, (_, line) in enumerate(lines):
         for separator in _SEPARATORS if len(line) <= _LONGEST_ROW else ():
@@ -78,6 +81,9 @@ def _header(lines: _Lines, needs_text: bool) -> _Header | None:
             if len(cells) == 2 and sum(map(is_recording, cells)) == 1 and row == 0:
                 audio = int(is_recording(cells[1]))
                 return _Header(separator, 2, {"audio": (audio, 1), "text": (1 - audio, 1)}, 0)
+            is_ljspeech = separator == "|" and len(cells) in (2, 3) and row == 0
+            if is_ljspeech and os.path.isfile(locate(cells[:1], path.parent)[0]):  # noqa: PTH113
+                return _Header("|", len(cells), {"audio": (0, 1), "text": (len(cells) - 1, 1)}, 0)
             if "audio" in columns and not needs_text:
                 found.append(_Header(separator, len(cells), columns, row + 1))
     return max(found, key=lambda header: len(header.columns), default=None)

@@ -13,6 +13,7 @@ from asrstruct.data import validation
 from asrstruct.data.layouts.detection import read_listing
 from asrstruct.data.layouts.listing import Recording, Segment, Transcript
 from asrstruct.data.layouts.normalisation import as_spoken
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.frontend.precomputed import stored_deltas
@@ -41,7 +42,7 @@ class DataSet:
     def read(
         cls,
         paths: Sequence[Path],
-        allow_pipes: bool,
+        options: ReadingOptions,
         problems: list[str],
         lexicon: Lexicon | None = None,
         needs_text: bool = True,
@@ -58,11 +59,10 @@ class DataSet:
         divided = {s.recording.id for s in listing.segments.values() if s.start or s.end}
         probed: dict[str, tuple[int, float] | None] = {}
         for key, recording in listing.recordings.items():
-            if recording.pipe and not allow_pipes:
+            if recording.pipe and not options.allow_pipes:
                 problems.append(
                     f"{recording.origin}: '{key}' is a shell pipe, which was not run; "
-                    f"pass {'corpus.allow_pipes=true' if needs_text else '--allow-pipes'} "
-                    "if you trust this file"
+                    f"pass {options.advice('allow_pipes')} if you trust this file"
                 )
             elif not needs_text and key not in divided:
                 probed[key] = 0, math.inf

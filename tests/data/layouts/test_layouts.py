@@ -23,6 +23,7 @@ from asrstruct.audio.reader import AudioSource, read_audio
 from asrstruct.corpora import custom
 from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.feature_store import fingerprint
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.errors import InputError
 
 
@@ -224,7 +225,8 @@ def test_a_lhotse_command_runs_only_when_allowed(folder, monkeypatch):
     piped = recording("r", "touch ran && cat a.wav", kind="command")
     path = lhotse(folder, [piped], [supervision("s", "r", "yes")])
     assert "allow_pipes" in problems_of(path)[0] and not (folder / "ran").exists()
-    assert read_utterances(path, allow_pipes=True)[0].audio.end == 1 and (folder / "ran").exists()
+    assert read_utterances(path, ReadingOptions(allow_pipes=True))[0].audio.end == 1
+    assert (folder / "ran").exists()
 
 
 @pytest.mark.parametrize(
