@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from asrstruct.audio.reader import AudioSource
+from asrstruct.text.passages import Passage
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,9 @@ class Utterance:
     ``condition`` names the noise and its level, where those are known.
 
     A test utterance that ``is_uncut`` is cut at silences before it is recognised. Each part is then
-    a ``piece_of`` it, and the first has all its words.
+    a ``piece_of`` it, and the first has all its words. One for training or development is
+    aligned with its words, and cut where they agree. ``passages`` hold the words again, with rough
+    times in seconds of the whole recording, where those are known.
     """
 
     id: str
@@ -31,3 +34,10 @@ class Utterance:
     condition: str = ""
     piece_of: str | None = None
     is_uncut: bool = False
+    passages: tuple[Passage, ...] = ()
+
+    @property
+    def word_times(self) -> list[tuple[float, float]] | None:
+        """The times of each word's passage, from the start of ``audio``."""
+        first = self.audio.start
+        return [(p.start - first, p.end - first) for p in self.passages for _ in p.words] or None

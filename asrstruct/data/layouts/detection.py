@@ -20,6 +20,7 @@ from asrstruct.data.layouts.paired_files import (
     with_mlf,
     without_labels,
 )
+from asrstruct.data.layouts.timed_text import is_timed_text, read_timed_text, with_timed_text
 from asrstruct.errors import InputError
 from asrstruct.io import find_files
 from asrstruct.io.json_records import read_records
@@ -28,8 +29,8 @@ from asrstruct.io.text import read_lines
 from asrstruct.text import mlf
 
 LAYOUTS = (
-    "a Kaldi folder, a folder of audio with .txt or .lab files, a CSV or TSV, "
-    "a NeMo or Lhotse manifest, or an HTK script"
+    "a Kaldi folder, a folder of audio with .txt, .lab, .srt, .vtt, .TextGrid or .stm files, "
+    "a CSV or TSV, a NeMo or Lhotse manifest, or an HTK script"
 )
 _LIST_SUFFIXES = {".csv", ".tsv", ".json", ".jsonl", ".scp", ".lst", ".list", ".mlf"}
 _PARTNERS = {"script": "mlf", "mlf": "script", "recordings": "supervisions"}
@@ -51,7 +52,7 @@ def read_listing(paths: Sequence[Path], problems: list[str], needs_text: bool = 
     except InputError as error:
         problems += error.problems
         return Listing()
-    if not listing.transcripts and len(problems) == known:
+    if not (listing.transcripts or listing.skipped) and len(problems) == known:
         problems.append(f"{paths[0]}: holds no utterances")
     return listing
 
@@ -105,6 +106,8 @@ def _of_folder(folder: Path, problems: list[str], needs_text: bool) -> Listing:
             return _of_files(found, problems, needs_text)
     if entries and not needs_text:
         return without_labels(entries, folder, problems)
+    if entries and any(map(is_timed_text, files)):
+        return with_timed_text(entries, files, folder, problems)
     if entries and labelled:
         return with_label_files(entries, files, folder, problems)
     raise InputError(
@@ -126,6 +129,8 @@ def _of_files(paths: Sequence[Path], problems: list[str], needs_text: bool) -> L
         return read_kaldi_folder(folder, problems, needs_text)
     if is_recording(first.name):
         raise InputError(f"{first}: is one recording; expected {LAYOUTS}")
+    if len(paths) == 1 and is_timed_text(first):
+        return read_timed_text(first, problems)
     files = {_kind(path, needs_text): path for path in paths}
     kind = next(iter(files))
     if len(paths) > 1 and (len(paths) > 2 or [*files] != [kind, _PARTNERS.get(kind)]):

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
 from asrstruct.io.path_lookup import LONGEST_PATH, locate
+from asrstruct.text.passages import Passage
 
 
 @dataclass(frozen=True)
@@ -46,12 +47,13 @@ class Segment:
 
 @dataclass(frozen=True)
 class Transcript:
-    """The words of an utterance, with its speaker if that is known."""
+    """The words of an utterance, with its speaker and its timed ``passages`` if those are known."""
 
     id: str
     words: tuple[str, ...]
     speaker: str | None
     origin: str
+    passages: tuple[Passage, ...] = ()
 
     def __post_init__(self) -> None:
         # A large corpus says each word many times, and every worker gets a copy of its text.
@@ -71,6 +73,7 @@ class Row:
     end: float | None = None
     rounding: float = 0.0
     text_origin: str = ""
+    passages: tuple[Passage, ...] = ()
 
     @staticmethod
     def located(rows: Sequence[Row], folder: Path) -> list[Row]:
@@ -89,6 +92,7 @@ class Listing:
     """Every well-formed entry of a data set, by id, whether or not its counterparts were found.
 
     Transcripts that ``may_be_prose`` can have capitals and punctuation that are not spoken.
+    ``skipped`` holds the problems of long recordings that training can do without.
     """
 
     recordings: dict[str, Recording] = field(default_factory=dict)
@@ -96,6 +100,7 @@ class Listing:
     transcripts: dict[str, Transcript] = field(default_factory=dict)
     may_be_prose: bool = False
     notes: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)
 
     @classmethod
     def of(
@@ -139,7 +144,9 @@ class Listing:
             listing.segments[key] = segment
             speaker = _token(row.speaker or "") or None
             origin = row.text_origin or row.origin
-            listing.transcripts[key] = Transcript(key, tuple(row.words), speaker, origin)
+            listing.transcripts[key] = Transcript(
+                key, tuple(row.words), speaker, origin, row.passages
+            )
         return listing
 
 

@@ -100,7 +100,7 @@ def _rows(
     entries: Sequence[ScriptEntry], said: dict[ScriptEntry, _Said], root: Path, problems: list[str]
 ) -> list[Row]:
     rows, rates = [], dict[str, float]()
-    for entry, speaker in zip(entries, _speakers(entries, root), strict=True):
+    for entry, speaker in zip(entries, folder_speakers(entries, root), strict=True):
         if entry not in said:
             continue
         start, end = 0.0, None
@@ -121,7 +121,7 @@ def _rate(path: str) -> float:
     return probe(path)[0] if file is None else file.kind.frame_rate
 
 
-def _speakers(entries: Sequence[ScriptEntry], root: Path) -> list[str | None]:
+def folder_speakers(entries: Sequence[ScriptEntry], root: Path) -> list[str | None]:
     """The sub-folders at the first level where the recordings part ways."""
     folders = [Path(entry.path).parent for entry in entries]
     if not folders:

@@ -14,6 +14,7 @@ from asrstruct.data.layouts.detection import read_listing
 from asrstruct.data.layouts.listing import Recording, Segment, Transcript
 from asrstruct.data.layouts.normalisation import as_spoken
 from asrstruct.data.layouts.options import ReadingOptions
+from asrstruct.data.layouts.timed_transcripts import by_passage, within
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.frontend.precomputed import stored_deltas
@@ -46,13 +47,19 @@ class DataSet:
         problems: list[str],
         lexicon: Lexicon | None = None,
         needs_text: bool = True,
+        may_skip: bool = False,
     ) -> DataSet:
         """Without ``needs_text`` the set is to be transcribed. A recording that is not divided is
-        then left unopened, with a rate of 0 and endless seconds."""
+        then left unopened, with a rate of 0 and endless seconds. If it ``may_skip``, a long
+        recording whose text cannot be read is a note, and not a problem."""
         listing = read_listing(paths, problems, needs_text)
         data = cls([*listing.transcripts.values()], notes=listing.notes)
+        if may_skip and data.transcripts:
+            data.notes += [f"Left out: {problem}." for problem in listing.skipped]
+        else:
+            problems += listing.skipped
         if listing.may_be_prose and needs_text:
-            data.transcripts, notes = as_spoken(data.transcripts, lexicon)
+            data.transcripts, notes = by_passage(lambda t: as_spoken(t, lexicon), data.transcripts)
             data.notes += notes
         if needs_text:
             validation.check_has_words(data.transcripts, problems)
@@ -107,10 +114,14 @@ class DataSet:
         elif said is not None:
             stop = end if end + segment.rounding < length else None
             source = replace(_source(segment.recording), start=segment.start, end=stop)
-            speaker = said.speaker or key
-            self.utterances.append(
-                Utterance(key, source, said.words, speaker, speaker, said.origin, segment.origin)
+            speaker, (said, notes) = said.speaker or key, within(said, length)
+            found = Utterance(
+                key, source, said.words, speaker, speaker, said.origin, segment.origin
             )
+            self.utterances.append(
+                replace(found, passages=said.passages) if said.passages else found
+            )
+            self.notes += notes
             self.seconds[key] = (length if stop is None else stop) - segment.start
             self.rates[key] = rate
             self.recordings[key] = segment.recording.id
