@@ -28,6 +28,7 @@ from asrstruct.system.storage import save_system
 from asrstruct.system.system import HeadSystem, System
 from asrstruct.system.transcriber import Transcriber, open_system
 from asrstruct.system.transcript import Transcript, check_nbest, joined
+from asrstruct.text.case import caseless
 from asrstruct.text.hotwords import as_hotwords
 
 __all__ = ["Recognizer", "Transcript"]
@@ -200,8 +201,8 @@ class Recognizer:
         With ``phones``, those of its phones, which are letters if training had no lexicon.
         """
         vocabulary = self._first.vocabulary
-        numbers = {word.casefold(): number for number, word in enumerate(vocabulary)}
-        words = [numbers.get(word.casefold(), word) for word in text.split()]
+        numbers = {caseless(word): number for number, word in enumerate(vocabulary)}
+        words = [numbers.get(caseless(word), word) for word in text.split()]
         for word in words:
             if isinstance(word, str) and (phones or not self._first.searcher.spells(word)):
                 raise InputError(f"'{word}' is not in the model's vocabulary")

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
+from asrstruct.text.case import caseless
 from asrstruct.text.g2p import LetterToSound
 from asrstruct.text.lexicon import Lexicon
 
@@ -49,8 +50,8 @@ def unlisted_words(transcripts: Iterable[Transcribed], lexicon: Lexicon) -> list
     for transcript in transcripts:
         for word in transcript.words:
             if word not in lexicon:
-                first.setdefault(word.casefold(), (word, transcript.origin))
-                counts[word.casefold()] += 1
+                first.setdefault(caseless(word), (word, transcript.origin))
+                counts[caseless(word)] += 1
     return [UnlistedWord(*first[key], count) for key, count in counts.most_common()]
 
 
@@ -63,7 +64,7 @@ class _Guesser:
     @cached_property
     def _rules(self) -> LetterToSound:
         words = (w for w in self._lexicon.words if "." not in w and not MARKER.fullmatch(w))
-        return LetterToSound([(w.casefold(), self._lexicon.pronunciations(w)[0]) for w in words])
+        return LetterToSound([(caseless(w), self._lexicon.pronunciations(w)[0]) for w in words])
 
     def _letter(self, letter: str) -> str:
         """Itself if the lexicon has it. Otherwise punctuation is silent, and accents are lost."""
@@ -89,7 +90,7 @@ class _Guesser:
             return ()
         if variants := self._lexicon.pronunciations(word):
             return variants[0]
-        parts = [*map(self._part, _PART.findall(word.casefold().replace("\u2019", "'")))]
+        parts = [*map(self._part, _PART.findall(caseless(word).replace("\u2019", "'")))]
         return tuple(phone for part in parts for phone in part) if all(parts) else ()
 
 

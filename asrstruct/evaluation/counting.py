@@ -21,6 +21,7 @@ from asrstruct.evaluation.nist_alignment import (
 )
 from asrstruct.evaluation.pairing import Text
 from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
+from asrstruct.text.case import caseless
 
 # Of one utterance: the two sides' lengths multiplied.
 MOST_PAIRS = 50_000**2
@@ -74,7 +75,7 @@ class Counting:
         return self._character_edits(" ".join(ref), " ".join(hyp), reference)
 
     def folded(self, word: str) -> str:
-        return word if self.case_sensitive else word.casefold()
+        return word if self.case_sensitive else caseless(word)
 
     def _tokens(self, text: Text) -> list[str]:
         words = _sclite_tokens(text.text) if self.as_sclite else text.text.split()

@@ -18,6 +18,7 @@ from asrstruct.errors import InputError
 from asrstruct.evaluation.edit_search import NONE, RANK, RANK_BACKWARDS, cheapest_edits
 from asrstruct.evaluation.word_errors import ErrorCounts
 from asrstruct.io.limits import NESTING
+from asrstruct.text.case import caseless
 
 EMPTY = "@"
 _TOKEN = re.compile(r"[{}/]|[^\s{}/]+")
@@ -117,7 +118,7 @@ def align(
     for word in {*reference.words, *hypothesis.words}:
         if word is not None and word != EMPTY:
             bare = word[1:-1] if optional_words and is_optional(word) else word
-            spellings[word] = bare if case_sensitive else bare.casefold()
+            spellings[word] = bare if case_sensitive else caseless(bare)
             alone[word] = 3 if bare == word else 2
     return _alignment(
         Step(ref, hyp, is_match or (None in (ref, hyp) and 2 in (alone[ref], alone[hyp])))

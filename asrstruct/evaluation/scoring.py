@@ -13,6 +13,7 @@ import kaldialign
 
 from asrstruct.data.manifest import Utterance
 from asrstruct.evaluation.word_errors import ErrorCounts, count_errors
+from asrstruct.text.case import caseless
 
 # Tuning meets each utterance's few likely hypotheses again and again.
 _count = lru_cache(1 << 14)(count_errors)
@@ -44,7 +45,7 @@ class Scored(NamedTuple):
 
 def aligned_truths(reference: Sequence[str], hypothesis: Sequence[str]) -> list[str | None]:
     """The reference's word for each of the hypothesis, in lower case; None for an insertion."""
-    said, words = ([word.casefold() for word in side] for side in (reference, hypothesis))
+    said, words = ([caseless(word) for word in side] for side in (reference, hypothesis))
     if not said or not words:
         return [None] * len(words)
     return [truth or None for truth, word in kaldialign.align(said, words, "") if word]
@@ -78,7 +79,7 @@ class Scoring:
             whole = replace(pieces[0], words=tuple(w for piece in pieces for w in piece.words))
             hyp = [one for part in words for one in part]
             truths = zip(self.truths(whole, hyp), hyp, strict=True)
-            marks += [(truth or "").casefold() == one.word.casefold() for truth, one in truths]
+            marks += [caseless(truth or "") == caseless(one.word) for truth, one in truths]
         return marks
 
     def test_set(

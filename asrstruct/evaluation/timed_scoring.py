@@ -12,6 +12,7 @@ from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_alignment import Network, align
 from asrstruct.evaluation.nist_rewriting import rewriting, share_out, timed_parts
 from asrstruct.evaluation.scoring import RecognisedWord, Scored, Scoring, aligned_truths
+from asrstruct.text.case import caseless
 from asrstruct.text.glm import Rule
 from asrstruct.text.stm_ctm import Stretch
 
@@ -106,7 +107,7 @@ class TimedScoring(Scoring):
             shares = share_out(sorted(middles[file], key=lambda word: word[1]), own)
             for stretch, share in zip(own, shares, strict=True):
                 if not stretch.is_ignored:
-                    heard = [words[number][1].word.casefold() for number in share]
+                    heard = [caseless(words[number][1].word) for number in share]
                     truths = aligned_truths(reference_network(stretch).plain, heard)
                     for number, truth, word in zip(share, truths, heard, strict=True):
                         marks[number] = truth == word

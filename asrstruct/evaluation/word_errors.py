@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import kaldialign
 
+from asrstruct.text.case import caseless
+
 
 @dataclass(frozen=True)
 class ErrorCounts:
@@ -39,6 +41,6 @@ def count_errors(reference: Sequence[str], hypothesis: Sequence[str]) -> ErrorCo
     """The errors of an alignment with the fewest of them, ignoring letter case."""
     if not reference or not hypothesis:
         return ErrorCounts(len(reference), 0, len(reference), len(hypothesis))
-    ref, hyp = [word.casefold() for word in reference], [word.casefold() for word in hypothesis]
+    ref, hyp = [caseless(word) for word in reference], [caseless(word) for word in hypothesis]
     counts = kaldialign.edit_distance(ref, hyp)
     return ErrorCounts(len(reference), counts["sub"], counts["del"], counts["ins"])

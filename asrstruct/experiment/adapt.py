@@ -34,18 +34,19 @@ from asrstruct.learning.objective import Objective
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.system.storage import load_system, model_folder, save_system
 from asrstruct.system.system import HeadSystem
+from asrstruct.text.case import caseless
 from asrstruct.training.head import HeadTraining, head_module
 
 _logger = logging.getLogger(__name__)
 
 
 def _transcripts(utterances: Sequence[Utterance], system: HeadSystem) -> list[list[int | str]]:
-    numbers = {word.casefold(): number for number, word in enumerate(system.vocabulary)}
+    numbers = {caseless(word): number for number, word in enumerate(system.vocabulary)}
     unknown = {
         w: u.origin
         for u in utterances[::-1]
         for w in u.words
-        if w.casefold() not in numbers and not system.searcher.spells(w)
+        if caseless(w) not in numbers and not system.searcher.spells(w)
     }
     if unknown:
         raise InputError(
@@ -54,7 +55,7 @@ def _transcripts(utterances: Sequence[Utterance], system: HeadSystem) -> list[li
                 for word, place in unknown.items()
             ]
         )
-    return [[numbers.get(word.casefold(), word) for word in u.words] for u in utterances]
+    return [[numbers.get(caseless(word), word) for word in u.words] for u in utterances]
 
 
 def _features(system: HeadSystem, utterances: Sequence[Utterance]) -> list[dict[str, torch.Tensor]]:

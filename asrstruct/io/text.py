@@ -29,6 +29,7 @@ _MARKS = (
 _UNDECODED = re.compile("[\ud800-\udfff]")
 # Byte-order marks, zero-width spaces and terminal colour codes.
 _INVISIBLE = re.compile("[\ufeff\u200b]|\x1b\\[[0-9;]*[mK]")
+ASCII_SPACES = " \t\n\r\f\v"
 _DOS_END_OF_FILE = "\x1a"
 _OTHER_KINDS = {
     b"PK\3\4": "a zip archive or an office document; unpack it, or save it as plain text",
@@ -42,15 +43,19 @@ _ZERO_BYTE = "holds a zero byte, so this is not a text file"
 _MIXED = "the file is damaged, or mixes encodings; save it as UTF-8"
 
 
-def read_lines(path: str | Path, latin1: bool = False) -> Iterator[tuple[int, str]]:
+def read_lines(
+    path: str | Path, latin1: bool = False, verbatim: bool = False
+) -> Iterator[tuple[int, str]]:
     """Yield the 1-based number and the stripped NFC text of each line that is not blank.
 
     The file is UTF-8, UTF-16, UTF-32 or Windows-1252 (which includes Latin-1) with any line ends,
     and may be packed by gzip or Unix compress: its content tells, not its name. Damaged UTF-8, and
     what looks like another code page, raise ``InputError``. With ``latin1``, for formats that are
     known to use it, any line that is not UTF-8 is Windows-1252, without a check or a warning.
+
+    A ``verbatim`` line is not ``cleaned``, and is stripped of ASCII white space alone.
     """
-    number = 0
+    number, spaces = 0, ASCII_SPACES if verbatim else None
     try:
         with open_unpacked(path) as stream:
             encoding = _encoding(head := stream.peek(512)[:512])
@@ -65,8 +70,9 @@ def read_lines(path: str | Path, latin1: bool = False) -> Iterator[tuple[int, st
                             "characters"
                         )
                     if not line.isascii() or "\0" in line or "\x1b" in line:
-                        line = decoder.clean(line, number)
-                    if line := line.rstrip(_DOS_END_OF_FILE).strip():
+                        line = decoder.decoded(line, number)
+                        line = line if verbatim else cleaned(line)
+                    if line := line.rstrip(_DOS_END_OF_FILE).strip(spaces):
                         yield number, line
     except FileNotFoundError:
         raise InputError(f"{path}: no such file") from None
@@ -78,6 +84,11 @@ def read_lines(path: str | Path, latin1: bool = False) -> Iterator[tuple[int, st
         raise InputError(f"{path}:{number + 1}: damaged or truncated {encoding.upper()}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error})") from None
+
+
+def cleaned(text: str) -> str:
+    """In Unicode's composed form, and without invisible characters."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", text))
 
 
 def final_line_ends(path: str | Path) -> int:
@@ -110,13 +121,13 @@ def _require_text(head: bytes, encoding: str, path: str | Path) -> None:
 
 
 class _Decoder:
-    """Cleans the lines that are not plain ASCII, and holds a file to one encoding."""
+    """Checks the lines that are not plain ASCII, and holds a file to one encoding."""
 
     def __init__(self, path: str | Path, encoding: str, is_lenient: bool) -> None:
         self._path, self._encoding, self._is_lenient = path, encoding, is_lenient
         self._first_utf8 = self._first_other = 0  # line numbers
 
-    def clean(self, line: str, number: int) -> str:
+    def decoded(self, line: str, number: int) -> str:
         if "\0" in line:
             raise InputError(f"{self._path}:{number}: {_ZERO_BYTE}")
         if undecoded := _UNDECODED.search(line):
@@ -130,7 +141,7 @@ class _Decoder:
                     f"{self._path}:{self._first_other}: not UTF-8 text, though line {number} is: "
                     f"{_MIXED}"
                 )
-        return unicodedata.normalize("NFC", _INVISIBLE.sub("", line))
+        return line
 
     def _western(self, line: str, number: int, byte: int) -> str:
         western = from_windows_1252(line.encode("utf-8", "surrogateescape"))

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from asrstruct.kernels.cpu.word_graph import distinct_paths, follow, suffix_errors
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import regrets
+from asrstruct.text.case import caseless
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,9 @@ def oracle_error(lattice: Lattice, reference: str | Sequence[str]) -> tuple[int,
     It takes O(arcs * reference words) time and O(nodes * reference words) memory.
     """
     words = reference.split() if isinstance(reference, str) else reference
-    numbers = {word.casefold(): number for number, word in enumerate(words)}
-    wanted = np.array([numbers[word.casefold()] for word in words], np.int64)
-    known = [numbers.get(word.casefold(), len(words)) for word in lattice.symbols[1:]]
+    numbers = {caseless(word): number for number, word in enumerate(words)}
+    wanted = np.array([numbers[caseless(word)] for word in words], np.int64)
+    known = [numbers.get(caseless(word), len(words)) for word in lattice.symbols[1:]]
     labels = np.array([-1, *known], np.int64)[lattice.labels]
     errors = np.full((lattice.num_nodes, len(words) + 1), 2**30, np.int32)
     errors[-1] = np.arange(len(words), -1, -1)

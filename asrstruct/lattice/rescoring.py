@@ -11,6 +11,7 @@ from asrstruct.errors import InputError
 from asrstruct.kernels.cpu.ngram_expansion import expand
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.lm.model import END, LOG_ZERO, START, NgramModel
+from asrstruct.text.case import caseless
 
 
 def rescore(lattice: Lattice, lm: NgramModel, *, max_arcs: int = 10_000_000) -> Lattice:
@@ -61,7 +62,7 @@ def _vocabulary(lattice: Lattice, lm: NgramModel) -> tuple[list[str], NDArray]:
     labels = [
         label
         for label, word in enumerate(lattice.symbols)
-        if label and (word.casefold() not in (START, END) if label in used else word not in lm)
+        if label and (caseless(word) not in (START, END) if label in used else word not in lm)
     ]
     word_of = np.full(len(lattice.symbols), -1)
     word_of[labels] = np.arange(len(labels))

@@ -33,7 +33,7 @@ def write_arpa(path: str | Path, model: NgramModel, symbols: Sequence[str] | Non
     if not trie.mentions(trie.size - 1):
         spellings.pop()
     for word, count in Counter(spellings).items():
-        if count > 1 or word.split() != [word]:
+        if count > 1 or word.encode().split() != [word.encode()]:
             raise InputError(f"{path}: '{word}' is repeated, empty or has a space in it")
     with (
         atomic_file(path) as partial,

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from asrstruct.errors import InputError
 from asrstruct.lm.model import END, MARKERS, START, UNKNOWN, NgramModel
 from asrstruct.lm.trie import NgramTrie
+from asrstruct.text.case import Casing, caseless
 
 _DEFAULT_DISCOUNTS = (0.5, 1.0, 1.5)
 _MAX_ORDER = 999  # as in ARPA headers that can be read back
@@ -87,12 +88,15 @@ def _encode(
         words = _commonest_first(dict(zip(numbers, counts, strict=True)))[:max_words]
     tokens = {marker: token for token, marker in enumerate(MARKERS, len(words))}
     for token, word in enumerate(words):
-        if tokens.get(key := word.casefold(), token) != token and key != UNKNOWN:
+        if tokens.get(key := caseless(word), token) != token and key != UNKNOWN:
             raise InputError(f"'{word}' is a sentence boundary, or is in the vocabulary twice")
         tokens[key] = token
     boundaries = [tokens[START], tokens[END]]
     tokens[START] = tokens[END] = -1
-    token_of = [*boundaries, *(tokens.get(word.casefold(), tokens[UNKNOWN]) for word in numbers)]
+    casing = Casing(words)
+    tokens = {casing.key(word): token for token, word in enumerate(words)} | tokens
+    keys = (key if (key := caseless(word)) in tokens else casing.listed(word) for word in numbers)
+    token_of = [*boundaries, *(tokens.get(key, tokens[UNKNOWN]) for key in keys)]
     text = np.array(token_of, np.int32)[np.asarray(numbered)]
     return list(words), text[text >= 0]
 
@@ -101,7 +105,7 @@ def _commonest_first(counts: dict[str, int]) -> list[str]:
     spellings: dict[str, str] = {}
     totals: dict[str, int] = defaultdict(int)
     for word in sorted(counts, key=lambda word: (-counts[word], word)):
-        if (key := word.casefold()) not in MARKERS:
+        if (key := caseless(word)) not in MARKERS:
             spellings.setdefault(key, word)
             totals[key] += counts[word]
     return [spellings[key] for key in sorted(totals, key=lambda key: (-totals[key], key))]

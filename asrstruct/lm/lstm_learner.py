@@ -13,6 +13,7 @@ from torch.nn.functional import cross_entropy, embedding_bag
 
 from asrstruct.kernels.transfers import moved
 from asrstruct.lm.lstm import LstmLm
+from asrstruct.text.case import caseless
 
 _PREFIXES, _SUFFIXES = (3, 4, 5, 6, 8), (1, 2, 3, 4)
 _LEAST_SHARERS = 2  # words with an affix, for it to have an embedding
@@ -30,7 +31,7 @@ def word_parts(words: Sequence[str], counts: Sequence[int]) -> tuple[Tensor, Ten
     affixes = [
         [f"{word[:n]}-" for n in _PREFIXES if len(word) >= n]
         + [f"-{word[-n:]}" for n in _SUFFIXES if len(word) > n]
-        for word in map(str.casefold, words)
+        for word in map(caseless, words)
     ]
     sharers = Counter(affix for found in affixes for affix in found)
     numbers: dict[object, int] = {}

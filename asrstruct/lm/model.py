@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
 from asrstruct.lm.trie import NgramTrie
+from asrstruct.text.case import Casing
 
 if TYPE_CHECKING:
     from asrstruct.kernels.cpu.ngram import NgramAutomaton
@@ -47,7 +48,7 @@ class NgramModel:
 
     def __contains__(self, word: str) -> bool:
         """Whether the model knows ``word``, in any letter case."""
-        return word.casefold() in self._tokens
+        return self._casing.listed(word) in self._tokens
 
     @cached_property
     def digest(self) -> str:
@@ -100,7 +101,9 @@ class NgramModel:
         ``<unk>`` equally, but none gets more than the model's median word. If ``<unk>`` is
         absent or impossible, each gets ``unknown_log_prob``.
         """
-        origins = np.array([self._tokens.get(word.casefold(), -1) for word in words], np.int64)
+        origins = np.array(
+            [self._tokens.get(self._casing.listed(word), -1) for word in words], np.int64
+        )
         for position in np.flatnonzero((origins == self._start) | (origins == self._end)).tolist():
             raise InputError(f"'{words[position]}' marks a sentence boundary and cannot be a word")
         unknown = self.log_prob(UNKNOWN)
@@ -143,14 +146,18 @@ class NgramModel:
         )
 
     @cached_property
+    def _casing(self) -> Casing:
+        return Casing(self.words)
+
+    @cached_property
     def _tokens(self) -> dict[str, int]:
         tokens = {END: self._end, START: self._start}
         if self._trie.mentions(self._unknown):
             tokens[UNKNOWN] = self._unknown
-        return tokens | {word.casefold(): token for token, word in enumerate(self.words)}
+        return tokens | {self._casing.key(word): token for token, word in enumerate(self.words)}
 
     def _token(self, word: str) -> int:
-        return self._tokens.get(word.casefold(), self._tokens.get(UNKNOWN, self._unknown))
+        return self._tokens.get(self._casing.listed(word), self._tokens.get(UNKNOWN, self._unknown))
 
 
 def _possible(log_probs: NDArray | float) -> NDArray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from asrstruct.report.charts import Axis, Ticks
 from asrstruct.report.findings import Example
 from asrstruct.report.word_pairs import MOST_WORDS, paired, side_by_side, verdict
+from asrstruct.text.case import caseless
 
 _MOST_COLUMNS, _MOST_REM = 200, 200
 
@@ -37,7 +38,7 @@ def _tier(example: Example, system: str, pairs: list[tuple[str, str]], axis: Axi
     """Where scoring rewrites the words, as it folds phones, the segments get no verdict."""
     timed = example["segments"][system]
     verdicts = [verdict(ref, hyp) for ref, hyp in pairs if hyp]
-    if [word.casefold() for word, _, _ in timed] != [h.casefold() for _, h in pairs if h]:
+    if [caseless(word) for word, _, _ in timed] != [caseless(h) for _, h in pairs if h]:
         verdicts = ["unjudged"] * len(timed)
     segments = []
     for (word, start, end), mark in zip(timed, verdicts, strict=True):

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import kaldialign
 
+from asrstruct.text.case import caseless
+
 MOST_WORDS = 5000
 """An alignment's memory grows with the square of its length."""
 
@@ -18,7 +20,7 @@ def paired(
     Words are paired by position if that makes as many ``errors`` as were counted, as it does in
     classification.
     """
-    ref, hyp = ([word.casefold() for word in words] for words in (reference, hypothesis))
+    ref, hyp = ([caseless(word) for word in words] for words in (reference, hypothesis))
     if len(ref) == len(hyp) and sum(map(str.__ne__, ref, hyp)) == errors:
         return [*zip(reference, hypothesis, strict=True)]
     if not ref or not hyp:
@@ -29,7 +31,7 @@ def paired(
 
 def verdict(ref: str, hyp: str) -> str:
     """``ok``, ``sub``, ``del`` or ``ins``."""
-    if ref.casefold() == hyp.casefold():
+    if caseless(ref) == caseless(hyp):
         return "ok"
     return "sub" if ref and hyp else "del" if ref else "ins"
 

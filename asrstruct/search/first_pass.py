@@ -40,6 +40,7 @@ from asrstruct.spaces.new_words import NewWord, merged, renumbered
 from asrstruct.spaces.phone_arcs import cut_into_phones
 from asrstruct.spaces.pruning import reference_segments
 from asrstruct.spaces.segment_lattice import SegmentLattice
+from asrstruct.text.case import caseless
 from asrstruct.text.ctc_tokens import CtcTokens
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ class FirstPass:
     @cached_property
     def word_numbers(self) -> dict[str, int]:
         """By the words' folded forms."""
-        return {word.casefold(): number for number, word in enumerate(self.inventory.words)}
+        return {caseless(word): number for number, word in enumerate(self.inventory.words)}
 
     @cached_property
     def phone_numbers(self) -> dict[str, int]:
@@ -149,7 +150,7 @@ class FirstPass:
 
     def numbers(self, lattice: Lattice) -> NDArray:
         """The word of each of a lattice's symbols; -1 for those outside the vocabulary."""
-        return np.array([self.word_numbers.get(word.casefold(), -1) for word in lattice.symbols])
+        return np.array([self.word_numbers.get(caseless(word), -1) for word in lattice.symbols])
 
     def _given(self, lattice: Lattice, frames: int) -> NDArray:
         times = np.rint(required_times(lattice) * self.frame_rate).astype(np.int64)
@@ -191,7 +192,7 @@ class FirstPass:
         ways, numbers = dict[str, list[Sequence[str]]](), dict[str, int]()
         said = [w if isinstance(w, str) else self.inventory.words[w] for w in transcript]
         found = spelled_words(emissions.float().numpy(), self.tokens, greedy)
-        keys = [word.casefold() for word in (*said, *(x.word for x in found))]
+        keys = [caseless(word) for word in (*said, *(x.word for x in found))]
         names: dict[str, str] = {}
         every: list[str | SpelledWord] = [*said, *found]
         for key, word in zip(keys, every, strict=True):
@@ -206,7 +207,7 @@ class FirstPass:
         for key, name in names.items():
             new = NewWord.of(self.in_its_case(name), ways[key])
             numbers[key] = further.add([Entry(new, self.costs.log_prob(name))])
-        rows = [(numbers[x.word.casefold()], x.start, x.end) for x in found]
+        rows = [(numbers[caseless(x.word)], x.start, x.end) for x in found]
         return np.array(rows, np.int64).reshape(-1, 3).T, [numbers[k] for k in keys[: len(said)]]
 
     @cached_property

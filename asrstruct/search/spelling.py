@@ -12,6 +12,7 @@ from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
 from asrstruct.acoustic.hmm.pronunciations import graphemes
 from asrstruct.data.unlisted_words import pronounced
 from asrstruct.spaces.new_words import Variants
+from asrstruct.text.case import caseless
 from asrstruct.text.ctc_tokens import CtcTokens
 from asrstruct.text.lexicon import Lexicon
 
@@ -55,16 +56,16 @@ class Speller:
     def _guesses(self, words: Sequence[str]) -> dict[str, Sequence[Sequence[str]]]:
         if self.is_by_letters:
             return {w: self._tokens.spell(w) if self._tokens else [graphemes(w)] for w in words}
-        parts = {part for word in words for part in re.split(r"[-_./]", word.casefold())}
+        parts = {part for word in words for part in re.split(r"[-_./]", caseless(word))}
         stride = len(self.pronunciations) // (_GUESSING_WORDS + 1) + 1
         lexicon = Lexicon(
             (word, variants[0])
             for number, (word, variants) in enumerate(self.pronunciations.items())
-            if number % stride == 0 or word.casefold() in parts
+            if number % stride == 0 or caseless(word) in parts
         )
         guesses = pronounced([_Text(tuple(words))], lexicon)
-        phones = {guess.word.casefold(): [guess.phones] for guess in guesses if not guess.is_noise}
-        return {word: phones.get(word.casefold(), []) for word in words}
+        phones = {caseless(guess.word): [guess.phones] for guess in guesses if not guess.is_noise}
+        return {word: phones.get(caseless(word), []) for word in words}
 
     def pronounce(self, words: Sequence[str]) -> list[Variants]:
         """Those of words outside the vocabulary, maybe none. One call for many is the fastest."""

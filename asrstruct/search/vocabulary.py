@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from asrstruct.acoustic.hmm.pronunciations import Pronouncer
 from asrstruct.corpora.corpus import Corpus
 from asrstruct.errors import InputError
+from asrstruct.text.case import caseless
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Vocabulary:
         utterances = [*corpus.train, *(corpus.clean_train or ())]
         trained: dict[str, str] = {}
         for word, _ in Counter(w for u in utterances for w in u.words).most_common():
-            trained.setdefault(word.casefold(), word)
+            trained.setdefault(caseless(word), word)
         if not trained:
             raise InputError("the training transcripts hold no words")
         if most is not None and len(trained) > most:
@@ -79,24 +80,24 @@ class Vocabulary:
                     f"{place}: '{word}' cannot be spelled with the acoustic model's letters; "
                     "write it out, or give its letters in corpus.lexicon"
                     for word, place in places.items()
-                    if word.casefold() in missing
+                    if caseless(word) in missing
                 ]
             )
         self._trained = trained
         self._known = pronouncer.alphabet or {
             p for w in trained for chain in pronouncer(w) for p in chain
         }
-        self._also, self._takes_lexicon = {word.casefold() for word in also}, False
+        self._also, self._takes_lexicon = {caseless(word) for word in also}, False
         others = self._offered(most, most_of_lexicon)
         source = "corpus.text" if corpus.text and not corpus.lm else "The given lattices"
         others = self._usable(also, source) | others
         self.words = sorted([*trained.values(), *self._in_their_case(list(others.values()))])
         self.pronunciations = {word: pronouncer(word) for word in self.words}
-        self._index = {word.casefold(): index for index, word in enumerate(self.words)}
+        self._index = {caseless(word): index for index, word in enumerate(self.words)}
 
     def _usable(self, words: Sequence[str], source: object = None) -> dict[str, str]:
         """The new words that can be pronounced, by their folded form. The rest go into notes."""
-        new = {w.casefold(): w for w in words if w.casefold() not in self._trained}
+        new = {caseless(w): w for w in words if caseless(w) not in self._trained}
         new = {key: word for key, word in new.items() if word[0] not in "<[!+"}
         absent = [word for word in new.values() if not self._pronouncer(word)]
         usable = {
@@ -135,13 +136,13 @@ class Vocabulary:
     def recognises(self, word: str) -> bool:
         """Whether the word can be in a hypothesis."""
         lm = self._corpus.lm if self._corpus.closed_vocabulary else None
-        return word.casefold() in self._index and (lm is None or word in lm)
+        return caseless(word) in self._index and (lm is None or word in lm)
 
     def said_only_by(self, groups: Collection[str]) -> frozenset[int]:
         """The words that the vocabulary would lack without these groups' transcripts."""
         lm, lexicon = self._corpus.lm, self._pronouncer.lexicon if self._takes_lexicon else None
         elsewhere = {
-            w.casefold() for u in self._corpus.train if u.group not in groups for w in u.words
+            caseless(w) for u in self._corpus.train if u.group not in groups for w in u.words
         }
         own = (word for word in self._trained if word not in elsewhere and word not in self._also)
         return frozenset(
@@ -153,7 +154,7 @@ class Vocabulary:
 
     def encode(self, words: Sequence[str]) -> list[int]:
         """The numbers of training words."""
-        return [self._index[word.casefold()] for word in words]
+        return [self._index[caseless(word)] for word in words]
 
     @cached_property
     def phones(self) -> tuple[NDArray, NDArray]:

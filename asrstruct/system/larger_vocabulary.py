@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from asrstruct.system.searchers import FirstPassLattices
 from asrstruct.system.system import HeadSystem
+from asrstruct.text.case import caseless
 
 
 def with_words(system: HeadSystem, words: Sequence[str]) -> HeadSystem:
@@ -22,7 +23,7 @@ def with_words(system: HeadSystem, words: Sequence[str]) -> HeadSystem:
     first_pass, speller = searcher.first_pass, searcher.first_pass.speller
     if first_pass.settings.arcs != "words" or len(basis.models) > 1 or not speller.is_by_letters:
         return system
-    others = (w for w in words if w.casefold() not in first_pass.word_numbers)
+    others = (w for w in words if caseless(w) not in first_pass.word_numbers)
     names = [first_pass.in_its_case(word) for word in others if word[0] not in "<[!+{"]
     numbers, spelled = first_pass.phone_numbers, zip(names, speller.pronounce(names), strict=True)
     new = {w: ways for w, ways in spelled if ways and all(part in numbers for part in ways[0])}

@@ -20,6 +20,7 @@ from asrstruct.search.spotting import Hmms
 from asrstruct.segmental.sparse import select_units
 from asrstruct.spaces.new_words import NewWord, Variants
 from asrstruct.spaces.pruning import as_lattice
+from asrstruct.text.case import caseless
 from asrstruct.text.hotwords import Hotword
 
 _logger = logging.getLogger(__name__)
@@ -90,16 +91,14 @@ def hotword_list(
 ) -> HotwordList | None:
     """None if no hotword can be said. Each that cannot is named in a warning."""
     inventory, numbers = first_pass.inventory, first_pass.word_numbers
-    unknown = (w for hotword in hotwords for w in hotword.words if w.casefold() not in numbers)
-    cased = {word.casefold(): first_pass.in_its_case(word) for word in unknown}
+    unknown = (w for hotword in hotwords for w in hotword.words if caseless(w) not in numbers)
+    cased = {caseless(word): first_pass.in_its_case(word) for word in unknown}
     new, kept = _sayable(first_pass, models, [*cased.values()]), []
     for words, weight, origin in hotwords:
-        if missing := [
-            w for w in words if w.casefold() in cased and cased[w.casefold()] not in new
-        ]:
+        if missing := [w for w in words if caseless(w) in cased and cased[caseless(w)] not in new]:
             _logger.warning("%s: '%s' cannot be spelled, so it is skipped", origin, missing[0])
         else:
-            keys = map(str.casefold, words)
+            keys = map(caseless, words)
             kept.append(([new[cased[k]] if k in cased else numbers[k] for k in keys], weight))
     if not kept:
         return None

@@ -19,6 +19,7 @@ from asrstruct.system.larger_vocabulary import with_words
 from asrstruct.system.searcher import Searcher
 from asrstruct.system.searchers import AllSegmentations, FirstPassLattices
 from asrstruct.system.system import HeadSystem, PairRescored, System, Voting
+from asrstruct.text.case import caseless
 from asrstruct.text.hotwords import Hotword
 
 _logger = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ def _name(lm: NgramModel) -> str:
 
 def _notes(member: HeadSystem, lm: NgramModel) -> list[str]:
     words, notes = member.vocabulary, []
-    known = {word.casefold() for word in words}
+    known = {caseless(word) for word in words}
     if len(missing := [word for word in words if word not in lm]) == len(words):
         raise InputError(f"{_name(lm)}: has none of the model's words, such as '{words[0]}'")
     if missing:
@@ -64,7 +65,7 @@ def _notes(member: HeadSystem, lm: NgramModel) -> list[str]:
             f"lacks {len(missing)} of the model's {len(words)} words, such as '{missing[0]}'; "
             "they count as unknown words"
         )
-    if others := [word for word in lm.words if word.casefold() not in known]:
+    if others := [word for word in lm.words if caseless(word) not in known]:
         likeliest = max(others, key=lm.log_prob)
         notes.append(
             f"{len(others)} of its {len(lm.words)} words, such as '{likeliest}', "

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from asrstruct.errors import InputError
 from asrstruct.io.text import read_lines
+from asrstruct.text.case import caseless
 
 MOST_WEIGHT = 100.0
 _WEIGHTED = re.compile(r"(.*[^\s:])[\s:]+([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)")
@@ -34,7 +35,7 @@ def _checked(entries: Iterable[tuple[str, float, str]]) -> list[Hotword]:
                 f"{weight!r}. A number that is spoken must be written out"
             )
         else:
-            found[tuple(text.casefold().split())] = Hotword(
+            found[tuple(caseless(text).split())] = Hotword(
                 tuple(text.split()), float(weight), origin
             )
     if problems:

@@ -8,6 +8,7 @@ from pathlib import Path
 from asrstruct.errors import InputError
 from asrstruct.io.separated import below_header, with_spaces
 from asrstruct.io.text import read_lines
+from asrstruct.text.case import caseless
 from asrstruct.text.lexicon import VARIANT
 
 # Comments, Kaldi's disambiguation symbols, and markers that are not spoken.
@@ -21,7 +22,7 @@ def read_word_list(path: str | Path) -> list[str]:
     for _, fields in below_header(rows):
         word = VARIANT.sub("", fields[0])
         if not _NO_WORD.fullmatch(word):
-            words.setdefault(word.casefold(), word)
+            words.setdefault(caseless(word), word)
     if not words:
         raise InputError(f"{path}: has no words; expected one at the start of each line")
     return list(words.values())

@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from asrstruct.cli.main import main
-from asrstruct.search import estimate_ngram, write_arpa
+from asrstruct.search import estimate_ngram, read_arpa, write_arpa
 
 TEXT = [["call", "home"], ["call", "work", "now"], ["call", "home"]]
 
@@ -54,3 +54,19 @@ def test_bad_input(tmp_path, capsys, arguments, message):
     assert main(["estimate-lm", *arguments.split()]) == 1
     assert message in capsys.readouterr().err
     assert not (tmp_path / "lm").exists()
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "words"),
+    [
+        ("Call home, now!\n“Call [door slams]”", [], ["call", "[door_slams]", "home", "now"]),
+        ("Call home, now!", ["--keep-punctuation"], ["Call", "home,", "now!"]),
+        ("GET 'EM A. B.", [], ["'EM", "A.", "B.", "GET"]),
+        ("ILIK İLİK", [], ["ilik", "\u0131l\u0131k"]),
+        ("die Maße der Masse.", [], ["der", "die", "masse", "maße"]),
+    ],
+)
+def test_prose_is_normalised_as_in_training(tmp_path, text, flags, words):
+    (tmp_path / "text").write_text(text, encoding="utf-8")
+    assert main(["estimate-lm", "text", "-o", "lm.arpa", *flags]) == 0
+    assert read_arpa("lm.arpa").words == words

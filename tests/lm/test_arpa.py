@@ -2,9 +2,10 @@ import math
 
 import numpy as np
 import pytest
+from fuzzing import fuzz
 
 from asrstruct.errors import InputError
-from asrstruct.lm.arpa import read_arpa
+from asrstruct.lm.arpa import read_arpa, write_arpa
 
 ARPA = r"""A preamble that mentions \data\
 \data\
@@ -142,3 +143,41 @@ def test_real_models(shared_data, name, order, size, word, history, log10):
     model = read_arpa(shared_data / name)
     assert (model.order, len(model.words)) == (order, size)
     assert model.log_prob(word, history) == pytest.approx(log10 * math.log(10))
+
+
+def with_entries(tmp_path, unigrams, bigrams=()):
+    unigrams, bigrams = ["-1\t<s>\t-0.3", "-1\t</s>", "-0.6\tone\t-0.2", *unigrams], [*bigrams]
+    head = ["\ufeff\\data\\", f"ngram 1={len(unigrams)}", f"ngram 2={len(bigrams)}", "\\1-grams:"]
+    lines = [*head, *unigrams, "\\2-grams:", *bigrams, "\\end\\"]
+    (path := tmp_path / "lm.arpa").write_text("\n".join(lines), encoding="utf-8")
+    return path
+
+
+@pytest.mark.parametrize(
+    "word", ["page\u00a012", "\u3000", "a\u2009", "\u200b", "a\x1fb", "\x85", "a\u2028b"]
+)
+def test_only_ascii_white_space_divides_words(tmp_path, word):
+    model = read_arpa(with_entries(tmp_path, [f"-2\t{word}"], [f"-0.5\tone {word}"]))
+    write_arpa(tmp_path / "again.arpa", model)
+    for one in (model, read_arpa(tmp_path / "again.arpa")):
+        assert one.words == ["one", word]
+        assert one.log_prob(word, ["one"]) == pytest.approx(-0.5 * math.log(10))
+        assert one.log_prob("one", [word]) == pytest.approx(-0.6 * math.log(10))
+
+
+@pytest.mark.parametrize("twin", ["\ufeff\u00e9", "e\u0301", "\u00e9\u200b"])
+def test_spellings_that_look_alike_are_merged(tmp_path, twin):
+    unigrams = [f"-3\t{twin}\t-0.1", "-2\t\u00e9\t-0.4"]
+    bigrams = [f"-0.1\tone {twin}", "-0.7\tone \u00e9", f"-0.9\t<s> {twin}"]
+    model = read_arpa(path := with_entries(tmp_path, unigrams, bigrams))
+    assert model.words == ["one", "\u00e9"]
+    asked = [("\u00e9", []), ("\u00e9", ["one"]), ("\u00e9", ["<s>"]), ("one", ["\u00e9"])]
+    found = [model.log_prob(*one) / math.log(10) for one in asked]
+    assert found == pytest.approx([-2, -0.7, -0.9, -1.0])
+    assert fuzz(path, read_arpa, rounds=60)["refused"]
+
+
+def test_words_that_differ_in_more_than_case_stay_apart(tmp_path):
+    model = read_arpa(with_entries(tmp_path, ["-2\tMaße", "-3\tmasse", "-4\tgroß"]))
+    found = [model.log_prob(word) / math.log(10) for word in ("maße", "Masse", "GROSS")]
+    assert found == pytest.approx([-2, -3, -4])

@@ -1,4 +1,5 @@
 import pytest
+from fuzzing import fuzz
 
 from asrstruct.errors import InputError
 from asrstruct.text.lexicon import read_lexicon
@@ -64,3 +65,43 @@ def test_a_lexicon_from_a_spreadsheet(tmp_path, separator):
     lexicon = lexicon_of(tmp_path, text)
     assert (lexicon.words, lexicon.pronunciations("read")) == (["read", "a"], [("R", "IY", "D")])
     assert read_word_list(tmp_path / "lexicon") == ["read", "a"]
+
+
+@pytest.mark.parametrize(
+    ("text", "entries"),
+    [
+        ("heure\t9 R|neuf\tn 9 f|europe\t2 R O p", "heure=9 R|neuf=n 9 f|europe=2 R O p"),
+        ("heure 9 R|eux 2|oui w i", "heure=9 R|eux=2|oui=w i"),
+        ("heure 9 R|europe 2 R O p", "heure=9 R|europe=2 R O p"),
+        ("heure 1.0 9 R|eux 1 2|y 0.5 1 j", "heure=9 R|eux=2|y=1 j"),
+        ("heure 1 9 R|oui 1 w i", "heure=9 R|oui=w i"),
+        ("ty t 1|y 1 g|yy 1", "ty=t 1|y=1 g|yy=1"),
+        ("a 1 12 7|b 1.0 3 4", "a=12 7|b=3 4"),
+        ("a 0.99 0.2 1.0 1 2 R|b 1 0.1 1 1 b i", "a=2 R|b=b i"),
+        ("a\t0.99\t0.2\t1.0\t1.0\t9 R|b\tb i|c\t1\ts i|eux\t2", "a=9 R|b=b i|c=s i|eux=2"),
+        ("ice\taI s|ice cream\taI s k r i m", "ice=aI s"),
+        ("ice;aI s|ice cream;aI s k r i m|a;@", "ice=aI s|a=@"),
+        ("route\tr u t|route 66\tr u t s I k s|a\t@", "route=r u t|a=@"),
+        ("a 1.0\t@ b|b 0.5\tb i", "a=@ b|b=b i"),
+        ("A [a] 0.5 ax sp|B b iy|NY [New York] n y", "A=ax sp|B=b iy|NY=n y"),
+        ("<s> [] sil|!ENTER []|\\'EM [] m|F\\303\\234R f y", "<s>=sil|'EM=m|FÜR=f y"),
+        ('"\'EM" ah m|"QUOTE k w|"END-QUOTE" eh n', "'EM=ah m|\"QUOTE=k w|END-QUOTE=eh n"),
+        ("[noise] [NSN]|red r\\ E d|hi [h aI]", "[noise]=[NSN]|red=r\\ E d|hi=h aI"),
+        ("Maße m a: s|Masse m a s", "Maße=m a: s|Masse=m a s"),
+    ],
+)
+def test_the_whole_file_decides_the_layout(tmp_path, text, entries):
+    (path := tmp_path / "lexicon").write_text(text.replace("|", "\n"), encoding="utf-8")
+    lexicon = read_lexicon(path)
+    found = (
+        f"{w}={' '.join(phones)}" for w in lexicon.words for phones in lexicon.pronunciations(w)
+    )
+    assert "|".join(found) == entries
+
+
+def test_damaged_lexicons_of_every_layout(tmp_path):
+    (path := tmp_path / "lexicon").write_text(
+        'a\t0.9\t0.2\t1.0\t1\t9 R\nice cream\taI s\n\\\'em\t[them] 1 m\n"b c" [] b\nf\\374r\tf 1\n'
+    )
+    assert read_lexicon(path).pronunciations("Ice Cream") == [("aI", "s")]
+    assert fuzz(path, read_lexicon)["read"]

@@ -12,7 +12,7 @@ from asrstruct.audio.reader import AudioSource
 from asrstruct.data import validation
 from asrstruct.data.layouts.detection import read_listing
 from asrstruct.data.layouts.listing import Recording, Segment, Transcript
-from asrstruct.data.layouts.normalisation import as_spoken
+from asrstruct.data.layouts.normalisation import as_meant, as_spoken
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.timed_transcripts import by_passage, within
 from asrstruct.data.manifest import Utterance
@@ -61,6 +61,8 @@ class DataSet:
         if listing.may_be_prose and needs_text:
             data.transcripts, notes = by_passage(lambda t: as_spoken(t, lexicon), data.transcripts)
             data.notes += notes
+        elif needs_text:
+            data.transcripts = as_meant(data.transcripts)
         if needs_text:
             validation.check_has_words(data.transcripts, problems)
         divided = {s.recording.id for s in listing.segments.values() if s.start or s.end}

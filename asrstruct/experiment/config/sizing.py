@@ -12,6 +12,7 @@ from omegaconf import OmegaConf
 from asrstruct.corpora.corpus import Corpus
 from asrstruct.experiment.config.catalogue import shipped
 from asrstruct.experiment.config.composition import compose_config
+from asrstruct.text.case import caseless
 
 Settings = dict[str, Any]
 """Values by their dotted keys. A group's name has its option, or a list of them."""
@@ -41,10 +42,10 @@ class Task:
         lexicon, text = corpus.lexicon, corpus.text
 
         def in_lexicon(words: Iterable[str]) -> set[str]:
-            distinct = {word.casefold() for word in words if word[0] not in "<[!+"}
+            distinct = {caseless(word) for word in words if word[0] not in "<[!+"}
             return {word for word in distinct if lexicon is None or word in lexicon}
 
-        words = {word.casefold() for utterance in corpus.train for word in utterance.words}
+        words = {caseless(word) for utterance in corpus.train for word in utterance.words}
         count = len(words)
         if corpus.lm is not None:
             count = len(words | in_lexicon(corpus.lm.words))

@@ -26,6 +26,7 @@ from asrstruct.lm.lstm import LstmLm
 from asrstruct.lm.lstm_learner import LstmLearner
 from asrstruct.scorespace.base import Feature
 from asrstruct.scorespace.features.neural_lm import NeuralLm
+from asrstruct.text.case import caseless
 from asrstruct.training.gradient_descent import Descent
 
 _logger = logging.getLogger(__name__)
@@ -106,8 +107,8 @@ class LstmTraining(Descent):
 
 
 def _numbered(work: Workspace, sentences: Iterable[Sequence[str]]) -> Iterator[list[int]]:
-    numbers = {word.casefold(): number for number, word in enumerate(work.vocabulary.words)}
-    return ([numbers.get(w.casefold(), len(numbers)) for w in words] for words in sentences)
+    numbers = {caseless(word): number for number, word in enumerate(work.vocabulary.words)}
+    return ([numbers.get(caseless(w), len(numbers)) for w in words] for words in sentences)
 
 
 def _held_out_groups(work: Workspace, models: ModelSet) -> frozenset[str]:

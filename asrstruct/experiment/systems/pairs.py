@@ -28,6 +28,7 @@ from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import json_tensor, json_value, under, write_tensors
 from asrstruct.learning.pair_classifiers import Example, PairSettings, try_pair
 from asrstruct.system.system import PairRescored
+from asrstruct.text.case import caseless
 
 
 def _slot_decisions(work: Workspace, name: str, system: TrainedSystem) -> list[list[SlotDecision]]:
@@ -40,7 +41,7 @@ class _Labelled:
 
     def __init__(self, work: Workspace, name: str, hmm: TrainedSystem) -> None:
         self._work, self._name, self._front_end = work, name, hmm.models.base.model.front_end
-        cased = {word.casefold(): word for word in work.vocabulary.words}
+        cased = {caseless(word): word for word in work.vocabulary.words}
         self.words, self._truths = _slot_decisions(work, name, hmm), []
         for row, (utterance, words) in enumerate(zip(work.sets[name], self.words, strict=True)):
             recognised = [RecognisedWord(*slot[:3]) for slot in words]

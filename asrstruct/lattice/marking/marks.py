@@ -8,6 +8,8 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
+from asrstruct.text.case import caseless
+
 
 @dataclass(frozen=True, eq=False)
 class ErrorMarks:
@@ -53,4 +55,4 @@ class ErrorMarks:
             return label == word
         if not self.symbols:
             raise TypeError("these marks have no symbols; give labels, not words")
-        return self.symbols[label].casefold() == word.casefold()
+        return caseless(self.symbols[label]) == caseless(word)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.errors import InputError
+from asrstruct.text.case import caseless
 
 _Lexicon = Mapping[str, Sequence[str]]
 _WORDS_SHOWN = 10
@@ -16,23 +17,23 @@ _WORDS_SHOWN = 10
 def pronounce(words: Sequence[str], lexicon: _Lexicon | None) -> list[Sequence[str]]:
     """Each word's phones, looked up in any letter case; without a lexicon, the word itself."""
     if lexicon is None:
-        return [(word.casefold(),) for word in words]
-    wanted = {word.casefold(): word for word in words}
+        return [(caseless(word),) for word in words]
+    wanted = {caseless(word): word for word in words}
     found = {}
     for key, word in wanted.items():
         for form in (key.upper(), word, key):
-            if form in lexicon and form.casefold() == key:
+            if form in lexicon and caseless(form) == key:
                 found[key] = lexicon[form]
     if len(found) < len(wanted):
         for word in lexicon:
-            if word.casefold() in wanted:
-                found.setdefault(word.casefold(), lexicon[word])
+            if caseless(word) in wanted:
+                found.setdefault(caseless(word), lexicon[word])
     if missing := [f"'{word}'" for key, word in wanted.items() if key not in found]:
         more = f" and {len(missing) - _WORDS_SHOWN} more" if len(missing) > _WORDS_SHOWN else ""
         raise InputError(f"the lexicon lacks {', '.join(missing[:_WORDS_SHOWN])}{more}")
     if any(isinstance(phones, str) for phones in found.values()):
         raise TypeError("the lexicon must give each word a sequence of phones, not one string")
-    return [found[word.casefold()] for word in words]
+    return [found[caseless(word)] for word in words]
 
 
 def numbered_phones(

@@ -21,6 +21,7 @@ from asrstruct.search.settings import Pruning
 from asrstruct.search.vocabulary import GrammarSettings, Vocabulary
 from asrstruct.system.searcher import Searcher, Transcripts
 from asrstruct.system.searchers import AllSegmentations
+from asrstruct.text.case import caseless
 
 # What a word costs that the language model forbids, or lacks with no <unk> to stand in.
 _UNKNOWN_LOG_PROB, _LEAST_LOG_PROB = -15.0, -230.0
@@ -97,8 +98,8 @@ class DenseSource(HypothesisSource):
         return self._hidden.get(group, [])
 
     def hidden_words(self, base: TrainedModel, utterance: Utterance) -> list[str]:
-        hidden = {self._vocabulary.words[w].casefold() for w in self._hidden_from(utterance.group)}
-        return [word for word in utterance.words if word.casefold() in hidden]
+        hidden = {caseless(self._vocabulary.words[w]) for w in self._hidden_from(utterance.group)}
+        return [word for word in utterance.words if caseless(word) in hidden]
 
     def searcher(
         self, base: TrainedModel, utterances: Sequence[Utterance], held_out: bool
