@@ -120,6 +120,7 @@ def test_bad_samples_are_refused(model, arguments, cause):
     ],
 )
 def test_a_changed_description_is_refused_by_name(model, change, cause):
+    (model / "checksums.json").unlink()
     path = model / "model.json"
     path.write_text(json.dumps(json.loads(path.read_text()) | change))
     with pytest.raises(InputError, match=f"model.json: .*{cause}"):

@@ -1,7 +1,8 @@
 """Cached stages: a folder for each, named by a digest of everything that it depends on.
 
 A stage is built in a hidden folder, under a lock. Its shards and checkpoints stay there if the
-run is killed, and the next run that needs the stage goes on from them.
+run is killed, and the next run that needs the stage goes on from them. A finished stage
+lists the sizes and the checksums of its files, and is built again if one no longer fits.
 """
 
 from __future__ import annotations
@@ -25,30 +26,33 @@ from torch import Tensor
 from asrstruct.cluster.stage_times import RECORD, StageTimes
 from asrstruct.cluster.team import current_team
 from asrstruct.io.atomic import atomic_file, naming, remove_leftovers
+from asrstruct.io.checksums import damaged_files, write_checksums
 from asrstruct.io.locks import locked
 from asrstruct.io.progress import progress
 from asrstruct.io.registry import class_name, stored_name
 from asrstruct.io.sharding import SumShards, Tensors, summed
 from asrstruct.io.tensor_file import is_whole, write_tensors
+from asrstruct.io.user_code import code_digests
 
 _logger = logging.getLogger(__name__)
 # Raise this when a stage's files, or what it computes from the same inputs, change.
 _VERSION = 5
-_SIZES, _UNFINISHED = "sizes.json", ".unfinished"
+_SIZES, _CHECKSUMS, _UNFINISHED = "sizes.json", ".checksums.json", ".unfinished"
 _MOST_TENSORS, _MOST_BYTES = 100_000, 1 << 29  # of a total that gets a file of its own
 _COUNTED_APART = ("graph",)  # from the model, the tuning or the decoding that first needs it
 
 
 def _plain(value: Any) -> Any:
     if is_dataclass(value):
-        return [class_name(value), {f.name: getattr(value, f.name) for f in fields(value)}]
+        settings = {f.name: getattr(value, f.name) for f in fields(value)}
+        return [class_name(value), settings, *code_digests(type(value))]
     if isinstance(value, partial):
-        return [*stored_name(value.func).rsplit(".", 1), value.keywords]
+        return [*stored_name(value.func).rsplit(".", 1), value.keywords, *code_digests(value.func)]
     raise TypeError(f"a stage cannot depend on a {type(value).__name__}")
 
 
 def digest(*inputs: Any) -> str:
-    """A short name for JSON values and dataclasses of them."""
+    """A short name for JSON values and dataclasses of them. A user's class adds its code."""
     text = json.dumps([_VERSION, inputs], default=_plain)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -56,6 +60,13 @@ def digest(*inputs: Any) -> str:
 def _sizes(folder: Path) -> str:
     files = sorted(p for p in folder.iterdir() if p.name != _SIZES and p.name[0] != ".")
     return json.dumps({path.name: path.stat().st_size for path in files})
+
+
+def _damage(folder: Path) -> Iterator[Path]:
+    """The damaged files of a stage. In one without checksums, only some damage can be seen."""
+    if (record := folder / _CHECKSUMS).exists():
+        return (path for path, _ in damaged_files(record))
+    return (path for path in folder.glob("*.safetensors") if not is_whole(path))
 
 
 @contextmanager
@@ -84,14 +95,26 @@ class Stages:
     def __init__(self, cache: Path) -> None:
         self._cache = cache.absolute()
         self._used: set[Path] = set()
+        self._sound: set[Path] = set()
+        self._damaged: dict[Path, Path] = {}
         self._running: list[Path] = []
         self.times = StageTimes()
 
     def is_done(self, name: str, key: str) -> bool:
-        """Whether the stage has run, and none of its files has since been lost or cut short."""
+        """Whether the stage has run, and none of its files has since been lost or damaged.
+
+        Their content is read once in a run.
+        """
         folder = self._cache / f"{name}-{key}"
         record = folder / _SIZES
-        return record.is_file() and record.read_bytes() == _sizes(folder).encode()
+        if not (record.is_file() and record.read_bytes() == _sizes(folder).encode()):
+            return False
+        if folder not in self._sound:
+            if (damaged := next(_damage(folder), None)) is not None:
+                self._damaged[folder] = damaged
+                return False
+            self._sound.add(folder)
+        return True
 
     def run(self, name: str, key: str, build: Callable[[Path], object]) -> Path:
         """The stage's folder, which ``build`` fills unless another run has, or is doing so."""
@@ -111,12 +134,15 @@ class Stages:
 
     def _build(self, folder: Path, scratch: Path, build: Callable[[Path], object]) -> None:
         files = scratch / "files"
+        if (damaged := self._damaged.pop(folder, None)) is not None:
+            _logger.warning("%s: damaged, so its stage is built again", damaged)
         self._running.append(scratch)
         try:
             with naming(folder), self.times.building(scratch):
                 files.mkdir(parents=True, exist_ok=True)
                 build(files)
                 remove_leftovers(files)
+                write_checksums(files / _CHECKSUMS)
                 (files / _SIZES).write_text(_sizes(files))
         finally:
             self._running.pop()
@@ -124,6 +150,7 @@ class Stages:
             (scratch / RECORD).replace(files / RECORD)
         shutil.rmtree(folder, ignore_errors=True)
         files.rename(folder)
+        self._sound.add(folder)
         shutil.rmtree(scratch, ignore_errors=True)
 
     def make_timed(
@@ -138,7 +165,7 @@ class Stages:
         return self._running[-1] / name
 
     def fill(self, label: str, files: Sequence[Path], compute: Callable[[int], Tensors]) -> None:
-        """Have the run's processes write the tensor files that are missing or cut short."""
+        """Have the run's processes write the tensor files that are missing or damaged."""
         for file in files:
             if file.exists() and not is_whole(file):
                 file.unlink(missing_ok=True)

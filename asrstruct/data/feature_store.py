@@ -10,6 +10,7 @@ import shlex
 import shutil
 import stat
 import uuid
+import zlib
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, replace
@@ -31,11 +32,13 @@ from asrstruct.frontend.derived import DerivedFrontEnd
 from asrstruct.frontend.emission_files import WithEmissions
 from asrstruct.frontend.spectral import FEATURE_VERSION
 from asrstruct.io.atomic import atomic_file, remove_leftovers, write_text
+from asrstruct.io.checksums import file_checksum
 from asrstruct.io.sharding import MakeFiles, cut, in_turn
 
 _logger = logging.getLogger(__name__)
 _VALUE, _HALF, _LENGTH = np.dtype("<f4"), np.dtype("<f2"), np.dtype("<i8")
 _SHARD_UTTERANCES, _MOST_SHARDS = 100, 1000
+_CHECKSUM_BYTES = 8
 Change = Callable[[np.ndarray, int, int], np.ndarray]
 """New samples from samples, their rate and the utterance's position. Its ``repr`` is its key."""
 _Frames = Callable[[Sequence[int], list[str]], Iterable[Tensor]]
@@ -46,8 +49,8 @@ class FeatureStore:
 
     ``key`` identifies the front end and the audio, but not ids or transcripts. A shard's file
     holds its frames as float32, with the front end's ``halves`` as float16, then each utterance's
-    frame count as int64, then the key, which shows that it is whole. A store holds no open file,
-    so it can be sent to other processes.
+    frame count as int64, then the key, then the CRC-32 of all that in hexadecimal, which older
+    files lack. A store holds no open file, so it can be sent to other processes.
     """
 
     def __init__(
@@ -64,14 +67,17 @@ class FeatureStore:
         self.config, self.key = config, _key(config, shards, inputs)
         folder = Path(cache).absolute() / self.key
         self._files = [folder / f"{number}.features" for number in range(len(shards))]
+        for file, rows in zip(self._files, shards, strict=True):
+            if file.exists() and not (
+                self._lengths_in(file, rows) is not None and self._fits(file)
+            ):
+                _logger.warning("%s: damaged, so it is made again", file)
+                file.unlink(missing_ok=True)
         tables = [self._lengths_in(*pair) for pair in zip(self._files, shards, strict=True)]
         if None in tables:
-            for file, rows in zip(self._files, shards, strict=True):
-                if file.exists() and self._lengths_in(file, rows) is None:
-                    file.unlink(missing_ok=True)
             make(self._files, partial(_write, self.key, config.halves, shards, frames))
             remove_leftovers(folder)
-            texts = (path.read_text() for path in folder.glob("*.backoffs"))
+            texts = (path.read_text(errors="replace") for path in folder.glob("*.backoffs"))
             for backoff, count in Counter(x for text in texts for x in text.splitlines()).items():
                 _logger.info("%d speakers have little speech, and get %s", count, backoff)
             tables = [self._lengths_in(*pair) for pair in zip(self._files, shards, strict=True)]
@@ -220,20 +226,30 @@ class FeatureStore:
         halves = self.config.halves
         return (self.config.dim - halves) * _VALUE.itemsize + halves * _HALF.itemsize
 
+    def _ending(self, path: Path) -> tuple[int, bytes]:
+        """Where the key starts in a shard's file, or -1; and the checksum after it, if any."""
+        with path.open("rb") as file:
+            start = file.seek(max(path.stat().st_size - len(self.key) - _CHECKSUM_BYTES, 0))
+            before, key, checksum = file.read().rpartition(self.key.encode())
+        return start + len(before) if key else -1, checksum
+
+    def _fits(self, path: Path) -> bool:
+        """Whether a whole shard matches its checksum."""
+        start, checksum = self._ending(path)
+        return not checksum or checksum == b"%08x" % file_checksum(path, 0, start + len(self.key))
+
     def _lengths_in(self, path: Path, rows: Sequence[int]) -> list[int] | None:
         """The frame counts in a shard's file, or None if it is missing or not whole."""
         if not path.is_file():
             return None
         table_size = len(rows) * _LENGTH.itemsize
-        frames_size = path.stat().st_size - table_size - len(self.key)
+        frames_size = self._ending(path)[0] - table_size
         if frames_size < 0:
             return None
         with path.open("rb") as file:
             file.seek(frames_size)
             lengths: list[int] = np.frombuffer(file.read(table_size), _LENGTH).tolist()
-            whole = file.read() == self.key.encode()
-        fits = sum(lengths) * self._frame_bytes == frames_size
-        return lengths if whole and fits else None
+        return lengths if sum(lengths) * self._frame_bytes == frames_size else None
 
 
 def _key(config: FrontEnd, shards: Sequence[Sequence[int]], inputs: Iterable[object]) -> str:
@@ -244,16 +260,18 @@ def _key(config: FrontEnd, shards: Sequence[Sequence[int]], inputs: Iterable[obj
 
 
 def _write_frames(key: str, halves: int, utterances: Iterable[Tensor], path: Path) -> None:
-    lengths = []
+    lengths, checksum = [], 0
     with path.open("wb") as file:
         for features in utterances:
             values = features.numpy().astype(_VALUE, copy=False)
             if halves:
                 parts = values[:, :-halves].copy(), values[:, -halves:].astype(_HALF, "C")
                 values = np.concatenate([part.view(np.uint8) for part in parts], 1)
-            file.write(values.tobytes())
+            file.write(data := values.tobytes())
+            checksum = zlib.crc32(data, checksum)
             lengths.append(len(features))
-        file.write(np.array(lengths, _LENGTH).tobytes() + key.encode())
+        data = np.array(lengths, _LENGTH).tobytes() + key.encode()
+        file.write(data + b"%08x" % zlib.crc32(data, checksum))
 
 
 def _write(

@@ -126,14 +126,14 @@ def _lightning_part(key: str, section: Any) -> partial:
     settings = dict(checked(key, dict, section))
     target = {"_target_": settings.pop("_target_", None)}
     try:
-        kind: Any = bound(key, target).func
+        kind: Any = bound(key, target, is_cached=False).func
     except NameError:  # Its annotations name what only a type checker imports.
         kind = locate(target["_target_"])
         return partial(kind, **settings)
     parameters = inspect.signature(kind).parameters
     is_open = any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     named = {name: value for name, value in settings.items() if name in parameters or not is_open}
-    return partial(kind, **settings | bound(key, target | named).keywords)
+    return partial(kind, **settings | bound(key, target | named, is_cached=False).keywords)
 
 
 def _logging(section: Any) -> Logging:

@@ -4,6 +4,8 @@ Version 2 may add a first pass, tied weights, ``graph.*`` files, and ``network-*
 folders, which hold front ends and further systems. Version 3 may add a neural language model,
 further fields of inventories, and further kinds of network. Version 4 may add the calibration of
 confidences, and the costs of an open vocabulary.
+
+A folder of any version may have ``checksums.json``, which a reader that does not know it ignores.
 """
 
 from __future__ import annotations
@@ -12,6 +14,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +24,31 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.io.atomic import atomic_folder
+from asrstruct.io.checksums import damaged_files, file_checksum, json_checksum, write_checksums
 from asrstruct.io.json_file import read_json, require_version
 from asrstruct.io.tensor_file import write_tensors
 
 VERSION = 4
 _FORMAT = "asrstruct-model"
-DESCRIPTION, _WEIGHTS = "model.json", "weights.safetensors"
-_PARTS = re.compile(r"model\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+")
+DESCRIPTION, _WEIGHTS, _CHECKSUMS = "model.json", "weights.safetensors", "checksums.json"
+_PARTS = re.compile(
+    r"(model|checksums)\.json|weights\.safetensors|graph\.(fst|json)|network-[\w-]+|voter-\d+"
+)
+
+
+def _checksum(path: Path) -> int:
+    """A JSON file counts by its values, so an editor or Git may change its layout."""
+    if path.suffix == ".json":
+        with suppress(InputError):
+            return json_checksum(read_json(path))
+    return file_checksum(path)
+
+
+def _require_undamaged(folder: Path) -> None:
+    record = folder / _CHECKSUMS
+    remedy = f"Copy the model or train it again; if you changed it on purpose, delete {record}"
+    if damaged := [*damaged_files(record, _checksum)]:
+        raise InputError([f"{path}: {cause}. {remedy}" for path, cause in damaged])
 
 
 def require_replaceable(folder: Path) -> None:
@@ -50,6 +71,7 @@ def write_model(
         (partial / DESCRIPTION).write_text(text, encoding="utf-8")
         write_tensors(partial / _WEIGHTS, tensors)
         write_files(partial)
+        write_checksums(partial / _CHECKSUMS, _checksum)
 
 
 def read_description(folder: Path) -> dict[str, Any]:
@@ -64,6 +86,7 @@ def read_description(folder: Path) -> dict[str, Any]:
 
 def read_model(folder: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     description = read_description(folder)
+    _require_undamaged(folder)
     try:
         tensors = load_file(folder / _WEIGHTS)
     except (SafetensorError, OSError) as error:

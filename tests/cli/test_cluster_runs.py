@@ -162,6 +162,18 @@ def test_every_truncated_file_of_the_cache_is_made_again(data, tmp_path):
     assert results(data, out, *GMM_ONLY) == earlier
 
 
+def test_every_damaged_file_of_the_cache_is_made_again(data, tmp_path):
+    earlier = results(data, out := tmp_path / "run", *GMM_ONLY)
+    files = [
+        path for path in (out / "cache").rglob("[!.]*") if path.is_file() and path.suffix != ".lock"
+    ]
+    whole = {path: path.read_bytes() for path in files if path.name != "sizes.json"}
+    for path, content in whole.items():
+        path.write_bytes(content[:-2] + bytes([content[-2] ^ 1, content[-1]]))
+    assert results(data, out, *GMM_ONLY) == earlier
+    assert [path for path, content in whole.items() if path.read_bytes() != content] == []
+
+
 @pytest.mark.parametrize("launcher", ["basic", "submitit_local"])
 @pytest.mark.slow
 def test_a_sweeps_jobs_share_one_cache(data, tmp_path, launcher):

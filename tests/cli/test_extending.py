@@ -8,7 +8,7 @@ import sys
 
 import pytest
 from manual import ROOT, commands, python_blocks
-from runs import SMALL, call
+from runs import GMM_ONLY, SMALL, SMALL_NETWORK, call, kinds, results, stages
 from safetensors.torch import load_file
 from toys import write_tone_folder
 
@@ -70,3 +70,47 @@ def test_a_space_of_ones_own_is_searched_and_saved(tmp_path, monkeypatch):
     lattice = [word.replace("space=pruned", "space=lattice") for word in training]
     assert "subclass of asrstruct.extend.FirstPassLattices" in call(*lattice)[2]
     assert "space.costs: there is no such setting" in call(*training, "+space.costs=1")[2]
+
+
+NETWORK = """
+import torch
+
+class Network(torch.nn.Linear):
+    def __init__(self, dim):
+        super().__init__(dim, 8)
+
+    def forward(self, features, lengths):
+        return super().forward(features).tanh()
+"""
+
+
+@pytest.mark.parametrize(
+    ("settings", "edit", "stage"),
+    [
+        (
+            [*GMM_ONLY, "+scorespace.d._target_=edited.Drift", "+scorespace.d.spread=1"],
+            ("change.abs()", "change.square()"),
+            "gmm+margin",
+        ),
+        ([*GMM_ONLY, "head._target_=edited.Saturating"], ("fit.tanh", "fit.atan"), "gmm+margin"),
+        (
+            [*SMALL_NETWORK, "criterion=[]", "acoustic.hybrid.network=edited.Network"],
+            ("(features).tanh()", "(features).sigmoid()"),
+            "hybrid1",
+        ),
+    ],
+    ids=["feature", "head", "network"],
+)
+def test_an_edit_is_trained_anew(tmp_path, monkeypatch, settings, edit, stage):
+    write_tone_folder(tmp_path / "train", 12, 0)
+    write_tone_folder(tmp_path / "test", 2, 1)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    code, made = python_blocks(PAGE) + NETWORK, []
+    for text in (code, code.replace(*edit)):
+        (tmp_path / "edited.py").write_text(text, encoding="utf-8")
+        sys.modules.pop("edited", None)
+        results(tmp_path, tmp_path / "run", *settings)
+        made.append(stages(tmp_path / "run"))
+    redone = kinds(made[1] - made[0])
+    assert stage in redone and "gmm" not in redone

@@ -87,6 +87,25 @@ def test_a_truncated_cache_is_recomputed(tmp_path, utterances, kept):
     assert path.read_bytes() == whole
 
 
+@pytest.mark.parametrize("place", [0, 5000, -40, -20, -1])
+def test_a_damaged_cache_of_the_same_size_is_recomputed(tmp_path, utterances, place):
+    FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
+    (path,) = tmp_path.glob("cache/*/*")
+    damaged = bytearray(whole := path.read_bytes())
+    damaged[place] ^= 1
+    path.write_bytes(damaged)
+    FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)
+    assert path.read_bytes() == whole
+
+
+def test_a_shard_without_a_checksum_is_still_used(tmp_path, utterances, monkeypatch):
+    frames = FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)[2]
+    (path,) = tmp_path.glob("cache/*/*")
+    path.write_bytes(path.read_bytes()[:-8])
+    monkeypatch.delattr("asrstruct.data.feature_store.AudioReader")
+    assert torch.equal(FeatureStore.of_audio(tmp_path / "cache", CONFIG, utterances)[2], frames)
+
+
 def test_a_pipe_runs_once_and_again_only_when_its_input_changes(tmp_path):
     record(tmp_path / "a.wav", 16000)
     pipe = AudioSource("cat a.wav && mktemp runs/XXXXXX >&2", pipe=True, cwd=str(tmp_path))

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 
 import numpy as np
 import pytest
@@ -61,6 +62,7 @@ def model(tmp_path):
     dense = AllSegmentations(word_loop(3), Pruning(5.0, 0.5, 3.0))
     calibration = Calibration({"posterior": 0.5, "duration": -1.0}, 0.25)
     recognizer(dense, bandwidth=3500.0, calibration=calibration).save(tmp_path / "model")
+    (tmp_path / "model/checksums.json").unlink()  # which would refuse every change at once
     return tmp_path / "model"
 
 
@@ -82,6 +84,7 @@ def test_fuzzed(model, has_graph, name, change):
     if has_graph:
         search, grammar = first_pass(Pruning(5.0, 0.5, 3.0))
         recognizer(FirstPassLattices(search, [grammar])).save(model)
+        (model / "checksums.json").unlink()
     assert fuzz(model / name, transcribe, 15, mutate=change)["refused"]
 
 
@@ -107,7 +110,39 @@ def test_the_bandwidth_is_kept(model, tmp_path):
     assert json.loads((tmp_path / "again/model.json").read_text())["bandwidth"] == 3500
 
 
+@pytest.mark.parametrize(
+    "name", ["model.json", "weights.safetensors", "graph.fst", "graph.json", "checksums.json"]
+)
+def test_damage_that_keeps_a_files_size_is_refused_by_name(model, name):
+    search, grammar = first_pass(Pruning(5.0, 0.5, 3.0))
+    recognizer(FirstPassLattices(search, [grammar])).save(model)
+    whole = (path := model / name).read_bytes()
+    digits = [found.start() for found in re.finditer(rb"(?<=\d)\d(?=[,}])", whole)]
+    places = digits[-1:] if path.suffix == ".json" else [20, len(whole) // 2, len(whole) - 4]
+    assert places
+    for place in places:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        with pytest.raises(InputError, match=f"^{re.escape(str(path))}: damaged: .*checksum"):
+            Recognizer.load(model)
+
+
+def test_a_networks_files_are_checked_and_further_files_are_not(model, monkeypatch):
+    def save(_, folder):
+        folder.mkdir()
+        (folder / "network.bin").write_bytes(b"weights")
+
+    monkeypatch.setattr("asrstruct.frontend.base.FrontEnd.save", save)
+    Recognizer.load(model).save(model)
+    (model / "README.md").write_text("mine")
+    Recognizer.load(model)
+    (model / "network-gmm/network.bin").write_bytes(b"weighTs")
+    (model / "network-hybrid/network.bin").unlink()
+    with pytest.raises(InputError, match=r"gmm/network.bin: damaged.*\n.*hybrid/network.bin: miss"):
+        Recognizer.load(model)
+
+
 def test_a_description_that_an_editor_saved_is_read(model):
+    Recognizer.load(model).save(model)
     path, words = model / "model.json", transcribe(model / "model.json")
     path.write_text(json.dumps(json.loads(path.read_text()), indent=2), encoding="utf-16")
     assert transcribe(path) == words

@@ -16,11 +16,12 @@ import soundfile
 
 from asrstruct.corpora.simulation.mixing import Samples
 from asrstruct.io.atomic import atomic_folder
+from asrstruct.io.checksums import damaged_files, write_checksums
 from asrstruct.io.locks import locked
 
 log = logging.getLogger(__name__)
 
-INDEX = "index.jsonl"
+INDEX, _CHECKSUMS = "index.jsonl", ".checksums.json"
 Record = dict[str, Any]
 
 _VERSION = 1
@@ -62,11 +63,14 @@ def _read_index(folder: Path) -> list[Record] | None:
         whole = all((folder / r["file"]).stat().st_size == r["bytes"] for r in records)
     except (OSError, ValueError, KeyError):
         return None
+    if whole and (damaged := next(damaged_files(folder / _CHECKSUMS), None)):
+        log.warning("%s: damaged, so its folder is generated again", damaged[0])
+        return None
     return records if records and whole else None
 
 
 def records_of(folder: Path, generate: Callable[[Path], Iterable[Record]]) -> list[Record]:
-    """The folder's index. ``generate`` fills the folder only if it is missing or incomplete."""
+    """The folder's index. ``generate`` fills the folder only if it is missing or damaged."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     with locked(Path(f"{folder}.lock")):
         if (records := _read_index(folder)) is None:
@@ -75,6 +79,7 @@ def records_of(folder: Path, generate: Callable[[Path], Iterable[Record]]) -> li
                 records = list(generate(partial))
                 lines = "".join(json.dumps(record) + "\n" for record in records)
                 (partial / INDEX).write_text(lines, encoding="utf-8")
+                write_checksums(partial / _CHECKSUMS)
     return records
 
 

@@ -37,7 +37,7 @@ class HybridStage(HybridSettings):
             folds = dict.fromkeys(folds, 0)
         count, changes = max(folds.values()) + 1, self.copies.changes(work.seed)
         data = work.key("train", front_end)
-        key = digest(start.key, data, self.recipe, folds, changes, work.seed)
+        key = digest(start.key, data, self.recipe, folds, changes, work.seed, *self.network_code())
 
         torch.manual_seed(work.seed)
         size = (self.width, self.layers, self.dropout, count)

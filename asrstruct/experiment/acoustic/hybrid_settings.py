@@ -14,6 +14,7 @@ from asrstruct.corpora.simulation.perturbation import Perturbation, noise_files
 from asrstruct.errors import InputError, require_positive
 from asrstruct.experiment.acoustic.base import AcousticStage, FollowingStage
 from asrstruct.io.registry import trusting
+from asrstruct.io.user_code import code_digests
 from asrstruct.training.loop import PRECISIONS
 
 _SHAPE = ("network", "dilation", "context", "bottleneck", "network_options")
@@ -74,6 +75,13 @@ class HybridSettings(FollowingStage):
     def needs(self) -> dict[str, str]:
         return super().needs | ({"append": self.append} if self.append else {})
 
+    def network_code(self) -> list[str]:
+        """The digest of a user's own network, if this is one. Asking early fixes it for the run."""
+        if self.network in ("tdnn", "feed_forward", "moments"):
+            return []
+        with trusting(self.network):
+            return code_digests(network_class(self.network))
+
     @property
     def model_options(self) -> dict[str, Any]:
         return {setting: getattr(self, setting) for setting in _SHAPE}
@@ -93,6 +101,4 @@ class HybridSettings(FollowingStage):
         self.augmentation.check(key, self.features.kind)
         if not self.parent_share and self.is_cross_word(stages):
             raise InputError(f"{key}.parent_share cannot be 0 on triphones")
-        if self.network not in ("tdnn", "feed_forward", "moments"):
-            with trusting(self.network):
-                network_class(self.network)
+        self.network_code()

@@ -35,6 +35,7 @@ from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import write_tensors
+from asrstruct.io.user_code import code_digests
 from asrstruct.training.gradient_descent import Descent
 
 
@@ -124,7 +125,8 @@ class SequenceStage(AcousticStage):
         start = earlier[self.start]
         models = tuned_models(work, self.start, start)
         train = EvidenceSet.of(work, "train", models, self.batch_frames)
-        members, key = self.members(start), digest(train.key, self.recipe, work.seed)
+        members = self.members(start)
+        key = digest(train.key, self.recipe, work.seed, *code_digests(type(self.loss)))
 
         def build(folder: Path) -> None:
             head = LogLinear(models.basis, {}).to(work.device)

@@ -12,12 +12,18 @@ from asrstruct.errors import InputError
 from asrstruct.io.schema import bind
 from asrstruct.io.schema import converted as checked  # noqa: F401
 from asrstruct.io.stored_names import PRESENT_NAMES
+from asrstruct.io.user_code import code_digests
 
 CTC_OPTIONS = ("pretrained", "emissions")
 
 
-def bound(key: str, section: Mapping[str, Any], complete: bool = False) -> partial:
-    """The section's ``_target_`` with its settings; ``complete`` requires all its arguments."""
+def bound(
+    key: str, section: Mapping[str, Any], complete: bool = False, is_cached: bool = True
+) -> partial:
+    """The section's ``_target_`` with its settings; ``complete`` requires all its arguments.
+
+    The code of a target whose work ``is_cached`` is noted now, before it can be edited in mid-run.
+    """
     settings = dict(section)
     name = settings.pop("_target_", None)
     try:
@@ -26,6 +32,8 @@ def bound(key: str, section: Mapping[str, Any], complete: bool = False) -> parti
         raise InputError(f"{key}._target_: {error}") from None
     if not callable(target):
         raise InputError(f"{key}._target_: cannot import {name}; is its folder in PYTHONPATH?")
+    if is_cached:
+        code_digests(target)
     return bind(key, target, settings, complete)
 
 

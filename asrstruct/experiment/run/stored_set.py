@@ -14,8 +14,10 @@ from asrstruct.cluster.cache import digest
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.experiment.run.evidence_set import EvidenceSet
 from asrstruct.heads.head import Head
+from asrstruct.io.registry import stored_name
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import under
+from asrstruct.io.user_code import code_digests
 from asrstruct.kernels.halving import interleaved
 from asrstruct.kernels.transfers import CPU, moved, pinned
 from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels
@@ -142,7 +144,9 @@ def stored(batches: EvidenceSet, head: Head, criterion: Criterion | None = None)
     if head.history > 1 or head.stored_settings is not None:
         settings["head"] = {"history": head.history, "own": head.stored_settings}
     scored = replace(whole, folders=base.folders)
-    scored = scored.with_stage("scores", digest(whole.key, settings), scores)
+    kinds = [*map(type, head.features.values())]
+    code = [*map(stored_name, kinds), *code_digests(type(head), *kinds)]
+    scored = scored.with_stage("scores", digest(whole.key, settings, code), scores)
     if criterion is None or (level := criterion.exact_level) is None or head.splits_lattice:
         return scored
 
