@@ -44,6 +44,11 @@ def prepare(
     dev_hours: float | None = None,
     dev_fraction: float = 0.15,
     seed: int = 0,
+    audio_root: str | Path | None = None,
+    columns: str | None = None,
+    time_unit: str | float | None = None,
+    first_channel: int | None = None,
+    tier: str | None = None,
 ) -> Corpus:
     """The ``custom`` corpus, of the sets that are named, under ``root``, or downloaded."""
     keys: dict[str, Any] = {k: v for k, v in locals().items() if k not in ("cache", "root")}

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import math
-import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -16,14 +15,14 @@ from asrstruct.audio.vad import LONG_SECONDS
 from asrstruct.corpora.corpus import Corpus
 from asrstruct.corpora.sources.text_files import extra_text
 from asrstruct.data import splits, validation
-from asrstruct.data.layouts.detection import LAYOUTS
+from asrstruct.data.layouts.detection import LAYOUTS, data_paths
 from asrstruct.data.layouts.normalisation import spoken_words
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.read import DataSet, one_kind
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
 from asrstruct.frontend.precomputed import LONGEST_SECONDS
-from asrstruct.io.find_files import optional_path, user_path
+from asrstruct.io.find_files import optional_path
 from asrstruct.lm.arpa import read_arpa
 from asrstruct.text.lexicon import read_lexicon
 
@@ -51,6 +50,11 @@ def prepare(
     dev_fraction: float = 0.15,
     seed: int = 0,
     partial_lexicon: bool = False,
+    audio_root: str | Path | None = None,
+    columns: str | None = None,
+    time_unit: str | float | None = None,
+    first_channel: int | None = None,
+    tier: str | None = None,
 ) -> Corpus:
     """Check the data sets, the lexicon and the language model, and raise all problems together.
 
@@ -68,11 +72,15 @@ def prepare(
     pronunciations = validation.read_or_report(
         lambda path: read_lexicon(path, problems), optional_path(lexicon), problems
     )
-    sets, options = {}, ReadingOptions(allow_pipes is True)
+    sets, options = (
+        {},
+        ReadingOptions(allow_pipes is True, audio_root, columns, time_unit, first_channel, tier),
+    )
     for name, value in (("train", train), ("dev", dev), ("test", test)):
         sets[name] = DataSet()
         if value is not None and value != []:
-            sets[name] = DataSet.read(_paths(value), options, problems, pronunciations)
+            part = replace(options, split=name)
+            sets[name] = DataSet.read(data_paths(value), part, problems, pronunciations)
         elif name != "dev" or value is not None:
             problems.append(f"corpus.{name} is not set: pass corpus.{name}=PATH, {LAYOUTS}")
     said = sets["train"].transcripts
@@ -96,6 +104,7 @@ def prepare(
         raise InputError(list(dict.fromkeys(problems)))
 
     notes = [note for data in sets.values() for note in data.notes] + _overlap_notes(sets)
+    notes += options.idle()
     training, unit = _grouped(sets["train"])
     if dev is None:
         training, development = splits.hold_out(training, sets["train"].seconds, dev_fraction, seed)
@@ -137,11 +146,11 @@ def prepare(
 
 def read_utterances(folder: Path, options: ReadingOptions | None = None) -> list[Utterance]:
     """One data set by itself, with all its problems raised together."""
-    problems: list[str] = []
-    data = DataSet.read(_paths(folder), options or ReadingOptions(), problems)
+    problems, options = list[str](), options or ReadingOptions()
+    data = DataSet.read(data_paths(folder), options, problems)
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
-    for note in data.notes:
+    for note in data.notes + options.idle():
         log.info("%s", note)
     return data.utterances
 
@@ -166,15 +175,6 @@ def setting_problems(
     if not (isinstance(dev_fraction, float) and 0 < dev_fraction < 1):
         problems.append(f"corpus.dev_fraction must lie between 0 and 1, not {dev_fraction!r}")
     return problems
-
-
-def _paths(value: str | Path | list[str]) -> list[Path]:
-    """On a command line, a list is text such as ``[a.scp,a.mlf]``, unless a file has that name."""
-    if not isinstance(value, list):
-        text = str(value)
-        is_list = text.startswith("[") and text.endswith("]") and not os.path.lexists(text)
-        value = [part.strip(" '\"") for part in text[1:-1].split(",")] if is_list else [text]
-    return [*map(user_path, value)]
 
 
 def _length_problems(sets: dict[str, DataSet], are_features: bool) -> Iterator[str]:

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from asrstruct.audio.reader import AudioSource, probe
 from asrstruct.corpora import custom
@@ -180,12 +181,19 @@ def prepare(
     allow_pipes: bool = False,
     dev_fraction: float = 0.15,
     seed: int = 0,
+    audio_root: str | Path | None = None,
+    columns: str | None = None,
+    time_unit: str | float | None = None,
+    first_channel: int | None = None,
+    tier: str | None = None,
 ) -> Corpus:
     """With ``train``, ``dev`` or ``test``, this is the ``custom`` corpus.
 
     Otherwise every part under ``root`` is used, or Mini LibriSpeech is downloaded. A tree without
     the official lexicon gets CMUdict, and one without a language model gets an estimated one.
     """
+    reading: dict[str, Any] = {"audio_root": audio_root, "columns": columns, "time_unit": time_unit}
+    reading |= {"first_channel": first_channel, "tier": tier}
     if (train, dev, test) != (None, None, None):
         if root is not None:
             raise InputError("pass either corpus.root, or corpus.train and corpus.test, not both")
@@ -204,8 +212,14 @@ def prepare(
             allow_pipes=allow_pipes,
             dev_fraction=dev_fraction,
             seed=seed,
+            **reading,
         )
     problems = custom.setting_problems(sample_rate, allow_pipes, dev_fraction, seed)
+    problems += [
+        f"corpus.{key} applies only to the sets that corpus.train and corpus.test name"
+        for key, value in reading.items()
+        if value is not None
+    ]
     if problems := problems + custom.size_problems(text_words, train_hours, dev_hours):
         raise InputError(problems)
     copy = _downloaded(lexicon is None, lm is None) if root is None else _copy_at(user_path(root))

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asrstruct.audio.reader import AudioSource
-from asrstruct.data.layouts.detection import is_named_as_list
+from asrstruct.data.layouts.detection import data_paths, is_named_as_list
 from asrstruct.data.layouts.listing import file_ids, numbered
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.read import DataSet
@@ -39,12 +39,14 @@ class Speech(NamedTuple):
 def _is_data_set(path: Path, of_emissions: bool) -> bool:
     if of_emissions and holds_emissions(path):
         return path.suffix.lower() != ".npy"
+    if len(data_paths(path)) > 1:
+        return True
     is_text = path.name == "text" or path.suffix.lower() == ".txt"
     return os.path.isdir(path) or is_text or is_named_as_list(path)  # noqa: PTH112
 
 
 def _of_data_set(path: Path, options: ReadingOptions, problems: list[str]) -> list[Speech]:
-    data = DataSet.read([path], options, problems, needs_text=False)
+    data = DataSet.read(data_paths(path), options, problems, needs_text=False)
     for note in data.notes:
         _logger.warning("%s", note)
     speakers = {transcript.id: transcript.speaker for transcript in data.transcripts}
@@ -104,4 +106,6 @@ def find_speech(
             listed = _of_data_set(path, options, problems)
         groups[group_ids[key]] = [one for one in listed if (one.id, one.audio) not in seen]
         seen |= {(one.id, one.audio) for one in listed}
+    for note in options.idle():
+        _logger.warning("%s", note)
     return _apart(groups)

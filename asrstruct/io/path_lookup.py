@@ -31,19 +31,19 @@ def resolve_path(name: str, folder: Path) -> Path:
     return next(filter(os.path.lexists, _guesses(name, folder)), next(_guesses(name, folder)))
 
 
-def locate(names: Sequence[str], folder: Path) -> list[str]:
+def locate(names: Sequence[str], folder: Path, root: Path | None = None) -> list[str]:
     """The absolute path of each file that a list in ``folder`` names.
 
     All relative paths start from one place, so that a missing file is never replaced by its
     namesake elsewhere: from the first where some are found, of ``folder``, its usual sub-folders
-    for audio, the working folder, and the folders above.
+    for audio, the working folder, and the folders above. A ``root`` takes the place of these.
     """
-    folder = folder.absolute()
+    folder = (root or folder).absolute()
     possible = [name for name in dict.fromkeys(names) if len(name) <= LONGEST_PATH]
     relative = [name for name in possible if not name.lstrip("'\"").startswith(("/", "~/"))]
     sample = relative[:: len(relative) // _SAMPLED + 1]
-    starts = [folder, *(folder / name for name in _AUDIO_FOLDERS), Path.cwd()]
-    starts += folder.parents[:_LEVELS_UP]
+    starts = [folder, *(folder / name for name in _AUDIO_FOLDERS)]
+    starts += [] if root else [Path.cwd(), *folder.parents[:_LEVELS_UP]]
     usable = (s for s in starts if any(os.path.lexists(resolve_path(name, s)) for name in sample))
     start = next(usable, folder)
     found = {name: str(resolve_path(name, start)) for name in possible}

@@ -1,4 +1,8 @@
-"""Reading Praat's TextGrid files, in their long and their short text form."""
+"""Reading Praat's TextGrid files, in their long, short and chronological text forms.
+
+To Praat, each form is a sequence of numbers and quoted texts. Whatever else it holds, such as
+``xmin =`` and ``item [1]:``, is comment.
+"""
 
 from __future__ import annotations
 
@@ -9,107 +13,129 @@ from pathlib import Path
 from typing import NamedTuple
 
 from asrstruct.errors import InputError
+from asrstruct.io.compressed import open_unpacked
 from asrstruct.io.text import read_lines
-from asrstruct.text.label_file import spoken
-from asrstruct.text.passages import Passage, in_order
 
-# As in Praat, only free-standing strings and numbers count, and "!" starts a comment.
-_TOKEN = re.compile(r'"((?:[^"]|"")*)("?)|![^\n]*|\[[^]\n]{0,20}\]|[^\s"=]+')
-_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
-_TIER_NAME = re.compile(r"(?:(.*?)\s*[-_ ]\s*)??([^-_ ]*)", re.DOTALL)
-_SENTENCES = {"utterance", "sentence", "text", "transcript", "transcription", "orthography", "ort"}
-_NOT_WORDS = {"phone", "phoneme", "segment", "syllable", "mau", "kan", "tone", "comment", "note"}
-_NOT_WORDS |= {"translation", "gloss", "noise"}
+_TOKEN = re.compile(r'"([^"]*(?:""[^"]*)*)("?)|!.*|\[[^]\n]{0,20}\]|[^\s"=;]+')
+_NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
+_CHRONOLOGICAL = "Praat chronological TextGrid text file"
 
 
-class _Tier(NamedTuple):
-    """``level`` is the last word of its name, in the singular, and ``owner`` is what precedes."""
+class Interval(NamedTuple):
+    text: str
+    start: float
+    end: float
+    line: int
+
+
+class Tier(NamedTuple):
+    """An interval tier. ``intervals`` are those that have text, in order of time."""
 
     name: str
-    owner: str
-    level: str
-    intervals: list[Passage]
+    start: float
+    end: float
+    intervals: list[Interval]
+
+
+def read_tiers(path: Path) -> list[Tier]:
+    """The interval tiers. Point tiers are left out."""
+    try:
+        values = _Values(path)
+    except InputError:
+        if _is_binary(path):
+            raise InputError(
+                f"{path}: a binary TextGrid; save it in Praat as a text file"
+            ) from None
+        raise
+    form = values.text("the header") if values.left else ""
+    if form != _CHRONOLOGICAL and not (
+        form.startswith("ooTextFile") and values.text("the object class").startswith("TextGrid")
+    ):
+        raise InputError(f'{path}:1: not a TextGrid, which starts File type = "ooTextFile"')
+    values.span()
+    tiers: list[tuple[Tier, bool]] = []
+    for _ in range(values.count("the number of tiers") if values.left else 0):
+        if (kind := values.text("a tier's class")) not in ("IntervalTier", "TextTier"):
+            raise values.fault(f"expected IntervalTier or TextTier, not '{kind[:40]}'")
+        tier = Tier(values.text("a tier's name").strip(), *values.span(), [])
+        tiers.append((tier, kind == "TextTier"))
+        for _ in range(0 if form == _CHRONOLOGICAL else values.count("the size of a tier")):
+            _add_entry(values, *tiers[-1])
+    while values.left:
+        if form != _CHRONOLOGICAL:
+            raise InputError(
+                f"{path}:{values.left[-1][1]}: there are more tiers or intervals than 'size' says"
+            )
+        if not 1 <= (number := values.count("a tier's number")) <= len(tiers):
+            raise values.fault(f"there is no tier {number}")
+        _add_entry(values, *tiers[number - 1])
+    for tier, _ in tiers:
+        tier.intervals.sort(key=lambda interval: interval.start)
+    return [tier for tier, of_points in tiers if not of_points]
+
+
+def _add_entry(values: _Values, tier: Tier, is_point: bool) -> None:
+    if is_point:
+        values.number("a point's time")
+        values.text("a point's mark")
+        return
+    start, end = values.span()
+    if text := " ".join(values.text("an interval's text").split()):
+        tier.intervals.append(Interval(text, start, end, values.line))
+
+
+def _is_binary(path: Path) -> bool:
+    try:
+        with open_unpacked(path) as stream:
+            return stream.read(12) == b"ooBinaryFile"
+    except (OSError, EOFError, InputError):
+        return False
 
 
 class _Values:
+    """The numbers and texts that are ``left``, last first, each with its line."""
+
     def __init__(self, path: Path) -> None:
-        self._path, self.origin = path, f"{path}:1"
-        self._tokens = self._read()
+        self._path, self.line = path, 1
+        self.left = [*self._scan([*read_lines(path)])][::-1]
 
-    def _read(self) -> Iterator[str | float]:
-        lines = [*read_lines(self._path)]
-        text, row, position = "\n".join(line for _, line in lines), 0, 0
-        for token in _TOKEN.finditer(text):
-            row, position = row + text.count("\n", position, token.start()), token.start()
-            self.origin = f"{self._path}:{lines[row][0]}"
-            if token[2]:
-                yield token[1].replace('""', '"')
+    def _scan(self, lines: list[tuple[int, str]]) -> Iterator[tuple[str | float, int]]:
+        whole, row, counted = "\n".join(line for _, line in lines), 0, 0
+        for token in _TOKEN.finditer(whole):
+            row, counted = row + whole.count("\n", counted, token.start()), token.start()
+            if token[1] is not None and not token[2]:
+                raise InputError(f"{self._path}:{lines[row][0]}: a quote is never closed")
+            if token[1] is not None:
+                yield token[1].replace('""', '"'), lines[row][0]
             elif _NUMBER.fullmatch(token[0]):
-                yield float(token[0].replace(",", "."))
+                yield float(token[0].replace(",", ".")), lines[row][0]
 
-    def _fault(self, expected: str, found: str | float | None) -> InputError:
-        what = "the end of the file" if found is None else f"{found!r:.40}"
-        return InputError(f"{self.origin}: expected {expected} of a TextGrid; found {what}")
+    def fault(self, cause: str) -> InputError:
+        return InputError(f"{self._path}:{self.line}: {cause}")
 
-    def text(self, what: str, *choices: str) -> str:
-        found = next(self._tokens, None)
-        if not isinstance(found, str) or (choices and found not in choices):
-            raise self._fault(what, found)
-        return found
+    def _next(self, what: str) -> str | float:
+        if not self.left:
+            raise self.fault(f"expected {what} of a TextGrid; found the end of the file")
+        value, self.line = self.left.pop()
+        return value
+
+    def text(self, what: str) -> str:
+        if not isinstance(value := self._next(what), str):
+            raise self.fault(f"expected {what} in double quotes, not {value:g}")
+        return value
 
     def number(self, what: str) -> float:
-        if not isinstance(found := next(self._tokens, None), float) or not math.isfinite(found):
-            raise self._fault(what, found)
-        return found
+        if isinstance(value := self._next(what), str) or not math.isfinite(value):
+            raise self.fault(f"expected {what}, not {value!r:.40}")
+        return value
+
+    def count(self, what: str) -> int:
+        if (value := self.number(what)) < 0 or value % 1:
+            raise self.fault(f"expected {what}, not {value:g}")
+        return int(value)
 
     def span(self) -> tuple[float, float]:
-        return self.number("a start time"), self.number("an end time")
-
-    def finish(self) -> None:
-        if (found := next(self._tokens, None)) is not None:
-            raise self._fault("nothing after the last tier", found)
-
-
-def _interval_tiers(path: Path) -> Iterator[_Tier]:
-    values = _Values(path)
-    values.text('the first line, File type = "ooTextFile",', "ooTextFile", "ooTextFile short")
-    values.text('the class, "TextGrid",', "TextGrid")
-    values.span()
-    for _ in range(int(values.number("the number of tiers"))):
-        kind = values.text("a tier's class", "IntervalTier", "TextTier")
-        name, intervals = values.text("a tier's name").strip(), []
-        values.span()
-        for _ in range(int(values.number("a tier's size"))):
-            if kind == "TextTier":
-                values.number("a point's time")
-                values.text("a point's mark")
-                continue
-            start, end = (max(time, 0.0) for time in values.span())
-            if words := spoken([values.text("an interval's text")]):
-                intervals.append(Passage(start, max(start, end), (*words,), None, values.origin))
-        if intervals and (parts := _TIER_NAME.fullmatch(name[:200])):
-            yield _Tier(name, parts[1] or "", parts[2].casefold().removesuffix("s"), intervals)
-    values.finish()
-
-
-def read_textgrid(path: Path) -> list[Passage]:
-    """The intervals that have words, in order of time.
-
-    Tiers such as ``sentences`` or ``Ann - utterances`` are read if there are any, and else those
-    such as ``words``. Failing both, each tier is a speaker's, unless it is named as ``phones`` is.
-    """
-    tiers = [*_interval_tiers(path)]
-    for levels in (_SENTENCES, {"word"}):
-        if chosen := [(t.owner, t) for t in tiers if t.level in levels]:
-            break
-    else:
-        chosen = [(t.name, t) for t in tiers if t.level not in _NOT_WORDS]
-    if tiers and not chosen:
-        names = ", ".join(tier.name for tier in tiers)
-        raise InputError(f"{path}:1: has no tier of words or sentences, only {names:.200}")
-    is_shared = len(chosen) > 1
-    return in_order(
-        passage._replace(speaker=speaker or None) if is_shared else passage
-        for speaker, tier in chosen
-        for passage in tier.intervals
-    )
+        start, end = self.number("a start time"), self.number("an end time")
+        if end < start:
+            raise self.fault(f"ends at {end:g} s, before its start at {start:g} s")
+        return start, end

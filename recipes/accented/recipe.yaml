@@ -16,6 +16,11 @@ corpus:
   text_words: 60000
   sample_rate: null
   allow_pipes: false
+  audio_root: null
+  columns: null
+  time_unit: null
+  first_channel: null
+  tier: null
   train_hours: null
   dev_hours: null
   dev_fraction: 0.15  # of the training speakers, held out if there is no development set

@@ -15,5 +15,10 @@ corpus:
   dev_hours: null  # likewise
   sample_rate: null  # null is the training audio's, up to 16 kHz
   allow_pipes: false  # run the shell commands that a list has in place of audio files
+  audio_root: null  # where relative paths and {data_root} start; null looks beside the list
+  columns: null  # what a table's columns hold, as in t0:start,take:ignore
+  time_unit: null  # of times that name none: seconds, milliseconds, samples, or such as 0.01
+  first_channel: null  # the number of the left channel: 0 or 1
+  tier: null  # the TextGrid tiers that hold the words
   dev_fraction: 0.15
   seed: 0  # chooses the development speakers and the subsets

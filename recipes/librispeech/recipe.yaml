@@ -21,6 +21,11 @@ corpus:
   dev_hours: null  # likewise
   sample_rate: null
   allow_pipes: false
+  audio_root: null
+  columns: null
+  time_unit: null
+  first_channel: null
+  tier: null
   dev_fraction: 0.15  # held out of training, if there is no other development data
   seed: 0  # chooses the held-out speakers and the subsets
 

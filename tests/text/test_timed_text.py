@@ -3,13 +3,13 @@
 import pytest
 from fuzzing import fuzz
 
+from asrstruct.data.layouts.textgrid_tiers import read_textgrid
 from asrstruct.errors import InputError
 from asrstruct.text.passages import of_stm
 from asrstruct.text.stm_ctm import read_stm
 from asrstruct.text.subtitle_reader import read_subtitles
 from asrstruct.text.subtitles import WRITERS, Cue
 from asrstruct.text.textgrid import write_textgrid
-from asrstruct.text.textgrid_reader import read_textgrid
 
 SRT = "1\n00:00:01,000 --> 00:00:02,500\nHello\nthere.\n\n2\n00:01:03,250 --> 00:01:04,000\n8\n\n"
 VTT = """WEBVTT - a title
@@ -139,7 +139,7 @@ def test_a_textgrid_of_words_and_phones(tmp_path):
     write_textgrid(path, {"A - words": words[:1], "A - phones": phones, "B - words": words[2:]}, 1)
     assert [(p.speaker, *p.words) for p in read_textgrid(path)] == [("A", "eight"), ("B", "6")]
     write_textgrid(path, {"phones": phones}, 1.0)
-    with pytest.raises(InputError, match="no tier of words or sentences, only phones"):
+    with pytest.raises(InputError, match="no tier of words or sentences, only 'phones'"):
         read_textgrid(path)
 
 

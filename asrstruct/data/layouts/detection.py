@@ -14,6 +14,7 @@ from asrstruct.data.layouts.kaldi import is_kaldi_folder, read_kaldi_folder
 from asrstruct.data.layouts.lhotse import lhotse_kind, read_lhotse_manifests
 from asrstruct.data.layouts.listing import Listing
 from asrstruct.data.layouts.nemo import AUDIO_KEYS, read_nemo_manifest
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.paired_files import (
     TRANSCRIPT_SUFFIXES,
     with_label_files,
@@ -38,7 +39,9 @@ _PARTNERS |= {"supervisions": "recordings"}
 _HEAD_LINES = 20
 
 
-def read_listing(paths: Sequence[Path], problems: list[str], needs_text: bool = True) -> Listing:
+def read_listing(
+    paths: Sequence[Path], problems: list[str], needs_text: bool, options: ReadingOptions
+) -> Listing:
     """The data set in a folder, in a file, or in two files that go together.
 
     Without ``needs_text`` it need have no transcripts, and any that it has may be left unread.
@@ -46,15 +49,24 @@ def read_listing(paths: Sequence[Path], problems: list[str], needs_text: bool = 
     known = len(problems)
     try:
         if len(paths) == 1 and os.path.isdir(paths[0]):  # noqa: PTH112
-            listing = _of_folder(paths[0], problems, needs_text)
+            listing = _of_folder(paths[0], problems, needs_text, options)
         else:
-            listing = _of_files(paths, problems, needs_text)
+            listing = _of_files(paths, problems, needs_text, options)
     except InputError as error:
         problems += error.problems
         return Listing()
     if not (listing.transcripts or listing.skipped) and len(problems) == known:
         problems.append(f"{paths[0]}: holds no utterances")
     return listing
+
+
+def data_paths(value: str | Path | list[str]) -> list[Path]:
+    """On a command line, a list is text such as ``[a.scp,a.mlf]``, unless a file has that name."""
+    if not isinstance(value, list):
+        text = str(value)
+        is_list = text.startswith("[") and text.endswith("]") and not os.path.lexists(text)
+        value = [part.strip(" '\"") for part in text[1:-1].split(",")] if is_list else [text]
+    return [*map(find_files.user_path, value)]
 
 
 def is_named_as_list(path: Path) -> bool:
@@ -90,9 +102,11 @@ def _lists_in(folder: Path, needs_text: bool = True) -> dict[Path, str]:
     return {path: kind for path, kind in found.items() if kind}
 
 
-def _of_folder(folder: Path, problems: list[str], needs_text: bool) -> Listing:
+def _of_folder(
+    folder: Path, problems: list[str], needs_text: bool, options: ReadingOptions
+) -> Listing:
     if is_kaldi_folder(folder):
-        return read_kaldi_folder(folder, problems, needs_text)
+        return read_kaldi_folder(folder, problems, needs_text, options)
     files = sorted(find_files.files_under(folder))
     entries = _recordings(files)
     labelled = {f.with_suffix("") for f in files if f.suffix.lower() in TRANSCRIPT_SUFFIXES}
@@ -103,11 +117,11 @@ def _of_folder(folder: Path, problems: list[str], needs_text: bool) -> Listing:
             names = ", ".join(path.name for path in found[:12])
             raise InputError(f"{folder}: holds several lists ({names}); name the file to read")
         if found:
-            return _of_files(found, problems, needs_text)
+            return _of_files(found, problems, needs_text, options)
     if entries and not needs_text:
         return without_labels(entries, folder, problems)
     if entries and any(map(is_timed_text, files)):
-        return with_timed_text(entries, files, folder, problems)
+        return with_timed_text(entries, files, folder, problems, options)
     if entries and labelled:
         return with_label_files(entries, files, folder, problems)
     raise InputError(
@@ -121,16 +135,21 @@ def _recordings(files: Sequence[Path]) -> list[ScriptEntry]:
     return [ScriptEntry(str(f), str(f)) for f in audio or files if is_recording(f.name)]
 
 
-def _of_files(paths: Sequence[Path], problems: list[str], needs_text: bool) -> Listing:
+def _of_files(
+    paths: Sequence[Path], problems: list[str], needs_text: bool, options: ReadingOptions
+) -> Listing:
     first, folder = paths[0], paths[0].parent
     if not os.path.lexists(first):
         raise InputError(f"{first}: no such file or folder; expected {LAYOUTS}")
     if len(paths) == 1 and first.name in ("wav.scp", "text") and is_kaldi_folder(folder):
-        return read_kaldi_folder(folder, problems, needs_text)
+        return read_kaldi_folder(folder, problems, needs_text, options)
+    if len(paths) == 1 and first.name.lower().endswith(".trans.txt"):
+        beside = _recordings(find_files.entries(folder))
+        return with_label_files(beside, [first], folder, problems)
     if is_recording(first.name):
         raise InputError(f"{first}: is one recording; expected {LAYOUTS}")
     if len(paths) == 1 and is_timed_text(first):
-        return read_timed_text(first, problems)
+        return read_timed_text(first, problems, options)
     files = {_kind(path, needs_text): path for path in paths}
     kind = next(iter(files))
     if len(paths) > 1 and (len(paths) > 2 or [*files] != [kind, _PARTNERS.get(kind)]):
@@ -151,7 +170,7 @@ def _of_files(paths: Sequence[Path], problems: list[str], needs_text: bool) -> L
         both = [files["recordings"], files["supervisions"]]
         return read_lhotse_manifests(both, problems, needs_text)
     if kind in ("script", "mlf"):
-        return _of_htk(files.get("script"), files.get("mlf"), folder, problems, needs_text)
+        return _of_htk(files.get("script"), files.get("mlf"), folder, problems, needs_text, options)
     if kind or first.suffix.lower() in (".csv", ".tsv"):
         return read_utterance_table(first, problems, needs_text)
     raise InputError(
@@ -171,13 +190,18 @@ def _partner(path: Path, kind: str) -> Path | None:
     if len(found) > 1:
         raise InputError(
             f"{path}: several files could go with it ({', '.join(f.name for f in found[:12])}); "
-            f"give one of them the same name, or pass both, as in corpus.train=[FILE,FILE]"
+            f"give one of them the same name, or name both in its place, as '[FILE,FILE]'"
         )
     return found[0] if found else None
 
 
 def _of_htk(
-    script: Path | None, labels: Path | None, folder: Path, problems: list[str], needs_text: bool
+    script: Path | None,
+    labels: Path | None,
+    folder: Path,
+    problems: list[str],
+    needs_text: bool,
+    options: ReadingOptions,
 ) -> Listing:
     if script is not None:
         entries, folder = read_htk_script(script, problems), script.parent
@@ -192,6 +216,6 @@ def _of_htk(
     if entries and not any(file.suffix.lower() in TRANSCRIPT_SUFFIXES for file in files):
         raise InputError(
             f"{script}: there is no MLF beside this script, and no .lab beside what it lists; "
-            "name both, as in corpus.train=[SCRIPT,MLF]"
+            "name both in its place, as '[SCRIPT,MLF]'"
         )
     return with_label_files(entries, files, folder, problems)

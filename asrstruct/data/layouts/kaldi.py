@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
+from asrstruct.data.layouts.channels import channel_index
 from asrstruct.data.layouts.listing import Listing, Recording, Segment, Transcript, time_fault
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.errors import InputError
 from asrstruct.io.path_lookup import locate
 from asrstruct.io.separated import with_spaces
@@ -21,7 +24,10 @@ def is_kaldi_folder(folder: Path) -> bool:
 
 
 def read_kaldi_folder(
-    folder: Path, problems: list[str] | None = None, needs_text: bool = True
+    folder: Path,
+    problems: list[str] | None = None,
+    needs_text: bool = True,
+    options: ReadingOptions | None = None,
 ) -> Listing:
     """Read a data folder and check its files against each other. No audio is opened or run.
 
@@ -30,7 +36,7 @@ def read_kaldi_folder(
     is not read.
     """
     found: list[str] = []
-    result = _read(folder.absolute(), found, needs_text)
+    result = _read(folder.absolute(), found, needs_text, options or ReadingOptions())
     if problems is not None:
         problems.extend(found)
     elif found:
@@ -38,14 +44,14 @@ def read_kaldi_folder(
     return result
 
 
-def _read(folder: Path, problems: list[str], needs_text: bool) -> Listing:
+def _read(folder: Path, problems: list[str], needs_text: bool, options: ReadingOptions) -> Listing:
     scp = _table(_file(folder, "wav.scp"), problems)
     text = _table(_file(folder, "text"), problems) if needs_text else None
     utt2spk = _file(folder, "utt2spk")
     speakers = _table(utt2spk, problems) if _present(utt2spk) else None
 
     files = [name for _, name in (scp or {}).values() if name and not name.endswith("|")]
-    recordings, paths = {}, dict(zip(files, locate(files, folder), strict=True))
+    recordings, paths = {}, dict(zip(files, locate(files, folder, options.root()), strict=True))
     for key, (origin, location) in (scp or {}).items():
         if location in paths:
             recordings[key] = Recording(key, paths[location], False, origin)
@@ -56,10 +62,20 @@ def _read(folder: Path, problems: list[str], needs_text: bool) -> Listing:
 
     if _present(_file(folder, "segments")):
         audio_file, audio = "segments", _table(_file(folder, "segments"), problems)
-        segments = _segments(audio, scp, recordings, problems, needs_text)
+        segments = _segments(audio, scp, recordings, problems, options)
     else:
         audio_file, audio = "wav.scp", scp
         segments = {key: Segment(key, r, 0.0, None, r.origin) for key, r in recordings.items()}
+    notes = []
+    if audio_file == "segments" and audio is not None:
+        used = {rest.split()[0] for _, rest in audio.values() if rest}
+        spare = [recordings.pop(key) for key in [*recordings] if key not in used]
+        notes += [
+            f"Recordings with no line in segments, which are left out: {len(spare)}, "
+            f"first '{one.id}' at {one.origin}."
+            for one in spare[:1]
+        ]
+    recordings |= {segment.recording.id: segment.recording for segment in segments.values()}
 
     if audio is not None and text is not None:
         for key, (origin, _) in audio.items():
@@ -83,7 +99,7 @@ def _read(folder: Path, problems: list[str], needs_text: bool) -> Listing:
         elif speakers is not None and (audio is None or key in audio):
             problems.append(f"{origin}: '{key}' has no speaker in utt2spk")
         transcripts[key] = Transcript(key, tuple(words.split()), speaker, origin)
-    return Listing(recordings, segments, transcripts)
+    return Listing(recordings, segments, transcripts, notes=notes)
 
 
 def _file(folder: Path, name: str) -> Path:
@@ -121,34 +137,44 @@ def _segments(
     scp: _Table | None,
     recordings: dict[str, Recording],
     problems: list[str],
-    needs_text: bool,
+    options: ReadingOptions,
 ) -> dict[str, Segment]:
-    if table is None:
-        return {}
-    segments, used = {}, set()
-    for key, (origin, rest) in table.items():
+    segments = {}
+    for key, (origin, rest) in (table or {}).items():
         fields = rest.split()
-        used.update(fields[:1])
         if fields and scp is not None and fields[0] not in scp:
             problems.append(f"{origin}: recording '{fields[0]}' is not in wav.scp")
         try:
             start, end = _times(fields)
+            channel = _channel(fields[3], options) if fields[3:] else None
         except ValueError as error:
             problems.append(f"{origin}: segment '{key}' {error}")
             continue
-        if fields[0] in recordings:
-            segments[key] = Segment(key, recordings[fields[0]], start, end, origin)
-    for key, recording in recordings.items():
-        if key not in used and needs_text:
-            problems.append(
-                f"{recording.origin}: recording '{key}' has no line in segments, so no transcript"
-            )
+        if (audio := recordings.get(fields[0])) is None:
+            continue
+        if channel is not None:
+            name = f"{audio.id}-{channel}"
+            while name in recordings:
+                name += "-"
+            audio = replace(audio, id=name, channel=channel)
+        segments[key] = Segment(key, audio, start, end, origin)
     return segments
 
 
+def _channel(field: str, options: ReadingOptions) -> int | None:
+    """Kaldi counts from 0."""
+    options.applied.add("first_channel")
+    try:
+        return channel_index(field, options.first_channel or 0)
+    except ValueError as error:
+        raise ValueError(f"has a fifth field that {error}") from None
+
+
 def _times(fields: list[str]) -> tuple[float, float | None]:
-    if len(fields) != 3:
-        raise ValueError(f"has {len(fields) + 1} fields; expected 'utterance recording start end'")
+    if len(fields) not in (3, 4):
+        raise ValueError(
+            f"has {len(fields) + 1} fields; expected 'utterance recording start end [channel]'"
+        )
     try:
         start, end = float(fields[1]), float(fields[2])
     except ValueError:

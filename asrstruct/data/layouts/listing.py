@@ -110,7 +110,7 @@ class Listing:
         may_be_prose: bool = True,
         notes: Iterable[str] = (),
     ) -> Listing:
-        """A row without an id is named by its file and, if it shares that, by its start."""
+        """A row without an id is named by its file, and by its channel and start if need be."""
         listing = cls(may_be_prose=may_be_prose, notes=[*notes])
         fitting = []
         for row in rows:
@@ -118,23 +118,31 @@ class Listing:
                 fitting.append(row)
             else:
                 problems.append(f"{row.origin}: a path may have at most {LONGEST_PATH} characters")
-        names = _short_names({row.recording.location for row in fitting if not row.recording.id})
-        uses = Counter(row.recording.location for row in fitting)
+        names = file_ids(row.recording.location for row in fitting if not row.recording.id)
+        uses = Counter((row.recording.location, row.recording.channel) for row in fitting)
+        channels = Counter(location for location, _ in uses)
         for row in fitting:
             audio = row.recording
             name = audio.id or names[audio.location]
+            if not audio.id and audio.channel is not None and channels[audio.location] > 1:
+                name += f"-{audio.channel}"
             key = _token(row.id or name)
             if fault := time_fault(row.start, row.end):
                 problems.append(f"{row.origin}: '{key}' {fault}")
                 continue
-            if not row.id and uses[audio.location] > 1:
+            if not row.id and uses[audio.location, audio.channel] > 1:
                 key += f"-{row.start * 1000:08.0f}"
+            if not row.id and row.end and key in listing.segments:
+                # Two speakers may start at once.
+                speaker = _token(row.speaker or "") or None
+                if speaker and speaker != listing.transcripts[key].speaker:
+                    key += f"-{speaker}"
             if key in listing.segments:
                 first = listing.segments[key].origin
                 problems.append(f"{row.origin}: duplicate id '{key}', first at {first}")
                 continue
             known = listing.recordings.setdefault(name, replace(audio, id=name))
-            if known.location != audio.location:
+            if (known.location, known.channel) != (audio.location, audio.channel):
                 problems.append(
                     f"{row.origin}: {audio.location} and {known.location} would both be '{name}'; "
                     "rename one"

@@ -52,7 +52,7 @@ class DataSet:
         """Without ``needs_text`` the set is to be transcribed. A recording that is not divided is
         then left unopened, with a rate of 0 and endless seconds. If it ``may_skip``, a long
         recording whose text cannot be read is a note, and not a problem."""
-        listing = read_listing(paths, problems, needs_text)
+        listing = read_listing(paths, problems, needs_text, options)
         data = cls([*listing.transcripts.values()], notes=listing.notes)
         if may_skip and data.transcripts:
             data.notes += [f"Left out: {problem}." for problem in listing.skipped]

@@ -12,20 +12,21 @@ from pathlib import Path
 from asrstruct.audio.reader import AudioReader, AudioSource
 from asrstruct.data.layouts.htk_script import ScriptEntry
 from asrstruct.data.layouts.listing import Listing, Recording, Row, file_ids
+from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.paired_files import (
     TRANSCRIPT_SUFFIXES,
     folder_speakers,
     with_label_files,
 )
+from asrstruct.data.layouts.textgrid_tiers import overlapping_turns, read_textgrid
 from asrstruct.errors import InputError
 from asrstruct.io import find_files
 from asrstruct.io.path_lookup import AUDIO_SUFFIXES
 from asrstruct.text.passages import Passage, in_order, of_stm
 from asrstruct.text.stm_ctm import read_stm
 from asrstruct.text.subtitle_reader import read_subtitles
-from asrstruct.text.textgrid_reader import read_textgrid
 
-_READERS = {".textgrid": read_textgrid, ".vtt": read_subtitles, ".srt": read_subtitles}
+_SUFFIXES = (".textgrid", ".vtt", ".srt")
 _LANGUAGE = re.compile(r"\.[a-z]{2,3}(?:[-_]\w{2,8})*$")
 _AUDIO_FOLDERS = ("sph", "wav", "wavs", "flac", "audio")
 _CHANNELS = {"a": 0, "b": 1, "1": 0, "2": 1}
@@ -35,7 +36,7 @@ _Channels = dict[str, list[Passage]]
 
 
 def is_timed_text(path: Path) -> bool:
-    return path.suffix.lower() in (*_READERS, ".stm")
+    return path.suffix.lower() in (*_SUFFIXES, ".stm")
 
 
 def _folded(name: str) -> str:
@@ -66,14 +67,22 @@ class _Recordings:
 class _Texts:
     """Each recording's passages. A file that cannot be read is ``skipped`` with its recording."""
 
-    def __init__(self, recordings: _Recordings, files: Sequence[Path], taken: set[str]) -> None:
+    def __init__(
+        self,
+        recordings: _Recordings,
+        files: Sequence[Path],
+        taken: set[str],
+        options: ReadingOptions,
+    ) -> None:
         self.found: dict[str, _Channels] = {}
+        self.turns: dict[str, list[Passage]] = {}
+        self._options, self._remarks = options, list[str]()
         self.skipped, self.unused, self.outranked = list[str](), list[Path](), list[Path]()
         self.claimed, self._recordings = {*taken}, recordings
         for file in (file for file in files if file.suffix.lower() == ".stm"):
             self._add_stm(file, taken)
         others: dict[str, list[Path]] = defaultdict(list)
-        for file in (file for file in files if file.suffix.lower() in _READERS):
+        for file in (file for file in files if file.suffix.lower() in _SUFFIXES):
             if (audio := recordings.of(file)) is None:
                 self.unused.append(file)
             else:
@@ -86,7 +95,7 @@ class _Texts:
                 self.skipped += error.problems
 
     def _read_best(self, audio: str, files: list[Path]) -> list[Passage]:
-        files.sort(key=lambda file: [*_READERS].index(file.suffix.lower()))
+        files.sort(key=lambda file: _SUFFIXES.index(file.suffix.lower()))
         exact = [f for f in files if _folded(f.stem) == _folded(Path(audio).stem)]
         if not exact and len({_folded(file.stem) for file in files}) > 1:
             names = ", ".join(file.name for file in files)
@@ -96,7 +105,11 @@ class _Texts:
             )
         file = (exact or files)[0]
         self.outranked += [other for other in files if other != file]
-        return _READERS[file.suffix.lower()](file)
+        if file.suffix.lower() != ".textgrid":
+            return read_subtitles(file)
+        passages = read_textgrid(file, self._options, self._remarks)
+        self.turns[audio] = overlapping_turns(passages)
+        return passages
 
     def _add_stm(self, file: Path, taken: set[str]) -> None:
         try:
@@ -121,6 +134,7 @@ class _Texts:
 
     @property
     def notes(self) -> Iterator[str]:
+        yield from self._remarks[:1]
         for what, files in (
             ("Files of timed text without a recording", self.unused),
             (
@@ -140,8 +154,14 @@ def _has_two_channels(path: str) -> bool:
     return True
 
 
-def _rows(entry: ScriptEntry, name: str, speaker: str | None, channels: _Channels) -> Iterator[Row]:
-    """One for each channel that an STM file names, if the recording has several."""
+def _rows(entry: ScriptEntry, name: str, speaker: str | None, texts: _Texts) -> Iterator[Row]:
+    """One for each channel that an STM file names, if the recording has several. Where the
+    speakers of a TextGrid overlap, one for each turn."""
+    if turns := texts.turns.get(entry.path):
+        whole = Recording(name, entry.path, False, entry.origin)
+        yield from (Row(whole, t.words, t.origin, "", t.speaker, t.start, t.end) for t in turns)
+        return
+    channels = texts.found[entry.path]
     if "" in channels or not _has_two_channels(entry.path):
         parts: dict[int | None, list[Passage]] = {None: [p for x in channels.values() for p in x]}
     else:
@@ -171,19 +191,26 @@ def _rows(entry: ScriptEntry, name: str, speaker: str | None, channels: _Channel
 
 
 def with_timed_text(
-    entries: Sequence[ScriptEntry], files: Sequence[Path], root: Path, problems: list[str]
+    entries: Sequence[ScriptEntry],
+    files: Sequence[Path],
+    root: Path,
+    problems: list[str],
+    options: ReadingOptions,
 ) -> Listing:
     """Each recording whole, with all its passages. A ``.txt`` or ``.lab`` file comes first, since
     subtitles beside one are often a recogniser's output."""
     recordings = _Recordings(entry.path for entry in entries)
     labels = (file for file in files if file.suffix.lower() in TRANSCRIPT_SUFFIXES)
     plain = {*filter(None, (recordings.find(file.stem, file.parent) for file in labels))}
-    texts, names = _Texts(recordings, files, plain), file_ids(entry.path for entry in entries)
+    texts, names = (
+        _Texts(recordings, files, plain, options),
+        file_ids(entry.path for entry in entries),
+    )
     rows = [
         row
         for entry, speaker in zip(entries, folder_speakers(entries, root), strict=True)
         if entry.path in texts.found
-        for row in _rows(entry, names[entry.path], speaker, texts.found[entry.path])
+        for row in _rows(entry, names[entry.path], speaker, texts)
     ]
     listing = replace(Listing.of(rows, problems, notes=texts.notes), skipped=texts.skipped)
     if others := [e for e in entries if e.path in plain or e.path not in texts.claimed]:
@@ -198,19 +225,19 @@ def with_timed_text(
     return listing
 
 
-def read_timed_text(path: Path, problems: list[str]) -> Listing:
+def read_timed_text(path: Path, problems: list[str], options: ReadingOptions) -> Listing:
     """One file, with the recordings in its folder or, as in TED-LIUM, in a folder next to that."""
     folder = path.parent
     nearby = filter(None, (find_files.find(folder.parent, name) for name in _AUDIO_FOLDERS))
     files = {file for place in (folder, *nearby) for file in find_files.files_under(place)}
     audio = [str(f) for f in sorted(files) if f.suffix.lower() in AUDIO_SUFFIXES]
-    texts = _Texts(_Recordings(audio), [path], set())
+    texts = _Texts(_Recordings(audio), [path], set(), options)
     if texts.unused:
         raise InputError(f"{path}: there is no recording of that name beside it")
     names = file_ids(texts.found)
     rows = [
         row
-        for audio_path, channels in texts.found.items()
-        for row in _rows(ScriptEntry(audio_path, audio_path), names[audio_path], None, channels)
+        for audio_path in texts.found
+        for row in _rows(ScriptEntry(audio_path, audio_path), names[audio_path], None, texts)
     ]
-    return replace(Listing.of(rows, problems), skipped=texts.skipped)
+    return replace(Listing.of(rows, problems, notes=texts.notes), skipped=texts.skipped)

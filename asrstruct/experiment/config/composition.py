@@ -21,7 +21,7 @@ from asrstruct.experiment.config.catalogue import shipped
 from asrstruct.experiment.config.mistyped import no_such_key, no_such_option
 
 _PATH_OVERRIDE = re.compile(
-    r"(out|cache|corpus\.(?:root|train|dev|test|lexicon|lm|wsj|text(?!=\[))|grammar\.rescore|space\.given\.words"
+    r"(out|cache|corpus\.(?:root|audio_root|columns|tier|train|dev|test|lexicon|lm|wsj|text(?!=\[))|grammar\.rescore|space\.given\.words"
     r"|acoustic\.\w+\.(?:copies\.noise|tied_list|config|lexicon)"
     r"|acoustic\.emissions\.(?:tokens|tokenizer|files(?!=\[))"
     r"|acoustic\.pretrained\.model|space\.given\.paths(?!=\[))=(?!null$|['\"]|.*\$\{)(.+)",

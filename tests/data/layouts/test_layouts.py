@@ -180,7 +180,7 @@ def test_nothing_in_a_folder_is_dropped_silently(folder):
     assert [u.words for u in corpus.test["test"]] == [("yes",), ("no",)]
     assert "without a recording: 1" in corpus.notes[0] and "README.txt" in corpus.notes[0]
     write_audio(folder / "a.flac")
-    assert "duplicate id 'a'" in problems_of(folder)[0]
+    assert [u.id for u in read_utterances(folder)] == ["a.flac", "a.wav", "b"]
 
 
 def test_several_lists_are_not_guessed_between(folder):
