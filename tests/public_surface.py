@@ -14,6 +14,7 @@ from asrstruct.extend import Feature
 
 STORED = Path(__file__).parent / "stored/public-surface.txt"
 PACKAGES = ["extend", "lattice", "nn", "rational", "recognizer", "search", "segmental", "semiring"]
+PACKAGES += ["report"]
 SINGLE = {"errors": ["InputError"], "kernels.dispatch": ["plain_kernels", "KernelFallbackWarning"]}
 LISTS = ["acoustic", "scorespace", "criterion", "mixture", "system"]
 SEARCHERS = {"AllSegmentations", "FirstPassLattices"}

@@ -6,6 +6,7 @@ import argparse
 import sys
 import textwrap
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from asrstruct.errors import InputError
@@ -40,9 +41,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _table(config: dict[str, Any], overrides: Sequence[str]) -> str:
     from asrstruct.experiment.pipeline import run_recipe
     from asrstruct.experiment.results.table import format_table
+    from asrstruct.report.run import Run
 
-    results = run_recipe(config, overrides)
-    return "" if results is None else format_table(results) + "\n"
+    if (results := run_recipe(config, overrides)) is None:
+        return ""
+    try:
+        run = Run.read(Path(config["out"]).expanduser())
+    except InputError:  # The run has warned that it has no report. Its results are still shown.
+        run = None
+    return format_table(results, run) + "\n"
 
 
 def _shown(config: dict[str, Any], overrides: Sequence[str]) -> str:
@@ -72,4 +79,6 @@ def run(args: argparse.Namespace) -> int:
             print(f"error: {folder}: {text}", file=sys.stderr)
         elif text:
             print(f"{folder}:\n\n{text}")
+    if sum(bool(text) and not failed for _, failed, text in jobs) > 1:
+        print("asrstruct report makes one table of these runs' folders.", file=sys.stderr)
     return int(any(failed for _, failed, _ in jobs))

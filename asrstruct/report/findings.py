@@ -22,11 +22,15 @@ Timed = tuple[str, float, float]
 """A word, and its start and end in seconds."""
 
 
-class Tally(TypedDict):
+class _Speakers(TypedDict, total=False):
+    speakers: list[int]
+
+
+class Tally(_Speakers):
     """A test set's utterances in the order of their ids. ``errors`` are by system.
 
     The bootstrap draws the ``groups``, which are numbered across sets. ``digest`` is of the
-    references.
+    references. ``speakers`` are numbered likewise, and earlier releases did not write them.
     """
 
     digest: str

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,15 @@ import jinja2
 from asrstruct.report import curves
 from asrstruct.report.charts import axis_for
 from asrstruct.report.comparison import Comparison
+from asrstruct.report.headline import NOT_KEPT, NOT_KEPT_MEANS, headline
 from asrstruct.report.intervals import group_count
 from asrstruct.report.panels import panel
 from asrstruct.report.rates import rates_of, stated_gain
-from asrstruct.report.results_file import featured, featured_head, unit_of
+from asrstruct.report.results_file import featured, featured_head, kept_its_start, unit_of
 from asrstruct.report.run import Run
+from asrstruct.report.tables.grid import Grid
+from asrstruct.report.tables.published import published_grids
+from asrstruct.report.tables.seeds import Repeats
 from asrstruct.report.word_pairs import verdict
 
 PAGE = "report.html"
@@ -44,8 +48,12 @@ def _environment() -> jinja2.Environment:
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "axis_for": axis_for,
         "verdict": verdict,
+        "headline": headline,
+        "not_kept": NOT_KEPT,
+        "not_kept_means": NOT_KEPT_MEANS,
         "colours": curves.MOST_LINES,
     }
+    environment.tests["at_start"] = kept_its_start
     return environment
 
 
@@ -80,6 +88,8 @@ def run_page(run: Run) -> str:
         name=run.settings.get("name", "run"),
         unit=unit_of(results),
         best=results["best"],
+        lead=headline(results, run),
+        published=[*published_grids(Repeats({"": run}))],
         head=featured_head(results),
         featured=featured(results),
         systems=systems,
@@ -100,6 +110,7 @@ def run_page(run: Run) -> str:
     )
 
 
-def comparison_page(comparison: Comparison) -> str:
+def comparison_page(comparison: Comparison, grids: Sequence[Grid]) -> str:
+    """The first of the ``grids`` is the table over seeds, and the rest have published figures."""
     units = dict.fromkeys(unit_of(run.results) for run in comparison.runs.values())
-    return _render("comparison.html", comparison=comparison, unit=" or ".join(units))
+    return _render("comparison.html", comparison=comparison, grids=grids, unit=" or ".join(units))

@@ -26,7 +26,9 @@ def _rate(run: Run, system: str, weights: Mapping[str, float]) -> float:
 
 
 def stated_gain(gain: Mapping[str, float] | None) -> Estimate | None:
-    return Estimate(gain["percent"], gain["low"], gain["high"]) if gain else None
+    """Weighted errors that cancel leave a trace of rounding, which must not pass for a sign."""
+    figures = (round(gain[key], 9) + 0.0 for key in ("percent", "low", "high")) if gain else None
+    return Estimate(*figures) if figures else None
 
 
 def rates_of(run: Run) -> dict[str, Rates]:
@@ -75,18 +77,11 @@ class Pairing:
     @classmethod
     def of(cls, first: Run, second: Run) -> Pairing | None:
         """None unless the sets of the average have the same ids and words in both."""
-        known = (run.findings["set_weights"] for run in (first, second))
-        both = (first.results, second.results)
-        official = [w for w in known if w and all(gives_averages(w, results) for results in both)]
-        weights = official[0] if official else equal_weights(first.results)
-        if not official and equal_weights(second.results) != weights:
+        if (shared := shared_weights(first, second)) is None:
             return None
-        ours, theirs = first.findings["tallies"], second.findings["tallies"]
-        for name in (name for name, weight in weights.items() if weight):
-            if name not in ours or name not in theirs or _key(ours[name]) != _key(theirs[name]):
-                return None
+        weights, is_official = shared
         caveat = "the weights of the average are unknown or differ, so all sets count equally"
-        return cls(first, second, weights, "" if official else caveat)
+        return cls(first, second, weights, "" if is_official else caveat)
 
     def difference(self, ours: str, theirs: str) -> Estimate:
         """The average of the second run's system, less that of the first run's."""
@@ -100,3 +95,21 @@ class Pairing:
 
 def _key(tally: Tally) -> tuple[str, list[int]]:
     return tally["digest"], tally["words"]
+
+
+def shared_weights(first: Run, second: Run) -> tuple[dict[str, float], bool] | None:
+    """The sets' weights under which two runs compare, and whether those are the official ones.
+
+    None unless the sets of the average have the same ids and words in both.
+    """
+    known = (run.findings["set_weights"] for run in (first, second))
+    both = (first.results, second.results)
+    official = [w for w in known if w and all(gives_averages(w, results) for results in both)]
+    weights = official[0] if official else equal_weights(first.results)
+    if not official and equal_weights(second.results) != weights:
+        return None
+    ours, theirs = first.findings["tallies"], second.findings["tallies"]
+    for name in (name for name, weight in weights.items() if weight):
+        if name not in ours or name not in theirs or _key(ours[name]) != _key(theirs[name]):
+            return None
+    return weights, bool(official)

@@ -21,6 +21,7 @@ _Gain = TypedDict("_Gain", {"percent": Number, "low": Number, "high": Number})
 _Sweep = TypedDict("_Sweep", {"experts": Count, "objective": Number})
 _Bin = TypedDict("_Bin", {"words": Count, "confidence": Number, "right": Number})
 _Quality = TypedDict("_Quality", {"nce": Number | None, "ece": Number | None, "bins": list[_Bin]})
+_Pair = TypedDict("_Pair", {"examples": Count})
 _Words = TypedDict("_Words", {"words": Count, "wrong": Count})
 
 
@@ -47,6 +48,7 @@ class _System(TypedDict):
     expert_gain: _Gain | None
     expert: str | None
     epoch: Count | None
+    pairs: dict[str, _Pair] | None
     dev_wer_by_epoch: list[Number] | None
     loss_by_epoch: list[Number] | None
     solver: list[dict[str, Number]] | None
@@ -90,6 +92,13 @@ def read_results(path: Path) -> Results:
 def unit_of(results: Results) -> str:
     """The name of the error rate."""
     return f"{results.get('unit') or 'Word'} error rate"
+
+
+def kept_its_start(system: Mapping[str, Any]) -> bool:
+    """Whether a head has its starting weights, or a rescorer of word pairs has no classifier."""
+    if pairs := system.get("pairs"):
+        return not any(pair.get("kept") for pair in pairs.values())
+    return bool(system.get("base")) and (system.get("epoch") == 0 or pairs == {})
 
 
 def featured_head(results: Results) -> str | None:

@@ -33,6 +33,11 @@ class Run:
     findings: Findings
     settings: dict[str, str]
 
+    @property
+    def knows_speakers(self) -> bool:
+        tallies = self.findings["tallies"].values()
+        return bool(tallies) and all("speakers" in tally for tally in tallies)
+
     @classmethod
     def read(cls, folder: Path) -> Run:
         if not is_run_folder(folder):

@@ -35,6 +35,31 @@ def _tallies(scored: ScoredSets, best: str) -> Iterator[tuple[str, Tally]]:
         yield name, tally
 
 
+def add_speakers(
+    findings: Findings, sets: Mapping[str, Sequence[Scored]], names: Mapping[tuple[str, str], str]
+) -> None:
+    """``names`` are by set and id; a line without one has its group for a speaker.
+
+    Names that share a group are one person, as when the same speech has two microphones.
+    """
+    parents: dict[tuple[str, str], tuple[str, str]] = {}
+
+    def root(node: tuple[str, str]) -> tuple[str, str]:
+        while (parent := parents.setdefault(node, node)) != node:
+            parents[node] = parents[parent]
+            node = parent
+        return node
+
+    for name, lines in sets.items():
+        for line in lines:
+            if speaker := names.get((name, line.id)):
+                parents[root(("group", line.group))] = root(("speaker", speaker))
+    numbers: dict[tuple[str, str], int] = {}
+    for name, tally in findings["tallies"].items():
+        roots = (root(("group", line.group)) for line in sorted(sets[name], key=lambda x: x.id))
+        tally["speakers"] = [numbers.setdefault(node, len(numbers)) for node in roots]
+
+
 def _levels(scored: ScoredSets, best: str, snrs: Snrs) -> list[Level]:
     levels: dict[tuple[str, int | None], Level] = {}
     for name, lines in scored[best].items():

@@ -49,6 +49,7 @@ def test_aurora2(tmp_path):
     assert sets["A_subway_clean"] == {"words": 6, "sub": 0, "del": 0, "ins": 0, "wer": 0}
     assert len(sets) == 15 and results["columns"]["C"] == [f"C_subway_{n}" for n in (20, 10, 5)]
     assert "lacks 41 of the 50 sets" in table
+    assert "Table 5 of the 2015 report" in table and " 7.63 |" in table
 
 
 @pytest.mark.slow
@@ -58,6 +59,7 @@ def test_aurora4(tmp_path):
     models = ["tandem", "tandem_mpe", "hybrid", "hybrid_mpe", "vts", "tdnnf"]
     assert {*results["systems"]} == {"triphone", *with_heads(models, ["cml", "margin"]), *MIXTURES}
     assert [*results["columns"]] == [*"ABCD"] and "lacks 10 of the 14 sets" in table
+    assert "Table 4 of the 2015 report" in table and "Table 6 of the 2015 report" in table
     assert results["systems"][results["best"]]["average"] < 20
     # The vocabulary is the language model's, without the word that only training has.
     sentence = tmp_path / "zorblat.sph"
@@ -91,6 +93,7 @@ def test_hub4(tmp_path):
     assert best["average"] < 20 and [*best["sets"]] == ["eval96", "eval97"]
     conditions = best["sets"]["eval97"]["conditions"]
     assert [*conditions] == ["F0", "F1"] and "eval97, by condition" in table
+    assert all(f"Table {number} of the 2015 report" in table for number in (1, 2, 3))
     assert sum(own["words"] for own in conditions.values()) == best["sets"]["eval97"]["words"]
     lines = [line.split() for line in (out / "hyp/tandem+hybrid+cnc/eval97.ctm").open()]
     assert {(*line[:2],) for line in lines} == {("h4e_97", "1")} and float(lines[-1][2]) > 7

@@ -20,7 +20,7 @@ from asrstruct.report.findings import write_findings
 from asrstruct.report.pages import PAGE, run_page
 from asrstruct.report.results_file import Results
 from asrstruct.report.run import Run
-from asrstruct.report.survey import ScoredSets, Snrs, survey
+from asrstruct.report.survey import ScoredSets, Snrs, add_speakers, survey
 
 _logger = logging.getLogger(__name__)
 _LEVEL = re.compile(r"clean|.* (-?\d+) dB")
@@ -33,6 +33,12 @@ def _snrs(corpus: Corpus) -> Snrs:
         for utterance in part
         if (level := _LEVEL.fullmatch(utterance.condition))
     }
+
+
+def _speakers(corpus: Corpus) -> dict[tuple[str, str], str]:
+    """The pieces of a long recording have names of their own, and so are left out."""
+    sets = corpus.test.items()
+    return {(name, u.id): u.speaker for name, part in sets for u in part if not u.piece_of}
 
 
 def _losses(cache: Path, name: str, model: TrainedModel) -> list[list[float]]:
@@ -54,6 +60,7 @@ def write_report(
     """The results are on disk by now, and no failure here makes the run fail."""
     try:
         findings = survey(results, scored, _snrs(corpus), plan.report.examples)
+        add_speakers(findings, scored[results["best"]], _speakers(corpus))
         findings["set_weights"] = corpus.weights
         findings["notes"] += add_sounds(findings["examples"], corpus, recognised)
         losses = {name: _losses(plan.cache, name, model) for name, model in trained.items()}

@@ -1,0 +1,1 @@
+"""Tables for a paper: over seeds, beside published figures, and in several formats."""
