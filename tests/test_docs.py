@@ -24,6 +24,7 @@ def folder(tmp_path, monkeypatch):
     (tmp_path / "tones/tones0.wav").rename("speech.wav")
     (tmp_path / "runs").mkdir()
     (tmp_path / "runs/an4").symlink_to(ROOT / "tests/stored/model-1")
+    (tmp_path / "runs/first").symlink_to(ROOT / "tests/stored/run-1-report")
     (tmp_path / "mine/criterion").mkdir(parents=True)
     option = (ROOT / "docs/configuration.md").read_text("utf-8").split("```yaml")[1].split("```")[0]
     (tmp_path / "mine/criterion/plain.yaml").write_text(option)
