@@ -11,7 +11,7 @@ from pathlib import Path
 from asrstruct.cli.parsing import at_least
 from asrstruct.cli.score_text import as_text
 
-_FORMATS = ["kaldi", "trn", "mlf", "stm", "ctm"]
+_FORMATS = ["kaldi", "trn", "mlf", "stm", "ctm", "plain", "table", "json", "nbest", "subtitles"]
 _EXAMPLES = """\
 examples:
   asrstruct score ref.txt hyp.txt
@@ -25,11 +25,14 @@ examples:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog, add = _EXAMPLES, parser.add_argument
-    add("reference", metavar="REF", type=Path, help="Kaldi text ('id words'), TRN, MLF or STM")
-    add("hypothesis", metavar="HYP", type=Path, help="Kaldi text, TRN, MLF or CTM")
+    about = "Kaldi text ('id words'), bare lines, a table, JSON, TRN, MLF or STM"
+    add("reference", metavar="REF", type=Path, help=about)
+    add("hypothesis", metavar="HYP", type=Path, help="the same, CTM, or any output of transcribe")
     add("--json", action="store_true", help="print words, sub, del, ins, wer and the rest as JSON")
     add("--ref-format", choices=_FORMATS, help="where REF's content does not tell")
     add("--hyp-format", choices=_FORMATS, help="where HYP's content does not tell")
+    add("--ref-column", metavar="NAME", help="the text's column in a table REF, or its number")
+    add("--hyp-column", metavar="NAME", help="likewise in HYP")
 
     add = parser.add_argument_group("what counts as an error").add_argument
     add(
@@ -41,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-D", "--optional-words", action="store_true", help="a (word) may be left out")
     add("-F", "--fragments", action="store_true", help="wor- and -ord match word")
     add("-s", "--case-sensitive", action="store_true", help="letter case matters")
+    add("--keep-punctuation", action="store_true", help="it is a part of its word")
     add("--glm", metavar="FILE", type=Path, help="rewrite both sides, and split words at hyphens")
     add("--keep-hyphens", action="store_true", help="with --glm, do not split them")
     add("--ignore", metavar="WORD", action="append", default=[], help="take it out; repeats")

@@ -14,6 +14,7 @@ from asrstruct.errors import InputError
 from asrstruct.evaluation import summary
 from asrstruct.evaluation.counting import Counting
 from asrstruct.evaluation.pairing import Pair, Pairing, Text, pair_up, partners
+from asrstruct.evaluation.plain_words import first_prose, in_small_letters, without_punctuation
 from asrstruct.evaluation.word_errors import ErrorCounts
 from asrstruct.text.glm import read_glm
 from asrstruct.text.transcript_files import NAMES, TranscriptFile, read_transcript_files
@@ -35,6 +36,9 @@ class Request:
     against: Path | None = None
     ref_format: str | None = None
     hyp_format: str | None = None
+    ref_column: str | None = None
+    hyp_column: str | None = None
+    keep_punctuation: bool = False
     alignment: str | None = None
     optional_words: bool = False
     fragments: bool = False
@@ -57,7 +61,12 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     """The figures that were asked for. ``docs/scoring.md`` lists the keys."""
     paths = [path for path in (request.hypothesis, request.against) if path]
     reference, *hypotheses = files = read_transcript_files(
-        request.reference, paths, request.ref_format, request.hyp_format
+        request.reference,
+        paths,
+        request.ref_format,
+        request.hyp_format,
+        request.ref_column,
+        request.hyp_column,
     )
     for message in (message for file in files for message in file.warnings):
         warn(message)
@@ -70,6 +79,7 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     if request.skip_missing:
         present = [all(pair.hypothesis for pair in row) for row in zip(*systems, strict=True)]
         systems = [[*compress(pairs, present)] for pairs in systems]
+    written, systems = systems[0], _normalised(request, counting, systems, warn)
     texts = [[(p.reference, p.hypothesis or _NOTHING) for p in pairs] for pairs in systems]
     with_steps = request.confusions or (request.cer and counting.as_sclite)
     alignments = [counting.words(*pair, with_steps=with_steps) for pair in texts[0]]
@@ -79,7 +89,7 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
         raise InputError(f"{reference.path}: no words to score against, read as {form}")
     for file, pairing in zip(hypotheses, pairings, strict=True):
         _report_unpaired(request, file, pairing, warn)
-    _report_unused_marks(counting, systems[0], warn)
+    _report_unused_marks(counting, written, warn)
 
     needs_speakers = request.by_speaker or request.resample == "speakers"
     if not needs_speakers and (request.utt2spk or request.speaker_field > 1):
@@ -142,6 +152,16 @@ def _counting(
         request.case_sensitive,
         frozenset(unicodedata.normalize("NFC", word) for word in request.ignore),
     )
+
+
+def _normalised(
+    request: Request, counting: Counting, systems: list[list[Pair]], warn: Callable[[str], None]
+) -> list[list[Pair]]:
+    """As training reads prose. Under sclite's rules, marks have meanings and stay."""
+    if not (request.keep_punctuation or counting.as_sclite) and (prose := first_prose(systems)):
+        warn(f"{prose.origin}: punctuation is removed from both sides; --keep-punctuation keeps it")
+        systems = [[*map(without_punctuation, pairs)] for pairs in systems]
+    return systems if request.case_sensitive else in_small_letters(systems)
 
 
 def _totals(counts: list[ErrorCounts], pairing: Pairing) -> dict[str, Any]:

@@ -69,7 +69,7 @@ def pair_up(
             f"{hypothesis.path}: none of its ids is in {reference.path} (they start with "
             f"'{found.extra[0][:80]}' and '{found.missing[0][:80]}'); they were read as "
             f"{NAMES[hypothesis.format]} and {NAMES[reference.format]}, which --hyp-format and "
-            "--ref-format can change"
+            "--ref-format can change: plain is for lines without ids"
         )
     return found
 

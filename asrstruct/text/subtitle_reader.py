@@ -59,9 +59,9 @@ def _seconds(clock: str) -> float:
     return 0.0 if clock[0] == "-" else seconds + float(f"0.{fraction}")
 
 
-def _cues(path: Path) -> list[_Cue]:
+def _cues(path: Path, lines: Sequence[tuple[int, str]]) -> list[_Cue]:
     """A cue lasts until the next one's times, whether or not a blank line comes between."""
-    lines, cues = [*read_lines(path)], list[_Cue]()
+    cues = list[_Cue]()
     is_vtt = path.suffix.lower() == ".vtt" or any(x.startswith("WEBVTT") for _, x in lines[:1])
     times = [_TIMES.fullmatch(line) for _, line in lines]
     are_times = [
@@ -160,9 +160,10 @@ def _unqualified(line: str) -> str:
     return re.sub(r" ?[(\[][^][()]{0,80}[)\]](?=:)", "", line, count=1)
 
 
-def read_subtitles(path: Path) -> list[Passage]:
+def read_subtitles(path: Path, lines: Sequence[tuple[int, str]] | None = None) -> list[Passage]:
     """In order of time, a passage for each speaker of each cue, with its words as written."""
-    cues, passages, speaker = sorted(_cues(path), key=lambda cue: cue.start), [], None
+    lines = [*read_lines(path)] if lines is None else lines
+    cues, passages, speaker = sorted(_cues(path, lines), key=lambda cue: cue.start), [], None
     _without_rolled_lines(cues)
     is_in_capitals = "".join(_plain(line) for cue in cues for line in cue.lines).isupper()
     for cue in cues:

@@ -12,7 +12,7 @@ from asrstruct.io.text import read_lines
 
 Entry = tuple[int, str, Sequence[str]]  # a line number, an id and its words
 _COMMENT = re.compile(r";;|#+(\s|$)|[;,\s]+$")
-_HEADER = re.compile(
+HEADER = re.compile(
     r'"?((utt|utterance|file)[ _-]?)?(id|name)"?[\s;,]+"?'
     r"(text|words|sentence|transcript(ion)?|ref(erence)?|hyp(othesis)?)\"?[;,]*",
     re.IGNORECASE,
@@ -33,7 +33,7 @@ def read_transcripts(
 
 def kaldi_entries(numbered: Iterable[tuple[int, str]]) -> Iterator[Entry]:
     lines = [(number, line) for number, line in numbered if not _COMMENT.match(line)]
-    if lines and _HEADER.fullmatch(lines[0][1]):
+    if lines and HEADER.fullmatch(lines[0][1]):
         del lines[0]
     separator = next((mark for mark in ";," if _separates(mark, lines)), None)
     for number, line in lines:
