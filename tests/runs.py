@@ -37,9 +37,9 @@ def call(*arguments):
     return status, out.getvalue(), err.getvalue()
 
 
-def train(data, out, *overrides):
+def train(data, out, *overrides, command="train"):
     corpus = [f"corpus.train={data}/train", f"corpus.test={data}/test"]
-    return call("train", "recipe=custom", *corpus, f"out={out}", *SMALL, *overrides)
+    return call(command, "recipe=custom", *corpus, f"out={out}", *SMALL, *overrides)
 
 
 def results(data, out, *overrides):

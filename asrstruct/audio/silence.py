@@ -14,6 +14,11 @@ _LEAST_AMPLITUDE = 2 / 32768
 _LEAST_RANGE_DB = 3.0
 
 
+def is_blank(samples: NDArray) -> bool:
+    """Whether all of some audio stays within the rounding of 16 bits."""
+    return bool(np.ptp(samples) <= 2 * _LEAST_AMPLITUDE)
+
+
 def is_silent(samples: NDArray, sample_rate: int) -> bool:
     """Whether audio is under 0.1 s, is barely above 16-bit rounding, or never changes its level.
 

@@ -42,6 +42,8 @@ def run(args: argparse.Namespace) -> int:
     if not is_chosen and "cml" in config["criterion"]:  # unless the trainer has its own
         config["criterion"] = {"cml": config["criterion"]["cml"]}
     options = reading_options(args)
-    before, after = adapt_model(args.model, args.data, args.out, config, args.trust, options)
+    before, after = adapt_model(
+        args.model, args.data, args.out, config, args.trust, options, args.overrides
+    )
     print(f"An utterance's mean loss went from {before:.3f} to {after:.3f}. Wrote {args.out}")
     return 0

@@ -28,13 +28,14 @@ from asrstruct.cli import (
     transcribe,
 )
 from asrstruct.cli.parsing import Parser
+from asrstruct.cli.unused_flags import unused_flags
 from asrstruct.errors import InputError
 from asrstruct.experiment.config.catalogue import top_keys
 from asrstruct.io.atomic import is_full
 
 COMMANDS = {
     "train": (train, "run a recipe, and print its word error rates"),
-    "check": (check, "show what a corpus holds, against what is expected"),
+    "check": (check, "show what a corpus holds, and whether train will accept it"),
     "doctor": (doctor, "check the machine, a device and a folder before a long run"),
     "transcribe": (transcribe, "print the words of audio files"),
     "align": (align, "give the times of transcribed words or phones, as CTM or TextGrid"),
@@ -98,6 +99,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger.addHandler(handler)
     hint = "; the same command resumes it" if args.command == "train" else ""
     try:
+        for message in unused_flags(args):
+            print(f"warning: {message}", file=sys.stderr)
         with _stopping_tidily():
             return COMMANDS[args.command][0].run(args)
     except BrokenPipeError:

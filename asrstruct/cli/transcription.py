@@ -184,7 +184,10 @@ def transcribe_all(args: argparse.Namespace) -> int:
         system = with_hotwords(system, hotwords)
     if args.lm:
         system = with_lm(system, read_arpa(args.lm))
-    for_speaker, reader = _by_speaker(Transcriber.of(system), speech), AudioReader()
+    transcriber = Transcriber.of(system)
+    for_speaker, reader = _by_speaker(transcriber, speech), AudioReader()
+    if args.utt2spk and args.format != "json" and not transcriber.can_adapt:
+        print("warning: --utt2spk has no effect, as this model does not adapt", file=sys.stderr)
     with SpeechProgress(len(speech)) as progress:
         for group in outputs:
             found = []

@@ -94,7 +94,7 @@ def score_files(request: Request, warn: Callable[[str], None]) -> dict[str, Any]
     needs_speakers = request.by_speaker or request.resample == "speakers"
     if not needs_speakers and (request.utt2spk or request.speaker_field > 1):
         warn("speakers are used only with --by-speaker or --resample speakers")
-    speakers = _speakers(request, systems[0]) if needs_speakers else []
+    speakers = _speakers(request, systems[0], warn) if needs_speakers else []
 
     def units(errors: list[ErrorCounts]) -> list[ErrorCounts]:
         if request.resample == "utterances":
@@ -198,10 +198,12 @@ def _report_unused_marks(
             warn(f"{first.origin}: {what} count as ordinary words without {flag}")
 
 
-def _speakers(request: Request, pairs: Sequence[Pair]) -> list[str]:
+def _speakers(request: Request, pairs: Sequence[Pair], warn: Callable[[str], None]) -> list[str]:
     if pairs[0].speaker is not None:
         if request.utt2spk:
             raise InputError(f"{request.reference}: names its own speakers, so leave out --utt2spk")
+        if request.speaker_field > 1:
+            warn(f"--speaker-field has no effect, as {request.reference} names its own speakers")
         return [pair.speaker or "" for pair in pairs]
     if request.utt2spk is None:
         spellings: dict[str, str] = {}

@@ -18,6 +18,7 @@ from asrstruct.data.batching import length_batches
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
+from asrstruct.experiment.checks.sound import check_sound
 from asrstruct.experiment.config.head_plan import (
     check_features,
     check_solver,
@@ -25,6 +26,7 @@ from asrstruct.experiment.config.head_plan import (
     chosen_solver,
 )
 from asrstruct.experiment.config.instantiate import bound, checked
+from asrstruct.experiment.config.unused_keys import warn_of_unused_in_adaptation
 from asrstruct.frontend.audio_input import read_input
 from asrstruct.heads.mixture import Mixture
 from asrstruct.io.model_folder import require_replaceable
@@ -101,7 +103,7 @@ class _Batches:
         return evidence
 
 
-def _opened(model: Path, config: Mapping[str, Any]) -> HeadSystem:
+def _opened(model: Path, config: Mapping[str, Any], overrides: Sequence[str]) -> HeadSystem:
     """An HMM that was saved without a head gets the configuration's."""
     system = load_system(model)
     if len(system.members) > 1:
@@ -110,6 +112,7 @@ def _opened(model: Path, config: Mapping[str, Any]) -> HeadSystem:
         raise InputError(f"{model}: pairwise rescoring cannot be adapted")
     if cause := system.searcher.why_not_adaptable():
         raise InputError(f"{model}: {cause}")
+    warn_of_unused_in_adaptation(overrides, config, bool(system.head.features))
     if system.head.features:
         return system
     features = chosen(config, "scorespace")
@@ -124,6 +127,7 @@ def adapt_model(
     config: Mapping[str, Any],
     trust: Sequence[str] = (),
     options: ReadingOptions | None = None,
+    overrides: Sequence[str] = (),
 ) -> tuple[float, float]:
     """Write the adapted model. Returns an utterance's mean loss before and after."""
     settings, solver = checked("training", HeadTraining, config["training"]), chosen_solver(config)
@@ -137,13 +141,14 @@ def adapt_model(
         raise InputError(f"{out}: is the model that is being adapted; name another folder")
     require_replaceable(out)
     with trusting(trust):
-        system = _opened(model, config)
+        system = _opened(model, config, overrides)
     saved = system.head
     check_solver(solver, saved.features)
     if solver:
         solver.check(criterion, settings, system.searcher.is_dense)
     head = saved.expert if isinstance(saved, Mixture) else saved
     utterances = read_utterances(data, options)
+    check_sound(utterances)
     batches = _Batches(system, utterances, settings.batch_frames)
     if not any(parameter.any() for parameter in head.parameters()):
         head.prepare(batches, seed)

@@ -1,26 +1,25 @@
-"""What a copy of a corpus holds, against what it should. Only a sample of the audio is decoded."""
+"""What a copy of a corpus holds, against what it should, and whether a run would accept it."""
 
 from __future__ import annotations
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-
-from asrstruct.audio.reader import AudioReader, AudioSource, probe
+from asrstruct.audio.reader import AudioSource, probe
+from asrstruct.cluster.cache import Stages
+from asrstruct.cluster.ranks import RankInfo
+from asrstruct.cluster.team import lead
 from asrstruct.corpora.corpus import Corpus, Expected
-from asrstruct.corpora.sources.headerless import looks_swapped
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.experiment.config.instantiate import corpus_reader
+from asrstruct.experiment.checks.sound import with_sound_checked
+from asrstruct.experiment.config.sized_config import starting_config
+from asrstruct.experiment.preparation import prepare, with_corpus
 from asrstruct.experiment.results.table import markdown
-
-_DECODED = 6  # recordings of each part
 
 
 @dataclass
@@ -46,21 +45,6 @@ def _seconds(source: AudioSource, problems: list[str]) -> float:
         return 0.0
 
 
-def _sound_problems(utterances: Sequence[Utterance]) -> Iterator[str]:
-    recordings = [*dict.fromkeys(map(_whole, utterances))]
-    for source in recordings[:: len(recordings) // _DECODED + 1]:
-        try:
-            samples = next((x for x, _ in AudioReader().blocks(source) if len(x)), np.zeros(0))
-        except InputError as error:
-            yield str(error)
-        else:
-            # Only 16-bit samples have a byte order.
-            if not (samples * 32768 % 1).any() and looks_swapped(
-                (samples * 32768).astype(np.int16)
-            ):
-                yield f"{source.path}: wrong byte order: it is noise unless it is swapped"
-
-
 def _beside(found: float, expected: float | None, form: str = ",.0f") -> str:
     return f"{found:{form}}" + ("" if expected is None else f" of {expected:{form}}")
 
@@ -84,11 +68,30 @@ def _pronunciations(corpus: Corpus, parts: Sequence[Expected]) -> Iterator[str]:
         yield f"Words of {source} without a pronunciation: {count}{examples}{fate}."
 
 
-def check_corpus(config: Mapping[str, Any]) -> Findings:
-    """A corpus that is generated is made in a temporary folder, unless the run names a cache."""
+def check_corpus(overrides: Sequence[str], is_quick: bool = False) -> Findings:
+    """Make the checks that a run with these overrides makes before it trains, with the same code.
+
+    It uses this machine's CPUs, and a temporary folder unless the overrides name a cache. A check
+    that ``is_quick`` decodes only a sample of the audio, and stops there.
+    """
+    here = [*(one for one in overrides if not one.startswith("device=")), "device=cpu"]
     with tempfile.TemporaryDirectory(prefix="asrstruct-") as temporary:
-        folder = Path(str(config["cache"] or temporary)).expanduser()
-        return _findings(corpus_reader(config)(folder))
+        config = starting_config(here) | {"out": temporary}
+        _, plan, corpus = with_corpus(config, here)
+        findings, notes = _findings(corpus), corpus.notes
+        try:
+            with lead(
+                replace(plan.cluster, devices=1, jobs=None), RankInfo(), plan.device, plan.out
+            ):
+                if is_quick:
+                    notes = with_sound_checked(corpus, Stages(plan.cache)).notes
+                else:
+                    notes = prepare(plan, corpus, is_trial=True)[1].notes
+        except InputError as error:
+            said = "\n".join(error.problems)
+            findings.problems = [*error.problems, *(x for x in findings.problems if x not in said)]
+    findings.lines += notes
+    return findings
 
 
 def _findings(corpus: Corpus) -> Findings:
@@ -112,9 +115,7 @@ def _findings(corpus: Corpus) -> Findings:
                 "": "missing" if not part.found else "partial" if is_short else "",
             }
         )
-        if corpus.features is None:
-            findings.problems += _sound_problems(part.found)
     kinds = [f"The recordings are HTK features, {corpus.features}."] if corpus.features else []
-    findings.lines += [*markdown(rows), *kinds, *_pronunciations(corpus, parts), *corpus.notes]
+    findings.lines += [*markdown(rows), *kinds, *_pronunciations(corpus, parts)]
     findings.problems = [*dict.fromkeys(findings.problems)]
     return findings

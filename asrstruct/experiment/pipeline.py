@@ -15,9 +15,8 @@ from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.team import check_devices, lead, serve
 from asrstruct.errors import InputError
 from asrstruct.evaluation.scoring import RecognisedWord, Scored
-from asrstruct.experiment.config.sized_config import sized
 from asrstruct.experiment.plan import Plan
-from asrstruct.experiment.preparation import prepare
+from asrstruct.experiment.preparation import prepare, with_corpus
 from asrstruct.experiment.results.confidences import calibrate, confidence_results
 from asrstruct.experiment.results.decoding import decode_tests
 from asrstruct.experiment.results.reporting import write_report
@@ -158,10 +157,10 @@ def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, An
         if team.rank_info.size > 1:
             _logger.info("Running on %d ranks.", team.rank_info.size)
             _say_what_is_sequential(plan)
-        config, corpus = sized(config, overrides)
+        config, sized_plan, corpus = with_corpus(config, overrides)
         try:
             with logging_to(plan.out / "logs", plan.logging):
-                results = _run(config, *prepare(Plan.read(config), corpus))
+                results = _run(config, *prepare(sized_plan, corpus))
         except SafetensorError as error:
             raise InputError(
                 f"{plan.cache}: a file was damaged while in use ({error}); "

@@ -60,7 +60,10 @@ def _in_order(stages: Mapping[str, AcousticStage]) -> dict[str, AcousticStage]:
         for key, other in stages[name].needs.items():
             where = f"acoustic.{name}.{key}"
             if other not in stages:
-                raise InputError(f"{where}: {other} is not in this run: {', '.join(stages)}")
+                raise InputError(
+                    f"{where}: {other} is not in this run: {', '.join(stages)}; add it to "
+                    "acoustic, or name one of those"
+                )
             if other in waiting:
                 raise InputError(f"{where}: a circle: {' needs '.join([*waiting, other])}")
             add(other, (*waiting, other))
@@ -166,8 +169,12 @@ class FurtherSystem(ABC):
         tested = [model for model, stage in plan.acoustic.items() if stage.tested]
         if missing := [model for model in self.models or () if model not in tested]:
             raise InputError(
-                f"system.{name}.models: {missing[0]} is not one of {', '.join(tested)}"
+                f"system.{name}.models: {missing[0]} is not one of {', '.join(tested)}; add it to "
+                f"acoustic, or set system.{name}.models=[{tested[-1]}] or system=[]"
             )
+
+    def check_data(self, plan: Plan, work: Workspace) -> None:  # noqa: B027
+        """Refuse, before any training, data that ``build`` would."""
 
     def builds_on(self, model: str) -> bool:
         return self.models is None or model in self.models
@@ -226,7 +233,9 @@ class Plan:
         tested = [name for name, stage in acoustic.items() if stage.tested]
         with_heads = [name for name in tested if acoustic[name].heads != []]
         if not tested:
-            raise InputError("acoustic: no stage is tested")
+            raise InputError(
+                f"acoustic: no stage is tested; set acoustic.{[*acoustic][-1]}.tested=true"
+            )
         known = {*config["acoustic"], *acoustic}
         at_full_rate = [name for name in with_heads if acoustic[name].frame_step == 1]
         if config["space"]["pruning"] is None and len(at_full_rate) > 1:
@@ -310,7 +319,7 @@ class Plan:
             if self.pruning is None and len({self.acoustic[name].frame_step for name in names}) > 1:
                 raise InputError(
                     f"{' and '.join(names)} have different frame rates, so a head can combine them "
-                    "only on a lattice; set space=pruned or combine=false"
+                    "only on a lattice; set space=pruned or combine=false and combinations=[]"
                 )
         if self.training.through_network and not any(a.has_network for a in self.acoustic.values()):
             raise InputError("training.through_network needs a network; choose acoustic=hybrid")

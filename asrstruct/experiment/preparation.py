@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from asrstruct.acoustic.hmm.pronunciations import Pronouncer
 from asrstruct.cluster.cache import Stages, digest
@@ -13,6 +15,11 @@ from asrstruct.data.unlisted_words import UnlistedWord, as_lexicon_text, pronoun
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic.ctc import CtcStage, common_pronouncer
 from asrstruct.experiment.acoustic.feature_files import on_feature_files
+from asrstruct.experiment.checks.before_training import check_stages
+from asrstruct.experiment.checks.frame_counts import FrameCounts
+from asrstruct.experiment.checks.sound import with_sound_checked
+from asrstruct.experiment.config.sized_config import sized
+from asrstruct.experiment.config.unused_keys import warn_of_unused
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.results.run_folder import GUESSED, write_list
 from asrstruct.experiment.run.long_recordings import with_pieces
@@ -28,6 +35,17 @@ from asrstruct.search.vocabulary import Vocabulary
 
 _logger = logging.getLogger(__name__)
 _LM_FOLDS = 4
+
+
+def with_corpus(
+    config: dict[str, Any], overrides: Sequence[str]
+) -> tuple[dict[str, Any], Plan, Corpus]:
+    """Read the corpus, size the configuration for it, and warn of overrides that have no effect."""
+    config, corpus = sized(config, overrides)
+    plan = Plan.read(config)
+    corpus = corpus or plan.corpus(plan.cache)
+    warn_of_unused(overrides, config, plan, corpus)
+    return config, plan, corpus
 
 
 def _cross_validated(corpus: Corpus, plan: Plan) -> tuple[Corpus, dict[str, int] | None]:
@@ -82,16 +100,39 @@ def _words_of_text(corpus: Corpus, pronouncer: Pronouncer, stages: Stages) -> li
     return stages.value("text-words", key, lambda: text.vocabulary(lexicon))
 
 
-def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
+def _frame_counts(plan: Plan, work: Workspace, is_trial: bool) -> dict[str, list[int]]:
+    """The lengths of each set's utterances, from computing all their features."""
+    front_end = next(iter(plan.acoustic.values())).front_end(work.corpus, plan.device)
+    later = [pair for s in plan.acoustic.values() for pair in s.audio_features(work, plan.acoustic)]
+    later = later if isinstance(front_end, FeatureConfig) else []
+    if is_trial:
+        front_end = FrameCounts.of(front_end)
+        later = [(front_end, change) for _, change in later if getattr(change, "noises", None)]
+    frames, problems = {}, []
+    for name in work.sets:
+        shared = [pair for pair in later if name == "train" or pair[1] is None]
+        try:
+            frames[name] = work.features(name, front_end, also=shared).lengths
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(list(dict.fromkeys(problems)))
+    return frames
+
+
+def prepare(
+    plan: Plan, corpus: Corpus | None = None, is_trial: bool = False
+) -> tuple[Plan, Workspace]:
     """Check the corpus and compute all features, so that bad data shows before any training.
 
     If the corpus has feature files, the plan that is returned has stages that read those.
-    ``corpus`` is the plan's, if it has been read already.
+    ``corpus`` is the plan's, if it has been read already. A trial makes the same checks, but keeps
+    no features and writes nothing to the run folder.
     """
     stages, most = Stages(plan.cache), plan.grammar.max_words
     first = next(iter(plan.acoustic.values()))
     corpus = with_pieces(first.with_inputs(corpus or plan.corpus(plan.cache)), stages)
-    corpus, validation_folds = _cross_validated(corpus, plan)
+    corpus, validation_folds = _cross_validated(with_sound_checked(corpus, stages), plan)
     if corpus.features is not None:
         plan = replace(plan, acoustic=on_feature_files(plan.acoustic, corpus.features))
         first = next(iter(plan.acoustic.values()))
@@ -123,18 +164,9 @@ def prepare(plan: Plan, corpus: Corpus | None = None) -> tuple[Plan, Workspace]:
     source = source if plan.searcher is None else UserSpace(source, plan.searcher)
     settings = (plan.cache, plan.device, plan.seed, plan.cross_fit, validation_folds)
     work = Workspace(corpus, vocabulary, source, stages, *settings)
-    write_list(plan.out / GUESSED, guessed)
-    for note in [*corpus.notes, *vocabulary.notes, *source.notes]:
-        _logger.info("%s", note)
-    front_end, problems = first.front_end(corpus, plan.device), []
-    later = [pair for s in plan.acoustic.values() for pair in s.audio_features(work, plan.acoustic)]
-    for name in work.sets:
-        shared = [pair for pair in later if name == "train" or pair[1] is None]
-        also_wanted = shared if isinstance(front_end, FeatureConfig) else ()
-        try:
-            work.features(name, front_end, also=also_wanted)
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(list(dict.fromkeys(problems)))
+    if not is_trial:
+        write_list(plan.out / GUESSED, guessed)
+        for note in work.notes:
+            _logger.info("%s", note)
+    check_stages(plan, work, _frame_counts(plan, work, is_trial))
     return plan, work

@@ -19,7 +19,7 @@ _MOST_FILES = 200  # of an installed library, whose imports may reach thousands
 
 def code_digests(*kinds: Any) -> list[str]:
     """One for each of these classes or functions that is not asrstruct's own."""
-    named = (kind if hasattr(kind, "__qualname__") else type(kind) for kind in kinds)
+    named: list[Any] = [kind if hasattr(kind, "__qualname__") else type(kind) for kind in kinds]
     return [_digest(kind) for kind in named if _package(kind.__module__) != "asrstruct"]
 
 
@@ -92,7 +92,7 @@ def _digest(kind: Any) -> str:
 
     A class with no file, as in a notebook, is known by its compiled methods.
     """
-    parts: list[object] = sorted(_sources(kind.__module__).items())
+    parts: list[object] = [*sorted(_sources(kind.__module__).items())]
     if not parts:
         bases = [
             base for base in getattr(kind, "__mro__", ()) if base.__module__ == kind.__module__

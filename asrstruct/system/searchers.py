@@ -38,6 +38,11 @@ _MOST_SEGMENTS = 1 << 29
 _QUEUED_PARTS = 4
 
 
+def most_frames(longest: int, units: int) -> int:
+    """How many can be searched whole, for so many units that last up to ``longest`` frames."""
+    return _MOST_SEGMENTS // (longest * units)
+
+
 def _queued_emissions(
     models: Sequence[AcousticModel], features: Tensor, lengths: Tensor
 ) -> tuple[Tensor, Iterator[Tensor]]:
@@ -86,7 +91,7 @@ class AllSegmentations(Searcher):
         held_out_models: HeldOutModels | None = None,
     ) -> Evidence:
         frames, longest = features[basis.base].shape[1], basis.durations.longest
-        if frames > (most := _MOST_SEGMENTS // (longest * basis.num_units)):
+        if frames > (most := most_frames(longest, basis.num_units)):
             raise InputError(
                 f"{frames} frames are too many to search at once; this model takes up to "
                 f"{most}. Cut the recording into utterances"

@@ -233,10 +233,8 @@ def _in_order(reference: TranscriptFile, file: TranscriptFile) -> dict[str, Utte
         # A blank line is an utterance without words, unless the files agree only without those.
         last = max(map(int, [*ours, *theirs]), default=0)
         ends = {*(max(map(int, x), default=0) for x in (ours, theirs))}
-        if (
-            len(ends) == 1
-            or (len(ours) != len(theirs)
-            and min(map(_length, (reference, file))) >= last)
+        if len(ends) == 1 or (
+            len(ours) != len(theirs) and min(map(_length, (reference, file))) >= last
         ):
             keys = sorted({*ours, *theirs}, key=int)
             reference.utterances = {key: ours.get(key, (int(key), ())) for key in keys}

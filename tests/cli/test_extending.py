@@ -101,6 +101,7 @@ class Network(torch.nn.Linear):
     ],
     ids=["feature", "head", "network"],
 )
+@pytest.mark.slow
 def test_an_edit_is_trained_anew(tmp_path, monkeypatch, settings, edit, stage):
     write_tone_folder(tmp_path / "train", 12, 0)
     write_tone_folder(tmp_path / "test", 2, 1)

@@ -97,7 +97,8 @@ class _FixedPass:
         )
 
 
-def _check_failures(count: int, short: int, lost: int) -> None:
+def check_failures(count: int, short: int, lost: int) -> None:
+    """Refuse ``count`` utterances if too many are too ``short``, or ``lost`` by the beam."""
     if short + lost < count and short + lost <= max(_MOST_FAILURES * count, _TOLERATED_FAILURES):
         return
     cause = (
@@ -145,7 +146,7 @@ class AlignmentPasses:
         found = self._total(len(shards), one)
         likelihood, count, short, lost = found.pop("fit").tolist()
         if len(rows) == len(self._transcripts) or not count:
-            _check_failures(len(rows), int(short), int(lost))
+            check_failures(len(rows), int(short), int(lost))
         return found, likelihood / count
 
     def fixed(

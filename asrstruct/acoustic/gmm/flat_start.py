@@ -31,7 +31,8 @@ _FLAT_START_PASSES = 10
 _SHORT_PASSES, _SHORT_FRAMES, _SAMPLE_FRAMES = 4, (100_000, 250_000), (150_000, 400_000)
 _SUBSET_SHARE = 0.25
 _SYMBOLS = 1 << 20  # more than any tree has
-_MOST_WORD_STATES = 24
+FEWEST_WORD_STATES, _MOST_WORD_STATES = 3, 24
+WORD_PHONES = 2  # that a frequent word starts from, where there is no lexicon
 
 
 @dataclass(frozen=True)
@@ -55,8 +56,8 @@ class GmmSettings(PhoneSettings):
     def states_of(self, durations: list[float], from_lexicon: bool) -> int | None:
         if self.word_states or from_lexicon or not durations:
             return self.word_states
-        typical = np.median(durations) / self.frames_per_state
-        return int(np.clip(min(typical, np.quantile(durations, 0.02)), 3, _MOST_WORD_STATES))
+        states = min(np.median(durations) / self.frames_per_state, np.quantile(durations, 0.02))
+        return int(np.clip(states, FEWEST_WORD_STATES, _MOST_WORD_STATES))
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,8 @@ def train_word_states(
     frequent = sorted(word for word, count in counts.items() if count >= least)
     if not from_lexicon:
         # Letters say little about sounds, so whole words start from phones of their own.
-        private = {words[w]: [[f"{words[w]} {half}" for half in "12"]] for w in frequent}
+        parts = range(1, WORD_PHONES + 1)
+        private = {words[w]: [[f"{words[w]} {part}" for part in parts]] for w in frequent}
         pronunciations = {**pronunciations, **private}
 
     model = _monophones(passes, settings, pronunciations, front_end)

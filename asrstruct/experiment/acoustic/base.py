@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
@@ -63,6 +63,11 @@ class AcousticStage(ABC):
         start = self.needs.get("alignments")
         if start is not None and not stages[start].aligns:
             raise InputError(f"acoustic.{name}.alignments: {start} aligns no frames")
+
+    def check_data(  # noqa: B027
+        self, name: str, work: Workspace, frames: Mapping[str, Sequence[int]]
+    ) -> None:
+        """Refuse, before any training, data that ``train`` would. ``frames`` are by set."""
 
     def is_cross_word(self, stages: Mapping[str, AcousticStage]) -> bool:
         """Whether its states depend on the neighbouring words."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -76,6 +76,10 @@ class HtkStage(ImportedStage):
         if (lexicon := self._lexicon or corpus.lexicon) is None:
             raise InputError("HTK models need a lexicon in their phones: set acoustic.htk.lexicon")
         return _HtkSpeller(lexicon, self.silence)
+
+    def check_data(self, name: str, work: Workspace, frames: Mapping[str, Sequence[int]]) -> None:
+        pronunciations, front_end = self.fitting(name, work, {})
+        import_models(self._models, pronunciations, self.silence, front_end)
 
     def train(
         self, name: str, work: Workspace, earlier: Mapping[str, TrainedModel]

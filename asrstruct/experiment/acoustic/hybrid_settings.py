@@ -11,8 +11,11 @@ from asrstruct.acoustic.neural.augmentation import Augmentation
 from asrstruct.acoustic.neural.hybrid import Hybrid
 from asrstruct.acoustic.neural.user_network import network_class
 from asrstruct.corpora.simulation.perturbation import Perturbation, noise_files
+from asrstruct.data.feature_store import Change
 from asrstruct.errors import InputError, require_positive
 from asrstruct.experiment.acoustic.base import AcousticStage, FollowingStage
+from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.frontend.base import FrontEnd
 from asrstruct.io.registry import trusting
 from asrstruct.io.user_code import code_digests
 from asrstruct.training.loop import PRECISIONS
@@ -74,6 +77,12 @@ class HybridSettings(FollowingStage):
     @property
     def needs(self) -> dict[str, str]:
         return super().needs | ({"append": self.append} if self.append else {})
+
+    def audio_features(
+        self, work: Workspace, stages: Mapping[str, AcousticStage]
+    ) -> list[tuple[FrontEnd, Change | None]]:
+        front_end = self.features.at(work.corpus.sample_rate)
+        return [(front_end, change) for change in self.copies.changes(work.seed)]
 
     def network_code(self) -> list[str]:
         """The digest of a user's own network, if this is one. Asking early fixes it for the run."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
@@ -39,6 +39,9 @@ class ImportedStage(AcousticStage):
         if (first := next(iter(earlier.values()), None)) is not None:
             return pronunciations, Retimed.to(first.model.front_end, front_end)
         return pronunciations, front_end
+
+    def check_data(self, name: str, work: Workspace, frames: Mapping[str, Sequence[int]]) -> None:
+        self.fitting(name, work, {})
 
     def timed(
         self,

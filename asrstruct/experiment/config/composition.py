@@ -19,6 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from asrstruct.errors import InputError
 from asrstruct.experiment.config.catalogue import shipped
 from asrstruct.experiment.config.mistyped import no_such_key, no_such_option
+from asrstruct.experiment.config.recipe_overrides import fitted_to_overrides
 
 _PATH_OVERRIDE = re.compile(
     r"(out|cache|corpus\.(?:root|audio_root|columns|tier|train|dev|test|lexicon|lm|wsj|text(?!=\[))|grammar\.rescore|space\.given\.words"
@@ -65,7 +66,9 @@ def composing(overrides: Sequence[str]) -> Iterator[None]:
             raise InputError(no_such_key(overrides) or cause) from None
 
 
-def plain_config(config: DictConfig) -> dict[str, Any]:
+def plain_config(config: DictConfig, overrides: Sequence[str]) -> dict[str, Any]:
+    """What Hydra, which must be set up, composed from these quoted overrides, as plain values."""
+    config = fitted_to_overrides(config, overrides)
     plain = cast(dict[str, Any], OmegaConf.to_container(config, resolve=True))
     if plain.pop("wanted_size") != plain["size"]:
         sized = sorted(path.parent.name for path in shipped("recipes").glob("*/small.yaml"))
@@ -79,7 +82,7 @@ def compose_config(overrides: Sequence[str]) -> dict[str, Any]:
     with composing(quoted):
         if any(one.is_sweep_override() for one in OverridesParser.create().parse_overrides(quoted)):
             raise InputError("several values of a key make a sweep, which needs --multirun")
-        return plain_config(compose("config", quoted))
+        return plain_config(compose("config", quoted), quoted)
 
 
 def as_yaml(config: dict[str, Any]) -> str:

@@ -37,11 +37,12 @@ def _job(run: Run, config: DictConfig) -> tuple[str, bool, str]:
     try:
         out = str(Path(sweep.dir) / sweep.subdir)
         logger.info("Job %s", out)
-        job = plain_config(config)
-        job |= {"out": out, "cache": job["cache"] or f"{sweep.dir}/cache"}
         given = HydraConfig.get().overrides
         folders = [one for one in given.hydra if one.startswith("hydra.searchpath=")]
-        return out, False, run(job, [*folders, *given.task])
+        with composing(overrides := [*folders, *given.task]):
+            job = plain_config(config, overrides)
+        job |= {"out": out, "cache": job["cache"] or f"{sweep.dir}/cache"}
+        return out, False, run(job, overrides)
     except (InputError, OSError) as error:
         return out, True, str(error)
 

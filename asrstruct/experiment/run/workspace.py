@@ -60,6 +60,11 @@ class Workspace:
         """The set that models start flat on."""
         return "clean" if "clean" in self.sets else "train"
 
+    @property
+    def notes(self) -> list[str]:
+        """What a user should know of the data."""
+        return [*self.corpus.notes, *self.vocabulary.notes, *self.source.notes]
+
     def is_trained_on(self, name: str) -> bool:
         return name == "train" or (name == "dev" and self.validation_folds is not None)
 

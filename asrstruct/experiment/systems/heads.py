@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import json
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -29,6 +30,7 @@ from asrstruct.io.tensor_file import write_tensors
 from asrstruct.learning.objective import Objective
 from asrstruct.training.head import HeadModule, best_epoch, head_module, pooled
 
+_logger = logging.getLogger(__name__)
 _Set = TypeVar("_Set", bound=EvidenceSet)
 
 
@@ -132,6 +134,10 @@ def head_systems(
     learning = [
         m for m in models.trained if plan.training.through_network and plan.acoustic[m].has_network
     ]
-    for criterion in plan.criteria if len(hmms) > 1 else plan.heads_on(ranked[0].name):
+    for number, criterion in enumerate(plan.criteria if len(hmms) > 1 else plan.heads_on(*hmms)):
         name = "+".join([*hmms, criterion])
-        yield head_system(work, name, models, plan.head_plan(criterion), learning)
+        system = head_system(work, name, models, plan.head_plan(criterion), learning)
+        features = system.head.features.items() if number == 0 else ()
+        if idle := [key for key, feature in features if not feature.priors(system.head.basis)]:
+            _logger.info("scorespace %s has no effect on %s", ", ".join(idle), "+".join(hmms))
+        yield system

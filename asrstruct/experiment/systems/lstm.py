@@ -31,6 +31,10 @@ from asrstruct.training.gradient_descent import Descent
 
 _logger = logging.getLogger(__name__)
 _FOLDS = 5
+_NO_TEXT = (
+    "scorespace neural_lm has no text to learn from once a fold of the training speakers "
+    "is held out; give corpus.text, or set cross_fit=false"
+)
 _LONGEST = 100  # tokens that the gradient goes back through; longer lines are cut
 _TYPICAL_WORDS = 400_000
 _LEARNING_RATE, _WEIGHT_DECAY, _LARGEST_GRADIENT = 8e-3, 0.1, 1.0
@@ -119,6 +123,13 @@ def _held_out_groups(work: Workspace, models: ModelSet) -> frozenset[str]:
     return frozenset(group for group, fold in folds.items() if fold == 0)
 
 
+def require_text(work: Workspace) -> None:
+    """Refuse training transcripts that all lie in the fold that is held out."""
+    folds = work.folds(_FOLDS)
+    if work.cross_fit and not any(u.words and folds[u.group] for u in work.sets["train"]):
+        raise InputError(_NO_TEXT)
+
+
 def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> LstmLm:
     """On the corpus's further text, and the training transcripts but for one fold's."""
     words, extra = work.vocabulary.words, work.corpus.text
@@ -126,10 +137,7 @@ def _trained(work: Workspace, settings: NeuralLm, held_out: frozenset[str]) -> L
     more = _numbered(work, extra.sentences(settings.most_words) if extra else ())
     text = Text.of((line for part in (seen, more) for line in part), len(words))
     if not (count := int((text.tokens < len(words)).sum())):
-        raise InputError(
-            "scorespace neural_lm has no text to learn from once a fold of the training speakers "
-            "is held out; give corpus.text, or set cross_fit=false"
-        )
+        raise InputError(_NO_TEXT)
     sizes, file = Sizes.of(count, settings), "weights.safetensors"
     key = digest(hashlib.sha256(text.tokens.tobytes()).hexdigest(), words, sizes, work.seed)
 

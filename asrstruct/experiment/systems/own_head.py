@@ -9,7 +9,7 @@ from asrstruct.errors import InputError
 from asrstruct.experiment.config.head_plan import HeadPlan, chosen, chosen_solver
 from asrstruct.experiment.config.instantiate import bound, checked
 from asrstruct.experiment.plan import FurtherSystem, Plan
-from asrstruct.experiment.run.sources.phones import on_phones
+from asrstruct.experiment.run.sources.phones import on_phones, require_few_words
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.experiment.systems.heads import head_system
@@ -50,6 +50,10 @@ class OwnHead(FurtherSystem):
         for model, stage in plan.acoustic.items():
             if stage.tested and self.builds_on(model) and stage.is_cross_word(plan.acoustic):
                 raise InputError(f"system.{name} does not work with {model}'s cross-word states")
+
+    def check_data(self, plan: Plan, work: Workspace) -> None:
+        if self.second_order:
+            require_few_words(work, plan.grammar)
 
     def build(self, name: str, plan: Plan, work: Workspace, hmm: TrainedSystem) -> TrainedSystem:
         models = on_phones(work, plan.grammar, hmm.models) if self.second_order else hmm.models

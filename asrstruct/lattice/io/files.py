@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -38,6 +38,14 @@ def read_lattices(
             yield from read_all_slf(file)
         else:
             yield from read_kaldi_lattices(file, table, frame_shift)
+
+
+def are_all_slf(paths: Iterable[str | Path]) -> bool:
+    """Whether these files and folders can be read, and hold no Kaldi lattices."""
+    try:
+        return all(_is_slf(file) for path in paths for file in _files(Path(path).expanduser()))
+    except InputError:
+        return False
 
 
 def _files(path: Path) -> list[Path]:

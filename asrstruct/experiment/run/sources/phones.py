@@ -26,15 +26,19 @@ from asrstruct.system.searcher import Searcher
 from asrstruct.system.searchers import AllPhoneSegmentations, AllSegmentations
 
 
+def require_few_words(work: Workspace, grammar: GrammarSettings) -> None:
+    if (count := len(work.vocabulary.words)) > grammar.max_words:
+        raise InputError(
+            f"the second-order search takes grammar.max_words={grammar.max_words}, "
+            f"but the vocabulary has {count}"
+        )
+
+
 class PhoneSource(DenseSource):
     """All segmentations into phones, under the run's lexicon and its grammar as a bigram."""
 
     def __init__(self, work: Workspace, grammar: GrammarSettings, lexicon: PhoneLexicon) -> None:
-        if (count := len(work.vocabulary.words)) > grammar.max_words:
-            raise InputError(
-                f"the second-order search takes grammar.max_words={grammar.max_words}, "
-                f"but the vocabulary has {count}"
-            )
+        require_few_words(work, grammar)
         super().__init__(work.corpus, work.vocabulary, grammar, None)
         self.key = digest(self.key, lexicon)
         self._lexicon = lexicon
