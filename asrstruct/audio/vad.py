@@ -7,7 +7,7 @@ band varies that much, which leaves out silence, steady noise and held music, bu
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy  # its parts load at first use, so short recordings do not wait for them
@@ -87,8 +87,13 @@ def is_long(blocks: Blocks) -> bool:
 
 def pieces(blocks: Callable[[], Blocks]) -> Iterator[tuple[float, NDArray, int]]:
     """Each piece of speech's start in seconds, samples and rate. The recording is read twice."""
-    spans, held, first = speech_spans(band_powers(blocks()))[::-1], np.zeros(0, np.float32), 0
-    for block, rate in blocks():
+    yield from cut(blocks(), speech_spans(band_powers(blocks())))
+
+
+def cut(blocks: Blocks, spans: Sequence[Span]) -> Iterator[tuple[float, NDArray, int]]:
+    """The start in seconds, the samples and the rate of each of some spans, which are in order."""
+    spans, held, first = [*reversed(spans)], np.zeros(0, np.float32), 0
+    for block, rate in blocks:
         held = np.concatenate([held, block])
         while spans and round(spans[-1][1] * rate) <= first + len(held):
             start, end = spans.pop()

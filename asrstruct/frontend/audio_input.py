@@ -28,7 +28,7 @@ _FAINTEST, _FAINT, _USUAL_PEAK = 2.0**-20, 2.0**-8, 0.25
 _FINE_STEP = 2.0**-19  # a step of 16-bit audio is larger, even with eight channels averaged
 
 
-def _gain(blocks: vad.Blocks) -> float:
+def faint_gain(blocks: vad.Blocks) -> float:
     """What brings up audio that is faint but finely stored, which would pass for silence."""
     peak, is_fine = 0.0, False
     for block, _ in blocks:
@@ -40,7 +40,7 @@ def _gain(blocks: vad.Blocks) -> float:
 
 def model_input(samples: NDArray, rate: int, model_rate: int) -> NDArray:
     """One utterance as a model takes it: brought up if it is faint, resampled, within [-1, 1]."""
-    samples = resample(_gain([(samples, rate)]) * samples, rate, model_rate)
+    samples = resample(faint_gain([(samples, rate)]) * samples, rate, model_rate)
     return samples / np.abs(samples).max(initial=np.float32(1))
 
 
@@ -70,10 +70,10 @@ class AudioInput:
         if (frames := given_frames(audio, self._given)) is not None:
             return frames
         is_file = isinstance(audio, str | Path)
-        samples, rate = AudioReader().read(str(audio)) if is_file else _checked(audio, sample_rate)  # type: ignore[arg-type]
+        samples, rate = AudioReader().read(str(audio)) if is_file else checked_samples(audio, sample_rate)  # type: ignore[arg-type]
         if not is_silent(found := model_input(samples, rate, self._rate), self._rate):
-            energies = band_energies(_gain([(samples, rate)]) * samples, rate)
-            self._judge(energies, rate, str(audio) if is_file else "the samples")
+            energies = band_energies(faint_gain([(samples, rate)]) * samples, rate)
+            self.judge(energies, rate, str(audio) if is_file else "the samples")
         return found
 
     def pieces(self, audio: Audio, sample_rate: int | None) -> Iterator[tuple[float, NDArray]]:
@@ -91,14 +91,15 @@ class AudioInput:
         if not vad.is_long(blocks()):
             yield 0.0, self.whole(audio, sample_rate) if whole is None else whole
             return
-        gain, energies = _gain(blocks()), []
+        gain, energies = faint_gain(blocks()), []
         for start, samples, rate in vad.pieces(lambda: ((gain * x, r) for x, r in blocks())):
             energies.append(band_energies(samples, rate))
             yield start, model_input(samples / gain, rate, self._rate)
         if energies and whole is None:
-            self._judge(np.sum(energies, 0), rate, str(audio))
+            self.judge(np.sum(energies, 0), rate, str(audio))
 
-    def _judge(self, energies: NDArray, rate: int, name: str) -> None:
+    def judge(self, energies: NDArray, rate: int, name: str) -> None:
+        """Warn if audio with these ``band_energies`` has too little bandwidth."""
         found = bandwidth(energies, rate)
         if found < MUCH_LESS * self._expected and name not in self._warned_of:
             self._warned_of.add(name)
@@ -109,7 +110,7 @@ class AudioInput:
             )
 
 
-def _checked(audio: NDArray | Tensor, rate: int | None) -> tuple[NDArray, int]:
+def checked_samples(audio: NDArray | Tensor, rate: int | None) -> tuple[NDArray, int]:
     samples = torch.as_tensor(audio).detach().cpu().float().numpy()
     if rate is None or rate <= 0:
         raise InputError("samples need their sample_rate, a positive number")

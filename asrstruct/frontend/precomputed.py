@@ -141,12 +141,13 @@ def _require_short(seconds: float, prefix: str) -> None:
         )
 
 
-def given_frames(audio: object, expected: ParameterKind | None) -> Frames | None:
+def given_frames(audio: object, expected: ParameterKind | None, any_length: bool = False) -> Frames | None:
     """The frames of a file or an array, for a model that takes ``expected``; None for audio."""
     if expected and expected.name == EMISSIONS and (found := emission_matrix(audio, expected.dim)):
         emissions = found[0].view(Frames)
         emissions.kind = expected
-        _require_short(len(emissions) / expected.frame_rate, f"{found[1]}: ")
+        if not any_length:
+            _require_short(len(emissions) / expected.frame_rate, f"{found[1]}: ")
         return emissions
     file = open_parameters(audio) if isinstance(audio, str | Path) else None
     frames = audio if isinstance(audio, Frames) else None
@@ -156,5 +157,6 @@ def given_frames(audio: object, expected: ParameterKind | None) -> Frames | None
     require_input(file.kind if file else getattr(frames, "kind", None), expected, prefix)
     if file is None:
         return frames
-    _require_short(file.seconds, prefix)
+    if not any_length:
+        _require_short(file.seconds, prefix)
     return file.read()

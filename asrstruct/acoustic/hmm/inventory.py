@@ -113,6 +113,11 @@ class Inventory:
         weights = self.way_weights and [[0.0] * len(own) for own in variants]
         return replace(self, words=[*words], chains=chains, way_weights=weights)
 
+    def only(self, words: Sequence[int]) -> Inventory:
+        """With these of its words, in this order."""
+        lists = ((name, getattr(self, name)) for name in self._BY_WORD)
+        return replace(self, **{name: own and [own[w] for w in words] for name, own in lists})
+
     def plus(self, added: Inventory) -> Inventory:
         """With ``of_other_words`` after its own. No HMM of either is built a second time."""
         lists = ((name, getattr(self, name)) for name in self._BY_WORD)

@@ -1,0 +1,95 @@
+"""The best path of a text through the frames between two cuts, where it may leave the text.
+
+At any gap between two words a path may pay to leave. It then passes over words at a cost for each,
+and gives frames to the filler, until it comes back at the same gap or a later one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from asrstruct.acoustic.hmm.inventory import Inventory
+from asrstruct.system.alignment.anchors import Cut
+from asrstruct.system.alignment.frames import ScoredFrames
+from asrstruct.system.alignment.spoken_text import SpokenText
+from asrstruct.system.alignment.viterbi import NO_COLUMN, Graph, Viterbi
+
+PAUSE, FILLER = -1, -2
+_LEAVING_COST, _SKIPPING_COST, _WILDCARD_COST = 8.0, 2.0, 1.0
+_EXACT_CELLS, _MOST_STATES = 1 << 27, 4000
+
+
+class FramePath(NamedTuple):
+    """For each frame, the unit of the text that holds it, or ``PAUSE`` or ``FILLER``; and what the
+    path gained in it."""
+
+    holders: NDArray
+    gains: NDArray
+
+
+def text_graph(
+    inventory: Inventory,
+    units: Sequence[int],
+    wildcards: Collection[int],
+    scale: float,
+    open_ends: tuple[bool, bool],
+) -> tuple[Graph, NDArray]:
+    """The graph, and the holder of each state. The filler is free in the gaps with ``wildcards``.
+
+    At the ``open_ends``, which are those of the recording, leaving the text costs half.
+    """
+    hmm, positions = inventory.transcript_hmm(units)
+    holders, gaps = np.array(positions), len(units) + 1
+    pauses = np.flatnonzero(holders == len(units))[:: inventory.silence_pdfs]
+    holders[holders == len(units)] = PAUSE
+    start = len(holders)
+    away, filler, wild = (start + 1 + kind * gaps + np.arange(gaps) for kind in range(3))
+    end = wild[-1] + 1
+    own = [*hmm.arcs, *((start, s, w) for s, w in hmm.initial.items())]
+    own += [(state, end, weight) for state, weight in hmm.final.items()]
+    rows = np.array(own) * [1, 1, scale]
+    gap_of = np.full(end + 1, -1)
+    gap_of[pauses] = np.arange(gaps)
+    # The filler stands where a pause may, so it copies the arcs into and out of one.
+    (sources, targets), weights = rows[:, :2].T.astype(int), rows[:, 2]
+    entering, leaving = gap_of[targets] >= 0, gap_of[sources] >= 0
+    before, gap_before, weights = sources[entering], gap_of[targets[entering]], weights[entering]
+    after, gap_after = targets[leaving], gap_of[sources[leaving]]
+    closed = np.where(np.isin(np.arange(gaps), [*wildcards]), 0.0, -np.inf)
+    half = np.full(gaps, _LEAVING_COST / 2)
+    going, coming = half * (np.arange(gaps) >= open_ends[0]), half.copy()
+    coming[-1] *= not open_ends[1]
+    added = [
+        (before, away[gap_before], weights - going[gap_before]),
+        (away[gap_after], after, -coming[gap_after]),
+        (away[:-1], away[1:], -_SKIPPING_COST),
+        (away, filler, 0.0),
+        (filler, filler, 0.0),
+        (filler, away, 0.0),
+        (before, wild[gap_before], weights + closed[gap_before] - _WILDCARD_COST),
+        (wild, wild, 0.0),
+        (wild[gap_after], after, 0.0),
+    ]
+    arcs = np.concatenate([rows, *(np.stack(np.broadcast_arrays(*arc), 1) for arc in added)])
+    columns = [*hmm.pdfs, *[NO_COLUMN] * (1 + gaps), *[inventory.num_pdfs] * 2 * gaps, NO_COLUMN]
+    holders = np.pad(holders, (0, end + 1 - start), constant_values=FILLER)
+    return Graph.of(columns, arcs[arcs[:, 2] > -np.inf], start, end), holders
+
+
+def path_between(
+    text: SpokenText, frames: ScoredFrames, first: Cut, last: Cut, scale: float
+) -> FramePath:
+    """It is exact, unless both the frames and the words are very many."""
+    units = text.units[first.unit : last.unit].tolist()
+    wildcards = [gap for gap in range(len(units) + 1) if first.unit + gap in text.wildcards]
+    ends = (first.frame == 0, last.frame == frames.edges[-1])
+    graph, holders = text_graph(text.inventory, units, wildcards, scale, ends)
+    most = max(_EXACT_CELLS // (last.frame - first.frame), _MOST_STATES)
+    states, scores = Viterbi(graph, most=most)(frames.emissions(first.frame, last.frame))
+    emits = graph.columns[states] != NO_COLUMN
+    held = holders[states[emits]]
+    return FramePath(np.where(held < 0, held, held + first.unit), np.diff(scores, prepend=0)[emits])
