@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -13,7 +14,6 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.errors import InputError
 from asrstruct.frontend.audio_input import Audio
 from asrstruct.lattice.lattice import Lattice
@@ -21,7 +21,9 @@ from asrstruct.lm.arpa import read_arpa
 from asrstruct.lm.model import NgramModel
 from asrstruct.segmental.gradients import SegmentGradients
 from asrstruct.spaces.export import in_sequence
-from asrstruct.spaces.phone_arcs import best_phones
+from asrstruct.system.alignment.aligner import Aligner
+from asrstruct.system.alignment.formats import messages
+from asrstruct.system.alignment.result import Alignment
 from asrstruct.system.gradients import model_gradients
 from asrstruct.system.other_lm import with_hotwords, with_lm
 from asrstruct.system.storage import save_system
@@ -31,10 +33,10 @@ from asrstruct.system.transcript import Transcript, check_nbest, joined
 from asrstruct.text.case import caseless
 from asrstruct.text.hotwords import as_hotwords
 
-__all__ = ["Recognizer", "Transcript"]
+__all__ = ["Alignment", "Recognizer", "Transcript"]
 
+_logger = logging.getLogger(__name__)
 _Batch = list[Audio] | tuple[Audio, ...]
-_Segment = tuple[int, int, int]
 _Timed = tuple[str, float, float]
 
 
@@ -190,61 +192,34 @@ class Recognizer:
         """``lattice`` for each piece of a long recording, timed from the recording's start."""
         return self._transcriber.lattices(audio, sample_rate, given)
 
-    def _timed(self, path: Sequence[_Segment], names: Sequence[str]) -> list[_Timed]:
-        return [(names[unit], a / self.frame_rate, b / self.frame_rate) for unit, a, b in path]
+    @cached_property
+    def _aligner(self) -> Aligner:
+        front_end = self._transcriber.front_ends[0][self._basis.base]
+        return Aligner.of(self._transcriber.system, front_end=front_end)
+
+    def alignment(
+        self, audio: Audio, text: str, sample_rate: int | None = None, *, phones: bool = False
+    ) -> Alignment:
+        """Each word of ``text`` with its times and confidence, in a recording of any length, and
+        the stretches where speech and text disagree.
+
+        With ``phones`` it holds those too, which are letters if training had no lexicon.
+        """
+        if not isinstance(text, str):
+            raise InputError(f"text must be a string of words, not {type(text).__name__}")
+        return self._aligner.align(audio, text.split(), sample_rate, phones=phones)
 
     def align(
         self, audio: Audio, text: str, sample_rate: int | None = None, *, phones: bool = False
     ) -> list[_Timed]:
-        """The (word, start, end) in seconds of each word of one utterance's known ``text``.
+        """The (word, start, end) in seconds of each word of ``alignment``, or of each phone.
 
-        With ``phones``, those of its phones, which are letters if training had no lexicon.
+        Where speech and text disagree there is a warning. A word that was not said takes no time.
         """
-        vocabulary = self._first.vocabulary
-        numbers = {caseless(word): number for number, word in enumerate(vocabulary)}
-        words = [numbers.get(caseless(word), word) for word in text.split()]
-        for word in words:
-            if isinstance(word, str) and (phones or not self._first.searcher.spells(word)):
-                raise InputError(f"'{word}' is not in the model's vocabulary")
-        samples = self._samples(audio, sample_rate)
-        with torch.no_grad():
-            evidence = self._transcriber.with_transcript(samples, audio, words)
-            space = self._first.head(evidence).reference() if evidence else None
-        path = space and (space.best_path() if phones else space.best_words())[0]
-        names = space.named(vocabulary) if space else vocabulary
-        if path is None and words:
-            raise InputError("the audio is silent, or too short or too slow for its words")
-        if path and phones and vocabulary is self._basis.words:
-            return self._phones_within(path, samples)
-        return self._timed(path or [], self._basis.words if phones else names)
-
-    @cached_property
-    def _phones(self) -> tuple[Inventory, list[list[list[int]]]]:
-        try:
-            return self._base.inventory.phones(self._first.searcher.word_pronunciations() or {})
-        except (LookupError, TypeError):
-            raise InputError(
-                "this model was saved without its pronunciations, so it gives no phones; "
-                "run its training command again"
-            ) from None
-
-    @torch.no_grad()
-    def _phones_within(self, words: Sequence[_Segment], samples: NDArray) -> list[_Timed]:
-        """The head has placed the words, and its base HMM divides each."""
-        (phones, lexicon), device = self._phones, self._base.centre.device
-        frames = self._transcriber.front_ends[0][self._basis.base].compute_at(
-            samples, self.sample_rate
-        )
-        emissions = self._base(frames[None].to(device), torch.tensor([len(frames)], device=device))
-        hmms, found = phones.topology(torch.device("cpu")), list[_Segment]()
-        for word, start, end in words:
-            scores = emissions[0, start:end].double().cpu().numpy()
-            weight, spoken, edges = best_phones(scores, hmms, lexicon[word])
-            if weight == -torch.inf:
-                raise InputError(f"'{self._basis.words[word]}' is too short for its phones")
-            times = (start + edges).tolist()
-            found += zip(spoken, times, times[1:], strict=False)
-        return self._timed(found, phones.words)
+        found = self.alignment(audio, text, sample_rate, phones=phones)
+        for message in messages(found):
+            _logger.warning("%s%s", f"{audio}: " if isinstance(audio, str | Path) else "", message)
+        return [*found.phones] if phones else [word[:3] for word in found.words]
 
     def segment_gradients(
         self,

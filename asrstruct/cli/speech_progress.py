@@ -19,10 +19,10 @@ class SpeechProgress:
     What is printed to the terminal meanwhile goes above it.
     """
 
-    def __init__(self, utterances: int) -> None:
+    def __init__(self, utterances: int, label: str = "transcribing") -> None:
         console, self._is_wanted = Console(stderr=True, soft_wrap=True), sys.stderr.isatty()
         self._bar = Progress(console=console, transient=True, redirect_stdout=sys.stdout.isatty())
-        self._task = self._bar.add_task("transcribing", total=utterances)
+        self._task = self._bar.add_task(label, total=utterances)
         self._started, self._done, self._seconds = time.monotonic(), 0, 0.0
 
     def __enter__(self) -> SpeechProgress:

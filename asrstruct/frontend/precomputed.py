@@ -141,7 +141,9 @@ def _require_short(seconds: float, prefix: str) -> None:
         )
 
 
-def given_frames(audio: object, expected: ParameterKind | None, any_length: bool = False) -> Frames | None:
+def given_frames(
+    audio: object, expected: ParameterKind | None, any_length: bool = False
+) -> Frames | None:
     """The frames of a file or an array, for a model that takes ``expected``; None for audio."""
     if expected and expected.name == EMISSIONS and (found := emission_matrix(audio, expected.dim)):
         emissions = found[0].view(Frames)

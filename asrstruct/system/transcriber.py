@@ -23,7 +23,6 @@ from asrstruct.lattice.confusion import TimedWord, timed_words
 from asrstruct.lattice.lattice import Lattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.spaces.export import empty_lattice
-from asrstruct.system.searcher import Transcripts
 from asrstruct.system.searchers import AllSegmentations, search_statuses
 from asrstruct.system.storage import load_system, model_folder
 from asrstruct.system.system import System, Words
@@ -109,23 +108,18 @@ class Transcriber:
         return replace(self, front_ends=[m.front_ends(speech, rate) for m in self.system.members])
 
     @torch.no_grad()
-    def _frames(self, samples: NDArray, prefix: str, members: int) -> list[dict[str, Tensor]]:
+    def _frames(self, samples: NDArray, prefix: str) -> list[dict[str, Tensor]]:
         if is_silent(samples, rate := self.sample_rate):
             return []
         try:
             return [
                 {name: front_end.compute_at(samples, rate) for name, front_end in own.items()}
-                for own in self.front_ends[:members]
+                for own in self.front_ends
             ]
         except InputError as error:
             raise InputError(f"{prefix}{error}") from None
 
-    def _search(
-        self,
-        batch: Sequence[_Frames],
-        given: Lattice | None,
-        transcripts: Transcripts | None = None,
-    ) -> list[Evidence]:
+    def _search(self, batch: Sequence[_Frames], given: Lattice | None) -> list[Evidence]:
         """The evidence of each member that has frames, for those of the pieces that have any."""
         heard = [piece for piece in batch if piece.members]
         try:
@@ -133,7 +127,7 @@ class Transcriber:
                 replace(m, searcher=m.searcher.with_lattice(given)) for m in self.system.members
             ]
             frames = zip(*(piece.members for piece in heard), strict=True)
-            found = [m.search(own, transcripts) for m, own in zip(members, frames, strict=False)]
+            found = [m.search(own) for m, own in zip(members, frames, strict=False)]
         except InputError as error:
             raise InputError(f"{batch[0].prefix}{error}") from None
         for row in sorted(
@@ -144,13 +138,6 @@ class Transcriber:
                 heard[row].prefix,
             )
         return found
-
-    def with_transcript(
-        self, samples: NDArray, origin: Audio, words: Sequence[int | str]
-    ) -> Evidence | None:
-        """The first member's evidence for one utterance of known words; None for silence."""
-        piece = _Frames(0, 0.0, _prefix(origin), self._frames(samples, _prefix(origin), 1))
-        return next(iter(self._search([piece], None, [words])), None)
 
     def _batches(
         self, recordings: Iterable[Audio], sample_rate: int | None, is_cut: bool
@@ -166,7 +153,7 @@ class Transcriber:
             else:
                 pieces = iter([(0.0, self.audio.whole(audio, sample_rate))])
             for start, samples in pieces:
-                frames = self._frames(samples, _prefix(audio), len(self.front_ends))
+                frames = self._frames(samples, _prefix(audio))
                 length = len(frames[0][basis.base]) if frames else 0
                 if batch and (len(batch) + 1) * max(longest, length) > most:
                     yield batch

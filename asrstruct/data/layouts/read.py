@@ -48,17 +48,19 @@ class DataSet:
         lexicon: Lexicon | None = None,
         needs_text: bool = True,
         may_skip: bool = False,
+        as_written: bool = False,
     ) -> DataSet:
         """Without ``needs_text`` the set is to be transcribed. A recording that is not divided is
         then left unopened, with a rate of 0 and endless seconds. If it ``may_skip``, a long
-        recording whose text cannot be read is a note, and not a problem."""
+        recording whose text cannot be read is a note, and not a problem. Words ``as_written``
+        keep their capitals and punctuation."""
         listing = read_listing(paths, problems, needs_text, options)
         data = cls([*listing.transcripts.values()], notes=listing.notes)
         if may_skip and data.transcripts:
             data.notes += [f"Left out: {problem}." for problem in listing.skipped]
         else:
             problems += listing.skipped
-        if listing.may_be_prose and needs_text:
+        if listing.may_be_prose and needs_text and not as_written:
             data.transcripts, notes = by_passage(lambda t: as_spoken(t, lexicon), data.transcripts)
             data.notes += notes
         elif needs_text:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -20,7 +20,7 @@ from asrstruct.acoustic.model import AcousticModel
 from asrstruct.audio.reader import AudioReader, AudioSource
 from asrstruct.audio.vad import Span
 from asrstruct.errors import InputError
-from asrstruct.frontend.audio_input import Audio, AudioInput
+from asrstruct.frontend.audio_input import AudioInput
 from asrstruct.frontend.base import FrontEnd
 from asrstruct.kernels.transfers import CPU
 from asrstruct.spaces.phone_arcs import best_phones
@@ -29,7 +29,7 @@ from asrstruct.system.alignment.between_anchors import FramePath, path_between
 from asrstruct.system.alignment.biased_search import BiasedSearch
 from asrstruct.system.alignment.filler import Filler
 from asrstruct.system.alignment.frames import ScoredFrames
-from asrstruct.system.alignment.pieces import Pieces, pieces_of
+from asrstruct.system.alignment.pieces import Pieces, Source, pieces_of
 from asrstruct.system.alignment.reading import Reading, unit_frames
 from asrstruct.system.alignment.result import Alignment
 from asrstruct.system.alignment.spoken_text import Pronouncing, SpokenText
@@ -85,7 +85,7 @@ class Aligner:
         pronunciations: WordPronunciations,
         *,
         lexicon: Lexicon | None = None,
-        scale: float = 0.08,
+        scale: float = 0.1,
         bandwidth: float | None = None,
     ) -> None:
         self._model, self._scale, front_end = model, scale, model.front_end
@@ -110,16 +110,18 @@ class Aligner:
 
     def align(
         self,
-        audio: Audio | AudioSource,
+        audio: Source,
         words: Sequence[str],
         sample_rate: int | None = None,
         *,
         times: Times | None = None,
         phones: bool = False,
+        reach: Callable[[float], None] | None = None,
     ) -> Alignment:
         """``words`` are as they were written. ``times`` may give that of each one's cue, roughly.
 
-        Raises ``WrongText`` if the words are those of another recording.
+        ``reach`` is told how many seconds have been heard. Raises ``WrongText``
+        if the words are those of another recording.
         """
         if phones and not self._has_phones:
             raise InputError(
@@ -131,7 +133,8 @@ class Aligner:
         pieces = pieces_of(audio, sample_rate, self._model.front_end, self._hearing, self._reader)
         with SpooledTemporaryFile(_STORED_IN_MEMORY) as store:
             frames = ScoredFrames(self._model, self._scale, self._filler, store)
-            cuts = self._cuts(text, pieces, frames, times)
+            scored = self._scored(pieces, pieces.spans, frames, reach)
+            cuts = self._cuts(text, pieces, frames, scored, times)
             if not frames.edges[-1]:
                 if words:
                     name = audio.path if isinstance(audio, AudioSource) else audio
@@ -157,28 +160,40 @@ class Aligner:
         return Alignment((*reading.words,), (*reading.stretches,), pieces.seconds, (*timed,))
 
     def _scored(
-        self, pieces: Pieces, spans: Sequence[Span], frames: ScoredFrames
-    ) -> Iterator[tuple[Span, NDArray]]:
+        self,
+        pieces: Pieces,
+        spans: Sequence[Span],
+        frames: ScoredFrames,
+        reach: Callable[[float], None] | None = None,
+    ) -> Iterator[NDArray]:
         """Add each of these pieces to ``frames``, and give its emissions."""
         front_end = self._model.front_end
         for span, samples in zip(spans, pieces.read(spans), strict=False):
             with torch.no_grad():
                 features = front_end.compute_at(samples, front_end.sample_rate)
             if len(features):
-                yield span, frames.add(span, features.numpy())
+                yield frames.add(span, features.numpy())
+            if reach is not None and len(spans) > 1:
+                reach(span[1])
 
     def _cuts(
-        self, text: SpokenText, pieces: Pieces, frames: ScoredFrames, times: Times | None
+        self,
+        text: SpokenText,
+        pieces: Pieces,
+        frames: ScoredFrames,
+        scored: Iterator[NDArray],
+        times: Times | None,
     ) -> list[Cut]:
-        """Fill ``frames``, and find cuts from their start to their end."""
+        """Cuts from the start of the ``frames`` to their end, which fill as ``scored`` is read."""
         count, speech = len(text.units), _seconds(pieces.spans)
-        scored = self._scored(pieces, pieces.spans, frames)
-        if count < _FEWEST_JUDGED**2 or (speech <= _UNANCHORED_SECONDS and count <= _UNANCHORED_UNITS):
-            return [Cut(0, 0), Cut(sum(len(block) for _, block in scored), count)]
+        if count < _FEWEST_JUDGED**2 or (
+            speech <= _UNANCHORED_SECONDS and count <= _UNANCHORED_UNITS
+        ):
+            return [Cut(0, 0), Cut(sum(map(len, scored)), count)]
         search, index = BiasedSearch(text.inventory, text.units, self._scale), TextIndex(text.units)
         is_timed = times is not None and any(times)
         found, is_probed = [np.zeros((0, 3), np.int64)], is_timed or speech < 5 * _OPENING_SECONDS
-        for _, emissions in scored:
+        for emissions in scored:
             found.append(search(emissions) + np.array([0, 1, 1]) * frames.edges[-2])
             if not is_probed and frames.edges[-1] > _OPENING_SECONDS * frames.rate:
                 is_probed, opening = True, np.concatenate(found)[:, 0]
@@ -209,7 +224,7 @@ class Aligner:
         spans = pieces.spans[stride // 2 :: stride]
         with SpooledTemporaryFile(_STORED_IN_MEMORY) as store:
             frames = ScoredFrames(self._model, self._scale, self._filler, store)
-            heard = [search(block)[:, 0] for _, block in self._scored(pieces, spans, frames)]
+            heard = [search(block)[:, 0] for block in self._scored(pieces, spans, frames)]
         expected = covered * _WORDS_PER_SECOND * _seconds(spans)
         if heard and not _agrees(index, np.concatenate(heard), expected):
             raise WrongText
@@ -242,7 +257,9 @@ class _PhoneDivider:
         self._phones, self._lexicon = text.inventory.phones(text.pronunciations)
         self._hmms = self._phones.topology(CPU)
 
-    def __call__(self, holders: NDArray, first: Cut, last: Cut) -> Iterator[tuple[int, str, int, int]]:
+    def __call__(
+        self, holders: NDArray, first: Cut, last: Cut
+    ) -> Iterator[tuple[int, str, int, int]]:
         """(unit, phone, first frame, end) for the path between two cuts."""
         spans = unit_frames(holders - first.unit, last.unit - first.unit) + first.frame
         for unit, (start, end) in enumerate(spans.tolist(), first.unit):

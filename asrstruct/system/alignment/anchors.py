@@ -75,7 +75,9 @@ class TextIndex:
         return [run for run in reversed(runs) if run.length >= self.shortest]
 
 
-def cuts_in(runs: Sequence[Run], heard: NDArray, spacing: int, avoided: Container[int]) -> list[Cut]:
+def cuts_in(
+    runs: Sequence[Run], heard: NDArray, spacing: int, avoided: Container[int]
+) -> list[Cut]:
     """About one cut in ``spacing`` frames, well inside a run, and at a pause where there is one.
 
     ``heard`` is as ``BiasedSearch`` gives it. No cut is before one of the ``avoided`` units.
@@ -101,7 +103,10 @@ def with_rough_cuts(cuts: Sequence[Cut], frames: NDArray, longest: int) -> list[
     for first, last in pairwise(cuts):
         for unit in range(first.unit + 1, last.unit) if last.frame - first.frame > longest else ():
             is_cue_start = frames[unit] > frames[unit - 1]
-            if is_cue_start and found[-1].frame + longest / 2 < frames[unit] < last.frame - longest / 4:
+            if (
+                is_cue_start
+                and found[-1].frame + longest / 2 < frames[unit] < last.frame - longest / 4
+            ):
                 found.append(Cut(int(frames[unit]), unit))
         found.append(last)
     return found

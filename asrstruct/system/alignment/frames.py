@@ -26,12 +26,18 @@ class ScoredFrames:
     between two pieces there is one further frame, which no word can hold.
     """
 
-    def __init__(self, model: AcousticModel, scale: float, filler: Filler, store: IO[bytes]) -> None:
+    def __init__(
+        self, model: AcousticModel, scale: float, filler: Filler, store: IO[bytes]
+    ) -> None:
         self._model, self._scale, self._filler, self._store = model, scale, filler, store
         self._stores_emissions = model.inventory.num_pdfs <= model.front_end.dim
         self.rate, self.edges = model.front_end.frame_rate, [0]
         self._places, self._spans = list[int](), list[Span]()
-        self._fillers, self._speech, self._starts = list[NDArray](), list[NDArray](), list[NDArray]()
+        self._fillers, self._speech, self._starts = (
+            list[NDArray](),
+            list[NDArray](),
+            list[NDArray](),
+        )
         self._kept: dict[int, NDArray] = {}
 
     @torch.no_grad()
@@ -70,7 +76,9 @@ class ScoredFrames:
             if (block := self._kept.get(piece)) is None:
                 self._store.seek(self._places[piece])
                 stored = np.load(self._store)
-                block = self._keep(piece, stored if self._stores_emissions else self._scored(stored))
+                block = self._keep(
+                    piece, stored if self._stores_emissions else self._scored(stored)
+                )
             yield block[first - self.edges[piece] : last - self.edges[piece]]
             first = self.edges[piece + 1]
 

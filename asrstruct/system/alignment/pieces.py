@@ -22,7 +22,10 @@ from asrstruct.frontend.audio_input import (
     model_input,
 )
 from asrstruct.frontend.base import FrontEnd, require_input
+from asrstruct.frontend.emission_files import StoredEmissions
 from asrstruct.frontend.precomputed import given_frames
+
+Source = Audio | AudioSource | StoredEmissions
 
 _LONGEST_PAUSE, _MARGIN, _USUAL_SECONDS = 1.5, 0.2, 15.0
 _BLOCK = 1 << 18
@@ -67,7 +70,7 @@ def _of_frames(frames: NDArray, rate: float) -> Pieces:
 
 
 def _blocks(
-    audio: Audio | AudioSource, sample_rate: int | None, reader: AudioReader
+    audio: Source, sample_rate: int | None, reader: AudioReader
 ) -> Callable[[], vad.Blocks]:
     """A whole file is read anew each time, so that it is never all in memory."""
     if not isinstance(audio, AudioSource):
@@ -80,7 +83,7 @@ def _blocks(
 
 
 def pieces_of(
-    audio: Audio | AudioSource,
+    audio: Source,
     sample_rate: int | None,
     front_end: FrontEnd,
     hearing: AudioInput,

@@ -89,13 +89,13 @@ class Reading:
         first = int(text.owners[before]) + 1 if before >= 0 else 0
         last = int(text.owners[after]) if has_after else len(text.written)
         said = [w for w in range(first, last) if text.spoken[w]]
-        self._missing.update(said)
         has_speech = end - start >= _SHORTEST_SPEECH
         if not said:
             if has_speech and first <= last:
                 self.stretches.append(Stretch("no_text", start, end, last, last))
             return
         end, first, last = end if has_speech else start, said[0], said[-1] + 1
+        self._missing.update(range(first, last))
         self.stretches.append(
             Stretch("wrong_text" if has_speech else "not_said", start, end, first, last)
         )
