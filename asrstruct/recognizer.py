@@ -30,7 +30,6 @@ from asrstruct.system.storage import save_system
 from asrstruct.system.system import HeadSystem, System
 from asrstruct.system.transcriber import Transcriber, open_system
 from asrstruct.system.transcript import Transcript, check_nbest, joined
-from asrstruct.text.case import caseless
 from asrstruct.text.hotwords import as_hotwords
 
 __all__ = ["Alignment", "Recognizer", "Transcript"]

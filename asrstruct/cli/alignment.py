@@ -49,7 +49,7 @@ def _of_data_set(args: argparse.Namespace, problems: list[str]) -> list[_Job]:
 
 
 def _texts_alone(data: Path, problems: list[str]) -> Iterator[_Job]:
-    """The ``id words`` lines of a file or of a folder's ``text``, or else its ``<id>.txt`` files."""
+    """The ``id words`` lines of a file or of a folder's ``text``, or else each ``<id>.txt``."""
     if (listed := data / "text" if data.is_dir() else data).is_file():
         lines = read_transcripts(listed, problems).items()
         texts = [(key, listed, *line) for key, line in lines]

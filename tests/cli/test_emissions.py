@@ -53,6 +53,14 @@ def test_emissions_serve_for_training_and_transcribing(tmp_path, units):
         status, out, _ = call("transcribe", tmp_path / "run", tmp_path / held, tmp_path / "no.ark")
         lines = out.splitlines()
         assert (status, len(lines)) == (1, len(logits)) and {*said.splitlines()} <= {*lines}
+    spoken = [[line.split()[0], word] for line in said.splitlines() for word in line.split()[1:]]
+    (tmp_path / "alone").write_text(said)
+    for texts in ("test", "alone"):
+        out = call("align", tmp_path / "run", tmp_path / texts, "--emissions", tmp_path / "given")[
+            1
+        ]
+        assert [line.split()[::4] for line in out.splitlines()] == spoken
+    assert "pass --emissions" in call("align", tmp_path / "run", tmp_path / "test")[2]
     recognizer = Recognizer.load(tmp_path / "run")
     batch = recognizer.transcribe([logits[f"test{n}"] for n in range(3)])
     assert batch == [line.split(" ", 1)[1] for line in said.splitlines()]

@@ -46,6 +46,8 @@ def test_every_mixture_is_trained_recorded_and_saved(run, data, tmp_path, choose
     assert_transcribes(tmp_path / "run", data)
     status, out, _ = call("transcribe", tmp_path / "run", data / "test/test1.wav", "--ctm")
     assert (status, len(out.splitlines())) == (0, 2)
+    status, out, _ = call("align", tmp_path / "run", data / "test")
+    assert (status, len(out.splitlines())) == (0, 7)
     assert call("adapt", tmp_path / "run", data / "test", tmp_path / "new")[0] == 0
     assert_transcribes(tmp_path / "new", data)
     assert not list((data / "cache").rglob("*.checkpoint"))

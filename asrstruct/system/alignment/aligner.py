@@ -1,4 +1,4 @@
-"""Aligning: a search that is biased to the text finds anchors, and the rest is exact between them."""
+"""Aligning: a search that is biased to the text finds anchors, and an exact one joins them."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ _OPENING_SECONDS, _PROBES, _WORDS_PER_SECOND = 60.0, 12, 2.5
 _LEAST_ANCHORED, _LEAST_FOUND, _FEWEST_JUDGED = 0.05, 1 / 3, 4
 
 
-class WrongText(InputError):  # noqa: N818
+class WrongText(InputError):
     """The text is not that of the recording."""
 
     def __init__(self, problems: str | Sequence[str] = "") -> None:

@@ -98,7 +98,7 @@ def cuts_in(
 
 
 def with_rough_cuts(cuts: Sequence[Cut], frames: NDArray, longest: int) -> list[Cut]:
-    """Where two cuts are over ``longest`` frames apart, further ones from each unit's rough frame."""
+    """Between cuts over ``longest`` frames apart, add some from the units' rough ``frames``."""
     found = [cuts[0]]
     for first, last in pairwise(cuts):
         for unit in range(first.unit + 1, last.unit) if last.frame - first.frame > longest else ():

@@ -104,7 +104,7 @@ class BiasedSearch:
         self._filler, self._pause_column = filler, pause_column
 
     def __call__(self, emissions: NDArray) -> NDArray:
-        """(words, 3): each word, its first frame and its end. A turn of the filler is the word -1."""
+        """(words, 3): each word, its first frame and its end. The filler is the word -1."""
         states, _ = self._search([emissions])
         columns = self._search.graph.columns[states]
         times = np.cumsum(columns != NO_COLUMN)

@@ -10,11 +10,11 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
-from asrstruct.data.unlisted_words import MARKER
 from asrstruct.system.alignment.between_anchors import FILLER, FramePath
 from asrstruct.system.alignment.frames import ScoredFrames
 from asrstruct.system.alignment.result import AlignedWord, Stretch
 from asrstruct.system.alignment.spoken_text import SpokenText
+from asrstruct.text.normalisation import is_marker
 
 _SHORTEST_SPEECH = 0.15  # seconds without text that are reported
 _FEW_WORDS, _WORD_SECONDS, _CHARACTER_SECONDS = 3, 1.0, 0.5
@@ -106,7 +106,7 @@ class Reading:
 
     def _read_wildcards(self, wild: Sequence[tuple[int, str]], start: float, end: float) -> bool:
         """Share the speech among them, if it is as much as they may be. A marker needs none."""
-        sizes = [0 if MARKER.fullmatch(word) else len(word) for _, word in wild]
+        sizes = [0 if is_marker(word) else len(word) for _, word in wild]
         longest = _WORD_SECONDS * len(wild) + _CHARACTER_SECONDS * sum(sizes)
         if any(sizes) and not 0 < end - start <= longest:
             return False

@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
-from asrstruct.data.layouts.normalisation import spoken_words
-from asrstruct.data.unlisted_words import MARKER, SPOKEN_NOISE
+from asrstruct.data.unlisted_words import SPOKEN_NOISE
 from asrstruct.search.spelling import Speller
+from asrstruct.text.case import caseless
 from asrstruct.text.ctc_tokens import CtcTokens
 from asrstruct.text.lexicon import Lexicon
+from asrstruct.text.normalisation import in_one_case, is_marker, unpunctuated
 
 _JOINS = re.compile(r"[-_/]")
 
@@ -39,7 +40,7 @@ class SpokenText:
 
 
 class Pronouncing:
-    """Looks a word up among the model's, then in ``lexicon``, and else has it spelled or guessed."""
+    """Looks a word up among the model's, then in ``lexicon``, and else spells or guesses it."""
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class Pronouncing:
     def _numbers(self) -> dict[str, int]:
         """Without the words that training took for noise, which are better matched by anything."""
         return {
-            word.casefold(): number
+            caseless(word): number
             for number, word in enumerate(self._inventory.words)
             if [*map(tuple, self._pronunciations.get(word, ()))] != [(SPOKEN_NOISE,)]
         }
@@ -70,24 +71,23 @@ class Pronouncing:
         return tuple(v for v in variants if all(phone in self._speller.states for phone in v))
 
     def _parts(self, word: str) -> Iterator[str]:
-        if word.casefold() in self._numbers or self._listed(word) or MARKER.fullmatch(word):
-            yield word.casefold()
+        if caseless(word) in self._numbers or self._listed(word) or is_marker(word):
+            yield caseless(word)
         else:
-            yield from (part.casefold() for part in _JOINS.split(word) if part)
+            yield from (caseless(part) for part in _JOINS.split(word) if part)
 
     def _new(self, words: Sequence[str]) -> dict[str, Sequence[Sequence[str]]]:
         found = {word: self._listed(word) for word in words}
         unlisted = [
             word
             for word, variants in found.items()
-            if not variants and not MARKER.fullmatch(word) and not any(map(str.isdigit, word))
+            if not variants and not is_marker(word) and not any(map(str.isdigit, word))
         ]
         found |= zip(unlisted, self._speller.pronounce(unlisted), strict=True)
         return {word: variants for word, variants in found.items() if variants}
 
     def __call__(self, written: Sequence[str]) -> SpokenText:
-        said = {word: tuple(spoken_words(word, self._known)) for word in {*written}}
-        spoken = [said[word] for word in written]
+        spoken = [*map(tuple, in_one_case(unpunctuated(written, self._known)))]
         parts = [(w, x) for w, own in enumerate(spoken) for one in own for x in self._parts(one)]
         distinct = dict.fromkeys(part for _, part in parts)
         known = [word for word in distinct if word in self._numbers]

@@ -69,7 +69,7 @@ class _Arrivals(NamedTuple):
 def _expand(
     graph: Graph, trace: _Trace, arrivals: _Arrivals, row: int, size: int, floor: float
 ) -> tuple[int, int]:
-    """Follow the arcs of the rows from ``row`` on. Gives the trace's size and the states reached."""
+    """Follow the arcs of the rows from ``row`` on. Gives the counts of rows and of arrivals."""
     columns, arcs, targets, weights, _, _ = graph
     states, origins, scores = trace
     best, came, reached = arrivals
