@@ -105,8 +105,8 @@ class Reading:
             self._times[w] += times
 
     def _read_wildcards(self, wild: Sequence[tuple[int, str]], start: float, end: float) -> bool:
-        """Share the speech among them, if it is as much as they may be. A marker needs none."""
-        sizes = [0 if is_marker(word) else len(word) for _, word in wild]
+        """Share the speech among them, if it fits them. A marker or a symbol needs none."""
+        sizes = [0 if is_marker(word) else sum(map(str.isalnum, word)) for _, word in wild]
         longest = _WORD_SECONDS * len(wild) + _CHARACTER_SECONDS * sum(sizes)
         if any(sizes) and not 0 < end - start <= longest:
             return False
