@@ -83,7 +83,8 @@ class Recognizer:
     def adapted(self, recordings: Sequence[Audio], sample_rate: int | None = None) -> Recognizer:
         """A recogniser for the speaker of these recordings, which need no transcripts.
 
-        Without this, a speaker-adaptive model adapts to each utterance alone. Others do not change.
+        Without this, a speaker-adaptive model, or a mixture whose gate sees speakers, adapts to
+        each utterance alone. Others do not change.
         """
         pieces = (self._transcriber.audio.pieces(audio, sample_rate) for audio in recordings)
         return self._with(self._transcriber.adapted(x for own in pieces for _, x in own))

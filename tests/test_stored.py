@@ -4,6 +4,8 @@ The runs are of format version 1, with models of version 2. ``run-1-graph`` has 
 network and a speaker-adaptive front end. ``run-1-report`` has pronunciations and a ``report.json``.
 ``model-3`` has a neural language model, a segment network and durations in context, with random
 weights. ``model-4`` has a calibration of confidences, in which every feature has a weight.
+``model-4-mixture`` averages random experts' posteriors around that model's head, and
+``model-5-mixture`` their weights, under a gate that hears speakers.
 """
 
 import json
@@ -43,6 +45,13 @@ def test_a_model_of_version_4_gives_the_confidences_that_it_gave():
     found = Recognizer.load(STORED / "model-4").recognize(samples, RATE)
     expected = [0.92, 0.997, 0.998, 0.999]
     assert [word.confidence for word in found.words[:4]] == pytest.approx(expected, abs=0.005)
+
+
+@pytest.mark.parametrize(("version", "first", "weight"), [(4, "ba", -0.985), (5, "b", 80.192)])
+def test_a_mixture_gives_the_scores_that_it_gave(version, first, weight):
+    samples = speak(["up"], np.random.default_rng(0)).astype(np.float32)
+    path = best_path(Recognizer.load(STORED / f"model-{version}-mixture").lattice(samples, RATE))
+    assert (path.words[0], path.weight) == (first, pytest.approx(weight, abs=0.02))
 
 
 @pytest.mark.parametrize(

@@ -137,8 +137,6 @@ def _say_what_is_sequential(plan: Plan) -> None:
         _logger.info("This trainer is sequential, so the heads train on the first rank alone.")
     if plan.systems:
         _logger.info("The systems %s train on the first rank alone.", ", ".join(plan.systems))
-    if plan.mixtures:
-        _logger.info("Gibbs sampling is sequential, so the mixtures train on the first rank alone.")
 
 
 def run_recipe(config: dict[str, Any], overrides: Sequence[str]) -> dict[str, Any] | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,8 +11,19 @@ from scipy.linalg import block_diag
 from scipy.special import gammaln
 
 from asrstruct.errors import InputError
+from asrstruct.heads.principal_components import principal_components
 
-_CONSTANT = 1e-6
+_KINDS = ("noise", "scores", "segment", "rate", "speaker", "hidden")
+_USUAL = {"noise": 4}
+_USUAL_OF_CTC = {"scores": 2, "rate": 1, "speaker": 2, "hidden": 2}  # whose frames hold no noise
+_FARTHEST = 1e6  # in deviations of the training data
+
+
+def projected(inputs: NDArray, projection: NDArray) -> NDArray:
+    """The gate's points. An input that is not finite is merely far away."""
+    with np.errstate(all="ignore"):
+        points = inputs @ projection[:-1] + projection[-1]
+    return np.nan_to_num(points, nan=_FARTHEST).clip(-_FARTHEST, _FARTHEST)
 
 
 def statistics(points: NDArray) -> NDArray:
@@ -28,34 +39,52 @@ class Gates:
     ``strength * variance`` / 2. Its mean is Gaussian about zero, with variance v / ``variance``.
     """
 
-    noise: int
-    scores: int
+    noise: int | None
+    scores: int | None
     segment: int
     variance: float
     strength: float
+    rate: int | None = 0
+    speaker: int | None = 0
+    hidden: int | None = 0
+    by: str = "utterance"
 
     def __post_init__(self) -> None:
-        sizes = (self.noise, self.scores, self.segment)
+        sizes = (getattr(self, kind) or 0 for kind in _KINDS)
         if min(sizes) < 0 or not min(self.variance, self.strength) > 0:
             raise InputError(
                 "a mixture's gate needs a positive variance and strength, and no negative sizes"
             )
+        if self.by not in ("utterance", "speaker"):
+            raise InputError(f"a mixture's gate.by must be utterance or speaker, not {self.by}")
+        if self.by == "speaker" and (self.scores or self.segment):
+            raise InputError(
+                "a mixture's gate hears a speaker before any search, so gate.by=speaker needs "
+                "gate.scores=0 and gate.segment=0"
+            )
+
+    @property
+    def kinds(self) -> list[str]:
+        """The kinds of input that it sees."""
+        return [kind for kind in _KINDS if getattr(self, kind)]
+
+    def suited_to(self, is_ctc: bool) -> Gates:
+        """With a number for each kind of input that was left open, by the kind of base model."""
+        usual = _USUAL_OF_CTC if is_ctc else _USUAL
+        usual = usual | {"scores": 0} if self.by == "speaker" else usual
+        left: dict = {kind: usual.get(kind, 0) for kind in _KINDS if getattr(self, kind) is None}
+        return replace(self, **left)
 
     def projection(self, inputs: NDArray, sizes: Mapping[str, int]) -> NDArray:
         """(inputs + 1, dim): to the principal components of each kind of input, at unit variance.
 
         The last row is an offset. A kind gives fewer where it varies in fewer directions.
         """
-        blocks, parts = [], np.split(inputs, np.cumsum([*sizes.values()]), 1)
-        for kind, values in zip(sizes, parts, strict=False):
-            deviations = values.std(0)
-            varies = deviations > _CONSTANT * np.abs(values).max()
-            scales = np.divide(1, deviations, np.zeros_like(deviations), where=varies)
-            standard = (values - values.mean(0)) * scales
-            variances, axes = np.linalg.eigh(standard.T @ standard / len(values))
-            kept = np.flatnonzero(variances > _CONSTANT)[::-1][: getattr(self, kind)]
-            blocks.append(scales[:, None] * axes[:, kept] / np.sqrt(variances[kept]))
-        matrix = block_diag(*blocks)
+        parts = zip(
+            sizes, np.split(inputs, np.cumsum([*sizes.values()], dtype=int), 1), strict=False
+        )
+        blocks = [principal_components(values, getattr(self, kind)) for kind, values in parts]
+        matrix = block_diag(np.zeros((0, 0)), *blocks)
         return np.vstack([matrix, -inputs.mean(0) @ matrix])
 
     def _posterior(self, sums: NDArray) -> tuple[NDArray, NDArray, NDArray, NDArray]:

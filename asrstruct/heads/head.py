@@ -21,8 +21,11 @@ class Batches(Protocol):
 class Head(nn.Module, ABC):
     """Weighs hypotheses from their features. Untrained, it decides as the base HMM does.
 
-    ``options`` are the further arguments of the constructor, for saving.
+    ``options`` are the further arguments of the constructor, for saving. One that
+    ``hears_speakers`` uses ``Evidence.speakers``.
     """
+
+    hears_speakers = False
 
     def __init__(self, basis: Basis, features: Mapping[str, Feature], **options: Any) -> None:
         super().__init__()

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from asrstruct.errors import InputError
 from asrstruct.evaluation.word_errors import count_errors
-from asrstruct.heads.gate_inputs import utterance_inputs
+from asrstruct.heads.gate_inputs import input_sizes, utterance_inputs
 from asrstruct.heads.head import Head
 from asrstruct.heads.linearising import linearised
 from asrstruct.scorespace.base import Basis
@@ -71,6 +71,11 @@ class Lists:
         scores = np.repeat(self.scores[None], offsets.shape[1], 0)
         scores[:, self.filled] += (self.rows @ offsets.astype(self.rows.dtype, copy=False)).T
         return scores
+
+    def shifted(self, offsets: NDArray) -> Lists:
+        """Under an expert that adds ``offsets`` (weights,)."""
+        scores = self.under(offsets[:, None])[0]
+        return Lists(scores, self.errors, self.rows, self.inputs, self.owners)
 
     def select(self, chosen: NDArray) -> Lists:
         """Those of a mask."""
@@ -149,15 +154,15 @@ def _by_segment(utterance: int, paths: Sequence[ListedPath]) -> list[Problem]:
 def _gate_inputs(
     basis: Basis, evidence: Evidence, lattice: SegmentLattice, problems: Sequence[Problem]
 ) -> NDArray:
-    """Those of each problem's utterance, and then the mean frame of its segment, if it has one."""
-    frames = evidence.features[basis.base].cpu().numpy()
-    of_utterances = utterance_inputs(basis, evidence, lattice)
-    of_segments = np.zeros((len(problems), frames.shape[2]))
+    """Those of each problem's utterance, with the mean frame of its segment, if it has one."""
+    frames, sizes = evidence.features[basis.base].cpu().numpy(), input_sizes(basis)
+    inputs = utterance_inputs(basis, evidence, lattice)[[p.utterance for p in problems]]
+    of_segments = inputs[:, sizes["noise"] + sizes["scores"] :][:, : sizes["segment"]]
     for row, (utterance, position, paths) in enumerate(problems):
         if position is not None:
             _, start, end, _ = paths[0].steps[position]
             of_segments[row] = frames[utterance, start:end].mean(0)
-    return np.concatenate([of_utterances[[p.utterance for p in problems]], of_segments], 1)
+    return inputs
 
 
 def draw_lists(

@@ -3,7 +3,8 @@
 Version 2 may add a first pass, tied weights, ``graph.*`` files, and ``network-*`` and ``voter-*``
 folders, which hold front ends and further systems. Version 3 may add a neural language model,
 further fields of inventories, and further kinds of network. Version 4 may add the calibration of
-confidences, and the costs of an open vocabulary.
+confidences, and the costs of an open vocabulary. Version 5 may add further inputs of a mixture's
+gate, and mixtures that average their experts' weights.
 
 A folder of any version may have ``checksums.json``, which a reader that does not know it ignores.
 """
@@ -28,7 +29,7 @@ from asrstruct.io.checksums import damaged_files, file_checksum, json_checksum, 
 from asrstruct.io.json_file import read_json, require_version
 from asrstruct.io.tensor_file import write_tensors
 
-VERSION = 4
+VERSION = 5
 _FORMAT = "asrstruct-model"
 DESCRIPTION, _WEIGHTS, _CHECKSUMS = "model.json", "weights.safetensors", "checksums.json"
 _PARTS = re.compile(

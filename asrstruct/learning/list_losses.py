@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from asrstruct.criteria.criterion import Criterion
@@ -50,10 +51,21 @@ class ListLoss:
         """(experts, lists), from ``offsets`` (experts, weights), by one sparse product."""
         return self._of(lists, torch.from_numpy(lists.under(offsets.T))).numpy()
 
-    def with_gradient(self, lists: Lists, offsets: NDArray) -> tuple[float, NDArray]:
-        """The sum over the lists under one expert's ``offsets`` (weights,), and its gradient."""
+    def _slopes(self, lists: Lists, offsets: NDArray) -> tuple[float, NDArray]:
+        """The sum over the lists, and its derivatives (candidates,) by their scores."""
         with torch.enable_grad():
             scores = torch.from_numpy(lists.under(offsets[:, None])[0]).requires_grad_()
             total = self._of(lists, scores).sum()
             slopes = torch.autograd.grad(total, scores)[0].numpy()[lists.filled]
-        return total.item(), (slopes.astype(lists.rows.dtype) @ lists.rows).astype(np.float64)
+        return total.item(), slopes.astype(lists.rows.dtype)
+
+    def with_gradient(self, lists: Lists, offsets: NDArray) -> tuple[float, NDArray]:
+        """The sum over the lists under one expert's ``offsets`` (weights,), and its gradient."""
+        total, slopes = self._slopes(lists, offsets)
+        return total, (slopes @ lists.rows).astype(np.float64)
+
+    def gradients(self, lists: Lists, groups: NDArray) -> csr_array:
+        """(groups, weights): under the single expert, that of each numbered group of lists."""
+        _, slopes = self._slopes(lists, np.zeros(lists.rows.shape[1]))
+        places = (groups.repeat(lists.filled.sum(1)), np.arange(len(slopes)))
+        return csr_array((slopes, places), (groups.max() + 1, len(slopes))) @ lists.rows

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.margin import Margin
-from asrstruct.heads.gates import Gates
+from asrstruct.heads.gates import Gates, projected
 from asrstruct.heads.head import Head
 from asrstruct.heads.lists import Lists, ListSettings, draw_lists
 from asrstruct.heads.mixture import Sample, averaged, joined, log_shares
@@ -222,6 +222,8 @@ class Mixture(nn.Module):
         l2: float = 1.0,
         sweeps: int = 20,
         seed: int = 0,
+        shared_l2: float | None = 3.0,
+        significance: float = 0.1,
     ) -> list[int]:
         """Find the experts and their gates by Gibbs sampling, in place of any earlier ones.
 
@@ -233,8 +235,12 @@ class Mixture(nn.Module):
             experts: their number, which is only the first if they are ``infinite``.
             infinite: whether the experts come from a Dirichlet process.
             update: "sample" draws each expert from its posterior, in place of optimising it.
-            l2: the precision of the prior on an expert's offsets from the parameters.
+            l2: the precision of the prior on an expert's offsets from the shared mean.
             sweeps: after the first quarter, every other one is kept.
+            shared_l2: the precision of the prior on that mean's offsets from the parameters. With
+                None, the mean is the parameters.
+            significance: ``infinite`` experts become one unless a test at this level finds that
+                the utterances want different weights. With 1, there is no test.
 
         Returns:
             For each utterance in turn, the number of its expert in the last sweep.
@@ -245,7 +251,9 @@ class Mixture(nn.Module):
             raise ValueError(f'update must be "optimise" or "sample", not {update!r}')
         if not 0 <= per_error < math.inf:
             raise ValueError(f"per_error must be finite and not negative, not {per_error}")
-        _positive(l2=l2)
+        _positive(l2=l2, shared_l2=1.0 if shared_l2 is None else shared_l2)
+        if not 0 < significance <= 1:
+            raise ValueError(f"significance must be above 0 and at most 1, not {significance}")
         experts, sweeps = whole_number("experts", experts, 1), whole_number("sweeps", sweeps, 1)
         seed = whole_number("seed", seed, 0)
         settings = Sampling(
@@ -262,6 +270,8 @@ class Mixture(nn.Module):
             sweeps=sweeps,
             burn_in=sweeps // 4,
             thinning=2,
+            shared_l2=shared_l2,
+            significance=significance,
         )
         with torch.inference_mode(False):
             expert = _Expert(self.expert)
@@ -276,11 +286,11 @@ class Mixture(nn.Module):
             raise ValueError("batches must hold at least one batch")
         lists = Lists.join(parts)
         projection = self._gates.projection(lists.inputs, {"noise": self._gate_size})
-        points = lists.inputs @ projection[:-1] + projection[-1]
+        points = projected(lists.inputs, projection)
         loss = Margin(per_error) if criterion == "margin" else Cml(per_error)
-        sampler, samples = Sampler(lists, points, self._gates, loss, settings), []
         random = np.random.default_rng(seed)
         with torch.inference_mode(False):
+            sampler, samples = Sampler(lists, points, self._gates, loss, settings), []
             state = sampler.start(random)
             for sweep in range(1, sweeps + 1):
                 state = sampler.sweep(state, random, sweep <= settings.burn_in)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,11 @@ import jinja2
 from asrstruct.report import curves
 from asrstruct.report.charts import axis_for
 from asrstruct.report.comparison import Comparison
+from asrstruct.report.experts import mixture_section
 from asrstruct.report.headline import NOT_KEPT, NOT_KEPT_MEANS, headline
 from asrstruct.report.intervals import group_count
 from asrstruct.report.panels import panel
-from asrstruct.report.rates import rates_of, stated_gain
+from asrstruct.report.rates import rates_of
 from asrstruct.report.results_file import featured, featured_head, kept_its_start, unit_of
 from asrstruct.report.run import Run
 from asrstruct.report.tables.grid import Grid
@@ -70,16 +71,6 @@ def is_page(path: Path) -> bool:
     return not start or _SIGNATURE.encode() in start
 
 
-def _mixture(system: Mapping[str, Any]) -> dict[str, Any]:
-    experts = [(sum(taken.values()), [*taken.items()]) for taken in system["experts"]]
-    return {
-        "experts": [(size, taken) for size, taken in experts if size],
-        "charts": curves.chain_charts(system["sweeps"]) if system.get("sweeps") else [],
-        "single": system.get("expert"),
-        "gain": stated_gain(system.get("expert_gain")),
-    }
-
-
 def run_page(run: Run) -> str:
     results, findings, systems = run.results, run.findings, run.results["systems"]
     by_merit = sorted(systems, key=lambda name: systems[name]["dev"]["smoothed_wer"])
@@ -103,7 +94,7 @@ def run_page(run: Run) -> str:
         network_charts=curves.network_charts(run),
         head_charts=[*curves.head_charts(run)],
         weights={n: findings["weights"][n] for n in by_merit if n in findings["weights"]},
-        mixtures={n: _mixture(systems[n]) for n in by_merit if systems[n].get("experts")},
+        mixtures={n: mixture_section(systems[n]) for n in by_merit if systems[n].get("experts")},
         confusions=findings["confusions"],
         panels=[*map(panel, findings["examples"])],
         settings={k: v for k, v in run.settings.items() if not k.startswith("cluster.")},

@@ -54,6 +54,7 @@ class _System(TypedDict):
     solver: list[dict[str, Number]] | None
     sweeps: list[_Sweep] | None
     experts: list[dict[str, Count]] | None
+    experts_by: dict[str, list[dict[str, Count]]] | None
 
 
 class _Results(TypedDict):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -22,6 +22,8 @@ from asrstruct.spaces.histories import with_histories
 from asrstruct.spaces.segment_lattice import SegmentLattice
 
 HeldOutModels = Mapping[str, Sequence[AcousticModel]]
+Frames = Mapping[str, Tensor]
+"""One utterance's (frames, dim), by model."""
 SEARCH = "search"
 """In place of a model's name, for what was found in drawing the lattices."""
 _LOWEST_KEPT = -1e4
@@ -57,6 +59,13 @@ class Tap(NamedTuple):
     utterances: list[Tensor]
 
 
+class Speaker(NamedTuple):
+    """The frames of a speaker's ``utterances``, read on demand, and what is ``known`` from them."""
+
+    utterances: Callable[[], Iterable[Frames]]
+    known: dict[Hashable, Any]
+
+
 @dataclass
 class Evidence:
     """A batch's hypotheses, with its features and acoustic models by name.
@@ -69,7 +78,8 @@ class Evidence:
     those of cross-fitted training utterances. The space counts the first model's frames, of which
     ``stretch`` stand for one of the lattice that it was made from. Without ``half_precision``,
     nothing is rounded to be kept. If the space has new words as units, so have the models, and
-    ``new_phones`` gives each one's places among the phones of ``Ties``.
+    ``new_phones`` gives each one's places among the phones of ``Ties``. ``speakers`` gives each
+    utterance's, where they are known.
     """
 
     space: HypothesisSpace
@@ -84,6 +94,7 @@ class Evidence:
     stretch: int = 1
     half_precision: bool = True
     new_phones: Sequence[Sequence[int]] = ()
+    speakers: Callable[[], Sequence[Speaker]] | None = None
     shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:

@@ -1,6 +1,7 @@
 """Taking some utterances out of a batch's lattice, and putting such pieces together again.
 
-The lattices are as a search drew them: they have no scores on pairs, and no histories.
+A lattice that is taken apart is as a search drew it, with no scores on pairs and no histories. The
+pieces may have been weighed since, with one weight on the language model; histories are dropped.
 """
 
 from __future__ import annotations
@@ -100,7 +101,9 @@ def whole_of(pieces: Sequence[SegmentLattice]) -> tuple[SegmentLattice, Tensor]:
         [(torch.arange(len(x.lengths), device=x.lengths.device), x.lengths) for x in pieces]
     )
     (*segments, scores), origins = by_utterance([(*x.segments, x.scores) for x in pieces])
-    (*pairs, lm), steps = by_utterance([(*x.pairs, x.lm) for x in pieces])
+    (*pairs, lm, pair_scores), steps = by_utterance(
+        [(*x.pairs, x.lm, torch.zeros_like(x.lm) + x.pair_scores) for x in pieces]
+    )
     of_segments = origins.argsort().split([len(x.scores) for x in pieces])
     of_pairs = (len(origins) + steps.argsort()).split([len(x.lm) for x in pieces])
     items = [*map(torch.cat, zip(of_segments, of_pairs, strict=True))]
@@ -113,6 +116,8 @@ def whole_of(pieces: Sequence[SegmentLattice]) -> tuple[SegmentLattice, Tensor]:
         scores=scores,
         lm=lm,
         pairs=Pairs(*pairs),
+        pair_scores=pair_scores,
+        histories=None,
         graph=_joined_graph([x.graph for x in pieces], items, order),
         reference_graph=_joined_graph(references, items, order) if references else None,
         marks={},

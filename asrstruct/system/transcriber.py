@@ -24,6 +24,7 @@ from asrstruct.lattice.lattice import Lattice
 from asrstruct.scorespace.evidence import Evidence
 from asrstruct.spaces.export import empty_lattice
 from asrstruct.system.searchers import AllSegmentations, search_statuses
+from asrstruct.system.speakers import HeardSpeaker
 from asrstruct.system.storage import load_system, model_folder
 from asrstruct.system.system import System, Words
 from asrstruct.system.word_features import word_features
@@ -79,6 +80,7 @@ class Transcriber:
     system: System
     audio: AudioInput
     front_ends: Sequence[Mapping[str, FrontEnd]]
+    speaker: HeardSpeaker | None = None
 
     @classmethod
     def of(cls, system: System) -> Transcriber:
@@ -95,7 +97,8 @@ class Transcriber:
     @property
     def can_adapt(self) -> bool:
         kinds = (type(front_end) for own in self.front_ends for front_end in own.values())
-        return any(kind.for_speaker is not FrontEnd.for_speaker for kind in kinds)
+        adapts = any(kind.for_speaker is not FrontEnd.for_speaker for kind in kinds)
+        return adapts or self.system.members[0].head.hears_speakers
 
     def adapted(self, pieces: Iterable[NDArray]) -> Transcriber:
         """For the speaker of these samples, of which no more are taken than are of use."""
@@ -105,12 +108,19 @@ class Transcriber:
             speech.append(samples)
             if (left := left - len(samples)) < 0:
                 break
-        return replace(self, front_ends=[m.front_ends(speech, rate) for m in self.system.members])
+        first, members = self.system.members[0], self.system.members
+        own = replace(self, front_ends=[m.front_ends(speech, rate) for m in members], speaker=None)
+        if not first.head.hears_speakers:
+            return own
+        frames = partial(own._frames, prefix="", members=len(members))
+        return replace(own, speaker=HeardSpeaker(speech, frames, first.base.front_end.frame_rate))
 
     @torch.no_grad()
     def _frames(self, samples: NDArray, prefix: str) -> list[dict[str, Tensor]]:
         if is_silent(samples, rate := self.sample_rate):
             return []
+        if self.speaker and (heard := self.speaker.taken(samples)):
+            return [*map(dict, heard)]
         try:
             return [
                 {name: front_end.compute_at(samples, rate) for name, front_end in own.items()}
@@ -130,6 +140,8 @@ class Transcriber:
             found = [m.search(own) for m, own in zip(members, frames, strict=False)]
         except InputError as error:
             raise InputError(f"{batch[0].prefix}{error}") from None
+        if self.speaker and found:
+            self.speaker.name_in(found[0])
         for row in sorted(
             {row for one in found for row, s in search_statuses(one) if s == "failed"}
         ):

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 
 from asrstruct.heads.mixture import Sample
-from asrstruct.io.sharding import Tensors
+from asrstruct.io.sharding import SumShards, Tensors, sum_in_turn
 from asrstruct.learning.gibbs import Sampler, Sampling, State
 from asrstruct.training.loop import Steps
 
@@ -17,11 +18,18 @@ class Chain(Steps):
     """``trace`` has an entry for each sweep, and ``samples`` those that are kept.
 
     Each sweep has its own random stream, so a resumed chain ends as an unbroken one does.
+    ``shared`` gives the way to share out the work of the sweep with some number.
     """
 
-    def __init__(self, sampler: Sampler, settings: Sampling, seed: int) -> None:
+    def __init__(
+        self,
+        sampler: Sampler,
+        settings: Sampling,
+        seed: int,
+        shared: Callable[[int], SumShards] = lambda _: sum_in_turn,
+    ) -> None:
         super().__init__(settings.sweeps, 1)
-        self._sampler, self._settings, self._seed = sampler, settings, seed
+        self._sampler, self._settings, self._seed, self._shared = sampler, settings, seed, shared
         self.state = sampler.start(np.random.default_rng([seed, 0]))
         self.notes["trace"] = []
         self.samples: list[Sample] = []
@@ -33,7 +41,8 @@ class Chain(Steps):
     def training_step(self, step: int) -> None:
         sweep = step + 1
         random = np.random.default_rng([self._seed, sweep])
-        self.state = self._sampler.sweep(self.state, random, sweep <= self._settings.burn_in)
+        tuning = sweep <= self._settings.burn_in
+        self.state = self._sampler.sweep(self.state, random, tuning, self._shared(sweep))
         experts, loss = {"experts": len(self.state.offsets)}, self._sampler.objective(self.state)
         sizes, alpha = sorted(self.state.sizes.tolist(), reverse=True), self.state.concentration
         self.trace.append({**experts, "sizes": sizes, "objective": loss, "concentration": alpha})
@@ -49,8 +58,8 @@ class Chain(Steps):
 
     def load_checkpoint_state(self, kept: Tensors) -> None:
         arrays = {name: tensor.numpy().copy() for name, tensor in kept.items()}
-        assignments, offsets, *numbers = (arrays[name] for name in State._fields)
-        self.state = State(assignments, offsets, *(number.item() for number in numbers))
+        assignments, offsets, mean, *numbers = (arrays[name] for name in State._fields)
+        self.state = State(assignments, offsets, mean, *(number.item() for number in numbers))
         self.samples = [
             Sample(*(arrays[f"{number}.{name}"] for name in Sample._fields))
             for number in range(sum(name.endswith(".sizes") for name in arrays))

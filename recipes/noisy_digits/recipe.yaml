@@ -35,9 +35,10 @@ scorespace:
   derivatives: {variances_spread: 0.02, weights_spread: 0.03}
 
 mixture:
-  infinite_bayesian: {models: [gmm]}
-  infinite_cml: {models: [gmm, vts]}
-  infinite_margin: {models: [gmm]}
+  infinite_bayesian: &published  # the 2015 report's method
+    {models: [gmm], significance: 1.0, shared_l2: null, scales: [1.0], average: posteriors}
+  infinite_cml: {<<: *published, models: [gmm, vts]}
+  infinite_margin: *published
 
 criterion:
   cml: {boost: 1.5}

@@ -5,7 +5,9 @@ import json
 import licensed_trees as trees
 import numpy as np
 import pytest
+from corpus_trees import make_esc10
 from runs import SMALL_TDNNF, call
+from toys import TONES, write_tone_folder
 
 from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.plan import Plan
@@ -150,3 +152,21 @@ def test_tdnnf_takes_no_combination_away(overrides, combinations):
 
 def test_a_recipe_of_one_size_says_so():
     assert "size=small is for the recipes aurora2, " in call("train", "size=small")[2]
+
+
+@pytest.mark.slow
+def test_noisy_librispeech_prints_table_4_and_shows_its_experts_by_condition(tmp_path):
+    for seed, (name, count) in enumerate({"train": 32, "dev": 3, "test": 1}.items()):
+        write_tone_folder(tmp_path / "corpus" / name, count, seed)
+    make_esc10(tmp_path / "corpus/esc10")
+    entries = (f"{word} t{first} t{second}\n" for word, (first, second) in TONES.items())
+    (tmp_path / "corpus/lexicon.txt").write_text("".join(entries))
+    quick = [key for key in SMALL_TRIPHONES if "tdnnf" not in key]
+    quick += [f"mixture.infinite_cml.{k}" for k in ("sweeps=3", "significance=1", "scales=[1]")]
+    results, table = run("noisy_librispeech", tmp_path / "corpus", tmp_path / "run", *quick)
+    models = ["tandem", "tandem_mpe", "hybrid", "hybrid_mpe"]
+    mixture = results["systems"].pop("hybrid_mpe+infinite_cml")
+    assert {*results["systems"]} == with_heads(models, ["cml", "margin"])
+    assert [*results["columns"]] == [*"ABCD"] and "large-margin" in table
+    assert any("other microphone, clean" in taken for taken in mixture["experts_by"]["condition"])
+    assert "By condition" in (tmp_path / "run/report.html").read_text(encoding="utf-8")

@@ -1,7 +1,10 @@
+import numpy as np
 import pytest
 from runs import GMM_ONLY, call, results, train
 from toys import write_tone_folder
 
+from asrstruct.frontend.spectral import FeatureConfig
+from asrstruct.heads.gate_inputs import GateInputs
 from asrstruct.heads.kernel import Kernel
 from asrstruct.heads.linearising import flat_weights
 from asrstruct.heads.mixture import Mixture
@@ -11,7 +14,7 @@ MIXTURES = ["infinite_bayesian", "infinite_cml", "infinite_margin", "finite", "i
 
 
 def short(*names):
-    keys = ["sweeps=3", "burn_in=1", "thinning=1", "lists.beam=60"]
+    keys = ["sweeps=3", "burn_in=1", "thinning=1", "lists.beam=60", "significance=1"]
     return [f"mixture=[{','.join(names)}]", *(f"mixture.{n}.{key}" for n in names for key in keys)]
 
 
@@ -66,6 +69,48 @@ def test_a_mixture_of_kernel_experts_on_any_space(run, data, tmp_path, choose, s
     expert = load_system(tmp_path / "run/model").head.expert
     assert isinstance(expert, Kernel) and expert.whitening.any()
     assert_transcribes(tmp_path / "run", data)
+
+
+def test_one_kind_of_speech_gets_one_expert_and_the_single_heads_words(run, tmp_path):
+    found = run(*GMM_ONLY, "mixture=infinite_margin", "mixture.infinite_margin.sweeps=6")
+    own = found["systems"]["gmm+infinite_margin"]
+    assert {sweep["experts"] for sweep in own["sweeps"]} == {1} and own["scale"] == 0
+    assert any("no sign of wanting different weights" in note for note in found["notes"])
+    single, mixed = (tmp_path / f"run/hyp/gmm+{n}/test.txt" for n in ("margin", "infinite_margin"))
+    assert single.read_text() == mixed.read_text()
+
+
+def test_a_gate_hears_speakers_in_a_saved_model_as_in_its_run(run, tmp_path, choose, monkeypatch):
+    def spy(own, utterances):
+        heard.append(of_frames(own, utterances))
+        return heard[-1]
+
+    def counted(own, samples):
+        computed.append(len(samples))
+        return compute(own, samples)
+
+    heard, of_frames, computed, compute = [], GateInputs.of_frames, [], FeatureConfig.compute
+    monkeypatch.setattr(GateInputs, "of_frames", spy)
+    choose("gmm+finite")
+    keys = ["gate={by:speaker,rate:1,speaker:2}", "scales=[1]", "recentre=false", "criterion=cml"]
+    keys = [*short("finite"), *(f"mixture.finite.{key}" for key in keys), "criterion.cml.boost=40"]
+    write_tone_folder(test := tmp_path / "test", 4, 1, speakers=2)
+    keys += ["space.pruning.beam=200", "acoustic.gmm.scale=0.01", f"corpus.test={test}"]
+    own = run("acoustic=gmm", "criterion=cml", *keys)["systems"]["gmm+finite"]
+    speakers = [speaker for taken in own["experts_by"]["speaker"] for speaker in taken]
+    assert len(speakers) == len({*speakers}) > 1
+    page = (tmp_path / "run/report.html").read_text()
+    assert "Number of experts" in page and "By speaker" in page and "By condition" not in page
+
+    in_run, audio = [*heard], sorted(test.glob("*.wav"))
+    heard.clear()
+    monkeypatch.setattr(FeatureConfig, "compute", counted)
+    status, out, err = call("transcribe", tmp_path / "run", *audio, "--utt2spk", test / "utt2spk")
+    assert (status, out) == (0, (tmp_path / "run/hyp/gmm+finite/test.txt").read_text()), err
+    assert len(heard) == 2
+    assert all(any(np.allclose(x, y, atol=1e-3) for y in in_run) for x in heard)
+    assert len(computed) == len(audio)
+    assert call("transcribe", tmp_path / "run", audio[0])[0] == 0
 
 
 @pytest.mark.parametrize(
@@ -123,6 +168,10 @@ def test_each_trainer_moves_the_saved_weights(
         ("scorespace=word_ngrams scorespace.word_ngrams.order=5", "order from 1 to 4"),
         ("mixture=finite mixture.finite.criterion=mmi", "there is no mmi"),
         ("mixture=finite mixture.finite.burn_in=99", "burn_in must lie below"),
+        ("mixture=finite mixture.finite.shared_l2=0", "shared_l2 must be positive"),
+        ("mixture=finite mixture.finite.scales=[2]", "scales must be numbers from 0 to 1"),
+        ("mixture=finite mixture.finite.gate.by=noise", "must be utterance or speaker"),
+        ("mixture=finite mixture.finite.gate={by:speaker,scores:1}", "needs gate.scores=0"),
         ("mixture=finite mixture.finite.concentration=0", "concentration must be positive"),
     ],
 )

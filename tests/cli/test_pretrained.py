@@ -13,6 +13,7 @@ from asrstruct.errors import InputError
 from asrstruct.frontend.ctc_network import Network
 from asrstruct.frontend.pretrained import PretrainedFeatures
 from asrstruct.recognizer import Recognizer
+from asrstruct.system.storage import load_system
 
 transformers = pytest.importorskip("transformers")
 
@@ -95,6 +96,18 @@ def test_a_saved_model_says_words_that_training_lacks(
     recognizer = Recognizer.load(run)
     assert recognizer.with_hotwords({"who": 100}).transcribe(audio[2]).split() == out.split()[1:]
     assert [word for word, _, _ in recognizer.align(audio[2], "up wind")] == ["up", "wind"]
+
+
+def test_a_mixture_on_it_has_gates_that_suit_it(tiny, tones, tmp_path, choose):
+    choose("pretrained+infinite_cml")
+    keys = ["sweeps=3", "burn_in=1", "significance=1", "scales=[1]", "recentre=false"]
+    chosen = ["mixture=infinite_cml", *(f"mixture.infinite_cml.{key}" for key in keys)]
+    chosen += [f"acoustic.pretrained.model={tiny}", "acoustic.pretrained.hidden=true"]
+    status, _, err = train(tones, run := tmp_path / "run", *chosen)
+    assert status == 0, err
+    head = load_system(run / "model").head
+    assert [*head.inputs.sizes] == ["scores", "rate", "speaker", "hidden"] and head.offsets.any()
+    assert_transcribes_as_the_run_did(run, (tones / "test").glob("*.wav"))
 
 
 def test_long_audio_goes_through_in_windows_that_keep_every_frame(tiny):

@@ -23,7 +23,7 @@ from asrstruct.report.run import Run
 from asrstruct.report.survey import ScoredSets, Snrs, add_speakers, survey
 
 _logger = logging.getLogger(__name__)
-_LEVEL = re.compile(r"clean|.* (-?\d+) dB")
+_LEVEL = re.compile(r"(?:.*, )?clean|.* (-?\d+) dB")
 
 
 def _snrs(corpus: Corpus) -> Snrs:

@@ -113,6 +113,8 @@ class EvidenceSet:
         evidence = self._search(batch, piece, read, features, lengths, held_out)
         pronunciations = work.vocabulary.phones_with(evidence.new_phones)
         evidence.space = replace(evidence.space, pronunciations=pronunciations)
+        front_ends = {name: own.model.front_end for name, own in self.models.trained.items()}
+        evidence.speakers = partial(work.speakers, self.name, front_ends, self.rows(batch)[piece])
         if self._is_held_out:
             hold_out_text(work, evidence, utterances)
         return evidence

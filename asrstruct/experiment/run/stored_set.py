@@ -20,7 +20,8 @@ from asrstruct.io.tensor_file import under
 from asrstruct.io.user_code import code_digests
 from asrstruct.kernels.halving import interleaved
 from asrstruct.kernels.transfers import CPU, moved, pinned
-from asrstruct.scorespace.evidence import SEARCH, Evidence, HeldOutModels
+from asrstruct.scorespace.evidence import Evidence, HeldOutModels
+from asrstruct.scorespace.pieces import OF_SEGMENTS, OF_UTTERANCES, known_of_piece
 from asrstruct.spaces.exact_costs import error_marks
 from asrstruct.spaces.pieces import piece_of, whole_of
 from asrstruct.spaces.pruning import as_lattice
@@ -28,16 +29,12 @@ from asrstruct.spaces.segment_lattice import NEW_WORDS, SegmentLattice
 from asrstruct.system.new_words import with_new_words
 
 _KNOWN, _STORED = "known/", "stored/"
-# What a search leaves in ``Evidence.known``. All else there can be computed again for a piece.
-_OF_SEGMENTS, _OF_UTTERANCES = ("/likelihoods", f"{SEARCH}/posteriors"), f"{SEARCH}/troubles"
 
 
 def _piece(tensors: Tensors, rows: slice, num_units: int) -> Tensors:
     """What is stored of a batch, for some of its utterances."""
     lattice, origins = piece_of(SegmentLattice.from_tensors(tensors, num_units), rows)
-    known = {name: x[origins] for name, x in tensors.items() if name.endswith(_OF_SEGMENTS)}
-    known |= {name: x[rows] for name, x in tensors.items() if name.endswith(_OF_UTTERANCES)}
-    return lattice.to_tensors() | known
+    return lattice.to_tensors() | known_of_piece(tensors, origins, rows)
 
 
 def _whole(pieces: Sequence[Tensors], num_units: int) -> Tensors:
@@ -47,9 +44,9 @@ def _whole(pieces: Sequence[Tensors], num_units: int) -> Tensors:
     lattice, origins = whole_of([SegmentLattice.from_tensors(x, num_units) for x in pieces])
     tensors = lattice.to_tensors()
     for name in pieces[0]:
-        if name.endswith(_OF_SEGMENTS):
+        if name.endswith(OF_SEGMENTS):
             tensors[name] = torch.cat([piece[name] for piece in pieces])[origins]
-        elif name.endswith(_OF_UTTERANCES):
+        elif name.endswith(OF_UTTERANCES):
             tensors[name] = torch.tensor(interleaved([piece[name].tolist() for piece in pieces]))
     return tensors
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -16,6 +16,7 @@ from asrstruct.data.splits import deal_folds
 from asrstruct.experiment.run.sources.base import HypothesisSource
 from asrstruct.frontend.base import FrontEnd
 from asrstruct.frontend.derived import DerivedFrontEnd
+from asrstruct.scorespace.evidence import Frames, Speaker
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.vocabulary import Vocabulary
 
@@ -54,6 +55,7 @@ class Workspace:
             self.sets["clean"] = corpus.clean_train
         self._cache = cache
         self._stores: dict[tuple[str, FrontEnd, Change | None], FeatureStore] = {}
+        self._known_speakers: dict[tuple, list[Speaker]] = {}
 
     @property
     def cleanest(self) -> str:
@@ -88,6 +90,26 @@ class Workspace:
             return [(f"{part} {u.speaker}", None) for part, utterances in tests for u in utterances]
         unseen = self.cross_fit and self.is_trained_on(name)
         return [(u.speaker, u.group if unseen else None) for u in self.sets[name]]
+
+    def frames(
+        self, name: str, front_ends: Mapping[str, FrontEnd], rows: Sequence[int]
+    ) -> Iterator[Frames]:
+        """Those of some rows of a set, by model."""
+        stores = {model: self.features(name, own) for model, own in front_ends.items()}
+        return ({model: store[row] for model, store in stores.items()} for row in rows)
+
+    def speakers(
+        self, name: str, front_ends: Mapping[str, FrontEnd], rows: Sequence[int]
+    ) -> list[Speaker]:
+        """The speaker of each of these rows, with all that speaker's utterances in the set."""
+        if (key := (name, *front_ends.items())) not in self._known_speakers:
+            names, rows_of = self._speakers(name), dict[object, list[int]]()
+            for row, (speaker, _) in enumerate(names):
+                rows_of.setdefault(speaker, []).append(row)
+            read = partial(self.frames, name, front_ends)
+            found = {speaker: Speaker(partial(read, own), {}) for speaker, own in rows_of.items()}
+            self._known_speakers[key] = [found[speaker] for speaker, _ in names]
+        return [self._known_speakers[key][row] for row in rows]
 
     def features(
         self,

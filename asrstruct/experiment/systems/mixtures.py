@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import glob
+import itertools
 import json
+import shutil
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from safetensors.torch import load_file
 
-from asrstruct.cluster.cache import digest
+from asrstruct.cluster.cache import Stages, digest
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
@@ -24,51 +28,43 @@ from asrstruct.experiment.run.stored_set import stored
 from asrstruct.experiment.run.tuning import dev_errors_of_each
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.experiment.systems.base import TrainedSystem
-from asrstruct.heads.gate_inputs import input_sizes
+from asrstruct.experiment.systems.mixture_data import gate_data, stored_lists
+from asrstruct.heads.gates import projected
 from asrstruct.heads.head import Head
-from asrstruct.heads.lists import Lists, ListSettings, draw_lists
 from asrstruct.heads.mixture import Mixture
-from asrstruct.io.sharding import Tensors
+from asrstruct.io.sharding import SumShards, summed
 from asrstruct.io.tensor_file import write_tensors
-from asrstruct.kernels.halving import in_pieces
 from asrstruct.learning.gibbs import Sampler
 from asrstruct.learning.mixture_settings import ExpertMixtureSettings
 from asrstruct.training.gibbs_loop import Chain
 from asrstruct.training.head import pooled
 
 
-def stored_lists(
-    name: str,
-    key: str,
-    expert: Head,
-    batches: EvidenceSet,
-    settings: ListSettings,
-    boost: float | None,
-) -> Lists:
-    """The lists of all the batches, whose owners are rows of their set."""
-
-    def draw_piece(batch: int, piece: slice) -> Lists:
-        drawn = draw_lists(expert, batches.evidence(batch, piece), settings, boost).lists
-        return replace(drawn, owners=np.array(batches.rows(batch)[piece])[drawn.owners])
-
-    def draw(batch: int) -> Tensors:
-        pieces = in_pieces(partial(draw_piece, batch), len(batches.rows(batch)))
-        return Lists.join(pieces).to_tensors()
-
-    def build(folder: Path) -> None:
-        parts = [*map(Lists.from_tensors, batches.map(f"{name} N-best lists", draw))]
-        write_tensors(folder / "lists.safetensors", Lists.join(parts).to_tensors())
-
-    folder = batches.work.stages.run(f"{name}-lists", digest(key, settings, boost), build)
-    return Lists.from_tensors(load_file(folder / "lists.safetensors"))
-
-
-def _takings(assignments: NDArray, utterances: Sequence[Utterance]) -> list[dict[str, int]]:
-    """What each expert took, the largest first: by condition where known, or else by speaker."""
+def _takings(assignments: NDArray, labels: Sequence[str]) -> list[dict[str, int]]:
+    """How many lists with each label each expert took, the largest expert first."""
     taken = [Counter[str]() for _ in range(assignments.max() + 1)]
-    for expert, utterance in zip(assignments, utterances, strict=True):
-        taken[expert][utterance.condition or utterance.speaker] += 1
+    for expert, label in zip(assignments, labels, strict=True):
+        taken[expert][label] += 1
     return [dict(x.most_common()) for x in sorted(taken, key=Counter.total, reverse=True) if x]
+
+
+def _described(assignments: NDArray, utterances: Sequence[Utterance]) -> dict[str, Any]:
+    """For ``results.json``: what the experts took, by speaker and by any known condition."""
+    labels = {"speaker": [u.speaker for u in utterances]}
+    if any(u.condition for u in utterances):
+        labels["condition"] = [u.condition or "unknown" for u in utterances]
+    return {
+        "experts": _takings(assignments, [u.condition or u.speaker for u in utterances]),
+        "experts_by": {name: _takings(assignments, own) for name, own in labels.items()},
+    }
+
+
+def _shared_out(stages: Stages, label: str, sweep: int) -> SumShards:
+    """Only the last sweeps' shards are kept, since the chain has checkpoints."""
+    for folder in stages.scratch(label).parent.glob(f"{glob.escape(label)}, sweep {sweep - 2}, *"):
+        shutil.rmtree(folder, ignore_errors=True)
+    names = (f"{label}, sweep {sweep}, pass {number}" for number in itertools.count(1))
+    return lambda count, compute: summed(stages.map(next(names), count, compute))
 
 
 def _mixture_system(
@@ -79,8 +75,8 @@ def _mixture_system(
     criterion: Criterion,
     batch_frames: int,
 ) -> TrainedSystem:
-    key = digest(single.key, replace(settings, models=None), work.seed)
-    recentrings = [False, True] if settings.recentre is None else [settings.recentre]
+    gate = settings.gate.suited_to(single.models.base.model.front_end.tokens is not None)
+    key = digest(single.key, replace(settings, models=None, gate=gate), work.seed)
 
     def fit(
         label: str, expert: Head, learn: EvidenceSet, fold: int | None
@@ -89,16 +85,21 @@ def _mixture_system(
         lists = stored_lists(single.name, keyed, expert, learn, settings.lists, criterion.per_error)
         if not len(lists):
             raise InputError(f"{name}: no training utterance has a word and a path that spells it")
-        projection = settings.gate.projection(lists.inputs, input_sizes(expert.basis))
-        points = lists.inputs @ projection[:-1] + projection[-1]
-        sampler = Sampler(lists, points, settings.gate, criterion, settings)
-        chain = Chain(sampler, settings, work.seed)
+        inputs, values, groups = gate_data(label, work, expert.basis, gate, lists)
+        projection = gate.projection(values, inputs.sizes)
+        sampler = Sampler(lists, projected(values, projection), gate, criterion, settings, groups)
+        chain = Chain(sampler, settings, work.seed, partial(_shared_out, work.stages, label))
         chain.run(label, torch.device("cpu"), work.stages.scratch(f"{label}.checkpoint"))
         utterances = [work.sets["train"][row] for row in lists.owners]
-        details = {"sweeps": chain.trace, "experts": _takings(chain.state.assignments, utterances)}
-        make = partial(Mixture.of, expert, settings.lists, settings.gate, projection)
-        samples = ([s.recentred() if move else s for s in chain.samples] for move in recentrings)
-        return [*map(make, samples)], details
+        details = {"sweeps": chain.trace, "heterogeneity": sampler.p_value}
+        details |= _described(chain.state.assignments[groups], utterances)
+
+        def made(scale: float, is_recentred: bool) -> Mixture:
+            samples = [(s.recentred() if is_recentred else s).scaled(scale) for s in chain.samples]
+            parts = (projection, samples, inputs, settings.average)
+            return Mixture.of(expert, settings.lists, gate, *parts)
+
+        return [made(*candidate) for candidate in settings.candidates], details
 
     def build(folder: Path) -> None:
         train = stored(EvidenceSet.of(work, "train", single.models, batch_frames), single.head)
@@ -114,8 +115,13 @@ def _mixture_system(
                 mixtures, _ = fit(label, expert, train.fold(fold, False), fold)
                 histories.append(dev_errors_of_each(label, dev.fold(fold, True), mixtures))
             errors = pooled(histories)
+        candidates = [
+            {"scale": scale, "recentred": move, "wer": x["wer"], "smoothed_wer": x["smoothed_wer"]}
+            for (scale, move), x in zip(settings.candidates, errors, strict=True)
+        ]
         best = int(np.argmin([entry["smoothed_wer"] for entry in errors]))
-        head, chosen = heads[best], {"dev": errors[best], "recentred": recentrings[best]}
+        head, (scale, move) = heads[best], settings.candidates[best]
+        chosen = {"dev": errors[best], "scale": scale, "recentred": move, "candidates": candidates}
         details = {**chosen, "expert": single.name, **details}
         (folder / "mixture.json").write_text(json.dumps([head.options, details]))
         write_tensors(folder / "weights.safetensors", head.state_dict())
@@ -128,7 +134,7 @@ def _mixture_system(
 
 
 def mixture_notes(plan: Plan, systems: Sequence[TrainedSystem]) -> Iterator[str]:
-    """A sentence for each mixture that found no head, and for each chain that could not move."""
+    """A sentence for each mixture that found no head or no use, and for each stuck chain."""
     for option, settings in plan.mixtures.items():
         trained = [system for system in systems if system.name.endswith(f"+{option}")]
         if not trained:
@@ -138,13 +144,24 @@ def mixture_notes(plan: Plan, systems: Sequence[TrainedSystem]) -> Iterator[str]
             )
         for system in trained if settings.infinite else ():
             counts = {sweep["experts"] for sweep in system.details["sweeps"][settings.burn_in :]}
-            if counts == {1}:
+            if (p := system.details["heterogeneity"] or 0.0) > settings.significance:
+                yield (
+                    f"{system.name}: speech that the gate can tell apart shows no sign of wanting "
+                    f"different weights (p = {p:.2f}), so there is one expert."
+                )
+            elif counts == {1}:
                 yield (
                     f"{system.name}: the chain never left one expert after its burn-in. Give the "
                     "gate more to see, or raise the concentration."
                 )
             elif settings.max_experts in counts:
                 yield f"{system.name}: the chain reached max_experts, and was held there."
+        for system in trained:
+            if len(system.details["experts"]) > 1 and not system.details["scale"]:
+                yield (
+                    f"{system.name}: the experts did not help on development data, so it decides "
+                    f"as {system.details['expert']} does."
+                )
 
 
 def mixture_systems(

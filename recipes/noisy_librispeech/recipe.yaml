@@ -1,0 +1,65 @@
+defaults:
+  - override /acoustic: [triphone, tandem_mpe, hybrid_mpe]
+  - override /scorespace: [likelihood, bias, duration]
+  - override /criterion: [cml, margin]
+  - override /mixture: [infinite_cml]
+  - override /space: lattice
+
+name: noisy_librispeech
+
+# With neither root nor train, Mini LibriSpeech is downloaded with its lexicon and a trigram.
+corpus:
+  _target_: asrstruct.corpora.noisy_librispeech.prepare
+  root: null  # a tree as OpenSLR publishes it, or a folder with train/, dev/ and test/
+  noise: null  # ESC-10; null is esc10/ in or beside the speech's folder, or else the public copy
+  train: null  # in place of root; these six keys are as in the librispeech recipe
+  dev: null
+  test: null
+  lexicon: null
+  lm: null
+  text: null
+  train_hours: null  # a subset of the clean speech; null is all
+  dev_hours: null
+  test_hours: 0.3  # in each of the 14 conditions
+  train_copies: 1  # of each utterance, each in another condition
+  dev_copies: 2
+  seed: 0
+
+combine: false
+combinations: [[tandem_mpe, hybrid_mpe]]
+
+grammar:
+  kind: ngram
+  order: 3
+  lexicon_weight: 1.0
+
+space:
+  first_pass: {beam: 13.0, lattice_beam: 7.0, max_active: 4000}
+
+acoustic:
+  gmm:
+    tested: false
+    folds: 1
+    model: {min_word_count: null, variance_floor: 0.01, smoothing: 20, passes: 1}
+  triphone:
+    tested: false
+    folds: 1
+    model: {gaussians: 8, total_gaussians: 6000, passes: 2, tied_states: 1500}
+  bottleneck: &network
+    alignments: triphone
+    width: 320
+    epochs: 8
+  hybrid: *network
+  tandem:
+    folds: 5
+    model: {gaussians: 4}
+  tandem_mpe: {epochs: 2}
+  hybrid_mpe: {epochs: 2}
+
+training: {batch_frames: 1500}
+
+mixture:
+  infinite_cml:
+    models: [hybrid_mpe, tandem_mpe+hybrid_mpe]
+    gate: {noise: 3, scores: 2, hidden: 2}
+    lists: {size: 16}
