@@ -61,6 +61,16 @@ def probe(source: AudioSource | str | Path) -> tuple[int, float]:
     return AudioReader().probe(source)
 
 
+def count_channels(path: str) -> int:
+    """How many channels a file has. Features count as one."""
+    if open_parameters(path):
+        return 1
+    if (file := open_seekable(Path(path), path)) is not None:
+        with file:
+            return int(file.channels)
+    return next((block.shape[1] for block, _ in decoded_blocks(Path(path), path) if len(block)), 1)
+
+
 class AudioReader:
     """``read_audio`` and ``probe`` for many sources.
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 
 from asrstruct.audio.limits import check_length, check_rate
 from asrstruct.audio.sphere import read_sphere_header
+from asrstruct.audio.understated import to_the_end
 from asrstruct.errors import InputError
 
 _BLOCK = 1 << 20  # samples read at a time, so that a wrong header cannot exhaust memory
@@ -59,10 +60,10 @@ def open_seekable(
     try:
         check_length(file.frames, file.samplerate, size, name)
         _require_whole(file, path, name)
+        return to_the_end(file, path, name)
     except InputError:
         file.close()
         raise
-    return file
 
 
 def read_blocks(file: soundfile.SoundFile, first: int, last: int, name: str) -> Iterator[NDArray]:

@@ -19,6 +19,7 @@ from asrstruct.io.text import read_lines
 _LONGEST_TEXT = 1_000_000
 _BRACKET_OR_STRING = re.compile(r'[\[\]{}]|"[^"\\]*(?:\\.[^"\\]*)*"?')
 _BETWEEN = re.compile(r"[\s,]*")
+_COLON = re.compile(r"\s*:\s*")
 _NOT_TEXT = re.compile("[\0\ud800-\udfff]")
 
 
@@ -79,12 +80,17 @@ class Record:
 
 
 def read_records(path: Path, problems: list[str]) -> Iterator[Record]:
-    """A line that is damaged is reported, and the others are read. Keys are in lower case."""
+    """A line that is damaged is reported, and the others are read. Keys are in lower case.
+
+    An object of objects, as SpeechBrain writes, gives each with its key as ``utterance_id``.
+    """
     lines = itertools.dropwhile(lambda line: line[1][0] not in "[{", read_lines(path))
     if (first := next(lines, None)) is None:
         return
-    lines_again = itertools.chain([first], lines)
-    if first[1][0] == "[" or first[1] == "{":
+    second = [*itertools.islice(lines, 1)]
+    lines_again = itertools.chain([first], second, lines)
+    goes_on = first[1][-1] != "}" and any(line[0] == '"' for _, line in second)
+    if first[1][0] == "[" or first[1] == "{" or goes_on:
         yield from _records(path, [*lines_again])
         return
     for line in lines_again:
@@ -105,6 +111,7 @@ def _records(path: Path, lines: list[tuple[int, str]]) -> Iterator[Record]:
     while (position := _BETWEEN.match(text, position).end()) < end:  # type: ignore[union-attr]
         row, counted = row + text.count("\n", counted, position), position
         origin = f"{path}:{lines[row][0]}"
+        start = position
         try:
             value, position = decoder.raw_decode(text, position)
         except json.JSONDecodeError as error:
@@ -114,7 +121,23 @@ def _records(path: Path, lines: list[tuple[int, str]]) -> Iterator[Record]:
             raise InputError(f"{origin}: a number has too many digits") from None
         if not isinstance(value, dict):
             raise InputError(f"{origin}: expected a JSON object, not {value!r:.60}")
-        yield Record({key.lower(): one for key, one in value.items()}, origin)
+        if is_array or not _is_keyed(value):
+            yield Record({key.lower(): one for key, one in value.items()}, origin)
+            continue
+        # The members are decoded again, for their lines and for keys that are there twice.
+        while text[start := _BETWEEN.match(text, start + 1).end()] != "}":  # type: ignore[union-attr]
+            row, counted = row + text.count("\n", counted, start), start
+            key, start = decoder.raw_decode(text, start)
+            member, stop = decoder.raw_decode(text, _COLON.match(text, start).end())  # type: ignore[union-attr]
+            start, member = stop - 1, member if isinstance(member, dict) else {}
+            fields = {name.lower(): one for name, one in member.items()}
+            yield Record(fields | {"utterance_id": key}, f"{path}:{lines[row][0]}")
+
+
+def _is_keyed(value: dict[str, Any]) -> bool:
+    """Whether an object holds an object for each id, and is no entry with its audio in one."""
+    is_entry = any(key.lower() in ("audio", "wav") for key in value)
+    return bool(value) and not is_entry and all(isinstance(one, dict) for one in value.values())
 
 
 def _check_nesting(text: str, origin: str) -> None:

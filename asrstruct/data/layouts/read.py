@@ -22,6 +22,7 @@ from asrstruct.text.lexicon import Lexicon
 
 _MAX_OVERSHOOT_SECONDS = 0.5
 """As in Kaldi, a segment that ends this little after its recording is cut short, not refused."""
+_FAR_OVERSHOOT = 10  # times the length of a recording, which suggests another unit
 
 
 @dataclass
@@ -80,9 +81,11 @@ class DataSet:
             else:
                 probed[key] = data._probe(recording, problems)
         transcripts = {transcript.id: transcript for transcript in data.transcripts}
+        is_guessed = "time_unit" in options.applied and options.time_unit is None
+        advice = f"; if its times are not seconds, pass {options.advice('time_unit', 'UNIT')}"
         for key, segment in listing.segments.items():
             if found := probed.get(segment.recording.id):
-                data._add(segment, transcripts.get(key), *found, problems)
+                data._add(segment, transcripts.get(key), *found, problems, advice * is_guessed)
         return data
 
     def _probe(self, recording: Recording, problems: list[str]) -> tuple[int, float] | None:
@@ -107,6 +110,7 @@ class DataSet:
         rate: int,
         length: float,
         problems: list[str],
+        advice: str,
     ) -> None:
         key, end = segment.id, length if segment.end is None else segment.end
         latest = length + max(_MAX_OVERSHOOT_SECONDS, segment.rounding)
@@ -114,6 +118,8 @@ class DataSet:
             problems.append(
                 f"{segment.origin}: segment '{key}' ({segment.start:g} to {end:g} s) runs past "
                 f"the end of recording '{segment.recording.id}' at {length:.2f} s"
+                + advice
+                * (end > _FAR_OVERSHOOT * length)
             )
         elif said is not None:
             stop = end if end + segment.rounding < length else None

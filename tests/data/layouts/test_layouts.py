@@ -113,12 +113,12 @@ def test_segments(folder, name, lines):
 @pytest.mark.parametrize(
     ("lines", "cause"),
     [
-        (["name,words", "a,yes"], "x.csv: no header names a column of audio"),
+        (["name,words", "c,yes"], "x.csv: no header names a column of audio"),
         (["path,text", "a.wav,yes, no"], "x.csv:2: has 3 cells, but the table has 2"),
         (["path,text", "a.wav,yes", "a.wav,no"], "x.csv:3: duplicate id"),
         (["path,text", "c.wav,yes"], "c.wav: no such audio file"),
         (["path,text,start,end", "a.wav,yes,soon,1"], "x.csv:2: the start must be in seconds"),
-        (["path,text,start,end", "a.wav,yes,0,900"], "x.csv:2: segment 'a' (0 to 900 s) runs past"),
+        (["path,text,start,end", "a.wav,yes,0,90"], "x.csv:2: segment 'a' (0 to 90 s) runs past"),
         (["path,text"], "x.csv: holds no utterances"),
         (["path,text", "a.wav," + "y" * 200000], "x.csv:2: longer than the limit"),
         (['{"audio_filepath": "a.wav"}'], "x.csv:1: 'text' is missing"),
