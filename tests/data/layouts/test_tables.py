@@ -80,6 +80,7 @@ def words(data):
         (("start", "end", "start_frame", "end_frame"), (0.5, 1.25, 50, 125)),
         (("start", "stop", "duration"), (4000, 10000, 0.75)),
         (("start", "end"), (500, 1250)),
+        (("start", "stop", "duration"), ("4 000", "10'000", 0.75)),
         (("start", "end", "recorded_time", "n_channels"), (0.5, 1.25, "2024-01-31 10:00", 1)),
         (("start", "end", "channels", "from"), (0.5, 1.25, 1, "en")),
     ],
@@ -164,6 +165,17 @@ def test_a_bad_option(options):
 def test_times_far_past_the_end_advise_a_unit(folder):
     (problem,) = attempt(listed(folder, "path,text,start,end//b.wav,one,100.5,900.5"))[1]
     assert "runs past" in problem and "--time-unit" in problem
+
+
+def test_times_that_may_be_damaged(folder):
+    (problem,) = attempt(listed(folder, "path;text;start_ms;end_ms//a.wav;one;1.500;2.500"))[1]
+    assert "x.csv:2: from 0.0015 to 0.0025 s is too short" in problem
+    data = read(listed(folder, "path,text,start,end//a.wav,one,,1.5"))
+    assert spans(data) == [(0, 1.5)] and "has an end but no start" in data.notes[0]
+
+
+def test_a_quoted_tab_is_text(folder):
+    assert words(read(listed(folder, 'path\ttext\tage//a.wav\t"one\ttwo"\t'))) == ["one two"]
 
 
 def levels(data):

@@ -262,7 +262,7 @@ def _cells(line: str, separator: str, width: int = 0) -> list[str]:
         return plain
     if found := _quoted([(0, line)], separator):
         # Two cells of a list without quoting may start and end a quotation.
-        is_unquoted = separator in "\t|" and len(found[0]) < len(plain) == width
+        is_unquoted = separator == "|" and len(found[0]) < len(plain) == width
         return plain if is_unquoted else found[0]
     if separator in ",;" and line.count('"') % 2 == 0:
         return [c.strip() for c in next(csv.reader([line], delimiter=separator))]

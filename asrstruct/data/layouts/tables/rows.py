@@ -49,7 +49,7 @@ def table_rows(
             audio_of_row = Recording("", entry.audio, False, origin, channel=index)
             words, text_origin = text.of(entry.record) if needs_text else ((), "")
             key, speaker = (_cell(entry.record, own, "") for own in (ids, roles["speaker"]))
-            span = times.span(entry)
+            span = times.checked_span(entry)
             rows.append(Row(audio_of_row, words, origin, key, speaker, *span, text_origin))
     problems += dict.fromkeys(found)
     whole = Counter(r.recording.location for r in rows if r.id and not (r.start or r.end))

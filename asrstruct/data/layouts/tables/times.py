@@ -85,7 +85,8 @@ class Times:
                 f"{self._table.path}: the column '{name}' does not say how long a frame is; pass "
                 f"{self._options.advice('time_unit', 'samples')}, or its seconds, such as 0.01"
             )
-        if unit not in (None, 1.0, 60.0) and _GROUPED.fullmatch(text):
+        is_decimal = unit in (None, 1.0, 60.0) and re.fullmatch(r"\d+,\d+", text)
+        if _GROUPED.fullmatch(text) and not is_decimal:
             text = re.sub(r"\D", "", text)
         if len(text) > 40 or not (time := _TIME.fullmatch(text)):
             raise InputError(
@@ -102,6 +103,12 @@ class Times:
         if self._is_whole:
             self._check_lengths(entries, notes)
             return
+        unstarted = [e for e in entries if [*e.times] == ["end"] and "start" in self._columns]
+        notes += [
+            f"{entry.record.origin}: has an end but no start, so it starts at 0; such rows: "
+            f"{len(unstarted)}."
+            for entry in unstarted[:1]
+        ]
         used = [(entry, time) for entry in entries for time in _used(entry.times).values()]
         bare = [(time.count, entry) for entry, time in used if time.unit is None]
         if not bare or any(count % 1 for count, _ in bare):
@@ -130,7 +137,18 @@ class Times:
                 f"fit the recordings; {self._options.advice('time_unit', 'UNIT')} sets the unit."
             )
 
-    def span(self, entry: Timed, unit: float | None = None) -> Span:
+    def checked_span(self, entry: Timed) -> Span:
+        """A span that no word fits into is a sign of a wrong unit, or of points in thousands."""
+        start, end, _ = span = self._span(entry)
+        if entry.letters and end is not None and 0 < end - start < _ROUNDING:
+            raise InputError(
+                f"{entry.record.origin}: from {start:g} to {end:g} s is too short for its words; "
+                "write times without separators of thousands, or pass "
+                f"{self._options.advice('time_unit', 'UNIT')}"
+            )
+        return span
+
+    def _span(self, entry: Timed, unit: float | None = None) -> Span:
         if self._is_whole:
             return Span()
         unit, times = self._unit if unit is None else unit, _used(entry.times)
@@ -172,12 +190,12 @@ class Times:
         return [e for e in entries if e.audio in chosen and not math.isnan(self._length(e))]
 
     def _fits(self, entry: Timed, unit: float) -> bool:
-        start, end, rounding = self.span(entry, unit)
+        start, end, rounding = self._span(entry, unit)
         length = self._length(entry)
         return start <= length and (end or 0) <= length + max(_OVERSHOOT, rounding)
 
     def _duration(self, entry: Timed, unit: float) -> float:
-        start, end, _ = self.span(entry, unit)
+        start, end, _ = self._span(entry, unit)
         return (self._length(entry) if end is None else end) - start
 
     def _has_room_for_text(self, entries: Sequence[Timed], unit: float) -> bool:
