@@ -115,6 +115,7 @@ DOUBTS = [
     ("path,text,when//a.wav,one,0:00.5", "looks like times", (0.5, None)),
     ([{"audio": "a.wav", "text": "one", "cue_in": 0.5}], "looks like times", (0.5, None)),
     ("path,text,start,begin//a.wav,one,3,0.5", "looks like times in 'begin'", (0.5, None)),
+    ([{"audio": "a.wav", "text": "one", "at": {"start": 0.5}}], "'at_start'", (0.5, None)),
     ("path,text,track//call.wav,one,1", "looks like channels", (0, None)),
     ("path,text,channel//b.wav,one,BBC One", "not a channel", (0, None)),
     ("path,text,channel//b.wav,one,B", "has no channel B", (0, None)),
@@ -172,6 +173,11 @@ def test_times_that_may_be_damaged(folder):
     assert "x.csv:2: from 0.0015 to 0.0025 s is too short" in problem
     data = read(listed(folder, "path,text,start,end//a.wav,one,,1.5"))
     assert spans(data) == [(0, 1.5)] and "has an end but no start" in data.notes[0]
+
+
+def test_both_times_in_one_cell_are_not_ignored(folder):
+    for content in ("path,text,part//a.wav,a,0.5-1.0", [{"path": "a.wav", "part": [0.5, 1.0]}]):
+        assert "looks like times" in attempt(listed(folder, content), needs_text=False)[1][0]
 
 
 def test_a_quoted_tab_is_text(folder):

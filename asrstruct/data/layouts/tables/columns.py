@@ -56,7 +56,7 @@ _LIKE_A_TIME = re.compile(
 _LIKE_A_CHANNEL = re.compile(r"channel|(?:^|_)(?:chan|ch|track|side)\d*(?:$|_)")
 _COUNT_OF_CHANNELS = re.compile(r"(?:n|num|nb|numberof|nof)channels?|channels?count|channellayout")
 _TIMES = re.compile(r"[\W_]*\d[\d\W_hmsec]*")
-_CLOCK = re.compile(r"\d+:\d\d(?::\d\d)?[.,]\d+")
+_CLOCK_OR_SPAN = re.compile(r"\d+:\d\d(?::\d\d)?[.,]\d+|[\[(]?\d+\.\d+ ?[-,>]+ ?\d+\.\d+[\])]?")
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?\b|\d\d?[-/.]\d\d?[-/.]\d{4}\b|1\d{9}\b")
 _TIME_ROLES = ("start", "end", "offset", "duration")
 _SAMPLED, _LONGEST_NAME = 200, 100
@@ -231,7 +231,8 @@ def _resembles(name: str, table: Table, roles: Mapping[str, list[str]]) -> str |
     times = [v for v in values if _TIMES.fullmatch(v) and not _DATE.match(v)]
     if times and _LIKE_A_TIME.search(words):
         return "end" if re.search("end|stop|out|to$", words) else "start"
-    return "start" if not roles["start"] and is_mostly(map(_CLOCK.fullmatch, values)) else None
+    is_timed = is_mostly(map(_CLOCK_OR_SPAN.fullmatch, values))
+    return "start" if is_timed and not roles["start"] else None
 
 
 def _counts_channels(name: str, table: Table, audio: str) -> bool:

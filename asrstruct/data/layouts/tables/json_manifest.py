@@ -57,7 +57,10 @@ def _entries(record: Record) -> Iterator[Record]:
 
 
 def _flat(fields: dict[str, Any]) -> dict[str, Any]:
-    """The audio may be an object, with a ``file`` or a ``path`` and maybe its times."""
+    """The audio may be an object, with a ``file`` or a ``path`` and maybe its times.
+
+    Times in another object are brought out too, as ``segment_start`` is, so that none is missed.
+    """
     flat = dict(fields)
     for key, value in fields.items():
         if isinstance(value, dict) and named_role(key) == "audio":
@@ -65,4 +68,7 @@ def _flat(fields: dict[str, Any]) -> dict[str, Any]:
             if place := next((name for name in inner if named_role(name) == "audio"), None):
                 flat[key], renamed = inner.pop(place), _INNER_KEYS if place == "file" else {}
                 flat |= {renamed.get(name, name): one for name, one in inner.items()}
+        elif isinstance(value, dict):
+            placing = (n for n in value if named_role(n) in ("start", "end", "offset", "channel"))
+            flat |= {f"{key}_{name.lower()}": value[name] for name in placing}
     return flat
