@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from asrstruct.audio.limits import check_length, check_rate
 from asrstruct.audio.sphere import read_sphere_header
-from asrstruct.audio.understated import to_the_end
+from asrstruct.audio.understated import to_the_end, warn_if_joined
 from asrstruct.errors import InputError
 
 _BLOCK = 1 << 20  # samples read at a time, so that a wrong header cannot exhaust memory
@@ -46,6 +46,7 @@ def open_seekable(
     if path.suffix.lower() == ".raw":  # soundfile would trust the name and ignore a header
         return None
     with path.open("rb") as stream:
+        warn_if_joined(stream, name)
         if _is_chained_ogg(stream, size) or _is_mp3(stream, size, name):
             return None
     try:

@@ -71,10 +71,6 @@ def to_the_end(file: soundfile.SoundFile, path: Path, name: str) -> soundfile.So
         head = stream.read(12)
         order = "BIG" if head.startswith(b"RIFX") else _BYTE_ORDERS[file.format]
         order = "LITTLE" if file.endian == "LITTLE" else order
-        stream.seek(8 + (int.from_bytes(head[4:8], "little") + 1) // 2 * 2)
-        if head.startswith(b"RIFF") and stream.read(4) == b"RIFF":
-            _warn(f"{stated}, but several WAV files were joined here, and only one is read")
-            return file
         offset = _first_sample(stream)
         goes_on = _goes_on(
             stream, offset + length, size, "little" if head[:4] in b"RIFF RF64" else "big"
@@ -88,6 +84,15 @@ def to_the_end(file: soundfile.SoundFile, path: Path, name: str) -> soundfile.So
     _warn(f"{stated}, but the file holds {_seconds(file, whole.frames)}; all of it is read")
     file.close()
     return whole
+
+
+def warn_if_joined(stream: BinaryIO, name: str) -> None:
+    """Of WAV files that were joined by ``cat``, decoders read only one."""
+    stream.seek(0)
+    head = stream.read(8)
+    stream.seek(8 + (int.from_bytes(head[4:], "little") + 1) // 2 * 2)
+    if head.startswith(b"RIFF") and stream.read(4) == b"RIFF":
+        _warn(f"{name}: several WAV files were joined here, and only one is read")
 
 
 def _seconds(file: soundfile.SoundFile, frames: int) -> str:
