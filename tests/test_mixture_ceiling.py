@@ -44,7 +44,11 @@ def test_a_head_for_each_kind_learns_what_one_head_cannot(script, tmp_path, caps
         settings.append(f"corpus.{name}={tmp_path / name}")
     (tmp_path / "kinds").write_text("\n".join(kinds))
     settings += ["acoustic=gmm", "criterion=cml", "acoustic.gmm.scale=0.01", f"out={tmp_path}/run"]
-    settings += ["training.learning_rate=1.0", "training.batch_frames=500", "space.pruning.beam=200"]
+    settings += [
+        "training.learning_rate=1.0",
+        "training.batch_frames=500",
+        "space.pruning.beam=200",
+    ]
     settings += ["scorespace=[statistics]", "scorespace.statistics.spread=0.3"]
     assert script.main(["--kinds", f"{tmp_path}/kinds", "--l2=0.01", "--epochs=3", *settings]) == 0
     totals = dict(

@@ -169,8 +169,8 @@ class FurtherSystem(ABC):
         tested = [model for model, stage in plan.acoustic.items() if stage.tested]
         if missing := [model for model in self.models or () if model not in tested]:
             raise InputError(
-                f"system.{name}.models: {missing[0]} is not one of {', '.join(tested)}; add it to "
-                f"acoustic, or set system.{name}.models=[{tested[-1]}] or system=[]"
+                f"system.{name}.models: {missing[0]} is not one of {', '.join(tested)}, which "
+                f"are tested; set system.{name}.models=[{tested[0]}] or system=[]"
             )
 
     def check_data(self, plan: Plan, work: Workspace) -> None:  # noqa: B027

@@ -19,6 +19,7 @@ CORPUS = Corpus([], [], {}, {}, {}, 8000)
     ("overrides", "trained", "tested"),
     [
         ("recipe=aurora4 acoustic=gmm", "gmm", "gmm"),
+        ("recipe=hub4 acoustic=graphemic", "graphemic", "graphemic"),
         ("recipe=aurora4 acoustic=vts", "clean_triphone vts", "vts"),
         ("recipe=librispeech acoustic=tdnnf", "triphone lda sat tdnnf", "tdnnf"),
         ("recipe=librispeech acoustic=[gmm,triphone,lda]", "triphone lda", "lda"),

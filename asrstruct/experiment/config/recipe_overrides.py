@@ -87,6 +87,8 @@ def _with_models_fitted(
                     config.acoustic[name].tested = name in ends
             elif name not in (*options, *named, *tested, *sources):
                 del config.acoustic[name]["_target_"]  # It served a model that is not chosen.
+    for key in {"combinations", "votes"} - {*given}:
+        config[key] = [[*names] for names in config[key] if {*names} <= {*stages}]
     return config
 
 
@@ -94,7 +96,8 @@ def fitted_to_overrides(config: DictConfig, overrides: Sequence[str]) -> DictCon
     """``config`` is what Hydra, which must be set up, composed from these quoted overrides.
 
     Models that ``acoustic`` names are tested, even if the recipe only starts others from them.
-    Those that the recipe starts them from are added, untested. A dense space has no pruning.
+    Those that the recipe starts them from are added, untested. Its combinations and votes of
+    absent models are dropped. A dense space has no pruning.
     """
     given = given_settings(overrides)
     if options_of(given.get("acoustic")):

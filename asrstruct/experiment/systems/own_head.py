@@ -46,10 +46,15 @@ class OwnHead(FurtherSystem):
         if not self.second_order:
             return
         if plan.segments or (plan.first_pass and plan.first_pass.arcs == "phones"):
-            raise InputError(f"system.{name} has its own search, and needs a space of whole words")
+            raise InputError(
+                f"system.{name} has its own search, and needs a space of whole words; set system=[]"
+            )
         for model, stage in plan.acoustic.items():
             if stage.tested and self.builds_on(model) and stage.is_cross_word(plan.acoustic):
-                raise InputError(f"system.{name} does not work with {model}'s cross-word states")
+                raise InputError(
+                    f"system.{name} does not work with {model}'s cross-word states; "
+                    f"try acoustic=gmm system.{name}.models=[gmm]"
+                )
 
     def check_data(self, plan: Plan, work: Workspace) -> None:
         if self.second_order:
