@@ -38,6 +38,7 @@ from asrstruct.experiment.systems.greedy import best_system, greedy_systems
 from asrstruct.experiment.systems.heads import head_systems
 from asrstruct.experiment.systems.hmm import hmm_system
 from asrstruct.experiment.systems.mixtures import mixture_notes, mixture_systems
+from asrstruct.experiment.systems.sentences import sentence_networks, sentence_systems
 from asrstruct.kernels.halving import is_out_of_memory
 from asrstruct.training.logs import logging_to
 
@@ -50,6 +51,7 @@ def train_systems(
     """Every acoustic model, and every system after its base. None of this reads test results."""
     trained: dict[str, TrainedModel] = {}
     hmms, systems = dict[str, TrainedSystem](), list[TrainedSystem]()
+    networks = sentence_networks(plan, work)
 
     def heads_on(names: Sequence[str]) -> list[TrainedSystem]:
         heads = [*head_systems(plan, work, {name: hmms[name] for name in names})]
@@ -69,6 +71,7 @@ def train_systems(
                     systems.append(further.build(f"{name}+{option}", plan, work, hmms[name]))
     for names in plan.combinations:
         systems += heads_on(names)
+    systems += [*sentence_systems(plan, work, systems, networks)]
     for names in plan.votes:
         systems.append(voting_system(work, [hmms[name] for name in names]))
     return trained, systems

@@ -33,6 +33,7 @@ from asrstruct.learning.objective import Solver
 from asrstruct.scorespace.base import Feature
 from asrstruct.scorespace.features.lattice_posteriors import LatticePosteriors
 from asrstruct.scorespace.features.pronunciations import Pronunciations
+from asrstruct.scorespace.sentences.features import SentenceFeature, apart
 from asrstruct.search.settings import FirstPassSettings, Pruning
 from asrstruct.search.vocabulary import GrammarSettings
 from asrstruct.system.searcher import Searcher
@@ -207,6 +208,7 @@ class Plan:
     given: GivenSettings | None
     segments: SegmentSettings | None
     scorespace: dict[str, Feature]
+    sentences: dict[str, SentenceFeature]
     head: partial[Head]
     criteria: dict[str, Criterion]
     training: HeadTraining
@@ -260,7 +262,7 @@ class Plan:
             _first_pass(config["space"].get("first_pass")),
             checked("space.given", GivenSettings | None, config["space"].get("given")),
             checked("space.segments", SegmentSettings | None, config["space"].get("segments")),
-            chosen(config, "scorespace"),
+            *apart(chosen(config, "scorespace")),
             bound("head", config["head"]),
             chosen(config, "criterion"),
             checked("training", HeadTraining, config["training"]),
@@ -286,6 +288,9 @@ class Plan:
         return [name for name in self.criteria if wanted is None or name in wanted]
 
     def _check_heads(self) -> None:
+        if self.sentences and self.pruning is None:
+            name = next(iter(self.sentences))
+            raise InputError(f"scorespace {name} needs a lattice; choose space=pruned")
         for criterion in self.criteria:
             self.head_plan(criterion).check(self.pruning is None)
         for name, mixture in self.mixtures.items():

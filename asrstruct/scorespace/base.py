@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, NamedTuple
 
@@ -20,6 +20,7 @@ from asrstruct.acoustic.model import AcousticModel
 from asrstruct.lattice.distinct import distinct_rows
 from asrstruct.lm.lstm import LstmLm
 from asrstruct.scorespace.evidence import Evidence
+from asrstruct.scorespace.sentences.networks import SentenceNetwork
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
@@ -34,7 +35,8 @@ class Basis:
 
     The first model is the base, whose decision rule a head starts from. With ``ties``, words
     share weights; without, each has its own. ``text`` counts the training transcripts, and
-    ``neural_lm`` is there for the score-space of that name.
+    ``neural_lm`` is there for the score-space of that name, and ``sentence_networks`` for
+    those of whole sentences, by their names.
     """
 
     models: Mapping[str, AcousticModel]
@@ -43,6 +45,7 @@ class Basis:
     ties: Ties | None = None
     text: WordCounts | None = None
     neural_lm: LstmLm | None = None
+    sentence_networks: Mapping[str, SentenceNetwork] = field(default_factory=dict)
 
     @property
     def base(self) -> str:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -79,7 +80,7 @@ class Evidence:
     ``stretch`` stand for one of the lattice that it was made from. Without ``half_precision``,
     nothing is rounded to be kept. If the space has new words as units, so have the models, and
     ``new_phones`` gives each one's places among the phones of ``Ties``. ``speakers`` gives each
-    utterance's, where they are known.
+    utterance's, where they are known, and ``speech`` reads its samples at the first model's rate.
     """
 
     space: HypothesisSpace
@@ -95,6 +96,7 @@ class Evidence:
     half_precision: bool = True
     new_phones: Sequence[Sequence[int]] = ()
     speakers: Callable[[], Sequence[Speaker]] | None = None
+    speech: Sequence[Callable[[], NDArray]] = ()
     shared: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def remember(self, model: str, what: str, compute: Callable[[], Tensor]) -> Tensor:

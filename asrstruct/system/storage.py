@@ -19,6 +19,7 @@ from asrstruct.io.schema import checked, fits
 from asrstruct.io.tensor_file import under
 from asrstruct.lm.lstm import LstmLm
 from asrstruct.scorespace.base import Basis, Feature, PairFeature
+from asrstruct.scorespace.sentences.features import apart
 from asrstruct.scorespace.ties import Ties
 from asrstruct.scorespace.word_counts import WordCounts
 from asrstruct.search.settings import DecisionRule
@@ -89,6 +90,8 @@ def save_system(folder: Path, system: System) -> None:
     def write_files(partial: Path) -> None:
         for name, model in basis.models.items():
             model.front_end.save(_network_folder(partial, name))
+        for name, network in basis.sentence_networks.items():
+            network.save(_network_folder(partial, name))
         searcher.save(partial)
         for number, voter in enumerate(voters):
             save_system(partial / f"voter-{number}", voter)
@@ -141,6 +144,11 @@ def load_system(folder: Path, is_voter: bool = False) -> System:
         )
         check_basis(basis)
         features = {name: _built(entry, Feature) for name, entry in saved["scorespace"].items()}
+        networks = {
+            name: feature.network(_network_folder(folder, name))
+            for name, feature in apart(features)[1].items()
+        }
+        basis = replace(basis, sentence_networks=networks)
         head = _built(saved["head"], Head, basis, features)
         head.load_state_dict(under("head.", tensors))
         searcher = restore_searcher(folder, saved, tensors, basis)

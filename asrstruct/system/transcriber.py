@@ -52,6 +52,7 @@ class _Frames(NamedTuple):
     start: float
     prefix: str
     members: Sequence[Mapping[str, Tensor]]
+    samples: NDArray | None = None
 
 
 def _prefix(audio: Audio) -> str:
@@ -142,6 +143,8 @@ class Transcriber:
             raise InputError(f"{batch[0].prefix}{error}") from None
         if self.speaker and found:
             self.speaker.name_in(found[0])
+        for evidence in found:
+            evidence.speech = [piece.samples.copy for piece in heard if piece.samples is not None]
         for row in sorted(
             {row for one in found for row, s in search_statuses(one) if s == "failed"}
         ):
@@ -170,7 +173,7 @@ class Transcriber:
                 if batch and (len(batch) + 1) * max(longest, length) > most:
                     yield batch
                     batch, longest = [], 0
-                batch.append(_Frames(number, start, _prefix(audio), frames))
+                batch.append(_Frames(number, start, _prefix(audio), frames, samples))
                 longest = max(longest, length)
         if batch:
             yield batch

@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 from ctc_models import emission_keys, write_emissions, write_network
 from runs import call
+from sentence_models import sentence_keys
 from stand_in.recipes import SMALL_TDNNF, on_tones, write_tones
 from stand_in.test_recipes import CASES, EMISSIONS, IMPORTED_MODELS, options, write_htk_models
 
@@ -72,6 +73,12 @@ def test_given_emissions(worker, tones, tmp_path):
     write_emissions(tones, tmp_path, "sentencepiece")
     overrides = [*on_tones(tones)[:4], *EMISSIONS, *emission_keys(tmp_path), "training.epochs=1"]
     assert "emissions+cml" in train(worker, tmp_path / "run", overrides)
+
+
+def test_sentence_features(worker, tones, tmp_path):
+    pytest.importorskip("transformers")
+    overrides = [*on_tones(tones), "acoustic=gmm", "criterion=[]", *sentence_keys(tmp_path)]
+    assert "gmm+causal_lm+attention_model" in train(worker, tmp_path / "run", overrides)
 
 
 def test_a_worker_loads_a_network_only_to_compute_features(worker, tones, tmp_path):

@@ -21,8 +21,11 @@ def options(group):
     return sorted(path.stem for path in (Path(__file__).parents[2] / "conf" / group).glob("*.yaml"))
 
 
-# The others need the second-order search, and imported lattices.
-SCORESPACES = sorted({*options("scorespace")} - {"speaking_rate", "lattice_posteriors"})
+OF_SENTENCES = ["causal_lm", "attention_model"]
+# The others need the second-order search, imported lattices, and pretrained networks.
+SCORESPACES = sorted(
+    {*options("scorespace")} - {"speaking_rate", "lattice_posteriors", *OF_SENTENCES}
+)
 
 
 def write_tones(folder, repeats=1):

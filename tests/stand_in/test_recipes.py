@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from ctc_models import emission_keys, write_emissions, write_network
 from runs import SMALL, call
+from sentence_models import sentence_keys
 from stand_in.recipes import (
     SCORESPACES,
     SMALL_TDNNF,
@@ -169,6 +170,13 @@ def test_imported_models(gpu, tones, tmp_path):
     rest = ["cross_validation.below_words=0", "training.batch_frames=1000", *headless("gmm")]
     gpu(train_and_save_all, tmp_path, [*on_tones(tones), *IMPORTED_MODELS, *models, *rest])
     assert {"htk+margin", "pretrained+margin"} < {*check_saved(gpu, tmp_path, tones)}
+
+
+def test_sentence_features(gpu, tones, tmp_path):
+    pytest.importorskip("transformers")
+    overrides = [*on_tones(tones), "acoustic=gmm", "criterion=cml", f"cache={tones}/cache"]
+    gpu(train_and_save_all, tmp_path, [*overrides, *sentence_keys(tmp_path)])
+    assert "gmm+cml+causal_lm+attention_model" in check_saved(gpu, tmp_path, tones)
 
 
 def test_given_emissions(gpu, tones, tmp_path):

@@ -9,10 +9,10 @@ from pathlib import Path
 import torch
 
 from asrstruct.corpora.corpus import Corpus
-from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic.ctc import CtcStage
 from asrstruct.frontend.base import FrontEnd
 from asrstruct.frontend.ctc_network import Network
+from asrstruct.frontend.hugging_face import model_source
 from asrstruct.frontend.pretrained import PretrainedFeatures
 from asrstruct.kernels.precision import has_bf16
 from asrstruct.text.ctc_tokens import CtcTokens
@@ -30,10 +30,7 @@ class PretrainedStage(CtcStage):
 
     @cached_property
     def _features(self) -> PretrainedFeatures:
-        folder = Path(self.model).expanduser()
-        if not folder.exists() and str(self.model).startswith(("/", ".", "~")):
-            raise InputError(f"{self.model}: no such folder")
-        network = Network(folder if folder.exists() else self.model, self.revision, self.language)
+        network = Network(model_source(self.model), self.revision, self.language)
         return PretrainedFeatures.of(network, self.hidden, self.units)
 
     def outputs(self) -> CtcTokens:

@@ -25,6 +25,7 @@ _PATH_OVERRIDE = re.compile(
     r"(out|cache|corpus\.(?:root|audio_root|columns|tier|train|dev|test|lexicon|lm|wsj|text(?!=\[))|grammar\.rescore|space\.given\.words"
     r"|acoustic\.\w+\.(?:copies\.noise|tied_list|config|lexicon)"
     r"|acoustic\.emissions\.(?:tokens|tokenizer|files(?!=\[))"
+    r"|scorespace\.(?:causal_lm|attention_model)\.model"
     r"|acoustic\.pretrained\.model|space\.given\.paths(?!=\[))=(?!null$|['\"]|.*\$\{)(.+)",
     re.DOTALL,
 )

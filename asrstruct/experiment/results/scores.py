@@ -65,6 +65,8 @@ def score_systems(
             entry["dev_gain"] = _gain([base[group] for group in new], [*new.values()], [*new])
         if expert := system.details.get("expert"):
             entry["expert_gain"] = _gain(shares[expert], shares[system.name], clusters)
+        if head := system.details.get("rescores"):
+            entry["rescoring_gain"] = _gain(shares[head], shares[system.name], clusters)
         dev = {key: value for key, value in system.details["dev"].items() if key != "by_group"}
         entries[system.name] = entry | system.details | {"dev": dev}
     return entries

@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+from numpy.typing import NDArray
 from torch import Tensor
 
+from asrstruct.audio.reader import AudioReader, AudioSource
 from asrstruct.cluster.cache import digest
 from asrstruct.data.manifest import Utterance
 from asrstruct.evaluation.scoring import RecognisedWord
@@ -18,6 +20,7 @@ from asrstruct.experiment.run.cross_fitting import held_out_models, hold_out_tex
 from asrstruct.experiment.run.model_set import ModelSet
 from asrstruct.experiment.run.sources.base import HypothesisSource
 from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.frontend.audio_input import read_input
 from asrstruct.io.sharding import Tensors
 from asrstruct.kernels.halving import in_pieces, interleaved
 from asrstruct.kernels.transfers import moved, pinned
@@ -29,6 +32,10 @@ _BATCH_FRAMES = 10_000
 _FEATURES, _LENGTHS, _WHOLE = "features/", "frames of utterances", slice(None)
 _Result = TypeVar("_Result")
 _Self = TypeVar("_Self", bound="EvidenceSet")
+
+
+def _samples(audio: AudioSource, rate: int) -> NDArray:
+    return read_input(AudioReader(), audio, rate)
 
 
 @dataclass(frozen=True)
@@ -115,6 +122,8 @@ class EvidenceSet:
         evidence.space = replace(evidence.space, pronunciations=pronunciations)
         front_ends = {name: own.model.front_end for name, own in self.models.trained.items()}
         evidence.speakers = partial(work.speakers, self.name, front_ends, self.rows(batch)[piece])
+        rate = self.models.base.model.front_end.sample_rate
+        evidence.speech = [partial(_samples, u.audio, rate) for u in utterances]
         if self._is_held_out:
             hold_out_text(work, evidence, utterances)
         return evidence

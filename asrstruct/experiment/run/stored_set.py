@@ -14,6 +14,7 @@ from asrstruct.cluster.cache import digest
 from asrstruct.criteria.criterion import Criterion
 from asrstruct.experiment.run.evidence_set import EvidenceSet
 from asrstruct.heads.head import Head
+from asrstruct.heads.sentence_rescorer import SentenceRescorer
 from asrstruct.io.registry import stored_name
 from asrstruct.io.sharding import Tensors
 from asrstruct.io.tensor_file import under
@@ -118,6 +119,7 @@ def stored(batches: EvidenceSet, head: Head, criterion: Criterion | None = None)
     So are their error marks, if ``criterion`` needs them. Dense spaces are too large to store,
     so each of their batches is computed when it is needed.
     """
+    head = head.first if isinstance(head, SentenceRescorer) else head
     whole, first = StoredSet(**vars(batches)), batches.models.first(1)
     if whole.source.is_dense:
         return whole

@@ -40,7 +40,7 @@ _MOST_ROUNDS = 6
 _FEW_ERRORS = 300  # With more, smoothing over a whole step only pushes the best off a steep side.
 _FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
 # (factor on the language model's weight, change of penalty, weight in the mean)
-_NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
+NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
 
 
 def _count(
@@ -74,12 +74,12 @@ def dev_errors_of_each(label: str, dev: EvidenceSet, heads: Sequence[Head]) -> l
 
     def weigh(evidence: Evidence) -> Iterable[HypothesisSpace]:
         for space in (head(evidence).for_rescoring() for head in heads):
-            for factor, penalty, _ in _NEIGHBOURS:
+            for factor, penalty, _ in NEIGHBOURS:
                 rule = DecisionRule(1.0, factor * float(space.lm_weight), penalty)
                 yield apply_rule(space, space.scores, rule)
 
     utterances = [utterance for batch in range(len(dev)) for utterance in dev.utterances(batch)]
-    weights = [weight for _, _, weight in _NEIGHBOURS]
+    weights = [weight for _, _, weight in NEIGHBOURS]
     counts = np.split(_count(f"{label} on development data", dev, weigh), len(heads))
     return [dev_summary(dev.work, utterances, errors, weights) for errors in counts]
 

@@ -1,0 +1,1 @@
+"""Features of whole sentences, which pretrained networks give to N-best lists."""
