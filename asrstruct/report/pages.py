@@ -15,7 +15,7 @@ from asrstruct.report import curves
 from asrstruct.report.charts import axis_for
 from asrstruct.report.comparison import Comparison
 from asrstruct.report.experts import mixture_section
-from asrstruct.report.headline import NOT_KEPT, NOT_KEPT_MEANS, headline
+from asrstruct.report.headline import NOT_KEPT, NOT_KEPT_MEANS, Headline, headline
 from asrstruct.report.intervals import group_count
 from asrstruct.report.panels import panel
 from asrstruct.report.rates import rates_of
@@ -49,7 +49,6 @@ def _environment() -> jinja2.Environment:
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "axis_for": axis_for,
         "verdict": verdict,
-        "headline": headline,
         "not_kept": NOT_KEPT,
         "not_kept_means": NOT_KEPT_MEANS,
         "colours": curves.MOST_LINES,
@@ -101,7 +100,11 @@ def run_page(run: Run) -> str:
     )
 
 
-def comparison_page(comparison: Comparison, grids: Sequence[Grid]) -> str:
+def comparison_page(
+    comparison: Comparison, leads: Sequence[Headline], grids: Sequence[Grid]
+) -> str:
     """The first of the ``grids`` is the table over seeds, and the rest have published figures."""
     units = dict.fromkeys(unit_of(run.results) for run in comparison.runs.values())
-    return _render("comparison.html", comparison=comparison, grids=grids, unit=" or ".join(units))
+    return _render(
+        "comparison.html", comparison=comparison, leads=leads, grids=grids, unit=" or ".join(units)
+    )

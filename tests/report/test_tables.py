@@ -53,6 +53,9 @@ def test_seeds_share_a_row_and_settings_become_columns(sweep):
     ]
     assert [row["gain_significant"] for row in rows] == [None, True, None, False]
     assert [row["difference_significant"] for row in rows] == [None, None, False, True]
+    first, second = str(ResultsTable(sweep)).splitlines()[:2]
+    assert first.startswith("training.l2=2: gmm+cml") and first.endswith("is significant.")
+    assert second.endswith("Its gain over gmm is within the noise.")
     assert [*rows[0]][:2] == ["training.l2", "system"]
     assert ResultsTable(sorted(sweep.iterdir(), reverse=True)).rows == rows
 
@@ -63,7 +66,7 @@ def test_seeds_share_a_row_and_settings_become_columns(sweep):
         ("tex", [r"\toprule", r"20.00 $\pm$ 1.00 & gmm & 50.0$^\dagger$", r"+18.00$^\ddagger$"]),
         ("md", ["| 20.00 ± 1.00 |", "50.0†", "+18.00‡", "-: |"]),
         ("CSV", ['"training.l2","system","seeds"', '"10","gmm+cml",3,8.0,0.0,38.0,1.0']),
-        ("html", ["<td>20.00 ± 1.00</td>", "50.0†", "+18.00‡"]),
+        ("html", ["<td>20.00 ± 1.00</td>", "50.0†", "+18.00‡", "within the noise.</strong>"]),
     ],
 )
 def test_the_ending_chooses_the_format(sweep, tmp_path, ending, parts):

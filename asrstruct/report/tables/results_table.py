@@ -15,7 +15,7 @@ from asrstruct.report.run import Run
 from asrstruct.report.run_folders import read_runs
 from asrstruct.report.tables.grid import Grid
 from asrstruct.report.tables.published import published_grids
-from asrstruct.report.tables.rows import grid_of, labels_of, rows_of
+from asrstruct.report.tables.rows import grid_of, headlines_of, labels_of, rows_of
 from asrstruct.report.tables.seeds import merge_seeds
 from asrstruct.report.tables.spreadsheet import csv_text
 
@@ -55,13 +55,15 @@ class Tabulation:
         self.runs, self.experiments = runs, merge_seeds(runs)
         self.rows = [*rows_of(self.experiments)]
         self.grid = grid_of(self.experiments, self.rows)
+        self.headlines = [*headlines_of(self.experiments, self.rows)]
         self.published: list[Grid] = []
         for repeats, labels in zip(self.experiments, labels_of(self.experiments), strict=True):
             about = "".join(f", {key}={value}" for key, value in labels.items())
             self.published += published_grids(repeats, about)
 
     def plain(self) -> str:
-        return "\n\n".join("\n".join(g.plain()).rstrip() for g in (self.grid, *self.published))
+        parts = [map(str, self.headlines), *(g.plain() for g in (self.grid, *self.published))]
+        return "\n\n".join("\n".join(lines).rstrip() for lines in parts)
 
     def text(self, ending: str) -> str:
         grids = [self.grid, *self.published]
@@ -74,7 +76,7 @@ class Tabulation:
             return f"{_FIRST_LINES[ending]}\n% It needs \\usepackage{{booktabs}}.\n{tables}"
         if len(self.runs) == 1:
             return run_page(*self.runs.values())
-        return comparison_page(Comparison.of(self.runs), grids)
+        return comparison_page(Comparison.of(self.runs), self.headlines, grids)
 
     def write(self, path: Path) -> None:
         if problems := output_problems(path):

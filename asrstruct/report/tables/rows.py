@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from asrstruct.report.headline import NOT_KEPT, NOT_KEPT_MEANS
+from asrstruct.report.headline import NOT_KEPT, NOT_KEPT_MEANS, Headline, headline
 from asrstruct.report.results_file import kept_its_start, unit_of
-from asrstruct.report.tables.grid import Grid
+from asrstruct.report.tables.grid import Grid, printable
 from asrstruct.report.tables.seeds import Repeats, Spread
 from asrstruct.report.tables.setting_columns import setting_columns
 from asrstruct.report.tables.significance import LEVEL, Difference, difference
@@ -75,7 +75,10 @@ def labels_of(experiments: Sequence[Repeats]) -> list[dict[str, str]]:
     columns = setting_columns([repeats.settings for repeats in experiments])
     columns = {f"config.{k}" if k in _OWN_COLUMNS else k: v for k, v in columns.items()}
     if len({*zip(*columns.values(), strict=True)} or {()}) < len(experiments):
-        columns = {"run": [repeats.label for repeats in experiments], **columns}
+        folders = [repeats.label for repeats in experiments]
+        if len({*folders}) < len(folders):
+            folders = [", ".join(repeats.runs) for repeats in experiments]
+        columns = {"run": folders, **columns}
     return [{key: values[n] for key, values in columns.items()} for n in range(len(experiments))]
 
 
@@ -116,6 +119,32 @@ def rows_of(experiments: Sequence[Repeats]) -> Iterator[Row]:
                 against=against if found else None,
                 difference=found,
             )
+
+
+def _over_seeds(row: Row) -> Headline:
+    choice = (
+        f"{row.system} is best on development data with {row.chosen} of {row.seeds} seeds, and has "
+        f"{row.rates['average']}% errors on the test data."
+    )
+    if row.base is None:
+        return Headline(choice, "", False)
+    if row.kept == 0:
+        return Headline(choice, "Its training was not kept with any seed.", True)
+    if row.gain is None or row.change is None or not row.change.is_significant:
+        return Headline(choice, f"Its gain over {row.base} is within the noise.", True)
+    if row.gain < 0:
+        return Headline(choice, f"It is significantly worse than its base, {row.base}.", True)
+    return Headline(choice, f"Its gain over {row.base} is significant.", False)
+
+
+def headlines_of(experiments: Sequence[Repeats], rows: Sequence[Row]) -> Iterator[Headline]:
+    """One for each experiment, on the system that most of its seeds chose."""
+    for repeats, labels in zip(experiments, labels_of(experiments), strict=True):
+        best = repeats.choices.most_common(1)[0][0]
+        row = next(row for row in rows if (row.settings, row.system) == (labels, best))
+        own = _over_seeds(row) if row.seeds > 1 else headline(repeats.first.results, repeats.first)
+        about = ", ".join(f"{key}={value}" for key, value in labels.items() if value)
+        yield own._replace(choice=printable(f"{about}: {own.choice}" if about else own.choice))
 
 
 def _notes(experiments: Sequence[Repeats], rows: Sequence[Row]) -> Iterator[str]:
