@@ -20,7 +20,7 @@ def header(table):
 
 
 @pytest.mark.slow
-def test_from_recordings_to_a_table(tmp_path, monkeypatch):
+def test_from_recordings_to_a_table(tmp_path, monkeypatch, ever_better):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     text = PAGE.read_text("utf-8")
@@ -31,7 +31,7 @@ def test_from_recordings_to_a_table(tmp_path, monkeypatch):
 
     printed = []
     for words in commands(PAGE):
-        small = [*SMALL, "training.min_gain=0", "report.examples=1"] * (words[0] == "train")
+        small = [*SMALL, "report.examples=1"] * (words[0] == "train")
         status, out, err = call(*words, *small)
         assert status == 0, err
         printed.append(out)
