@@ -24,6 +24,7 @@ from asrstruct.cli import (
     mark_errors,
     report,
     score,
+    segment,
     train,
     transcribe,
 )
@@ -39,6 +40,7 @@ COMMANDS = {
     "doctor": (doctor, "check the machine, a device and a folder before a long run"),
     "transcribe": (transcribe, "print the words of audio files"),
     "align": (align, "give the times of transcribed words or phones, as CTM or TextGrid"),
+    "segment": (segment, "cut long recordings into utterances, where speech and text agree"),
     "adapt": (adapt, "adapt a model's head to a speaker or a condition"),
     "score": (score, "count the word errors of a hypothesis file"),
     "report": (report, "show a run as a web page, or compare runs"),

@@ -28,6 +28,16 @@ class Expected:
 
 
 @dataclass(frozen=True)
+class LaterSplit:
+    """How development data is to be held out of ``train``, once its long recordings are cut."""
+
+    dev_fraction: float
+    seed: int
+    train_hours: float | None
+    dev_hours: float | None
+
+
+@dataclass(frozen=True)
 class Corpus:
     """Checked training, development and test data.
 
@@ -38,7 +48,8 @@ class Corpus:
     ``closed_vocabulary``, only the words of ``lm`` are recognised. ``text`` is for whatever learns
     from text; it adds to the vocabulary and the n-gram model only where there is no ``lm``. With
     ``features``, the recordings are HTK parameter files of that kind, and ``sample_rate`` is only
-    nominal. ``train_hours`` is the length of ``train``, where the reader has measured it.
+    nominal. ``train_hours`` is the length of ``train``, where the reader has measured it. With a
+    ``later_split``, ``dev`` is still empty.
     """
 
     train: list[Utterance]
@@ -58,3 +69,4 @@ class Corpus:
     expected: Sequence[Expected] = ()
     features: ParameterKind | None = None
     train_hours: float | None = None
+    later_split: LaterSplit | None = None

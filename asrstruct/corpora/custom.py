@@ -12,7 +12,7 @@ from pathlib import Path
 
 from asrstruct.audio.reader import AudioSource
 from asrstruct.audio.vad import LONG_SECONDS
-from asrstruct.corpora.corpus import Corpus
+from asrstruct.corpora.corpus import Corpus, LaterSplit
 from asrstruct.corpora.sources.text_files import extra_text
 from asrstruct.data import splits, validation
 from asrstruct.data.layouts.detection import LAYOUTS, data_paths
@@ -79,12 +79,17 @@ def prepare(
     for name, value in (("train", train), ("dev", dev), ("test", test)):
         sets[name] = DataSet()
         if value is not None and value != []:
-            part = replace(options, split=name)
-            sets[name] = DataSet.read(data_paths(value), part, problems, pronunciations)
+            paths, part = data_paths(value), replace(options, split=name)
+            sets[name] = DataSet.read(
+                paths, part, problems, pronunciations, may_skip=name != "test"
+            )
         elif name != "dev" or value is not None:
             problems.append(f"corpus.{name} is not set: pass corpus.{name}=PATH, {LAYOUTS}")
     said = sets["train"].transcripts
-    if dev is None and len(said) == 1:
+    _mark_long(sets["train"])
+    _mark_long(sets["dev"])
+    has_long = any(u.is_uncut for u in sets["train"].utterances)
+    if dev is None and len(said) == 1 and not has_long:
         problems.append(
             f"{said[0].origin}: one utterance is too few to hold out development data from; "
             "add more, or pass corpus.dev=PATH"
@@ -99,14 +104,18 @@ def prepare(
     features = one_kind([*sets.values()], problems)
     if features is not None and sample_rate is not None:
         problems.append(f"corpus.sample_rate is for audio, but the corpus has features, {features}")
-    problems += _length_problems(sets, features is not None)
+    problems += _length_problems(sets) if features is not None else []
     if problems:
         raise InputError(list(dict.fromkeys(problems)))
 
     notes = [note for data in sets.values() for note in data.notes] + _overlap_notes(sets)
     notes += options.idle()
     training, unit = _grouped(sets["train"])
-    if dev is None:
+    later, development = None, list[Utterance]()
+    if dev is None and has_long and unit != "speakers":
+        later, train_hours = LaterSplit(dev_fraction, seed, train_hours, dev_hours), None
+        notes.append("Development data is held out once the long recordings have been cut.")
+    elif dev is None:
         training, development = splits.hold_out(training, sets["train"].seconds, dev_fraction, seed)
         if unit != "speakers":
             notes.append(
@@ -127,6 +136,7 @@ def prepare(
     sizes = map(len, (training, development, testing))
     form = f"at {sample_rate} Hz" if features is None else f"of {features}"
     log.info("%d training, %d development, %d test utterances %s", *sizes, form)
+    hours = sum(sets["train"].seconds[u.id] for u in training) / 3600
     return Corpus(
         train=training,
         dev=development,
@@ -140,7 +150,8 @@ def prepare(
         dev_is_held_out=dev is None,
         text=more,
         features=features,
-        train_hours=sum(sets["train"].seconds[u.id] for u in training) / 3600,
+        train_hours=min(hours * (1 - dev_fraction), later.train_hours or hours) if later else hours,
+        later_split=later,
     )
 
 
@@ -177,16 +188,23 @@ def setting_problems(
     return problems
 
 
-def _length_problems(sets: dict[str, DataSet], are_features: bool) -> Iterator[str]:
-    """Only the test set's audio is cut at silences."""
-    what = "an utterance of features" if are_features else "a training or development utterance"
-    for data in (data for name, data in sets.items() if name != "test" or are_features):
+def _length_problems(sets: dict[str, DataSet]) -> Iterator[str]:
+    """Audio is cut, but features are not."""
+    for data in sets.values():
         yield from (
-            f"{u.audio_origin}: '{u.id}' lasts {data.seconds[u.id]:.0f} s, but {what} may last "
-            f"{LONGEST_SECONDS:.0f} s; divide it in a segments file, or by start and end times"
+            f"{u.audio_origin}: '{u.id}' lasts {data.seconds[u.id]:.0f} s, but an utterance of "
+            f"features may last {LONGEST_SECONDS:.0f} s; divide it in a segments file, or by start "
+            "and end times"
             for u in data.utterances
             if data.seconds[u.id] > LONGEST_SECONDS
         )
+
+
+def _mark_long(data: DataSet) -> None:
+    """Text without times can be trained on whole for some minutes, and is taken to be right."""
+    for row, utterance in enumerate(data.utterances):
+        if data.seconds[utterance.id] > (LONG_SECONDS if utterance.passages else LONGEST_SECONDS):
+            data.utterances[row] = replace(utterance, is_uncut=True)
 
 
 def _grouped(data: DataSet) -> tuple[list[Utterance], str]:

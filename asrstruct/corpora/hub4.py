@@ -29,7 +29,7 @@ from asrstruct.text.glm import read_glm
 from asrstruct.text.stm_ctm import Stretch, read_stm, read_uem
 
 _RATE = 16000
-_LONGEST = 60.0  # seconds of a training or development utterance
+_LONGEST = 60.0  # seconds beyond which a turn is cut
 _TESTS = {"eval96": ("h496ev", ".pem", "et96_1.glm"), "eval97": ("h4e_97", ".seg", "h4e_97_1.glm")}
 _DEV = ("h496dtpe.stm", "h496dtue.stm")
 _HOLDS = (
@@ -40,6 +40,10 @@ _HOLDS = (
 
 def _stem(name: str) -> str:
     return name.casefold().partition(".")[0].rstrip("_")
+
+
+def _is_long(turn: Utterance) -> bool:
+    return (turn.audio.end or 0) - turn.audio.start > _LONGEST
 
 
 class _Copy:
@@ -84,12 +88,13 @@ class _Copy:
     def _transcribed(self, show: str, path: Path, audio: Path) -> Iterator[Utterance]:
         for number, piece in enumerate(read_broadcast(path)):
             words = spoken_words(piece.text)
-            if words and (not piece.usable or piece.end - piece.start > _LONGEST):
-                why = f"overlapped, foreign, unintelligible or over {_LONGEST:.0f} s long"
+            if words and not piece.usable:
+                why = "overlapped, foreign or unintelligible"
                 self.skipped[f"Training segments skipped as {why}"].append(piece.origin)
             elif words and (span := self.span(audio, piece.start, piece.end, piece.origin)):
                 speaker = f"{show}-{piece.speaker.casefold()}"
-                yield Utterance(f"{show}-{number:04d}", span, words, speaker, show, piece.origin)
+                turn = Utterance(f"{show}-{number:04d}", span, words, speaker, show, piece.origin)
+                yield replace(turn, is_uncut=_is_long(turn))
 
     def speech(self, stretches: Sequence[Stretch], path: Path, name: str) -> Iterator[Utterance]:
         """The stretches that have audio, with their words."""
@@ -127,8 +132,7 @@ class _Copy:
             self.skipped["Sets scored without their GLM, which this copy lacks"].append(name)
         rules = read_glm(self.files[glm]) if glm in self.files else []
         recognised = [
-            replace(u, is_uncut=cut or (u.audio.end or 0) - u.audio.start > _LONGEST)
-            for u in self.speech(regions, path, name)
+            replace(u, is_uncut=cut or _is_long(u)) for u in self.speech(regions, path, name)
         ]
         return recognised, [*self.speech(stretches, path, name)], TimedReference(stretches, rules)
 
@@ -179,8 +183,7 @@ def prepare(
     dev = []
     if path := next((copy.files[name] for name in _DEV if name in copy.files), None):
         dev = [u for u in copy.speech(read_stm(path), path, "dev96") if u.words]
-        dev = [u for u in dev if (u.audio.end or 0) - u.audio.start <= _LONGEST]
-        dev = [replace(u, group=u.speaker) for u in dev]
+        dev = [replace(u, group=u.speaker, is_uncut=_is_long(u)) for u in dev]
     scored = {name: found[name][1] if name in found else [] for name in _TESTS}
     expected = [
         Expected("training", [u for show in shows for u in show], hours=None if years else 144),

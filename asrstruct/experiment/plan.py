@@ -25,6 +25,7 @@ from asrstruct.experiment.device import usable_device
 from asrstruct.experiment.run.sources.imported import GivenSettings
 from asrstruct.experiment.run.sources.labelled_segments import SegmentSettings
 from asrstruct.experiment.run.workspace import Workspace
+from asrstruct.experiment.segmentation.stage import SegmentationSettings
 from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.heads.head import Head
 from asrstruct.heads.kernel import Kernel
@@ -217,6 +218,7 @@ class Plan:
     systems: dict[str, FurtherSystem]
     report: ReportSettings
     logging: Logging
+    long_recordings: SegmentationSettings
 
     @classmethod
     def read(cls, config: Mapping[str, Any]) -> Plan:
@@ -271,6 +273,7 @@ class Plan:
             chosen(config, "system"),
             checked("report", ReportSettings, config["report"]),
             _logging(config.get("logging")),
+            checked("long_recordings", SegmentationSettings, config.get("long_recordings")),
         )
         plan._check_pairings()
         plan._check_heads()

@@ -30,6 +30,8 @@ from asrstruct.experiment.run.sources.imported import GivenLattices
 from asrstruct.experiment.run.sources.labelled_segments import GivenSegments
 from asrstruct.experiment.run.spelling import spellable
 from asrstruct.experiment.run.workspace import FIXED_SEED, Workspace
+from asrstruct.experiment.segmentation.cutting import DROPPED
+from asrstruct.experiment.segmentation.stage import segmented
 from asrstruct.frontend.spectral import FeatureConfig
 from asrstruct.search.vocabulary import Vocabulary
 
@@ -132,6 +134,8 @@ def prepare(
     stages, most = Stages(plan.cache), plan.grammar.max_words
     first = next(iter(plan.acoustic.values()))
     corpus = with_pieces(first.with_inputs(corpus or plan.corpus(plan.cache)), stages)
+    corpus, dropped = segmented(corpus, plan.long_recordings, stages, plan.cache, plan.device)
+    write_list(plan.out / DROPPED, dropped)
     corpus, validation_folds = _cross_validated(with_sound_checked(corpus, stages), plan)
     if corpus.features is not None:
         plan = replace(plan, acoustic=on_feature_files(plan.acoustic, corpus.features))

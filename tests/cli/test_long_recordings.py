@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import soundfile
-from runs import GMM_ONLY, call, results, train
+from runs import GMM_ONLY, call, results
 from toys import RATE, TONES, speak, write_tone_folder
 
 from asrstruct.lattice import best_path, read_lattices
@@ -52,11 +52,3 @@ def test_transcribe_cuts_it_too_and_keeps_its_times(run, tmp_path):
         assert samples[round((float(start) + float(length) / 2) * RATE) :][:80].std() > 0.1
     assert [*best_path(*read_lattices(tmp_path / "long.slf.gz")).words] == words
     assert Recognizer.load(folder / "run").transcribe(samples, RATE).split() == words
-
-
-def test_a_training_recording_must_be_divided(tmp_path):
-    for name in ("train", "test"):
-        write_tone_folder(tmp_path / name, 6, 0)
-    soundfile.write(tmp_path / "train/train0.wav", np.zeros(301 * RATE), RATE)
-    status, _, err = train(tmp_path, tmp_path / "run")
-    assert status == 1 and "wav.scp:1: 'train0' lasts 301 s" in err and "segments file" in err

@@ -203,3 +203,12 @@ def test_check_notices_a_header_with_the_wrong_byte_order(tmp_path):
         path.write_bytes(path.read_bytes().replace(b"format -s2 01", b"format -s2 10"))
     status, _, err = call("check", "recipe=timit", f"corpus.root={root}")
     assert status == 1 and "SI100.WAV: wrong byte order" in err
+
+
+def test_hub4s_long_turns_are_kept_for_cutting(tmp_path, monkeypatch):
+    root = trees.make_hub4(tmp_path)
+    lengths = sorted(u.audio.end - u.audio.start for u in read("hub4", root).train)
+    monkeypatch.setattr("asrstruct.corpora.hub4._LONGEST", lengths[29])
+    corpus = read("hub4", root)
+    assert len(corpus.train) == 40 and not corpus.notes
+    assert sum(u.is_uncut for u in corpus.train) == sum(x > lengths[29] for x in lengths) > 0

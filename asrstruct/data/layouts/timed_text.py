@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from asrstruct.audio.reader import AudioReader, AudioSource
+from asrstruct.audio.reader import count_channels
 from asrstruct.data.layouts.htk_script import ScriptEntry
 from asrstruct.data.layouts.listing import Listing, Recording, Row, file_ids
 from asrstruct.data.layouts.options import ReadingOptions
@@ -41,6 +41,13 @@ def is_timed_text(path: Path) -> bool:
 
 def _folded(name: str) -> str:
     return unicodedata.normalize("NFC", name).casefold()
+
+
+def _subtitles(file: Path, recording: str) -> list[Passage]:
+    """A name in subtitles, such as MAN, means someone else in another recording."""
+    return [
+        p._replace(speaker=p.speaker and f"{recording}-{p.speaker}") for p in read_subtitles(file)
+    ]
 
 
 class _Recordings:
@@ -106,7 +113,7 @@ class _Texts:
         file = (exact or files)[0]
         self.outranked += [other for other in files if other != file]
         if file.suffix.lower() != ".textgrid":
-            return read_subtitles(file)
+            return _subtitles(file, Path(audio).stem)
         passages = read_textgrid(file, self._options, self._remarks)
         self.turns[audio] = overlapping_turns(passages)
         return passages
@@ -148,10 +155,9 @@ class _Texts:
 
 def _has_two_channels(path: str) -> bool:
     try:
-        next(AudioReader().blocks(AudioSource(path, channel=1)), None)
-    except InputError:
+        return count_channels(path) > 1
+    except InputError:  # which is reported with the other unreadable audio
         return False
-    return True
 
 
 def _rows(entry: ScriptEntry, name: str, speaker: str | None, texts: _Texts) -> Iterator[Row]:

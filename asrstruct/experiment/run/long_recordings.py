@@ -28,7 +28,16 @@ def _pieces(whole: Utterance, spans: Sequence[Span]) -> Iterator[Utterance]:
         name, audio = f"{whole.id}-{number:05d}", replace(whole.audio, start=low, end=high)
         words = () if number else whole.words
         piece = replace(whole, id=name, audio=audio, words=words, speaker=name)
-        yield replace(piece, piece_of=whole.id, is_uncut=False)
+        yield replace(piece, piece_of=whole.id, is_uncut=False, passages=())
+
+
+def _scored(whole: Utterance, spans: Sequence[Span]) -> list[Span]:
+    """Without the stretches that the reference says to ignore."""
+    kept = [*spans]
+    for passage in (passage for passage in whole.passages if passage.is_ignored):
+        parts = (x for a, b in kept for x in ((a, min(b, passage.start)), (max(a, passage.end), b)))
+        kept = [(a, b) for a, b in parts if b - a > _TOO_SHORT_FOR_A_FRAME]
+    return kept
 
 
 def with_pieces(corpus: Corpus, stages: Stages) -> Corpus:
@@ -51,6 +60,7 @@ def with_pieces(corpus: Corpus, stages: Stages) -> Corpus:
 
     uncut = [utterance for parts in regions.values() for utterance in parts]
     found = stages.value("pieces", digest([fingerprint(u.audio) for u in uncut]), compute)
+    found = [*map(_scored, uncut, found)]
     spans = dict(zip(uncut, found, strict=True))
     test = {
         name: [piece for u in part for piece in (_pieces(u, spans[u]) if u.is_uncut else [u])]

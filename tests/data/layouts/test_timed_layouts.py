@@ -40,7 +40,7 @@ def test_each_recording_finds_its_text(tmp_path):
     assert not problems and "has another text: 1" in notes[0] and "d.srt" in notes[0]
     first = read_utterances(tmp_path)[0]
     assert first.word_times == [(1, 2), (1, 2), (3, 4)] and first.speaker == "ann"
-    assert [p.speaker for p in first.passages] == [None, "BOB"]
+    assert [p.speaker for p in first.passages] == [None, "a-BOB"]
     assert read(tmp_path / "ann/a.srt")[0] == {"a": "hello there no"}
 
 

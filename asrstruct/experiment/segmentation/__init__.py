@@ -1,0 +1,1 @@
+"""Cutting long recordings into utterances, where their speech and their text agree."""
