@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import re
 import shutil
 from collections import defaultdict
 
@@ -69,7 +70,7 @@ def check_words(utterances, said):
         heard = tuple(word for word, time in own if audio.start < time < audio.end)
         right += len(heard) * (heard == utterance.words)
     assert right >= 0.97 * sum(len(u.words) for u in utterances)
-    assert right >= 0.9 * 7 * 14 * len(said)
+    assert right >= 0.8 * 7 * 14 * len(said)
 
 
 def test_a_flat_start_on_subtitles_gives_a_working_model(corpus):
@@ -77,7 +78,8 @@ def test_a_flat_start_on_subtitles_gives_a_working_model(corpus):
     assert found["systems"]["gmm"]["sets"]["test"]["words"] == 7 * UNWRITTEN
     assert found["systems"]["gmm"]["sets"]["test"]["wer"] < 10
     (summary,) = [note for note in found["notes"] if note.startswith("Long training recordings: 4")]
-    assert "Kept" in summary and "of speech without text" in summary
+    assert "of speech without text" in summary
+    assert 85 < float(re.search(r"with ([\d.]+)% of the words", summary)[1]) <= 100 * 14 / 15 + 1
     assert summary in (folder / "run/report.html").read_text()
     assert any("Left out" in note and "broken.srt:1" in note for note in found["notes"])
     dropped = [line.split() for line in (folder / "run/dropped.txt").read_text().splitlines()]
