@@ -135,7 +135,7 @@ def _without_sounds(text: str, is_in_capitals: bool) -> str:
 def _name(line: str, may_be_title: bool) -> re.Match[str] | None:
     """A name is in capitals or, where a turn can begin, has a capital on each word."""
     found = _NAME.match(line)
-    is_title = found and all(not word[0].islower() for word in found[1].split())
+    is_title = found and all(w[0].isupper() or w[0] in "#0123456789" for w in found[1].split())
     return found if found and is_title and (may_be_title or found[1].isupper()) else None
 
 
