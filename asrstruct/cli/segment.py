@@ -35,11 +35,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """A recording that fails is reported, and the rest go on."""
+    from asrstruct.data.layouts.detection import data_paths
     from asrstruct.data.layouts.read import DataSet
     from asrstruct.experiment.device import usable_device
     from asrstruct.experiment.segmentation import folder
     from asrstruct.experiment.segmentation.cutting import check_limits
-    from asrstruct.io.find_files import user_path
     from asrstruct.system.alignment.aligner import Aligner
     from asrstruct.system.transcriber import open_system
     from asrstruct.text.lexicon import read_lexicon
@@ -48,12 +48,17 @@ def run(args: argparse.Namespace) -> int:
     check_limits(*limits, lambda name: f"--{name.replace('_', '-')}")
     folder.require_replaceable(args.out)
     lexicon = args.lexicon and read_lexicon(args.lexicon)
-    data = DataSet.read([user_path(args.data)], reading_options(args), problems, lexicon)
+    options = reading_options(args)
+    data = DataSet.read(data_paths(args.data), options, problems, lexicon)
     if not data.utterances:
         raise InputError([*dict.fromkeys(problems)])
     if args.out.resolve() in (args.data.resolve(), args.data.resolve().parent):
         raise InputError(f"{args.out}: holds the data that is being cut; name another folder")
-    for line in [*data.notes, *(f"error: {problem}" for problem in dict.fromkeys(problems))]:
+    for line in [
+        *data.notes,
+        *options.idle(),
+        *(f"error: {problem}" for problem in dict.fromkeys(problems)),
+    ]:
         print(line, file=sys.stderr)
 
     def report(problem: str) -> None:

@@ -7,12 +7,15 @@ import licensed_trees as trees
 import numpy as np
 import pytest
 import soundfile
+import torch
 from runs import call
 
 from asrstruct.audio.reader import read_audio
+from asrstruct.cluster.cache import Stages
 from asrstruct.corpora import aurora2, aurora4, hub4, timit
 from asrstruct.corpora.sources.english_lexicon import english_lexicon
 from asrstruct.errors import InputError
+from asrstruct.experiment.segmentation.stage import SegmentationSettings, segmented
 
 READERS = {"aurora2": aurora2, "aurora4": aurora4, "hub4": hub4, "timit": timit}
 
@@ -205,10 +208,19 @@ def test_check_notices_a_header_with_the_wrong_byte_order(tmp_path):
     assert status == 1 and "SI100.WAV: wrong byte order" in err
 
 
-def test_hub4s_long_turns_are_kept_for_cutting(tmp_path, monkeypatch):
+def test_hub4s_long_turns_are_cut(tmp_path, monkeypatch):
     root = trees.make_hub4(tmp_path)
     lengths = sorted(u.audio.end - u.audio.start for u in read("hub4", root).train)
     monkeypatch.setattr("asrstruct.corpora.hub4._LONGEST", lengths[29])
     corpus = read("hub4", root)
     assert len(corpus.train) == 40 and not corpus.notes
     assert sum(u.is_uncut for u in corpus.train) == sum(x > lengths[29] for x in lengths) > 0
+    settings, cache = SegmentationSettings(None, [], 1.0, 20.0, 0.1), tmp_path / "cache"
+    cut, _ = segmented(corpus, settings, Stages(cache), cache, torch.device("cpu"))
+    turns, pieces = {u.id: u for u in corpus.train}, [u for u in cut.train if u not in corpus.train]
+    assert not any(u.is_uncut for u in (*cut.train, *cut.dev))
+    assert sum(len(u.words) for u in cut.train) > 150 and len(pieces) > 5
+    for piece in pieces:
+        turn = turns[piece.id.rpartition("-")[0]]
+        assert turn.audio.start <= piece.audio.start < piece.audio.end <= turn.audio.end + 1e-3
+        assert (piece.speaker, piece.group) == (turn.speaker, turn.group)
