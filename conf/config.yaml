@@ -49,7 +49,7 @@ long_recordings:  # of the training and development sets, which are aligned and 
   trust: []  # the classes of your own that the model may import
   flat_start_hours: 1.0  # of speech, for that small model
   max_seconds: 20.0  # of an utterance
-  min_confidence: 0.1  # words that are less sure are dropped
+  min_confidence: 0.02  # words that are less sure are dropped
 
 cross_validation:  # over training and held-out data together, in place of a development set
   below_words: 0  # used where the held-out data has fewer words than this

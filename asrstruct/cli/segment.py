@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     about = "the longest utterance (default: %(default)g)"
     add("--max-seconds", type=float, default=20.0, metavar="S", help=about)
     about = "drop the words that are less sure (default: %(default)g)"
-    add("--min-confidence", type=float, default=0.1, metavar="P", help=about)
+    add("--min-confidence", type=float, default=0.02, metavar="P", help=about)
     add("--lexicon", type=Path, metavar="FILE", help="pronunciations that the model lacks")
     add("--device", default="cpu", help="cpu, cuda, cuda:1, ...")
     add_reading_options(parser)

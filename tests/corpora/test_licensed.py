@@ -208,6 +208,7 @@ def test_check_notices_a_header_with_the_wrong_byte_order(tmp_path):
     assert status == 1 and "SI100.WAV: wrong byte order" in err
 
 
+@pytest.mark.slow
 def test_hub4s_long_turns_are_cut(tmp_path, monkeypatch):
     root = trees.make_hub4(tmp_path)
     lengths = sorted(u.audio.end - u.audio.start for u in read("hub4", root).train)

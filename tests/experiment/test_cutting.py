@@ -47,10 +47,12 @@ def test_utterances_hold_all_their_words_and_nothing_else(seed):
     for utterance, (start, end) in zip(found.kept, spans, strict=True):
         assert 0 < end - start <= 6.001 and end <= alignment.seconds + 1e-3
         inside = [w for w in alignment.words if w.end > start + 1e-3 and w.start < end - 1e-3]
+        inside = [w for w in inside if w.end > w.start]
         assert utterance.words == tuple(w.word for w in inside)
         assert all(w.confidence >= 0.1 for w in inside)
         assert all(start - 1e-3 <= w.start and w.end <= end + 1e-3 for w in inside)
-        assert not any(s.end > start + 1e-3 and s.start < end - 1e-3 for s in alignment.stretches)
+        heard = [s for s in alignment.stretches if s.kind != "not_said"]
+        assert not any(s.end > start + 1e-3 and s.start < end - 1e-3 for s in heard)
     kept = [w for u in found.kept for w in u.words]
     assert sorted(kept + [w for x in found.dropped for w in x.text.split()]) == sorted(whole.words)
     assert len({u.id for u in found.kept}) == len(found.kept)
@@ -68,6 +70,16 @@ def test_cuts_fall_at_the_longest_pause_and_between_speakers():
     ]
     assert "Kept 0.17 minutes in 3 utterances, with 100.0% of the words" in found.summary
     assert found.summary.endswith("Dropped 0.83 minutes: 0.83 of pauses and noise.")
+
+
+@pytest.mark.parametrize(("unsaid", "kept"), [("xy", ["abcdef"]), ("xyz", ["abc", "def"])])
+def test_a_word_or_two_that_were_not_said_cause_no_cut(unsaid, kept):
+    words = [word(name, t, t + 1) for t, name in enumerate("abcdef")]
+    words[3:3] = [word(name, 3, 3, 0) for name in unsaid]
+    alignment = Alignment((*words,), (Stretch("not_said", 3, 3, 3, 3 + len(unsaid)),), 6)
+    found = cut_recording(recording(w.word for w in words), alignment, 20, 0.1)
+    assert ["".join(u.words) for u in found.kept] == kept
+    assert found.dropped_list == f"a 3.00 3.00 not_said {' '.join(unsaid)}\n"
 
 
 def test_rough_utterances_end_in_the_pauses_near_their_cues():

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import NamedTuple
 
 from asrstruct.data.manifest import Utterance
 from asrstruct.errors import InputError
-from asrstruct.system.alignment.result import AlignedWord, Alignment
+from asrstruct.system.alignment.result import AlignedWord, Alignment, Stretch
 
 DROPPED = "dropped.txt"
 
 _LENGTHS = (3.0, 300.0)  # that the longest utterance may be given
 _LONGEST_PAUSE, _MARGIN = 1.0, 0.4
 _FEWEST_WORDS, _SHORTEST_SECONDS = 3, 1.0  # of an utterance that borders on a disagreement
+_UNSAID_WORDS = 2
 _CAUSES = {
     "no_text": "speech without text",
     "wrong_text": "wrong text",
@@ -138,31 +141,54 @@ def _speakers_and_origins(whole: Utterance) -> tuple[list[str], list[str]]:
     return speakers or [whole.speaker] * count, [p.origin for p in own] or [whole.origin] * count
 
 
+def _without_unsaid(alignment: Alignment) -> tuple[list[int], list[Stretch], list[Stretch]]:
+    """Speech runs on past a word or two that were not said, so it need not be cut there.
+
+    Gives the numbers of the other words, the other stretches renumbered, and those passed over.
+    """
+    passed, others = list[Stretch](), list[Stretch]()
+    for stretch in alignment.stretches:
+        is_slip = stretch.kind == "not_said" and stretch.last - stretch.first <= _UNSAID_WORDS
+        (passed if is_slip else others).append(stretch)
+    gone = {number for stretch in passed for number in range(stretch.first, stretch.last)}
+    left = [number for number in range(len(alignment.words)) if number not in gone]
+    place = partial(bisect_left, left)
+    return left, [s._replace(first=place(s.first), last=place(s.last)) for s in others], passed
+
+
 def cut_recording(
     whole: Utterance, alignment: Alignment, longest: float, min_confidence: float
 ) -> Segmentation:
     """The utterances last at most ``longest`` seconds, unless one word does, and never overlap."""
-    words, offset = alignment.words, whole.audio.start
-    result = Segmentation([], [], 1, alignment.seconds, len(words))
+    (left, stretches, passed), offset = _without_unsaid(alignment), whole.audio.start
+    words = [alignment.words[number] for number in left]
+    said, speakers, origins = (
+        [column[number] for number in left]
+        for column in (whole.words, *_speakers_and_origins(whole))
+    )
+    unsaid = [
+        Dropped(whole.id, offset + s.start, offset + s.end, s.kind, alignment.text_of(s))
+        for s in passed
+    ]
+    result = Segmentation([], unsaid, 1, alignment.seconds, len(whole.words))
 
     def drop(start: float, end: float, cause: str, first: int, last: int) -> None:
-        text = " ".join(whole.words[first:last])
+        text = " ".join(said[first:last])
         result.dropped.append(Dropped(whole.id, offset + start, offset + end, cause, text))
 
     is_good = [word.found and word.confidence >= min_confidence for word in words]
     # For the gap before each word, how far the utterances on its two sides may reach into it.
     left_limits = [*(word.start for word in words), alignment.seconds]
     right_limits = [0.0, *(word.end for word in words)]
-    for stretch in alignment.stretches:
+    for stretch in stretches:
         drop(stretch.start, stretch.end, stretch.kind, stretch.first, stretch.last)
         is_good[stretch.first : stretch.last] = [False] * (stretch.last - stretch.first)
         left_limits[stretch.first] = min(left_limits[stretch.first], stretch.start)
         right_limits[stretch.last] = max(right_limits[stretch.last], stretch.end)
     is_doubtful = [word.found and word.confidence < min_confidence for word in words]
-    for run in _agreeing(is_doubtful, breaks := {s.first for s in alignment.stretches}):
+    for run in _agreeing(is_doubtful, breaks := {s.first for s in stretches}):
         drop(words[run[0]].start, words[run[-1]].end, "doubtful", run.start, run.stop)
 
-    speakers, origins = _speakers_and_origins(whole)
     for run in _agreeing(is_good, breaks):
         for part in _at_pauses(words, run, speakers, longest):
             start, end = words[part[0]].start, words[part[-1]].end
@@ -180,7 +206,7 @@ def cut_recording(
             piece = Utterance(
                 f"{whole.id}-{round(100 * start):07d}",
                 audio,
-                whole.words[part.start : part.stop],
+                tuple(said[part.start : part.stop]),
                 speakers[part.start],
                 whole.group,
                 origins[part.start],
