@@ -74,7 +74,8 @@ def check_corpus(overrides: Sequence[str], is_quick: bool = False) -> Findings:
     It uses this machine's CPUs, and a temporary folder unless the overrides name a cache. A check
     that ``is_quick`` decodes only a sample of the audio, and stops there.
     """
-    here = [*(one for one in overrides if not one.startswith("device=")), "device=cpu"]
+    of_gpus = ("device=", "cluster.jobs.gpu_parameters")
+    here = [*(one for one in overrides if not one.lstrip("+").startswith(of_gpus)), "device=cpu"]
     with tempfile.TemporaryDirectory(prefix="asrstruct-") as temporary:
         config = starting_config(here) | {"out": temporary}
         _, plan, corpus = with_corpus(config, here)
