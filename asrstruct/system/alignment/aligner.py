@@ -25,7 +25,7 @@ from asrstruct.frontend.base import FrontEnd
 from asrstruct.kernels.transfers import CPU
 from asrstruct.spaces.phone_arcs import best_phones
 from asrstruct.system.alignment.anchors import Cut, TextIndex, cuts_in, with_rough_cuts
-from asrstruct.system.alignment.between_anchors import FramePath, path_between
+from asrstruct.system.alignment.between_anchors import FramePath, path_between, with_edge_cuts
 from asrstruct.system.alignment.biased_search import BiasedSearch
 from asrstruct.system.alignment.filler import Filler
 from asrstruct.system.alignment.frames import ScoredFrames
@@ -213,7 +213,8 @@ class Aligner:
             raise WrongText
         ends[1:1] = cuts_in(runs, heard, math.ceil(_CUT_SECONDS * frames.rate), text.wildcards)
         longest = math.ceil(_ROUGH_CUT_SECONDS * frames.rate)
-        return with_rough_cuts(ends, rough, longest) if is_timed else ends
+        cuts = with_rough_cuts(ends, rough, longest) if is_timed else ends
+        return with_edge_cuts(cuts, frames.rate)
 
     def _probe(self, pieces: Pieces, search: BiasedSearch, index: TextIndex, count: int) -> None:
         """Refuse a text that is in none of some pieces, so many that it could not lie between."""

@@ -7,6 +7,7 @@ and gives frames to the filler, until it comes back at the same gap or a later o
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +20,11 @@ from asrstruct.system.alignment.spoken_text import SpokenText
 from asrstruct.system.alignment.viterbi import NO_COLUMN, Graph, Viterbi
 
 PAUSE, FILLER = -1, -2
-_LEAVING_COST, _SKIPPING_COST, _WILDCARD_COST = 8.0, 2.0, 1.0
-_EXACT_CELLS, _MOST_STATES = 1 << 27, 4000
+_LEAVING_COST, _SKIPPING_COST, _WILDCARD_COST = 14.0, 2.0, 1.0
+_GUESS_COST = 10.0  # more for passing over a word whose poor fit may be the fault of its guess
+_WAITING_COST = 1e-9  # for each word passed over, so that paths in the filler share their past
+_EXACT_SECONDS, _EXACT_UNITS, _BEAM, _MOST_STATES = 120.0, 300, 60.0, 2000
+_FASTEST_WORDS = 8  # in a second
 
 
 class FramePath(NamedTuple):
@@ -37,6 +41,7 @@ def text_graph(
     wildcards: Collection[int],
     scale: float,
     open_ends: tuple[bool, bool],
+    guessed: Collection[int] = (),
 ) -> tuple[Graph, NDArray]:
     """The graph, and the holder of each state. The filler is free in the gaps with ``wildcards``.
 
@@ -66,9 +71,13 @@ def text_graph(
     added = [
         (before, away[gap_before], weights - going[gap_before]),
         (away[gap_after], after, -coming[gap_after]),
-        (away[:-1], away[1:], -_SKIPPING_COST),
-        (away, filler, 0.0),
-        (filler, filler, 0.0),
+        (
+            away[:-1],
+            away[1:],
+            -_SKIPPING_COST - _GUESS_COST * np.array([u in guessed for u in units]),
+        ),
+        (away, filler, -_WAITING_COST * np.arange(gaps)),
+        (filler, filler, -_WAITING_COST * np.arange(gaps)),
         (filler, away, 0.0),
         (before, wild[gap_before], weights + closed[gap_before] - _WILDCARD_COST),
         (wild, wild, 0.0),
@@ -80,16 +89,41 @@ def text_graph(
     return Graph.of(columns, arcs[arcs[:, 2] > -np.inf], start, end), holders
 
 
+def _is_large(first: Cut, last: Cut, rate: float) -> bool:
+    return (
+        last.frame - first.frame > _EXACT_SECONDS * rate and last.unit - first.unit > _EXACT_UNITS
+    )
+
+
+def with_edge_cuts(cuts: Sequence[Cut], rate: float) -> list[Cut]:
+    """Where two cuts are too far apart for an exact search, further ones near each of them."""
+    found, frames, units = [cuts[0]], round(_EXACT_SECONDS * rate / 4), _EXACT_UNITS // 3
+    for first, last in pairwise(cuts):
+        if _is_large(first, last, rate) and len(cuts) > 2:
+            found.append(Cut(first.frame + frames, first.unit + units))
+            found.append(Cut(last.frame - frames, last.unit - units))
+        found.append(last)
+    return found
+
+
 def path_between(
     text: SpokenText, frames: ScoredFrames, first: Cut, last: Cut, scale: float
 ) -> FramePath:
-    """It is exact, unless both the frames and the words are very many."""
-    units = text.units[first.unit : last.unit].tolist()
-    wildcards = [gap for gap in range(len(units) + 1) if first.unit + gap in text.wildcards]
+    """It is exact, unless both the frames and the words are very many.
+
+    Of far more words than the frames can hold, only those near either cut are tried.
+    """
+    tried = np.arange(first.unit, last.unit)
+    most = max(int(_FASTEST_WORDS * (last.frame - first.frame) / frames.rate), _EXACT_UNITS)
+    tried = np.delete(tried, slice(most, -most))
+    gaps = enumerate([*tried.tolist(), last.unit])
+    wildcards = [gap for gap, unit in gaps if unit in text.wildcards]
     ends = (first.frame == 0, last.frame == frames.edges[-1])
-    graph, holders = text_graph(text.inventory, units, wildcards, scale, ends)
-    most = max(_EXACT_CELLS // (last.frame - first.frame), _MOST_STATES)
-    states, scores = Viterbi(graph, most=most)(frames.emissions(first.frame, last.frame))
+    units = text.units[tried].tolist()
+    graph, holders = text_graph(text.inventory, units, wildcards, scale, ends, text.guessed)
+    is_large = _is_large(first, last, frames.rate)
+    search = Viterbi(graph, _BEAM, _MOST_STATES) if is_large else Viterbi(graph)
+    states, scores = search(frames.emissions(first.frame, last.frame))
     emits = graph.columns[states] != NO_COLUMN
-    held = holders[states[emits]]
-    return FramePath(np.where(held < 0, held, held + first.unit), np.diff(scores, prepend=0)[emits])
+    held = np.append(tried, [FILLER, PAUSE])[holders[states[emits]]]  # those two count from the end
+    return FramePath(held, np.diff(scores, prepend=0)[emits])

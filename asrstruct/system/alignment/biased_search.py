@@ -17,7 +17,7 @@ from asrstruct.kernels.transfers import CPU
 from asrstruct.system.alignment.viterbi import NO_COLUMN, Graph, Viterbi
 
 _BACKOFF, _FILLER_COST = 2.0, 4.0
-_BEAM, _MOST_STATES = 14.0, 1500
+_BEAM, _MOST_STATES = 14.0, 1000
 
 
 class _State(NamedTuple):

@@ -12,10 +12,10 @@ from asrstruct.acoustic.hmm.inventory import Inventory
 from asrstruct.system.alignment.viterbi import NO_COLUMN, Graph, Viterbi
 
 _SAMPLE_WORDS, _USES_OF_A_WORD = 2000, 30
-_BIGRAM_WEIGHT, _BACKOFF = 0.5, 3.0
-_COST_PER_SECOND = 4.0  # of speech, so that a text wins even where the vocabulary is tiny
+_BACKOFF = 3.0
+_COST_PER_SECOND = 8.0  # of speech, so that a text wins even where the vocabulary is tiny
 _SPREAD_SECONDS = 0.1
-_BEAM = 12.0
+_BEAM, _BEAM_PER_SCALE = 8.5, 6.0  # at a larger scale, one frame can make up for more
 
 
 class Filler:
@@ -26,6 +26,7 @@ class Filler:
 
     def __init__(self, inventory: Inventory, scale: float, frame_rate: float) -> None:
         self._silence, self._rate = inventory.silence_pdfs, frame_rate
+        self._beam = _BEAM + _BEAM_PER_SCALE * scale
         size, known = inventory.num_pdfs, len(inventory.words)
         count = min(_SAMPLE_WORDS, _USES_OF_A_WORD * known)
         words = np.random.RandomState(0).randint(known or 1, size=count)
@@ -37,8 +38,8 @@ class Filler:
         moves = (sources != targets) & (np.maximum(sources, targets) >= self._silence)
         leaving = np.bincount(sources, counts * moves, size)
         bigram = np.log(np.where(moves, counts / leaving[sources].clip(min=1), 1.0))
-        seen = np.stack([sources, targets, scale * rows[first, 2] + _BIGRAM_WEIGHT * bigram], 1)
-        start, backoff, end, jump = size, size + 1, size + 2, _BIGRAM_WEIGHT * math.log(size)
+        seen = np.stack([sources, targets, scale * rows[first, 2] + bigram], 1)
+        start, backoff, end, jump = size, size + 1, size + 2, math.log(size)
         others = [
             arc
             for pdf in range(size)
@@ -58,7 +59,7 @@ class Filler:
 
         The cost of each step is spread over the frames around it.
         """
-        states, scores = Viterbi(self._graph, _BEAM)([emissions])
+        states, scores = Viterbi(self._graph, self._beam)([emissions])
         emits = self._graph.columns[states] != NO_COLUMN
         pdfs = states[emits]
         heard = emissions[np.arange(len(pdfs)), pdfs]

@@ -18,7 +18,7 @@ from asrstruct.text.normalisation import is_marker
 
 _SHORTEST_SPEECH = 0.15  # seconds without text that are reported
 _FEW_WORDS, _WORD_SECONDS, _CHARACTER_SECONDS = 3, 1.0, 0.5
-_SLOPE, _OFFSET, _WILDCARD_CONFIDENCE = 1.0, 2.0, 0.5
+_SLOPE, _OFFSET, _WILDCARD_CONFIDENCE = 0.2, 2.0, 0.5
 
 
 def unit_frames(holders: NDArray, count: int) -> NDArray:

@@ -28,6 +28,7 @@ class SpokenText:
     Those that can be pronounced are the ``units``, which are words of ``inventory``. Unit u is part
     of ``written[owners[u]]``. The others, such as numbers and markers, match any speech:
     ``wildcards`` lists the (written word, spoken word) of those before each unit, and at the end.
+    ``guessed`` holds the words of ``inventory`` whose pronunciations are guesses.
     """
 
     written: Sequence[str]
@@ -37,6 +38,7 @@ class SpokenText:
     units: NDArray
     owners: NDArray
     wildcards: Mapping[int, Sequence[tuple[int, str]]]
+    guessed: frozenset[int]
 
 
 class Pronouncing:
@@ -106,4 +108,8 @@ class Pronouncing:
             else:
                 wildcards.setdefault(len(units), []).append((owner, part))
         columns = np.array(units, np.int64).reshape(-1, 2).T
-        return SpokenText(written, spoken, inventory, pronunciations, *columns, wildcards)
+        guesses = () if not new or self._speller.is_by_letters else new
+        guessed = frozenset(numbers[word] for word in guesses if not self._listed(word))
+        return SpokenText(
+            written, spoken, inventory, pronunciations, columns[0], columns[1], wildcards, guessed
+        )

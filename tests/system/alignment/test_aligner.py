@@ -82,6 +82,13 @@ def test_each_kind_of_fault_is_reported_and_the_rest_is_in_its_place(aligner, mo
     assert sum(searched) < len(emissions) * len(written) / 10
 
 
+def test_minutes_of_wrong_text_cost_none_of_the_words_around_them(aligner):
+    emissions, times = spoken(said := text(500, 10))
+    found = aligner.align(emissions, said[:60] + random_words(380, 11) + said[440:])
+    assert [(s.kind, s.first, s.last) for s in found.stretches] == [("wrong_text", 60, 440)]
+    assert_at(found.words[:60] + found.words[440:], times[:60] + times[440:])
+
+
 def test_a_text_that_repeats_itself_is_followed_through(aligner):
     emissions, times = spoken(said := text(8, 4) * 40)
     assert_at(aligner.align(emissions, said).words, times)

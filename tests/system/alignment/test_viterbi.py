@@ -57,7 +57,7 @@ def test_a_text_is_left_and_taken_up_where_that_is_best(seed):
     """Words of one state each, against every way to share four frames among them and the rest."""
     inventory = Inventory(["a", "b"], [[[1]], [[2]]], 1, [0, 1, 2], [0.5] * 3)
     text, pause, filler = [0, 1, 0], -1, -2
-    emissions = 8 * np.random.default_rng(seed).normal(size=(4, 4)).astype(np.float32)
+    emissions = 14 * np.random.default_rng(seed).normal(size=(4, 4)).astype(np.float32)
 
     def score(holders):
         runs = [holder for holder, _ in itertools.groupby(holders)]
