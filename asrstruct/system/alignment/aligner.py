@@ -43,7 +43,7 @@ _STORED_IN_MEMORY = 1 << 28
 _UNANCHORED_SECONDS, _UNANCHORED_UNITS = 60.0, 200  # up to which no anchors are needed
 _CUT_SECONDS, _ROUGH_CUT_SECONDS = 10.0, 60.0
 _OPENING_SECONDS, _PROBES, _WORDS_PER_SECOND = 60.0, 12, 2.5
-_LEAST_ANCHORED, _LEAST_FOUND, _FEWEST_JUDGED = 0.05, 1 / 3, 4
+_LEAST_ANCHORED, _LEAST_FOUND, _FEWEST_JUDGED, _SURE_RUN = 0.05, 1 / 3, 4, 30
 
 
 class WrongText(InputError):
@@ -148,8 +148,7 @@ class Aligner:
                 divided += divide(paths[-1].holders, first, last) if divide else ()
         reading = Reading(text, frames, FramePath(*map(np.concatenate, zip(*paths, strict=True))))
         is_found = reading.spans[:, 1] > 0
-        is_judged = len(is_found) >= _FEWEST_JUDGED
-        if is_judged and max(is_found.mean(), reading.found_speech) < _LEAST_FOUND:
+        if _is_another_text(is_found, reading.found_speech):
             raise WrongText
         starts, step = frames.starts(), 1 / frames.rate
         timed = (
@@ -239,6 +238,14 @@ def _agrees(index: TextIndex, heard: NDArray, expected: float) -> bool:
     """Whether enough of the ``expected`` number of words were heard in runs of the text."""
     runs = index.runs(heard.tolist(), lambda _: 0)
     return sum(run.length for run in runs) >= _LEAST_ANCHORED * expected
+
+
+def _is_another_text(is_found: NDArray, found_speech: float) -> bool:
+    """From the units that were found, and their share of the speech."""
+    if len(is_found) < _FEWEST_JUDGED or max(is_found.mean(), found_speech) >= _LEAST_FOUND:
+        return False
+    lost = np.flatnonzero(~np.pad(is_found, 1))
+    return bool(np.diff(lost).max() <= _SURE_RUN)
 
 
 def _check_pronounced(text: SpokenText) -> None:

@@ -16,7 +16,7 @@ from asrstruct.system.alignment.result import AlignedWord, Stretch
 from asrstruct.system.alignment.spoken_text import SpokenText
 from asrstruct.text.normalisation import is_marker
 
-_SHORTEST_SPEECH = 0.15  # seconds without text that are reported
+_SHORTEST_SPEECH = 0.15  # seconds that are reported; twice that before or after the whole text
 _FEW_WORDS, _WORD_SECONDS, _CHARACTER_SECONDS = 3, 1.0, 0.5
 _SLOPE, _OFFSET, _WILDCARD_CONFIDENCE = 0.2, 2.0, 0.5
 
@@ -28,6 +28,15 @@ def unit_frames(holders: NDArray, count: int) -> NDArray:
     spans = np.zeros((count, 2), np.int64)
     spans[units] = np.stack([held[first], held[first] + lengths], 1)
     return spans
+
+
+def _with_chance_matches(is_lost: NDArray) -> NDArray:
+    """A few units that are found amid many that are not count as lost too."""
+    is_lost, edges = is_lost.copy(), [0, *(np.flatnonzero(np.diff(is_lost)) + 1), len(is_lost)]
+    for before, first, last, after in zip(edges, edges[1:], edges[2:], edges[3:], strict=False):
+        if last - first <= _FEW_WORDS < min(first - before, after - last):
+            is_lost[first:last] = True
+    return is_lost
 
 
 def _shared(start: float, end: float, sizes: Sequence[int]) -> list[tuple[float, float]]:
@@ -44,7 +53,8 @@ class Reading:
     def __init__(self, text: SpokenText, frames: ScoredFrames, path: FramePath) -> None:
         self._text, self._starts, self._step = text, frames.starts(), 1 / frames.rate
         holders, self.spans = path.holders, unit_frames(path.holders, len(text.units))
-        self._missing = {*text.owners[self.spans[:, 0] == self.spans[:, 1]].tolist()}
+        is_lost = _with_chance_matches(self.spans[:, 0] == self.spans[:, 1])
+        self._missing = {*text.owners[is_lost].tolist()}
         is_lost = np.isin(text.owners, [*self._missing])
         self.spans[is_lost] = 0
         is_spare = (holders == FILLER) | np.isin(holders, np.flatnonzero(is_lost))
@@ -91,7 +101,8 @@ class Reading:
         said = [w for w in range(first, last) if text.spoken[w]]
         has_speech = end - start >= _SHORTEST_SPEECH
         if not said:
-            if has_speech and first <= last:
+            is_at_edge = before < 0 or not has_after
+            if end - start >= _SHORTEST_SPEECH * (1 + is_at_edge) and first <= last:
                 self.stretches.append(Stretch("no_text", start, end, last, last))
             return
         end, first, last = end if has_speech else start, said[0], said[-1] + 1
