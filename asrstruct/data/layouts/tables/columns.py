@@ -139,7 +139,7 @@ def assign(
     _find_audio(table, roles, unknown, options)
     unclear = [*_settle_times(table, roles, settled)]
     unclear += [(name, "channel") for name in roles["channel"][1:]]
-    unclear += [(n, role) for n in unknown if (role := _resembles(n, table, roles))]
+    unclear += [(n, like) for n in unknown if (like := _resembles(n, table, roles))]
     if unclear:
         raise InputError(_unclear(table, unclear, options))
     if needs_text and not roles["text"]:

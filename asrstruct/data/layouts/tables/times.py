@@ -29,7 +29,7 @@ _SHORTEST_SECONDS, _MOST_LETTERS_A_SECOND = 0.1, 35
 class Time(NamedTuple):
     """``unit`` is None until it is known for a bare number."""
 
-    count: float
+    number: float
     unit: float | None
 
 
@@ -110,8 +110,8 @@ class Times:
             for entry in unstarted[:1]
         ]
         used = [(entry, time) for entry in entries for time in _used(entry.times).values()]
-        bare = [(time.count, entry) for entry, time in used if time.unit is None]
-        if not bare or any(count % 1 for count, _ in bare):
+        bare = [(time.number, entry) for entry, time in used if time.unit is None]
+        if not bare or any(number % 1 for number, _ in bare):
             return
         latest = max(bare, key=lambda pair: pair[0])[1]
         sample = self._sample([latest, *(entry for _, entry in bare[:: len(bare) // 200 + 1])])
@@ -158,7 +158,7 @@ class Times:
         )
         if "end" in times:
             in_samples = (unit if times["end"].unit is None else times["end"].unit) == SAMPLES
-            if times["end"].count == -1 or (in_samples and end == start):  # as in SpeechBrain
+            if times["end"].number == -1 or (in_samples and end == start):  # as in SpeechBrain
                 return Span(start or 0.0)
         if end is not None:
             return Span(round(end - duration, 7) if duration else start or 0.0, end)
@@ -170,14 +170,14 @@ class Times:
     def _seconds(self, entry: Timed, time: Time, default: float) -> float:
         unit = default if time.unit is None else time.unit
         if unit != SAMPLES:
-            return round(time.count * unit, 9)
+            return round(time.number * unit, 9)
         # The audio may have been resampled since, so a rate in the table comes first.
         stated = next((str(entry.record.fields[n]) for n in self._rates if n in entry.record), "")
         if re.fullmatch(r"[1-9]\d{3,5}(\.0+)?", stated):
-            return time.count / float(stated)
+            return time.number / float(stated)
         if isinstance(found := self._probe(entry.audio), str):
             raise InputError(f"{entry.record.origin}: {found}")
-        return time.count / found[0]
+        return time.number / found[0]
 
     def _length(self, entry: Timed) -> float:
         found = self._probe(entry.audio)
