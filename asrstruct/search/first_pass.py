@@ -1,7 +1,7 @@
 """From emissions to lattices, for vocabularies too large to score on every segment.
 
 A beam search, or another recogniser's lattice, only proposes word segments. Their likelihoods are
-then summed over all state paths, and they are joined under the exact n-gram model. Words that a CTC
+then summed over all state paths, and they are joined under the exact n-gram model. Words that a
 model spells, and hotwords, are further proposals, so neither needs a place in the graph.
 """
 
@@ -28,6 +28,7 @@ from asrstruct.lattice.lattice import Lattice
 from asrstruct.lattice.posteriors import required_times
 from asrstruct.search.decision_rule import apply_rule
 from asrstruct.search.further_words import Entry, FurtherWords, HotwordList, with_numbers
+from asrstruct.search.letter_search import LetterSearch
 from asrstruct.search.open_vocabulary import NewWordCosts, SpelledWord, spelled_words
 from asrstruct.search.settings import DecisionRule, FirstPassSettings, Pruning
 from asrstruct.search.spelling import Speller
@@ -74,8 +75,9 @@ class Grammar(NamedTuple):
 class FirstPass:
     """``inventory`` has words as its units. ``longest`` bounds the frames of a reference's word.
 
-    With ``costs``, the vocabulary is open to any word that the CTC model's ``tokens`` spell. With
-    neither a graph nor a lattice, the only hypothesis is then the greedy one.
+    With ``costs``, the vocabulary is open to any word that the CTC model's ``tokens`` spell or,
+    without those, the letters of its ``pronunciations``. With neither a graph nor a lattice, a CTC
+    model's only hypothesis is then the greedy one.
     """
 
     settings: FirstPassSettings
@@ -127,6 +129,20 @@ class FirstPass:
     def in_its_case(self, word: str) -> str:
         """That of the vocabulary, if all its words have the same."""
         return self._case(word)
+
+    def spell(self, word: str) -> Sequence[Sequence[str]]:
+        """The ways to say a word of an open vocabulary, maybe none."""
+        return self.tokens.spell(word) if self.tokens else self.speller.pronounce([word])[0]
+
+    def _letter_search(self, unknown: frozenset[int]) -> LetterSearch:
+        searches = self._letter_searches
+        if unknown not in searches:
+            searches[unknown] = LetterSearch(self.speller, unknown)
+        return searches[unknown]
+
+    @cached_property
+    def _letter_searches(self) -> dict[frozenset[int], LetterSearch]:
+        return {}
 
     def plus(self, new: Sequence[NewWord]) -> Inventory:
         """The inventory with these words after its own."""
@@ -182,16 +198,22 @@ class FirstPass:
     def _spelled(
         self,
         further: FurtherWords,
-        unknown: frozenset[int],
+        grammar: Grammar,
         emissions: Tensor,
+        rule: DecisionRule,
         transcript: Sequence[int | str],
         greedy: bool,
     ) -> tuple[NDArray, list[int]]:
         """The proposals of an open vocabulary, and the transcript with its new words numbered."""
-        assert self.tokens is not None and self.costs is not None
+        assert self.costs is not None
+        unknown, search = grammar.unknown, None
         ways, numbers = dict[str, list[Sequence[str]]](), dict[str, int]()
         said = [w if isinstance(w, str) else self.inventory.words[w] for w in transcript]
-        found = spelled_words(emissions.float().numpy(), self.tokens, greedy)
+        if self.tokens is None:
+            search, frames = self._letter_search(unknown), emissions.float().numpy()
+            found = search(frames, grammar.lm.log_probs, rule, self.costs, self.frame_rate)
+        else:
+            found = spelled_words(emissions.float().numpy(), self.tokens, greedy)
         keys = [caseless(word) for word in (*said, *(x.word for x in found))]
         names: dict[str, str] = {}
         every: list[str | SpelledWord] = [*said, *found]
@@ -200,13 +222,14 @@ class FirstPass:
                 numbers[key] = number
             elif isinstance(word, str):
                 names[key], own = word, self.pronunciations.get(word)
-                ways.setdefault(key, []).extend(own or self.tokens.spell(word))
+                ways.setdefault(key, []).extend(own or self.spell(word))
             else:
                 names.setdefault(key, word.word.lower() if self._shouts else word.word)
                 ways.setdefault(key, []).append(word.tokens)
         for key, name in names.items():
-            new = NewWord.of(self.in_its_case(name), ways[key])
-            numbers[key] = further.add([Entry(new, self.costs.log_prob(name))])
+            surprisal = search.model.surprisal(ways[key][0]) if search else 0.0
+            new = NewWord.of(self.in_its_case(name), ways[key], surprisal=surprisal)
+            numbers[key] = further.add([Entry(new, self.costs.log_prob(new))])
         rows = [(numbers[caseless(x.word)], x.start, x.end) for x in found]
         return np.array(rows, np.int64).reshape(-1, 3).T, [numbers[k] for k in keys[: len(said)]]
 
@@ -307,7 +330,7 @@ class FirstPass:
             proposed, status = self._searched(grammar.graph, emissions, rule)
         if self.costs is not None:
             is_greedy = given is None and grammar.graph is None
-            spelled, said = self._spelled(further, grammar.unknown, emissions, said, is_greedy)
+            spelled, said = self._spelled(further, grammar, emissions, rule, said, is_greedy)
             proposed, greedy = np.hstack([proposed, spelled]), spelled[1] if is_greedy else None
         scored = self._scored(further, proposed, emissions, rule, greedy)
         if self.hotwords is not None and transcript is None:

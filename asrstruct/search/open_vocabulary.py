@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from asrstruct.spaces.new_words import NewWord
 from asrstruct.text.ctc_tokens import CtcTokens
 
 # A frame's second token is tried if it is within this of the first, in the most doubtful frames.
@@ -17,13 +18,16 @@ _DOUBT, _DOUBTS_PER_WORD = 3.0, 1
 
 @dataclass(frozen=True)
 class NewWordCosts:
-    """A new word's log-probability, after backing off, is -(``word`` + ``letter`` * its length)."""
+    """A new word's log-probability, after backing off, is -(``word`` + ``letter`` * its size).
+
+    The size is its length under a CTC model, and otherwise the surprisal of its spelling.
+    """
 
     word: float
     letter: float
 
-    def log_prob(self, word: str) -> float:
-        return -self.word - self.letter * len(word)
+    def log_prob(self, word: NewWord) -> float:
+        return -self.word - self.letter * word.size
 
 
 class SpelledWord(NamedTuple):

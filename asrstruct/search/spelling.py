@@ -11,6 +11,7 @@ from typing import NamedTuple
 from asrstruct.acoustic.hmm.inventory import Inventory, WordPronunciations
 from asrstruct.acoustic.hmm.pronunciations import graphemes
 from asrstruct.data.unlisted_words import pronounced
+from asrstruct.search.letter_model import LetterHmms, alphabet
 from asrstruct.spaces.new_words import Variants
 from asrstruct.text.case import caseless
 from asrstruct.text.ctc_tokens import CtcTokens
@@ -52,6 +53,15 @@ class Speller:
             return self._tokens.units != "phones"
         sample = islice(self.pronunciations.items(), _SAMPLE_WORDS)
         return all(tuple(variants[0]) == graphemes(word) for word, variants in sample)
+
+    @cached_property
+    def letters(self) -> list[str]:
+        """Those with which a model that was trained without a lexicon spells by itself."""
+        return alphabet(self.pronunciations, self.states)
+
+    @cached_property
+    def letter_hmms(self) -> LetterHmms:
+        return LetterHmms.of(self.inventory, [self.states[letter] for letter in self.letters])
 
     def _guesses(self, words: Sequence[str]) -> dict[str, Sequence[Sequence[str]]]:
         if self.is_by_letters:

@@ -16,15 +16,27 @@ Variants = tuple[tuple[str, ...], ...]
 
 class NewWord(NamedTuple):
     """A word with its pronunciations. One that ``is_listed`` is a hotword; the model has spelled
-    any other."""
+    any other. ``surprisal`` is that of its spelling, where a model of letters has judged it."""
 
     word: str
     variants: Variants
     is_listed: bool = False
+    surprisal: float = 0.0
+
+    @property
+    def size(self) -> float:
+        """What its cost grows with."""
+        return self.surprisal or len(self.word)
 
     @classmethod
-    def of(cls, word: str, variants: Iterable[Sequence[str]], is_listed: bool = False) -> NewWord:
-        return cls(word, tuple(dict.fromkeys(map(tuple, variants))), is_listed)
+    def of(
+        cls,
+        word: str,
+        variants: Iterable[Sequence[str]],
+        is_listed: bool = False,
+        surprisal: float = 0.0,
+    ) -> NewWord:
+        return cls(word, tuple(dict.fromkeys(map(tuple, variants))), is_listed, surprisal)
 
 
 def merged(lists: Sequence[Sequence[NewWord]], known: int) -> tuple[list[NewWord], list[NDArray]]:

@@ -38,6 +38,7 @@ def _speller(first_pass: FirstPass, name: str, model: AcousticModel) -> Speller:
         elif tokens is not first_pass.tokens or (
             type(inventory) is Inventory
             and base.is_by_letters
+            and first_pass.costs is None  # or else the run had no lexicon
             and type(base.inventory) is not Inventory
         ):
             pronunciations = {}

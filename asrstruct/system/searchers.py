@@ -167,8 +167,7 @@ class FirstPassLattices(Searcher):
         return self.first_pass.inventory if has_phone_arcs else model.inventory
 
     def spells(self, word: str) -> bool:
-        tokens = self.first_pass.tokens
-        return bool(self.first_pass.costs and tokens and tokens.spell(word))
+        return bool(self.first_pass.costs and self.first_pass.spell(word))
 
     def with_lattice(self, given: Lattice | None) -> Searcher:
         if given is None and self.grammars[0].graph is None and self.first_pass.costs is None:

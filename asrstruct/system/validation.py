@@ -96,8 +96,12 @@ def check_first_pass(first_pass: FirstPass, graph: DecodingGraph | None, base: I
         tokens is None or len(tokens.columns) == base.num_pdfs, "the tokens do not fit the model"
     )
     _require(
-        costs is None or (tokens and all(abs(cost) < _LARGEST_WEIGHT for cost in astuple(costs))),
-        "an open vocabulary needs the model's tokens, and finite costs",
+        costs is None
+        or (
+            (tokens or first_pass.speller.is_by_letters)
+            and all(abs(cost) < _LARGEST_WEIGHT for cost in astuple(costs))
+        ),
+        "an open vocabulary needs the model's tokens or letters, and finite costs",
     )
 
 

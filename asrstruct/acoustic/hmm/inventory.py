@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
@@ -173,10 +174,31 @@ class Inventory:
         """One HMM for each unit."""
         return HmmSet(self._unit_hmms())
 
+    def _packed_chains(self) -> Topology:
+        """``pack`` of ``_unit_hmms``, in bulk, since every utterance may bring many new words."""
+        chains = [chain for variants in self.chains for chain in variants]
+        chains += [[pdf] for pdf in range(self.silence_pdfs)]
+        pdfs, ends = np.fromiter(itertools.chain(*chains), np.int64), np.cumsum([*map(len, chains)])
+        firsts, quiet = np.append(0, ends[:-1]), slice(len(pdfs) - self.silence_pdfs, None)
+        stay = np.array([math.log(x) if x > 0 else -math.inf for x in self.self_loops])[pdfs]
+        leave = np.array([math.log1p(-x) for x in self.self_loops])[pdfs]
+        stay[quiet], leave[quiet] = -math.inf, -math.log(self.silence_pdfs)
+        initial, final = np.full((2, len(pdfs)), -math.inf)
+        initial[firsts], final[ends - 1] = 0.0, leave[ends - 1]
+        if self.way_weights:
+            initial[firsts[: -self.silence_pdfs]] = [*itertools.chain(*self.way_weights)]
+        weights = np.stack([np.roll(leave, 1), stay], 1)  # into each state, from before and itself
+        weights[firsts, 0] = -math.inf
+        targets, is_loop = np.nonzero(weights > -math.inf)
+        offsets = np.append(firsts[np.cumsum([0, *map(len, self.chains)])], len(pdfs))
+        arcs = (targets - 1 + is_loop, targets.copy(), weights[targets, is_loop])
+        return Topology(*map(torch.tensor, (offsets, pdfs, initial, final, *arcs)))
+
     @cached_property
     def _topology(self) -> Topology:
         if not self.parts:
-            return pack(self._unit_hmms())
+            is_plain = type(self)._add_word is Inventory._add_word and self.words
+            return self._packed_chains() if is_plain else pack(self._unit_hmms())
         own, added = self.parts
         return joined_units(own._topology, added._topology, len(own.words))
 

@@ -77,8 +77,11 @@ class TiedPhones(Inventory):
         return {name: [root] for root, name in enumerate(self.names)}
 
     def _chain(self, phones: Sequence[str], states: Mapping[str, list[int]]) -> list[int]:
-        contexts = np.array(_in_context(super()._chain(phones, states)))
-        return (1 + 2 * self._tree.pdfs(contexts)).tolist()
+        return self.first_pdfs(np.array(_in_context(super()._chain(phones, states)))).tolist()
+
+    def first_pdfs(self, contexts: NDArray) -> NDArray:
+        """Those of the first frames of (n, 3) of phone, left and right."""
+        return 1 + 2 * self._tree.pdfs(contexts)
 
     def _add_word(self, hmm: Hmm, word: int) -> list[tuple[int, int, float]]:
         ends = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise, product
+from itertools import islice, pairwise, product
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -60,7 +60,7 @@ class TriphoneInventory(Inventory):
 
     def _tied_chains(self, tree: ContextTree) -> list[list[list[int]]]:
         pdfs = iter(tree.pdfs(self._contexts).tolist())
-        return [[[next(pdfs) for _ in chain] for chain in variants] for variants in self.chains]
+        return [[[*islice(pdfs, len(chain))] for chain in variants] for variants in self.chains]
 
     def tied(self, tree: ContextTree, parents: list[int]) -> TriphoneInventory:
         chains, loops = self._tied_chains(tree), [self.self_loops[parent] for parent in parents]
@@ -113,12 +113,13 @@ class TriphoneInventory(Inventory):
         if self.parts:
             own, added = self.parts
             return np.concatenate([own._contexts[: -self.silence_pdfs], added._contexts])
-        rows = []
-        for phones in (phones for variants in self.spelled for phones in variants):
-            around = [UNKNOWN, *(symbol(phone, False) for phone in phones), UNKNOWN]
-            for at, phone in enumerate(phones):
-                rows += [(root, around[at], around[at + 2]) for root in self._roots(phone)]
-        return np.array([*rows, *((pdf, PAUSE, PAUSE) for pdf in range(self.silence_pdfs))])
+        ways = (phones for variants in self.spelled for phones in variants)
+        row = np.array([-1, *(phone for phones in ways for phone in (*phones, -1))])
+        around, at = np.where(row < 0, UNKNOWN, symbol(row, False)), np.flatnonzero(row >= 0)
+        roots = self.silence_pdfs + row[at, None] * self.states + np.arange(self.states)
+        sides = (around[at + step].repeat(self.states) for step in (-1, 1))
+        silence = [(pdf, PAUSE, PAUSE) for pdf in range(self.silence_pdfs)]
+        return np.concatenate([np.stack([roots.ravel(), *sides], 1), silence])
 
     @cached_property
     def edges(self) -> NDArray:

@@ -36,6 +36,7 @@ from asrstruct.spaces.pruning import as_lattice
 _LM_FACTORS = 2 ** np.linspace(-1, 1, 7)
 _PENALTY_STEPS = np.linspace(-4, 4, 9)
 _COST_STEPS = {"word": np.linspace(-6, 6, 7), "letter": np.linspace(-0.75, 0.75, 7)}
+_SPELLED_STEP = 0.5  # of those, since a surprisal is twice a word's length
 _MOST_ROUNDS = 6
 _FEW_ERRORS = 300  # With more, smoothing over a whole step only pushes the best off a steep side.
 _FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
@@ -174,7 +175,7 @@ def _under_costs(
     ).for_rescoring()
     places, new = (space.pairs.word - space.known_words + 1).clamp(min=0), space.new_words
     for costs in grid:
-        changes = [0.0, *(costs.log_prob(x.word) - drawn.log_prob(x.word) for x in new)]
+        changes = [0.0, *(costs.log_prob(x) - drawn.log_prob(x) for x in new)]
         yield replace(space, lm=space.lm + space.lm.new_tensor(changes)[places])
 
 
@@ -182,6 +183,8 @@ def tune_costs(dev: EvidenceSet) -> NewWordCosts:
     """As ``tune_rule``, for those costs of new words that the user has not set."""
     fixed, name = dev.source.fixed_costs, dev.models.basis.base
     steps = [np.zeros(1) if cost in fixed else own for cost, own in _COST_STEPS.items()]
+    if dev.models.base.model.front_end.tokens is None:
+        steps = [own * _SPELLED_STEP for own in steps]
 
     def search() -> dict[str, float]:
         models = dev.models

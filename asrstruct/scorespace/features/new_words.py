@@ -17,7 +17,7 @@ _TYPICAL_LETTERS = 6
 
 @dataclass(frozen=True)
 class NewWords(Feature):
-    """A one, and the length, of a word that the model has spelled. Hotwords have neither."""
+    """A one, and the length or surprisal, of a word that the model has spelled. Hotwords have neither."""
 
     spread: float
 
@@ -27,7 +27,7 @@ class NewWords(Feature):
     def scores(self, weights: Mapping[str, Tensor], basis: Basis, evidence: Evidence) -> Tensor:
         space, shared = evidence.space, weights["shared"]
         new = getattr(space, "new_words", ()) if evidence.new_phones else ()
-        lengths = torch.tensor([0, *(len(x.word) * (not x.is_listed) for x in new), 0])
+        lengths = torch.tensor([0.0, *(x.size * (not x.is_listed) for x in new), 0])
         lengths = moved(lengths, shared.device).to(shared.dtype)
         table = (lengths > 0) * (shared[0] + shared[1] * (lengths / _TYPICAL_LETTERS - 1))
         return table[(space.segments.unit - (space.num_units - len(table))).clamp(min=0)]

@@ -45,6 +45,8 @@ _MOST_FLAT_WORDS = 2000
 _SEEN_MARGIN, _FEWEST_WORDS, _SAMPLE_WORDS, _LEAST_LOG_PROB = math.log(2), 1000, 20_000, -15.0
 # Where tuning starts, under a model from the transcripts alone and under any other.
 _CHEAP_WORDS, _DEAR_WORDS = NewWordCosts(4.0, 0.5), NewWordCosts(10.0, 1.0)
+_SPELLED_WORDS = NewWordCosts(1.0, 1.0)  # under a model of letters
+_LEAST_NEW_SHARE = 0.02  # of the words of new speech, below which spelling is not worth its search
 _Groups = frozenset[str] | None
 _MOST_GRAPH_TEXT = 3e6  # words of the extra text, beyond which a graph would grow too large
 
@@ -91,7 +93,8 @@ class LatticeSource(HypothesisSource):
 
     ``ctc`` has the tokens of each of the run's models, or None for one that is not CTC. If any is,
     a held-out utterance's grammar lacks every word that only the held-out text supplies. If there
-    is just that one model, the vocabulary may be open.
+    is just that one model, the vocabulary may be open. So it may, with the same hiding, where the
+    corpus has no lexicon and the units are letters.
     """
 
     def __init__(
@@ -115,8 +118,10 @@ class LatticeSource(HypothesisSource):
         self._hides_words, self._costs = any(ctc), None
         spells = len(ctc) == 1 and ctc[0] is not None and ctc[0].units != "phones"
         is_free = given is None and settings.arcs == "words" and not corpus.closed_vocabulary
-        if grammar.open and spells and is_free:
+        has_letters = corpus.lexicon is None and not any(ctc) and not self._is_task_closed()
+        if grammar.open and (spells or has_letters) and is_free:
             start = _DEAR_WORDS if corpus.lm or corpus.text or grammar.rescore else _CHEAP_WORDS
+            start, self._hides_words = _SPELLED_WORDS if has_letters else start, True
             chosen = {"word": grammar.new_word_cost, "letter": grammar.new_letter_cost}
             self.fixed_costs = {k: cost for k, cost in chosen.items() if cost is not None}
             self._costs = replace(start, **self.fixed_costs)
@@ -147,6 +152,12 @@ class LatticeSource(HypothesisSource):
                 "The language model has seen the training transcripts, so heads train under one "
                 "that is estimated without theirs, from the others and from any corpus.text."
             )
+
+    def _is_task_closed(self) -> bool:
+        """Whether new words are rare, by Good and Turing's estimate from those said only once."""
+        counts = Counter(w for u in self._corpus.train for w in self._vocabulary.encode(u.words))
+        own = self._vocabulary.said_only_by({u.group for u in self._corpus.train})
+        return sum(counts[word] == 1 for word in own) < _LEAST_NEW_SHARE * counts.total()
 
     def _knows_training(self) -> bool:
         words, lm = self._vocabulary, self._model(None)[1]
