@@ -39,9 +39,9 @@ grammar:
   first_pass_order: null  # a lower order for the decoding graph; lattices still get the whole model
   rescore: null  # an ARPA model that scores the lattices in place of the first pass's
   lexicon_weight: 0.0  # on the log-probabilities of pronunciations and pauses, with space=lattice
-  open: true  # with a CTC model and space=lattice, any word that it can spell may come out
+  open: true  # with space=lattice, a CTC model or one without a lexicon may spell any word
   new_word_cost: null  # what such a word costs in the language model; null is tuned
-  new_letter_cost: null  # and each of its letters
+  new_letter_cost: null  # and each of its letters; without CTC, the weight of their surprisal
   max_words: 1000  # without a first pass, every word is scored on every segment
 
 long_recordings:  # of the training and development sets, which are aligned and cut

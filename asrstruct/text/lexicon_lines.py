@@ -15,10 +15,11 @@ from typing import NamedTuple
 from asrstruct.io.separated import below_header, with_spaces
 from asrstruct.text.htk_strings import unescaped_bytes
 
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|\.\d+)([eE][-+]?\d+)?")
+_NUMBER = re.compile(r"[-+]?(\d+([.,\uff0e]\d*)?|\.\d+)([eE][-+]?\d+)?")
 _OUTPUT_SYMBOL = re.compile(r"\[[^][]*\](\s+|$)")
 _HTK_WORD = re.compile(r"""\\['"]|.*\\[0-3][0-7]{2}""")
 _QUOTED = re.compile(r'"((?:\\.|[^"\\])+)"(?=\s)')
+_ALL_QUOTED = re.compile(r'"[^\t]+"(\t"[^\t]*")+')
 _CERTAINTIES = ("0", "1")  # the probabilities that can be written without a point
 # Kaldi's and the Montreal aligner's: the probability, that of a pause after, and two corrections.
 _MOST_COLUMNS = 4
@@ -37,6 +38,7 @@ def lexicon_entries(lines: Sequence[tuple[int, str]]) -> list[Entry]:
     """Those of numbered lines without comments."""
     texts = {n: line.strip() for n, line in with_spaces(lines, ";,", "\t") if line.strip()}
     texts = {n: texts[n] for n, _ in below_header([(n, x.split()) for n, x in texts.items()])}
+    texts = _without_spreadsheet_marks(texts)
     has_column = _has_word_column([*texts.values()])
     words, rests = [], []
     for text in texts.values():
@@ -53,6 +55,17 @@ def lexicon_entries(lines: Sequence[tuple[int, str]]) -> list[Entry]:
             rests[at] = rests[at][1:-1]
     rows = zip(texts, words, _without_probabilities(rests), strict=True)
     return [Entry(n, word, None if phones == ["[]"] else phones) for n, word, phones in rows]
+
+
+def _without_spreadsheet_marks(texts: dict[int, str]) -> dict[int, str]:
+    """Columns between tabs may have a title and a blank line above, and quotes on every cell."""
+    first, *others = [*texts] or [0]
+    is_title = len(others) > 1 and others[0] > first + 1 and "\t" not in texts[first]
+    if is_title and all("\t" in texts[number] for number in others):
+        texts = {number: texts[number] for number in others}
+    if all(_ALL_QUOTED.fullmatch(text) for text in texts.values()):
+        return {n: x[1:-1].replace('"\t"', "\t").replace('""', '"') for n, x in texts.items()}
+    return texts
 
 
 def _has_word_column(lines: Sequence[str]) -> bool:

@@ -25,7 +25,7 @@ _COLUMNS = {
 _SEPARATORS = "\t|;,"
 _TITLE_LINES, _LINES_OF_A_ROW, _LINES_JUDGED = 10, 20, 200
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
-_COMMENT = re.compile(r";;|#+\s")
+_COMMENT = re.compile(r";;|#+\s|//\s|```")
 
 
 class Row(NamedTuple):
@@ -44,7 +44,7 @@ class _Layout(NamedTuple):
 
 
 def is_json(lines: Lines) -> bool:
-    start = "".join(line[:40] for _, line in lines[:3])
+    start = "".join(line[:40] for _, line in lines[:6] if not _COMMENT.match(line))
     return re.match(r'(\[\s*)?\{\s*"', start) is not None
 
 
@@ -58,6 +58,7 @@ def is_table(lines: Lines, needs_header: bool) -> bool:
 
 def json_rows(path: Path, lines: Lines, role: str, column: str | None) -> Iterator[Row]:
     """Those of an object on each line, or of one list of objects. ``role`` picks the text's key."""
+    lines = [line for line in lines if not _COMMENT.match(line[1])]
     is_list = bool(lines) and lines[0][1][0] == "["
     parts = [(lines[0][0], "\n".join(line for _, line in lines))] if is_list else lines
     for number, text in parts:

@@ -26,7 +26,7 @@ TABLES = [
     "id,file,text\n7,a/u1.wav,one, two\n8,a/u2.wav,say hi now",
     "speaker,reference\nann,one two\nbob,say hi now",
     '{"audio_filepath": "/d/u1.wav", "text": "one two"}\n{"id": "u2", "text": "say hi now"}',
-    '[\n{"id": "u1", "text": "one two"},\n{"id": "u2", "text": "say hi now"}\n]',
+    '// exported\n[\n{"id": "u1", "text": "one two"},\n{"id": "u2", "text": "say hi now"}\n]',
 ]
 
 

@@ -82,6 +82,7 @@ def test_a_lexicon_from_a_spreadsheet(tmp_path, separator):
         ("ice\taI s|ice cream\taI s k r i m", "ice=aI s"),
         ("ice;aI s|ice cream;aI s k r i m|a;@", "ice=aI s|a=@"),
         ("route\tr u t|route 66\tr u t s I k s|a\t@", "route=r u t|a=@"),
+        ('Words||"a"\t"0.5"\t"9 R"|"b"\t"1"\t"""b i"', 'a=9 R|b="b i'),
         ("a 1.0\t@ b|b 0.5\tb i", "a=@ b|b=b i"),
         ("A [a] 0.5 ax sp|B b iy|NY [New York] n y", "A=ax sp|B=b iy|NY=n y"),
         ("<s> [] sil|!ENTER []|\\'EM [] m|F\\303\\234R f y", "<s>=sil|'EM=m|FÜR=f y"),

@@ -17,7 +17,7 @@ _TYPICAL_LETTERS = 6
 
 @dataclass(frozen=True)
 class NewWords(Feature):
-    """A one, and the length or surprisal, of a word that the model has spelled. Hotwords have neither."""
+    """A one, and the size, of a word that the model has spelled. Hotwords have neither."""
 
     spread: float
 
