@@ -92,13 +92,13 @@ def pieces(blocks: Callable[[], Blocks]) -> Iterator[tuple[float, NDArray, int]]
 
 def cut(blocks: Blocks, spans: Sequence[Span]) -> Iterator[tuple[float, NDArray, int]]:
     """The start in seconds, the samples and the rate of each of some spans, which are in order."""
-    spans, held, first = [*reversed(spans)], np.zeros(0, np.float32), 0
+    left, held, first = [*reversed(spans)], np.zeros(0, np.float32), 0
     for block, rate in blocks:
         held = np.concatenate([held, block])
-        while spans and round(spans[-1][1] * rate) <= first + len(held):
-            start, end = spans.pop()
+        while left and round(left[-1][1] * rate) <= first + len(held):
+            start, end = left.pop()
             yield start, held[round(start * rate) - first : round(end * rate) - first], rate
-        if not spans:
+        if not left:
             return
-        passed = min(round(spans[-1][0] * rate) - first, len(held))
+        passed = min(round(left[-1][0] * rate) - first, len(held))
         held, first = held[passed:], first + passed

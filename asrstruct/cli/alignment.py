@@ -69,7 +69,7 @@ def _with_emissions(args: argparse.Namespace, problems: list[str]) -> Iterator[_
     except InputError as error:
         advice = "; this model takes emissions, so pass --emissions PATH" * (not args.emissions)
         raise InputError(f"{error}{advice}") from None
-    jobs = _of_data_set(args, of_audio := [])
+    jobs = _of_data_set(args, of_audio := list[str]())
     if jobs or not (jobs := [*_texts_alone(args.data, problems)]):
         problems += of_audio
     for job in jobs:
@@ -147,9 +147,13 @@ def align_all(args: argparse.Namespace) -> int:
             found = []
             for utterance, _, emissions in group:
                 reach = None if emissions else partial(progress.reach, utterance.audio)
-                options = {"times": utterance.word_times, "phones": args.phones, "reach": reach}
+                audio, words, times = (
+                    emissions or utterance.audio,
+                    utterance.words,
+                    utterance.word_times,
+                )
                 try:
-                    own = aligner.align(emissions or utterance.audio, utterance.words, **options)
+                    own = aligner.align(audio, words, times=times, phones=args.phones, reach=reach)
                 except InputError as error:
                     print(f"error: {utterance.origin}: {error}", file=sys.stderr)
                     status = 1

@@ -129,3 +129,12 @@ def test_the_advice_on_pipes_works(tmp_path):
 def test_flags_that_do_not_fit_are_refused(tmp_path, flags, cause):
     status, _, err = call("align", MODEL, tmp_path, *flags.split())
     assert status == 1 and cause in err
+
+
+@pytest.mark.parametrize("model", ["run-1-report", "run-1-graph"])
+def test_phones_fill_their_words(model):
+    samples = speak(["down", "up"], np.random.default_rng(0))
+    found = Recognizer.load(STORED / model).alignment(samples, "down up", RATE, phones=True)
+    assert [phone for phone, _, _ in found.phones] == ["m", "l", "l", "m"]
+    pairs = zip(found.phones[::2], found.phones[1::2], strict=True)
+    assert [(a[1], b[2]) for a, b in pairs] == [word[1:3] for word in found.words]

@@ -40,13 +40,9 @@ def text_graph(
     units: Sequence[int],
     wildcards: Collection[int],
     scale: float,
-    open_ends: tuple[bool, bool],
     guessed: Collection[int] = (),
 ) -> tuple[Graph, NDArray]:
-    """The graph, and the holder of each state. The filler is free in the gaps with ``wildcards``.
-
-    At the ``open_ends``, which are those of the recording, leaving the text costs half.
-    """
+    """The graph, and the holder of each state. The filler is free in gaps with ``wildcards``."""
     hmm, positions = inventory.transcript_hmm(units)
     holders, gaps = np.array(positions), len(units) + 1
     pauses = np.flatnonzero(holders == len(units))[:: inventory.silence_pdfs]
@@ -65,12 +61,9 @@ def text_graph(
     before, gap_before, weights = sources[entering], gap_of[targets[entering]], weights[entering]
     after, gap_after = targets[leaving], gap_of[sources[leaving]]
     closed = np.where(np.isin(np.arange(gaps), [*wildcards]), 0.0, -np.inf)
-    half = np.full(gaps, _LEAVING_COST / 2)
-    going, coming = half * (np.arange(gaps) >= open_ends[0]), half.copy()
-    coming[-1] *= not open_ends[1]
-    added = [
-        (before, away[gap_before], weights - going[gap_before]),
-        (away[gap_after], after, -coming[gap_after]),
+    added: list[tuple[NDArray, NDArray, NDArray | float]] = [
+        (before, away[gap_before], weights - _LEAVING_COST),
+        (away[gap_after], after, 0.0),
         (
             away[:-1],
             away[1:],
@@ -118,9 +111,8 @@ def path_between(
     tried = np.delete(tried, slice(most, -most))
     gaps = enumerate([*tried.tolist(), last.unit])
     wildcards = [gap for gap, unit in gaps if unit in text.wildcards]
-    ends = (first.frame == 0, last.frame == frames.edges[-1])
     units = text.units[tried].tolist()
-    graph, holders = text_graph(text.inventory, units, wildcards, scale, ends, text.guessed)
+    graph, holders = text_graph(text.inventory, units, wildcards, scale, text.guessed)
     is_large = _is_large(first, last, frames.rate)
     search = Viterbi(graph, _BEAM, _MOST_STATES) if is_large else Viterbi(graph)
     states, scores = search(frames.emissions(first.frame, last.frame))

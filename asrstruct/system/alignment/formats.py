@@ -21,12 +21,13 @@ def _placed(words: Sequence[AlignedWord]) -> list[AlignedWord]:
 
 
 def ctm_text(alignment: Alignment, key: str, phones: bool, confidences: bool) -> str:
-    rows = [(*phone, None) for phone in alignment.phones] if phones else _placed(alignment.words)
-    return "".join(
-        f"{key} 1 {start:.2f} {end - start:.2f} {'_'.join(name.split())}"
-        + (f" {confidence:.3f}\n" if confidences and confidence is not None else "\n")
-        for name, start, end, confidence, *_ in rows
-    )
+    def line(name: str, start: float, end: float) -> str:
+        return f"{key} 1 {start:.2f} {end - start:.2f} {'_'.join(name.split())}"
+
+    if phones:
+        return "".join(f"{line(*phone)}\n" for phone in alignment.phones)
+    words = _placed(alignment.words)
+    return "".join(line(*w[:3]) + f" {w.confidence:.3f}" * confidences + "\n" for w in words)
 
 
 def json_line(alignment: Alignment, phones: bool, **about: Any) -> str:

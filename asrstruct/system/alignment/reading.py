@@ -16,7 +16,7 @@ from asrstruct.system.alignment.result import AlignedWord, Stretch
 from asrstruct.system.alignment.spoken_text import SpokenText
 from asrstruct.text.normalisation import is_marker
 
-_SHORTEST_SPEECH = 0.15  # seconds that are reported; twice that before or after the whole text
+_SHORTEST_SPEECH = 0.15  # seconds without text that are reported
 _FEW_WORDS, _WORD_SECONDS, _CHARACTER_SECONDS = 3, 1.0, 0.5
 _SLOPE, _OFFSET, _WILDCARD_CONFIDENCE = 0.2, 2.0, 0.5
 
@@ -101,8 +101,7 @@ class Reading:
         said = [w for w in range(first, last) if text.spoken[w]]
         has_speech = end - start >= _SHORTEST_SPEECH
         if not said:
-            is_at_edge = before < 0 or not has_after
-            if end - start >= _SHORTEST_SPEECH * (1 + is_at_edge) and first <= last:
+            if has_speech and first <= last:
                 self.stretches.append(Stretch("no_text", start, end, last, last))
             return
         end, first, last = end if has_speech else start, said[0], said[-1] + 1

@@ -75,7 +75,7 @@ def test_a_text_is_left_and_taken_up_where_that_is_best(seed):
             - between_anchors._SKIPPING_COST * (3 - len(said))
         )
 
-    graph, holders = text_graph(inventory, text, [], 1.0, (False, False))
+    graph, holders = text_graph(inventory, text, [], 1.0)
     states, scores = Viterbi(graph)([emissions])
     best = max(itertools.product(range(-2, 3), repeat=4), key=score)
     assert scores[-1] == pytest.approx(score(best), abs=1e-4)
