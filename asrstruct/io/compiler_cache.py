@@ -55,7 +55,7 @@ def _temporary_folder() -> Path | None:
             folder.mkdir(mode=0o700)
         if not (_is_private(folder) and _is_writable(folder)):
             folder, owner = Path(tempfile.mkdtemp(prefix=_PREFIX)), os.getpid()
-            atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, True))
+            atexit.register(lambda: shutil.rmtree(folder, True) if os.getpid() == owner else None)
         return folder
     return None
 
@@ -67,7 +67,7 @@ def find_room_for_kernels() -> None:
     if (folder := _temporary_folder()) is None:
         from numba.core.dispatcher import Dispatcher
 
-        Dispatcher.enable_caching = lambda _: None
+        Dispatcher.enable_caching = lambda _: None  # type: ignore[method-assign, assignment]
         return
     os.environ[_VARIABLE] = str(folder)
     os.environ.setdefault("TRITON_CACHE_DIR", str(folder / "triton"))

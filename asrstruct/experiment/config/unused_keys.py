@@ -190,7 +190,7 @@ def _idle_options(given: Mapping[str, Any], plan: Plan) -> Iterator[str]:
     if named and plan.criteria and not (used or is_meant):
         yield f"only HMMs are trained, {_why_no_heads(plan)}"
     for key in ("combinations", "votes"):
-        for names in given.get(key) if isinstance(given.get(key), list) else ():
+        for names in given[key] if isinstance(given.get(key), list) else ():
             if len({*names}) < 2 or not {*names} <= {*tested}:
                 cause = f"a set needs two or more of the tested models: {', '.join(tested)}"
                 yield f"[{','.join(names)}] in {key} has no effect, as {cause}"
