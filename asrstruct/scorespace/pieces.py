@@ -37,6 +37,7 @@ def each_utterance(evidence: Evidence) -> list[Evidence]:
             _emissions={name: x[rows] for name, x in evidence._emissions.items()},
             unseen_text=evidence.unseen_text[rows],
             groups=evidence.groups[rows],
+            speech=evidence.speech[rows],
             speakers=None,
         )
 

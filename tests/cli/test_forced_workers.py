@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 import pytest
 from ctc_models import emission_keys, write_emissions, write_network
 from runs import call
+from safetensors.torch import load_file
 from sentence_models import sentence_keys
 from stand_in.recipes import SMALL_TDNNF, on_tones, write_tones
 from stand_in.test_recipes import CASES, EMISSIONS, IMPORTED_MODELS, options, write_htk_models
@@ -67,6 +68,21 @@ def test_no_model_is_left_out():
 @pytest.mark.parametrize("case", RUNS)
 def test_trained_models(worker, tones, tmp_path, case):
     assert len(train(worker, tmp_path, [*on_tones(tones), *RUNS[case]])) > 2
+
+
+def test_a_mixture_is_the_same_as_without_workers(worker, tones, tmp_path):
+    keys = ["sweeps=2", "burn_in=1", "significance=1", "scales=[1]", "recentre=false"]
+    keys += ["lists={size:2,beam:60}", "gate={by:speaker,speaker:2}"]
+    overrides = [*on_tones(tones), "acoustic=gmm", "criterion=cml", "mixture=infinite_cml"]
+    overrides += [*(f"mixture.infinite_cml.{key}" for key in keys), f"cache={tmp_path}/cache"]
+    overrides += ["space.pruning.beam=60", "acoustic.gmm.scale=0.01"]
+    train(worker, tmp_path / "run", overrides, lambda file: "infinite_cml" in str(file))
+    (file,) = tmp_path.glob("cache/gmm+infinite_cml-*/weights.safetensors")
+    shared_out = file.read_bytes()
+    assert load_file(file)["offsets"].any()
+    file.unlink()
+    assert call("train", *overrides, f"out={tmp_path}/run")[0] == 0
+    assert file.read_bytes() == shared_out
 
 
 def test_given_emissions(worker, tones, tmp_path):
