@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from asrstruct.audio.reader import probe
 from asrstruct.corpora import librispeech
@@ -59,12 +60,13 @@ def prepare(
         problems.append(f"corpus.test_hours must be positive or null, not {test_hours}")
     if problems:
         raise InputError(problems)
+    given: dict[str, Any]
     given = {"root": root, "train": train, "dev": dev, "test": test, "lexicon": lexicon, "lm": lm}
     if root is not None and (train, dev, test) == (None, None, None):
         given |= {name: given[name] or path for name, path in _listed(user_path(root)).items()}
         given["root"] = None if given["train"] else root
-    hours = {"train_hours": train_hours, "dev_hours": dev_hours}
-    clean = librispeech.prepare(cache, **given, **hours, text=text, sample_rate=RATE, seed=seed)  # type: ignore[arg-type]
+    given |= {"train_hours": train_hours, "dev_hours": dev_hours}
+    clean = librispeech.prepare(cache, **given, text=text, sample_rate=RATE, seed=seed)
     tested = subset(next(iter(clean.test.values())), lambda u: probe(u.audio)[1], test_hours, seed)
     clean = replace(clean, test={"test": tested}, expected=())
     return arranged(cache / "noisy_librispeech", clean, _noises(noise, root, train), copies, seed)
