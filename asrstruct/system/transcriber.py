@@ -113,7 +113,7 @@ class Transcriber:
         own = replace(self, front_ends=[m.front_ends(speech, rate) for m in members], speaker=None)
         if not first.head.hears_speakers:
             return own
-        frames = partial(own._frames, prefix="", members=len(members))
+        frames = partial(own._frames, prefix="")
         return replace(own, speaker=HeardSpeaker(speech, frames, first.base.front_end.frame_rate))
 
     @torch.no_grad()
