@@ -48,8 +48,9 @@ from asrstruct.io.text import read_lines
 UNKNOWN_LOG10 = -7.0  # for a model without <unk>; unk_score_offset is tuned on top of it
 BATCH = 16
 SEARCH_WIDTH = 25
-START = {"alpha": 0.75, "beta": 1.5, "unk_score_offset": -5.0}
-STEPS = {"alpha": 0.25, "beta": 1.5, "unk_score_offset": 5.0}
+WEIGHTS = {"alpha": 0.75, "beta": 1.5, "unk_score_offset": -5.0}
+START = WEIGHTS | {"token_min_logp": -5.0, "beam_prune_logp": -10.0}
+STEPS = dict.fromkeys(START, 2.5) | {"alpha": 0.125, "beta": 0.75}
 Setting = dict[str, float]
 
 
@@ -172,9 +173,10 @@ class Trials:
 
     def run(self, name: str, part: Part, outputs: Sequence[NDArray], setting: Setting) -> Setting:
         if (key := f"{name} {json.dumps(setting, sort_keys=True)}") not in self._found:
-            self._decoder.reset_params(**{weight: setting[weight] for weight in STEPS})
-            began, width = time.process_time(), setting["beam_width"]
-            texts = [self._decoder.decode(frames, beam_width=width) for frames in outputs]
+            self._decoder.reset_params(**{weight: setting[weight] for weight in WEIGHTS})
+            pruning = {key: value for key, value in setting.items() if key not in WEIGHTS}
+            began = time.process_time()
+            texts = [self._decoder.decode(frames, **pruning) for frames in outputs]
             self._found[key] = {"seconds": time.process_time() - began, "wer": part.wer(texts)}
             write_text(self._file, json.dumps(self._found, indent=1))
             print(key, self._found[key], file=sys.stderr)
@@ -188,7 +190,7 @@ def under_pyctcdecode(
     outputs: dict[str, list[NDArray]],
     widths: Sequence[int],
 ) -> dict[str, Any]:
-    """The weights are searched with a narrow beam, and then the beam's width is chosen."""
+    """The other keys are searched with a narrow beam, and then its width is chosen."""
 
     def run(part: str, setting: Setting) -> Setting:
         return trials.run(f"{name}, {part}", parts[part], outputs[part], setting)
@@ -238,7 +240,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         parser.add_argument(f"--{name}", type=Path, required=True)
     parser.add_argument("--model", default="facebook/wav2vec2-base-960h")
     parser.add_argument("--widths", type=int, nargs="+", default=[25, 100, 200], help="of the beam")
-    parser.add_argument("--rates", type=float, nargs="+", default=[3e-3, 1e-2], help="of Adam")
+    parser.add_argument("--rates", type=float, nargs="+", default=[3e-4, 1e-3], help="of Adam")
     parser.add_argument("--epochs", type=int, default=8)
     options = parser.parse_args(arguments)
     try:

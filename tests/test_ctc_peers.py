@@ -33,7 +33,7 @@ def test_the_language_model_gets_one_unk(peers, tmp_path):
 
 
 def test_the_search_walks_to_the_best_setting(peers):
-    best = {"alpha": 0.25, "beta": 6.0, "unk_score_offset": -5.0}
+    best = peers.START | {"alpha": 0.25, "beta": 6.0, "token_min_logp": -15.0}
     assert peers.descend(lambda x: sum(abs(x[k] - best[k]) for k in best), peers.START) == best
 
 
