@@ -54,8 +54,10 @@ Seconds = Callable[[Utterance], float]
 def _rough(timed: Sequence[Utterance], seconds: Seconds, hours: float) -> list[Utterance]:
     found, left = list[Utterance](), 3600 * hours
     for whole in random.Random(0).sample(timed, len(timed)):
+        if left <= 0:
+            break
         try:
-            powers = band_powers(AudioReader().blocks(whole.audio)) if left > 0 else ()
+            powers = band_powers(AudioReader().blocks(whole.audio))
         except InputError:  # which aligning it will report
             continue
         if len(powers):
