@@ -59,9 +59,11 @@ def _channels(audio: AudioSource) -> int:
 
 
 def _recordings(data: DataSet) -> Recordings:
-    names: dict[AudioSource, str] = {}
+    """A file's channels, such as ``call-0`` and ``call-1``, become one recording again."""
+    ids: dict[AudioSource, list[str]] = {}
     for utterance in data.utterances:
-        names.setdefault(file_of(utterance.audio), data.recordings[utterance.id])
+        ids.setdefault(file_of(utterance.audio), []).append(data.recordings[utterance.id])
+    names = {audio: own[0].rsplit("-", len({*own}) > 1)[0] or own[0] for audio, own in ids.items()}
     return {
         audio: RecordingFacts(name, *AudioReader().probe(audio), _channels(audio))
         for audio, name in zip(names, numbered([*names.values()]), strict=True)
