@@ -72,9 +72,12 @@ def test_cuts_fall_at_the_longest_pause_and_between_speakers():
     assert found.summary.endswith("Dropped 0.83 minutes: 0.83 of pauses and noise.")
 
 
-@pytest.mark.parametrize(("unsaid", "kept"), [("xy", ["abcdef"]), ("xyz", ["abc", "def"])])
-def test_a_word_or_two_that_were_not_said_cause_no_cut(unsaid, kept):
-    words = [word(name, t, t + 1) for t, name in enumerate("abcdef")]
+@pytest.mark.parametrize(
+    ("unsaid", "pause", "kept"),
+    [("xy", 0, ["abcdef"]), ("xyz", 0, ["abc", "def"]), ("x", 0.4, ["abc", "def"])],
+)
+def test_a_word_or_two_that_were_not_said_cause_no_cut(unsaid, pause, kept):
+    words = [word(name, t + pause * (t == 3), t + 1) for t, name in enumerate("abcdef")]
     words[3:3] = [word(name, 3, 3, 0) for name in unsaid]
     alignment = Alignment((*words,), (Stretch("not_said", 3, 3, 3, 3 + len(unsaid)),), 6)
     found = cut_recording(recording(w.word for w in words), alignment, 20, 0.1)

@@ -18,7 +18,7 @@ DROPPED = "dropped.txt"
 _LENGTHS = (3.0, 300.0)  # that the longest utterance may be given
 _LONGEST_PAUSE, _MARGIN = 1.0, 0.4
 _FEWEST_WORDS, _SHORTEST_SECONDS = 3, 1.0  # of an utterance that borders on a disagreement
-_UNSAID_WORDS = 2
+_UNSAID_WORDS, _WORD_SECONDS = 2, 0.1
 _CAUSES = {
     "no_text": "speech without text",
     "wrong_text": "wrong text",
@@ -143,12 +143,16 @@ def _speakers_and_origins(whole: Utterance) -> tuple[list[str], list[str]]:
 
 def _without_unsaid(alignment: Alignment) -> tuple[list[int], list[Stretch], list[Stretch]]:
     """Speech runs on past a word or two that were not said, so it need not be cut there.
+    Where a pause has room for them, the model may have taken them for silence.
 
     Gives the numbers of the other words, the other stretches renumbered, and those passed over.
     """
     passed, others = list[Stretch](), list[Stretch]()
     for stretch in alignment.stretches:
         is_slip = stretch.kind == "not_said" and stretch.last - stretch.first <= _UNSAID_WORDS
+        around = alignment.words[max(stretch.first - 1, 0) : stretch.last + 1]
+        is_slip &= len(around) == stretch.last - stretch.first + 2
+        is_slip = is_slip and around[-1].start - around[0].end < _WORD_SECONDS
         (passed if is_slip else others).append(stretch)
     gone = {number for stretch in passed for number in range(stretch.first, stretch.last)}
     left = [number for number in range(len(alignment.words)) if number not in gone]
@@ -185,6 +189,9 @@ def cut_recording(
         is_good[stretch.first : stretch.last] = [False] * (stretch.last - stretch.first)
         left_limits[stretch.first] = min(left_limits[stretch.first], stretch.start)
         right_limits[stretch.last] = max(right_limits[stretch.last], stretch.end)
+        if stretch.kind == "not_said":
+            left_limits[stretch.first] = right_limits[stretch.first]
+            right_limits[stretch.last] = left_limits[stretch.last]
     is_doubtful = [word.found and word.confidence < min_confidence for word in words]
     for run in _agreeing(is_doubtful, breaks := {s.first for s in stretches}):
         drop(words[run[0]].start, words[run[-1]].end, "doubtful", run.start, run.stop)
