@@ -123,8 +123,11 @@ def tuned_layer(
     """By Adam, with a rate that falls to zero. Greedy development errors choose the rate and the
     epoch. Utterances with a letter that the model lacks are left out."""
     numbers = {label: number for number, label in enumerate(labels)}
+    with torch.no_grad():  # Some models write a delimiter after the last word too.
+        said = [greedy(labels, through(start, file).numpy()) for file in train.hidden[:20]]
+    end = " " * (2 * sum(text.endswith(" ") for text in said) > len(said))
     examples = [
-        (file, torch.tensor([numbers[letter] for letter in text]))
+        (file, torch.tensor([numbers[letter] for letter in text + end]))
         for file, text in zip(train.hidden, map(" ".join, train.words), strict=True)
         if text and {*text} <= numbers.keys()
     ]
