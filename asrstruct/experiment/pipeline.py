@@ -15,6 +15,7 @@ from asrstruct.cluster.ranks import RankInfo
 from asrstruct.cluster.team import check_devices, lead, serve
 from asrstruct.errors import InputError
 from asrstruct.evaluation.scoring import RecognisedWord, Scored
+from asrstruct.experiment.acoustic.ctc import CtcStage
 from asrstruct.experiment.plan import Plan
 from asrstruct.experiment.preparation import prepare, with_corpus
 from asrstruct.experiment.results.confidences import calibrate, confidence_results
@@ -34,6 +35,7 @@ from asrstruct.experiment.run.trained import TrainedModel
 from asrstruct.experiment.run.workspace import Workspace
 from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.experiment.systems.combination import voting_system
+from asrstruct.experiment.systems.frame_head import frame_head_systems
 from asrstruct.experiment.systems.greedy import best_system, greedy_systems
 from asrstruct.experiment.systems.heads import head_systems
 from asrstruct.experiment.systems.hmm import hmm_system
@@ -52,9 +54,10 @@ def train_systems(
     trained: dict[str, TrainedModel] = {}
     hmms, systems = dict[str, TrainedSystem](), list[TrainedSystem]()
     networks = sentence_networks(plan, work)
+    starts = dict[str, TrainedSystem]()  # of heads: the HMM, with its frame head if that helps
 
     def heads_on(names: Sequence[str]) -> list[TrainedSystem]:
-        heads = [*head_systems(plan, work, {name: hmms[name] for name in names})]
+        heads = [*head_systems(plan, work, {name: starts[name] for name in names})]
         return [*heads, *mixture_systems(plan, work, heads)]
 
     for name, stage in plan.acoustic.items():
@@ -65,7 +68,10 @@ def train_systems(
             with work.stages.times.counted_as(f"{name}-tuning"):
                 systems += greedy_systems(work, name, trained[name], systems)
                 hmms[name] = hmm_system(work, name, trained[name])
-            systems += [hmms[name], *heads_on([name])]
+            frame_head = stage.frame_head if isinstance(stage, CtcStage) else None
+            corrected = frame_head_systems(work, name, trained[name], frame_head)
+            starts[name] = min([hmms[name], *corrected], key=lambda system: system.merit)
+            systems += [hmms[name], *corrected, *heads_on([name])]
             for option, further in plan.systems.items():
                 if further.builds_on(name):
                     systems.append(further.build(f"{name}+{option}", plan, work, hmms[name]))

@@ -12,9 +12,20 @@ acoustic:
     units: null  # letters, subwords or phones; null tells from the tokens
     tokenizer: null  # of subwords: a tokenizer.json or a SentencePiece model
     frame_rate: null  # frames in a second; null tells from the lengths of the audio
+    frame_head:  # a small network that corrects each frame's outputs; null is none
+      folds: 4  # a network is trained without each, and new speech gets their mean
+      epochs: 8
+      width: 128
+      layers: 3  # of context; together they see 2 ** layers - 1 frames each way
+      dropout: 0.1
+      learning_rate: 3e-3
+      batch_frames: 1000
     scale: 1.0  # on log-posteriors; the LM weight and the penalty are tuned against it
     heads: null
     tested: true
+
+space:
+  first_pass: {beam: 18.0, lattice_beam: 9.0}
 
 cross_validation:
   below_words: 2000

@@ -23,6 +23,7 @@ def train(data, *overrides):
     given = emission_keys(data)
     corpus = [f"corpus.train={data}/train", f"corpus.test={data}/test", f"out={data}/run"]
     quick = ["criterion=[]", "cross_validation.folds=2", "cluster.workers=1"]
+    quick += ["acoustic.emissions.frame_head=null"] * ("frame_head" not in "".join(overrides))
     return call("train", "recipe=custom", "acoustic=emissions", *given, *corpus, *quick, *overrides)
 
 
@@ -112,3 +113,22 @@ def test_emissions_that_do_not_fit_are_refused_by_utterance(tmp_path):
     assert "test/wav.scp:2: 'test1' has no emissions" in err
     assert "at 50 frames a second" in train(tmp_path, "acoustic.emissions.frame_rate=50")[2]
     assert not [*tmp_path.glob("run/cache/*")]
+
+
+@pytest.mark.slow
+def test_a_frame_head_learns_letters_that_the_model_always_mishears(tmp_path):
+    write_corpus(tmp_path, "letters")
+    swapped = str.maketrans("uphig", "higup")
+    (tokens := tmp_path / "tokens.txt").write_text(tokens.read_text().translate(swapped))
+    small = {"folds": 2, "width": 16, "layers": 1, "batch_frames": 1, "learning_rate": 0.03}
+    settings = [f"acoustic.emissions.frame_head.{key}={value}" for key, value in small.items()]
+    status, _, err = train(tmp_path, *settings, "criterion=cml", "training.epochs=1")
+    assert status == 0, err
+    systems = json.loads((tmp_path / "run/results.json").read_text())["systems"]
+    assert systems["emissions"]["average"] > 30
+    for name in ("emissions+frames", "emissions+cml"):
+        assert (systems[name]["base"], systems[name]["average"]) == ("emissions", 0)
+    said = call("transcribe", tmp_path / "run", *sorted(tmp_path.glob("given/test*")))[1]
+    assert said == (tmp_path / "test/text").read_text()
+
+    assert "frame_head: dropout" in train(tmp_path, "acoustic.emissions.frame_head.dropout=1")[2]

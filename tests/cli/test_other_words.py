@@ -38,6 +38,7 @@ def model(tmp_path_factory):
     write_emissions(folder, folder, "letters")
     corpus = [f"corpus.train={folder}/train", f"corpus.test={folder}/test", f"out={folder}/run"]
     quick = ["criterion=cml", "training.epochs=1", "cross_validation.folds=2", "cluster.workers=1"]
+    quick += ["acoustic.emissions.frame_head.folds=1", "acoustic.emissions.frame_head.epochs=1"]
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("asrstruct.experiment.pipeline.best_system", lambda systems: systems[-1])
         done = call(

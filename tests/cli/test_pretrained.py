@@ -34,6 +34,7 @@ def tones(tmp_path_factory):
 def train(data, out, *overrides):
     corpus = [f"corpus.train={data}/train", f"corpus.test={data}/test", f"out={out}"]
     quick = ["criterion=cml", "training.epochs=1", "cross_validation.folds=2"]
+    quick += [f"acoustic.pretrained.frame_head.{key}" for key in ("folds=2", "epochs=1", "width=8")]
     return call("train", "recipe=custom", "acoustic=pretrained", *corpus, *quick, *overrides)
 
 

@@ -101,12 +101,15 @@ CASES = {
         *("system.pairs.classifiers.spaces=[m]", "acoustic.gmm.model.min_word_count=null"),
     ],
 }
+SMALL_FRAME_HEAD = ["folds=2", "epochs=1", "width=8"]
 IMPORTED_MODELS = [
     "acoustic=[gmm,htk,pretrained]",
     "criterion=margin",
     "trainer=passive_aggressive",
 ]
 EMISSIONS = ["acoustic=emissions", "criterion=cml", "cross_validation.below_words=0"]
+IMPORTED_MODELS += [f"acoustic.pretrained.frame_head.{key}" for key in SMALL_FRAME_HEAD]
+EMISSIONS += [f"acoustic.emissions.frame_head.{key}" for key in SMALL_FRAME_HEAD]
 IMPORTED_LATTICES = ["acoustic=gmm", "space=imported", "trainer=cutting_plane", "trainer.passes=2"]
 SEGMENTS = ["acoustic=gmm", "space=segments", "criterion=margin"]
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 from asrstruct.acoustic.hmm.pronunciations import Pronouncer
 from asrstruct.acoustic.neural.ctc import Ctc, CtcInventory
+from asrstruct.acoustic.neural.frame_head import FrameHeadSettings
 from asrstruct.corpora.corpus import Corpus
 from asrstruct.data.validation import check_vocabulary
 from asrstruct.errors import InputError
@@ -23,11 +24,14 @@ class CtcStage(ImportedStage):
     """Its frames are the log-posteriors of its ``outputs``, and then any hidden values."""
 
     units: str | None = field(default=None, kw_only=True)
+    frame_head: FrameHeadSettings | None = field(default=None, kw_only=True)
 
     def check(self, name: str, stages: Mapping[str, AcousticStage]) -> None:
         super().check(name, stages)
         if self.units not in (None, *UNITS):
             raise InputError(f"acoustic.{name}.units is one of {', '.join(UNITS)}, or null")
+        if self.frame_head is not None:
+            self.frame_head.check(f"acoustic.{name}.frame_head")
 
     @abstractmethod
     def outputs(self) -> CtcTokens: ...

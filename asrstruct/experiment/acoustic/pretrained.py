@@ -17,6 +17,8 @@ from asrstruct.frontend.pretrained import PretrainedFeatures
 from asrstruct.kernels.precision import has_bf16
 from asrstruct.text.ctc_tokens import CtcTokens
 
+_DEPTHS = (4 / 12, 7 / 12, 10 / 12)  # of the layers that a frame head reads
+
 
 @dataclass(frozen=True)
 class PretrainedStage(CtcStage):
@@ -24,14 +26,19 @@ class PretrainedStage(CtcStage):
 
     model: str | Path
     revision: str | None
-    hidden: bool | list[int]
+    hidden: bool | list[int] | None
     language: str | None = None
     bf16: bool = True
 
     @cached_property
     def _features(self) -> PretrainedFeatures:
         network = Network(model_source(self.model), self.revision, self.language)
-        return PretrainedFeatures.of(network, self.hidden, self.units)
+        hidden = self.hidden
+        if hidden is None:
+            depth = network.module.config.num_hidden_layers
+            wanted = _DEPTHS if self.frame_head and self.tested else ()
+            hidden = sorted({round(share * depth) for share in wanted})
+        return PretrainedFeatures.of(network, hidden, self.units)
 
     def outputs(self) -> CtcTokens:
         assert self._features.tokens is not None

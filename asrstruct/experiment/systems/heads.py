@@ -124,11 +124,11 @@ def head_systems(
     Where their frame rates differ, that is the best of those with the lowest rate.
     """
     ranked = sorted(
-        hmms.values(), key=lambda s: (s.models.base.model.front_end.frame_rate, s.merit)
+        hmms, key=lambda m: (hmms[m].models.base.model.front_end.frame_rate, hmms[m].merit)
     )
     models = ModelSet(
-        {system.name: system.models.trained[system.name] for system in ranked},
-        {system.name: system.models.rules[system.name] for system in ranked},
+        {model: hmms[model].models.trained[model] for model in ranked},
+        {model: hmms[model].models.rules[model] for model in ranked},
         work.text,
     )
     learning = [

@@ -14,7 +14,10 @@ from asrstruct.experiment.systems.base import TrainedSystem
 from asrstruct.heads.log_linear import LogLinear
 
 
-def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> TrainedSystem:
+def hmm_system(
+    work: Workspace, name: str, trained: TrainedModel, variant: str | None = None
+) -> TrainedSystem:
+    """A ``variant`` of the model has that name, and has the model's own system as its base."""
     models = tuned_models(work, name, trained)
     head = LogLinear(models.basis, {}).to(work.device)
     dev = EvidenceSet.of(work, "dev", models)
@@ -28,4 +31,5 @@ def hmm_system(work: Workspace, name: str, trained: TrainedModel) -> TrainedSyst
         details["dev_oracle_wer"] = work.stages.value(
             f"{name}-oracle", dev.key, lambda: oracle_wer(name, stored(dev, head))
         )
-    return TrainedSystem(name, None, digest(models.key, work.source.key), models, head, details)
+    key, base = digest(models.key, work.source.key), name if variant else None
+    return TrainedSystem(variant or name, base, key, models, head, details)
