@@ -69,7 +69,7 @@ def train_systems(
                 systems += greedy_systems(work, name, trained[name], systems)
                 hmms[name] = hmm_system(work, name, trained[name])
             frame_head = stage.frame_head if isinstance(stage, CtcStage) else None
-            corrected = frame_head_systems(work, name, trained[name], frame_head)
+            corrected = frame_head_systems(work, trained[name], hmms[name], frame_head)
             starts[name] = min([hmms[name], *corrected], key=lambda system: system.merit)
             systems += [hmms[name], *corrected, *heads_on([name])]
             for option, further in plan.systems.items():

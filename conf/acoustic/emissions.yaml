@@ -20,12 +20,14 @@ acoustic:
       dropout: 0.1
       learning_rate: 3e-3
       batch_frames: 1000
+      prior_scale: 0.5  # its posteriors are divided by the tokens' priors to this power
     scale: 1.0  # on log-posteriors; the LM weight and the penalty are tuned against it
     heads: null
     tested: true
 
 space:
-  first_pass: {beam: 18.0, lattice_beam: 9.0}
+  # A reference that was forced into a lattice would teach a head to prefer the worst path.
+  first_pass: {beam: 16.0, lattice_beam: 9.0, max_active: 3000, align_references: false}
 
 cross_validation:
   below_words: 2000

@@ -31,11 +31,15 @@ class FrameHeadSettings:
     dropout: float
     learning_rate: float
     batch_frames: int
+    prior_scale: float
 
     def check(self, key: str) -> None:
         require_positive(key, self, "folds", "epochs", "width", "learning_rate", "batch_frames")
-        if not (0 <= self.dropout < 1 and 0 <= self.layers <= 10):
-            raise InputError(f"{key}: dropout must be from 0 to below 1, and layers from 0 to 10")
+        if not (0 <= self.dropout < 1 and 0 <= self.layers <= 10 and 0 <= self.prior_scale <= 1):
+            raise InputError(
+                f"{key}: dropout must be from 0 to below 1, layers from 0 to 10, and prior_scale "
+                "from 0 to 1"
+            )
 
 
 class Correction(nn.Module):
@@ -70,7 +74,9 @@ class Correction(nn.Module):
 
 
 class CtcWithFrameHead(Ctc):
-    """The mean logits of the ``members`` among its ``networks``, normalised."""
+    """The mean logits of the ``members`` among its ``networks``, less ``log_priors``, normalised."""
+
+    log_priors: Tensor
 
     def __init__(
         self,
@@ -87,9 +93,10 @@ class CtcWithFrameHead(Ctc):
         shape = (len(columns) + hidden, len(columns), width, layers)
         self.networks = nn.ModuleList(Correction(*shape) for _ in range(networks))
         self.members: Sequence[int] = range(networks)
+        self.register_buffer("log_priors", torch.zeros(len(columns)))
 
     def alone(self, member: int) -> CtcWithFrameHead:
-        """This model, sharing its parameters, with one of its networks in use."""
+        """This model, sharing its parameters and buffers, with one of its networks in use."""
         other = copy.copy(self)
         other.members = [member]
         return other
@@ -104,4 +111,4 @@ class CtcWithFrameHead(Ctc):
     def forward(self, features: Tensor, lengths: Tensor) -> Tensor:
         inputs = self.inputs(features, lengths)
         logits = torch.stack([self.networks[m](*inputs, lengths) for m in self.members])
-        return logits.mean(0).log_softmax(2)
+        return (logits.mean(0) - self.log_priors).log_softmax(2)

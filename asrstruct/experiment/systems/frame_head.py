@@ -14,6 +14,7 @@ from torch.nn.functional import ctc_loss, dropout
 from torch.nn.utils.rnn import pad_sequence
 
 from asrstruct.acoustic.gmm.baum_welch import feature_moments
+from asrstruct.acoustic.model import AcousticModel
 from asrstruct.acoustic.neural.frame_head import CtcWithFrameHead, FrameHeadSettings
 from asrstruct.cluster.cache import digest
 from asrstruct.cluster.ranks import RankInfo
@@ -29,6 +30,7 @@ from asrstruct.training.gradient_descent import Descent
 
 FRAMES = "frames"
 _ALIGNED_SHARE, _ALIGNMENT_SCALE, _WEIGHT_DECAY = 0.25, 0.6, 0.1
+_PRIOR_UTTERANCES, _EVEN_SHARE = 200, 0.25
 
 
 def _ctc(logits: Tensor, targets: Tensor, frames: list[int], sizes: list[int]) -> Tensor:
@@ -107,6 +109,14 @@ def _targets(work: Workspace, plain: TrainedModel) -> dict[int, list[int]]:
     }
 
 
+def _log_priors(ctc: AcousticModel, store: FeatureStore, rows: Sequence[int]) -> Tensor:
+    """The frozen model's mean posteriors. The tokens share a part evenly, so none is too rare."""
+    sample = (store.batch([row]) for row in rows[:: len(rows) // _PRIOR_UTTERANCES + 1])
+    counts = torch.stack([ctc(*batch)[0].softmax(1).sum(0) for batch in sample]).sum(0) + 1
+    counts[1:] = torch.lerp(counts[1:], counts[1:].mean(), _EVEN_SHARE)
+    return (counts / counts.sum()).log()
+
+
 def with_frame_head(
     work: Workspace, label: str, plain: TrainedModel, settings: FrameHeadSettings
 ) -> TrainedModel | None:
@@ -120,13 +130,14 @@ def with_frame_head(
     if len({folds[utterances[row].group] for row in targets}) == 1:
         folds = dict.fromkeys(folds, 0)
     count, store = max(folds.values()) + 1, work.features("train", ctc.front_end)
-    key = digest(plain.key, settings, folds, work.seed)
+    key = digest(plain.key, replace(settings, prior_scale=0), folds, work.seed)
     torch.manual_seed(work.seed)
     shape = {"width": settings.width, "layers": settings.layers, "networks": count}
     model = CtcWithFrameHead(ctc.inventory, ctc.front_end, **ctc.options, **shape)
     centre, deviation = feature_moments(store)
     # A log-posterior may be minus infinity, and only the hidden values' moments are used.
     model.centre, model.deviation = centre.nan_to_num(0, 0, 0), deviation.nan_to_num(1, 1, 1)
+    model.log_priors = settings.prior_scale * _log_priors(ctc, store, [*targets])
 
     def fit(fold: int, folder: Path) -> None:
         seen = {
@@ -143,16 +154,19 @@ def with_frame_head(
         network.load_state_dict(load_file(folder / "network.safetensors"))
     model.to(work.device).eval().requires_grad_(False)
     held_out = [model.alone(fold) for fold in range(count)]
+    key = digest(key, settings.prior_scale)
     return replace(plain, key=key, model=model, held_out=[*held_out], folds=folds)
 
 
 def frame_head_systems(
-    work: Workspace, name: str, plain: TrainedModel, settings: FrameHeadSettings | None
+    work: Workspace, plain: TrainedModel, hmm: TrainedSystem, settings: FrameHeadSettings | None
 ) -> list[TrainedSystem]:
-    """One, unless there is no frame head. Its base is the first pass of the model ``name``."""
+    """One, unless there is no frame head. Its base is ``hmm``, the plain model's system."""
     if settings is None:
         return []
-    with work.stages.times.counted_as(label := f"{name}+{FRAMES}"):
+    with work.stages.times.counted_as(label := f"{hmm.name}+{FRAMES}"):
         if (trained := with_frame_head(work, label, plain, settings)) is None:
             return []
-        return [hmm_system(work, name, trained, label)]
+        return [
+            hmm_system(work, hmm.name, replace(trained, rule=hmm.models.rules[hmm.name]), label)
+        ]

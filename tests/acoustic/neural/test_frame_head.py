@@ -19,6 +19,7 @@ def model():
     )
     for network in made.networks:
         torch.nn.init.normal_(network.last.weight)
+    made.log_priors = torch.randn(4)
     return made
 
 
