@@ -34,3 +34,5 @@ cross_validation:
 
 training:
   batch_frames: 1000
+  epochs: 2
+  min_gain: 0.01

@@ -74,7 +74,7 @@ class Correction(nn.Module):
 
 
 class CtcWithFrameHead(Ctc):
-    """The mean logits of the ``members`` among its ``networks``, less ``log_priors``, normalised."""
+    """The mean logits of its ``networks`` that are ``members``, less ``log_priors``."""
 
     log_priors: Tensor
 

@@ -82,7 +82,10 @@ def _run_rules(config: Mapping[str, Any], plan: Plan) -> Rules:
     yield not used, heads, _why_no_heads(plan)
     for name in {*plan.criteria} - used:
         yield True, re.escape(f"criterion.{name}"), _why_no_heads(plan)
-    is_random = any(s.has_network or isinstance(s, SequenceStage) for s in plan.acoustic.values())
+    is_random = any(
+        s.has_network or isinstance(s, SequenceStage) or getattr(s, "frame_head", None)
+        for s in plan.acoustic.values()
+    )
     yield not (used or is_random or plan.systems), "seed", "as no network or head is trained"
     yield config["combine"] and len(tested) < 2, "combine", "with a single tested model"
     yield config["combine"] and not plan.criteria, "combine", _why_no_heads(plan)
