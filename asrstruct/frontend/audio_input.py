@@ -70,9 +70,10 @@ class AudioInput:
         if (frames := given_frames(audio, self._given)) is not None:
             return frames
         is_file = isinstance(audio, str | Path)
-        samples, rate = (
-            AudioReader().read(str(audio)) if is_file else checked_samples(audio, sample_rate)
-        )  # type: ignore[arg-type]
+        if isinstance(audio, str | Path):
+            samples, rate = AudioReader().read(str(audio))
+        else:
+            samples, rate = checked_samples(audio, sample_rate)
         if not is_silent(found := model_input(samples, rate, self._rate), self._rate):
             energies = band_energies(faint_gain([(samples, rate)]) * samples, rate)
             self.judge(energies, rate, str(audio) if is_file else "the samples")

@@ -131,7 +131,7 @@ def word_ends(
                     for other in range(edge + 1):
                         children[num_parents, other] = -1
                     nodes[parent, _CHILDREN], num_parents = num_parents, num_parents + 1
-                node = np.int64(children[nodes[parent, _CHILDREN], right])
+                node = np.int64(children[nodes[parent, _CHILDREN], right])  # type: ignore[assignment]
                 if node < 0:
                     node, num_nodes, code = num_nodes, num_nodes + 1, nodes[parent, _HASH]
                     children[nodes[parent, _CHILDREN], right], paid[node] = (

@@ -57,8 +57,8 @@ class Lexicon:
         """Whether it came by ``with_words``."""
         return self._casing.listed(word) in self._added
 
-    def __contains__(self, word: str) -> bool:
-        return self._casing.listed(word) in self._pronunciations
+    def __contains__(self, word: object) -> bool:
+        return isinstance(word, str) and self._casing.listed(word) in self._pronunciations
 
 
 def read_lexicon(path: str | Path, problems: list[str] | None = None) -> Lexicon:

@@ -172,7 +172,7 @@ def read_subtitles(path: Path, lines: Sequence[tuple[int, str]] | None = None) -
             if not turns or turns[-1][0] != speaker:
                 turns.append((speaker, []))
             turns[-1][1].append(line)
-        for who, lines in turns:
-            words = _without_sounds("\n".join(lines), is_in_capitals).split()
+        for who, said in turns:
+            words = _without_sounds("\n".join(said), is_in_capitals).split()
             passages.append(Passage(cue.start, cue.end, (*words,), who, f"{path}:{cue.number}"))
     return in_order(passages)

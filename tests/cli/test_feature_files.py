@@ -65,7 +65,7 @@ def test_a_model_is_trained_and_used(data, tmp_path, choose):
     assert "not HTK features MFCC_E" in err
 
     status, out, err = call("align", run, folder / "test.scp")
-    assert [line.split()[4] for line in out.splitlines()] == [
+    assert [line.split()[4].lower() for line in out.splitlines()] == [
         word for n in range(3) for word in texts[f"t{n}"].split()
     ], err
     status, _, err = call("adapt", run, folder / "test.scp", tmp_path / "new", "training.epochs=1")

@@ -117,7 +117,8 @@ class Inventory:
     def only(self, words: Sequence[int]) -> Inventory:
         """With these of its words, in this order."""
         lists = ((name, getattr(self, name)) for name in self._BY_WORD)
-        return replace(self, **{name: own and [own[w] for w in words] for name, own in lists})
+        kept: dict[str, Any] = {name: own and [own[w] for w in words] for name, own in lists}
+        return replace(self, **kept)
 
     def plus(self, added: Inventory) -> Inventory:
         """With ``of_other_words`` after its own. No HMM of either is built a second time."""

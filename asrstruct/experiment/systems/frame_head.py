@@ -132,8 +132,8 @@ def with_frame_head(
     count, store = max(folds.values()) + 1, work.features("train", ctc.front_end)
     key = digest(plain.key, replace(settings, prior_scale=0), folds, work.seed)
     torch.manual_seed(work.seed)
-    shape = {"width": settings.width, "layers": settings.layers, "networks": count}
-    model = CtcWithFrameHead(ctc.inventory, ctc.front_end, **ctc.options, **shape)
+    shape = (ctc.options["columns"], ctc.options["hidden"], settings.width, settings.layers, count)
+    model = CtcWithFrameHead(ctc.inventory, ctc.front_end, *shape)
     centre, deviation = feature_moments(store)
     # A log-posterior may be minus infinity, and only the hidden values' moments are used.
     model.centre, model.deviation = centre.nan_to_num(0, 0, 0), deviation.nan_to_num(1, 1, 1)

@@ -70,7 +70,13 @@ def _listed(head: SentenceRescorer, dev: EvidenceSet, batch: int) -> Tensors:
                 lm = float(lattice.lm_weight) * sum(step.lm for step in path.steps)
                 errors = score(utterance, said).counts.errors
                 table.append([path.weight, errors, lm, len(words), *values])
-            silence = [0, score(utterance, ()).counts.errors, 0, 0, *[0] * len(head.columns)]
+            silence: list[float] = [
+                0,
+                score(utterance, ()).counts.errors,
+                0,
+                0,
+                *[0] * len(head.columns),
+            ]
             found.append(table or [silence])
         return found
 
@@ -126,7 +132,8 @@ def _sentence_system(
     def fit() -> dict[str, Any]:
         lattices, tables = stored(dev, first.head), dict[int, list]()
         known: dict[str, dict[str, float]] = {feature: {} for feature in features}
-        for fold in sorted({*(work.validation_folds or {}).values()}) or [None]:
+        folds: list[int | None] = [*sorted({*(work.validation_folds or {}).values()})]
+        for fold in folds or [None]:
             part = lattices if fold is None else lattices.fold(fold, True)
             label = f"{name} N-best lists" + ("" if fold is None else f", fold {fold + 1}")
             for batch, shard in enumerate(part.map(label, partial(_listed, rescorer(fold), part))):

@@ -179,13 +179,13 @@ class AttentionNetwork(SentenceNetwork):
         if not self._is_whisper:
             return start
         generation = library.GenerationConfig.from_pretrained(self._source, revision=self._revision)
-        languages = getattr(generation, "lang_to_id", None) or {}
+        languages, task = getattr(generation, "lang_to_id", None) or {}, []
         if languages and getattr(generation, "is_multilingual", True):
             if (language := languages.get(f"<|{self._language}|>")) is None:
                 codes = ", ".join(sorted(name[2:-2] for name in languages))
                 raise InputError(f"{self._source}: has no language {self._language}, only {codes}")
-            start += (language, generation.task_to_id["transcribe"])
-        return (*start, self.tokenizer.convert_tokens_to_ids("<|notimestamps|>"))
+            task = [language, generation.task_to_id["transcribe"]]
+        return (*start, *task, self.tokenizer.convert_tokens_to_ids("<|notimestamps|>"))
 
     def _tokens(self, text: str) -> Tokens:
         return super()._tokens(f" {text}" if text and self._is_whisper else text)
@@ -213,6 +213,7 @@ class AttentionNetwork(SentenceNetwork):
 
         def logits(*inputs: Tensor | None) -> Tensor:
             tokens, positions, mask = moved(inputs, self.module.device)
+            assert tokens is not None
             tree = {"decoder_position_ids": positions, "decoder_attention_mask": mask}
             heard = self._output(last_hidden_state=encoded.expand(len(tokens), -1, -1))
             given = {"encoder_outputs": heard, **({} if mask is None else tree)}

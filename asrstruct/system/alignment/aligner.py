@@ -201,7 +201,7 @@ class Aligner:
         heard, ends = np.concatenate(found), [Cut(0, 0), Cut(frames.edges[-1], count)]
         if not frames.edges[-1]:
             return ends
-        rough = np.arange(count) * frames.edges[-1] / count
+        rough: NDArray = np.arange(count) * frames.edges[-1] / count
         if times is not None and is_timed:
             cue_starts = np.array([(times[w] or (0.0, 0.0))[0] for w in text.owners])
             rough = np.searchsorted(frames.starts(), np.maximum.accumulate(cue_starts))
