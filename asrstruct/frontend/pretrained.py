@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import ctypes
+import itertools
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -20,6 +23,13 @@ from asrstruct.text.ctc_tokens import CtcTokens
 _SHORTEST_SECONDS = 0.05
 # Attention is quadratic in the frames, so long audio goes through in overlapping windows.
 _WINDOW_SECONDS, _CONTEXT_SECONDS = 40, 4
+_PASSES, _PASSES_BETWEEN_TRIMS = itertools.count(1), 8
+
+
+def _trim_heap() -> None:
+    """Utterances of many lengths leave glibc's heap with gigabytes of holes, which it keeps."""
+    if sys.platform == "linux" and next(_PASSES) % _PASSES_BETWEEN_TRIMS == 0:
+        getattr(ctypes.CDLL(None), "malloc_trim", int)(0)
 
 
 @dataclass(frozen=True)
@@ -88,6 +98,7 @@ class PretrainedFeatures(FrontEnd):
             first = max(done - context, 0)
             end = (first + window) * self.stride
             frames = self._run(samples[first * self.stride : end])
+            _trim_heap()
             if end >= len(samples):
                 return torch.cat([*parts, frames[done - first :]])
             parts.append(frames[done - first : window - context])

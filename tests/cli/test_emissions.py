@@ -96,7 +96,8 @@ def test_another_alphabet_is_refused_before_any_work(tmp_path):
     path.write_text(path.read_text().replace("up", "вверх").replace("down", "вниз"))
     status, _, err = train(tmp_path)
     assert status == 1 and "It lacks the characters в " in err and "Choose a model" in err
-    assert not [*tmp_path.glob("run/cache/*")]
+    made = {path.name.split("-")[0] for path in tmp_path.glob("run/cache/[!.]*")}
+    assert made <= {"sound"}  # the check for silence
 
 
 def test_emissions_that_do_not_fit_are_refused_by_utterance(tmp_path):

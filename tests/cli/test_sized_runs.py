@@ -39,7 +39,7 @@ def command(tmp_path_factory):
 
 def test_the_run_prints_and_saves_what_it_picked(command, tmp_path, monkeypatch):
     read, reads = DataSet.read, []
-    monkeypatch.setattr(DataSet, "read", lambda *own: reads.append(own) or read(*own))
+    monkeypatch.setattr(DataSet, "read", lambda *a, **k: reads.append(a) or read(*a, **k))
     own = [*command, f"out={tmp_path}/run", "cluster.workers=1", "training.epochs=1"]
     own += ["acoustic.triphone.model.gaussians=1", "acoustic.lda.model.gaussians=2"]
     status, _, err = call("train", *own)

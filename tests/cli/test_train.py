@@ -114,6 +114,8 @@ def test_all_features_train_together_and_are_saved(data, copied, ever_better):
     names = [path.stem for path in (Path(__file__).parents[2] / "conf/scorespace").iterdir()]
     names.remove("lattice_posteriors")
     names.remove("speaking_rate")
+    names.remove("causal_lm")  # these two rescore a trained head's lists
+    names.remove("attention_model")
     names.remove("pronunciations")  # each word has just one
     blocks = [f"scorespace.derivatives.{b}_spread=0.01" for b in ("variances", "weights", "output")]
     chosen = [f"scorespace=[{','.join(names)}]", *blocks, "criterion=cml", "criterion.cml.boost=30"]
