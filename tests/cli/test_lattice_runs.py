@@ -88,6 +88,7 @@ def test_another_criterion_reuses_the_graphs_and_lattices(data, copied):
 def test_every_feature_learns_on_first_pass_lattices(data, copied, ever_better, arcs):
     names = FEATURES - {"lattice_posteriors", "speaking_rate"}
     names -= {"pronunciations"}  # each word has just one
+    names -= {"causal_lm", "attention_model"}  # which rescore a trained head's lists
     chosen = [f"scorespace=[{','.join(sorted(names))}]", "criterion=cml", "criterion.cml.boost=30"]
     chosen += [f"space.first_pass.arcs={arcs}", "space.first_pass.shift=1"]
     # Tones are so distinct that only wide beams hold a competitor.

@@ -95,7 +95,8 @@ def test_hub4(tmp_path):
     assert best["average"] < 20 and [*best["sets"]] == ["eval96", "eval97"]
     conditions = best["sets"]["eval97"]["conditions"]
     assert [*conditions] == ["F0", "F1"] and "eval97, by condition" in table
-    assert all(f"Table {number} of the 2015 report" in table for number in (1, 2, 3))
+    # Table 1 compares whole years of shows, and this run has a subset.
+    assert [n for n in (1, 2, 3) if f"Table {n} of the 2015 report" in table] == [2, 3]
     assert sum(own["words"] for own in conditions.values()) == best["sets"]["eval97"]["words"]
     lines = [line.split() for line in (out / "hyp/tandem+hybrid+cnc/eval97.ctm").open()]
     assert {(*line[:2],) for line in lines} == {("h4e_97", "1")} and float(lines[-1][2]) > 7

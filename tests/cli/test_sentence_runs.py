@@ -53,6 +53,7 @@ def test_a_language_model_on_emissions_under_cross_validation(tones, tmp_path, m
     logits, keys = write_emissions(tones, tmp_path, "letters"), sentence_keys(tmp_path)
     run = [*on_tones(tones)[:4], "acoustic=emissions", *emission_keys(tmp_path), "criterion=cml"]
     run += ["training.epochs=1", "cluster.workers=1", "cross_validation.below_words=2000"]
+    run += ["acoustic.emissions.frame_head=null", "corpus.dev=null", "cross_validation.folds=2"]
     status, _, err = call("train", *run, *keys, f"out={tmp_path}/run")
     assert status != 0 and "scorespace attention_model needs audio" in err
 

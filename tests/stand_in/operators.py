@@ -131,6 +131,8 @@ class Operators(TorchDispatchMode):
                 torch._C._pop_torch_dispatch_stack(None)
         if first is None and (device is None or device.type != "cuda"):
             return _on_host(function, arguments, options)
+        if known.name in ("_use_cudnn_ctc_loss", "_use_miopen_ctc_loss"):
+            return False  # as on a GPU, for targets of 64 bits
         if known.is_view:
             return function(*arguments, **options)
         if (copied := _between_host_and_device(function, arguments, options)) is not None:
