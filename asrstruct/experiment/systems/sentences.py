@@ -132,8 +132,8 @@ def _sentence_system(
     def fit() -> dict[str, Any]:
         lattices, tables = stored(dev, first.head), dict[int, list]()
         known: dict[str, dict[str, float]] = {feature: {} for feature in features}
-        folds: list[int | None] = [*sorted({*(work.validation_folds or {}).values()})]
-        for fold in folds or [None]:
+        held_out: list[int | None] = [*sorted({*(work.validation_folds or {}).values()})]
+        for fold in held_out or [None]:
             part = lattices if fold is None else lattices.fold(fold, True)
             label = f"{name} N-best lists" + ("" if fold is None else f", fold {fold + 1}")
             for batch, shard in enumerate(part.map(label, partial(_listed, rescorer(fold), part))):
