@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import sys
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import NamedTuple
 
 from asrstruct.audio.reader import AudioSource
 from asrstruct.cli.reading import reading_options
+from asrstruct.cli.recordings import by_recording
 from asrstruct.cli.speech_progress import SpeechProgress
 from asrstruct.data.layouts.detection import data_paths
 from asrstruct.data.layouts.read import DataSet
@@ -84,15 +84,7 @@ def _outputs(jobs: Sequence[_Job], args: argparse.Namespace) -> list[tuple[str, 
     """The utterances that are written together, under the name of their file."""
     if args.format == "textgrid" or (args.out is None and args.format not in WRITERS):
         return [(job.utterance.id, [job]) for job in jobs]
-    recordings = defaultdict(list)
-    for job in jobs:
-        recordings[job.recording].append(job)
-    if args.out is None and len(recordings) > 1:
-        raise InputError(
-            f"subtitles are for one recording, and there are {len(recordings)}; "
-            "name a folder for their files with -o DIR"
-        )
-    return [*recordings.items()]
+    return [*by_recording(jobs, lambda job: job.recording, args.out).items()]
 
 
 def _formatted(found: Sequence[tuple[Utterance, Alignment]], args: argparse.Namespace) -> str:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from asrstruct.audio.reader import AudioReader, AudioSource
 from asrstruct.cli.reading import reading_options
+from asrstruct.cli.recordings import by_recording
 from asrstruct.cli.speech_progress import SpeechProgress
 from asrstruct.data.untranscribed import Speech, find_speech
 from asrstruct.errors import InputError
@@ -147,15 +148,7 @@ def _outputs(speech: Sequence[Speech], args: argparse.Namespace) -> list[list[Sp
     """The utterances that are written together."""
     if args.out is None and args.format not in WRITERS:
         return [[one] for one in speech]
-    recordings = defaultdict(list)
-    for one in speech:
-        recordings[one.recording].append(one)
-    if args.out is None and len(recordings) > 1:
-        raise InputError(
-            f"subtitles are for one recording, and there are {len(recordings)}; "
-            "name a folder for their files with -o DIR"
-        )
-    return [*recordings.values()]
+    return [*by_recording(speech, lambda one: one.recording, args.out).values()]
 
 
 def _output_file(group: Sequence[Speech], args: argparse.Namespace) -> Path:

@@ -44,8 +44,8 @@ def _held_out(
     """The system, or the nearest to it that can decode development data which it has not seen."""
     if work.validation_folds is None or best.base is None or len(best.members) > 1:
         return best
-    if "rule" in best.details:
-        return best  # an HMM, whose acoustic model is cross-fitted
+    if best.is_hmm:
+        return best  # whose acoustic model is cross-fitted
     by_name = {system.name: system for system in systems}
     single = by_name[best.details.get("expert", best.name)]
     return single if single.without_fold and not through_network else by_name[best.base]

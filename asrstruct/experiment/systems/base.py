@@ -43,6 +43,11 @@ class TrainedSystem:
         return self.details["dev"]["smoothed_wer"]
 
     @property
+    def is_hmm(self) -> bool:
+        """Whether it is one acoustic model under its tuned rule, with no trained head."""
+        return "rule" in self.details
+
+    @property
     def members(self) -> Sequence[TrainedSystem]:
         return self.made_of or [self]
 

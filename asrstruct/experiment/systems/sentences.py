@@ -190,7 +190,7 @@ def sentence_systems(
         system
         for system in systems
         if isinstance(system.head, LogLinear) and system.models.source is None
-        if not system.made_of and ("rule" in system.details or (held_out and system.without_fold))
+        if not system.made_of and (system.is_hmm or (held_out and system.without_fold))
     ]
     first = min(heads, key=lambda system: system.merit)
     alone = [{name: feature} for name, feature in plan.sentences.items()]
