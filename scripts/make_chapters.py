@@ -21,7 +21,7 @@ from asrstruct.audio.reader import read_audio
 from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.manifest import Utterance
 from asrstruct.io.atomic import atomic_file, write_text
-from asrstruct.text.subtitles import Cue, srt_text
+from asrstruct.text.timed.subtitles import Cue, srt_text
 
 RATE = 16000
 NOISE_SECONDS, NOISE_DB = (2.0, 10.0), -20.0

@@ -27,8 +27,8 @@ from asrstruct.system.alignment.result import Alignment
 from asrstruct.system.transcriber import open_system
 from asrstruct.text.label_file import read_label_file
 from asrstruct.text.lexicon import read_lexicon
-from asrstruct.text.subtitles import WRITERS, cues
-from asrstruct.text.textgrid import write_textgrid
+from asrstruct.text.timed.subtitles import WRITERS, cues
+from asrstruct.text.timed.textgrid import write_textgrid
 from asrstruct.text.transcripts import read_transcripts
 
 

@@ -32,7 +32,7 @@ from asrstruct.system.other_lm import with_hotwords, with_lm
 from asrstruct.system.transcriber import Piece, Transcriber, open_system
 from asrstruct.system.transcript import Transcript, check_nbest, joined, json_line
 from asrstruct.text.hotwords import read_hotwords
-from asrstruct.text.subtitles import WRITERS, cues
+from asrstruct.text.timed.subtitles import WRITERS, cues
 from asrstruct.text.transcripts import read_transcripts
 
 _SUFFIXES = {"text": "txt", "json": "jsonl"}

@@ -26,7 +26,7 @@ from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring, ref
 from asrstruct.io.find_files import files_under, not_found, optional_path
 from asrstruct.lm.arpa import read_arpa
 from asrstruct.text.glm import read_glm
-from asrstruct.text.stm_ctm import Stretch, read_stm, read_uem
+from asrstruct.text.timed.stm_ctm import Stretch, read_stm, read_uem
 
 _RATE = 16000
 _LONGEST = 60.0  # seconds beyond which a turn is cut

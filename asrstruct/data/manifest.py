@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from asrstruct.audio.reader import AudioSource
-from asrstruct.text.passages import Passage
+from asrstruct.text.timed.passages import Passage
 
 
 @dataclass(frozen=True)

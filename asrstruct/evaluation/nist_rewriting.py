@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from asrstruct.text.glm import Rewriter, Rule
-from asrstruct.text.stm_ctm import Stretch
+from asrstruct.text.timed.stm_ctm import Stretch
 
 Rewrite = Callable[[str], str]
 _Word = TypeVar("_Word")

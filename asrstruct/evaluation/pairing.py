@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 from asrstruct.errors import InputError
 from asrstruct.evaluation.nist_rewriting import Rewrite, rewriting, share_out, timed_parts
 from asrstruct.text.glm import Rule
-from asrstruct.text.stm_ctm import ALTERNATION, Stretch, TimedWord
+from asrstruct.text.timed.stm_ctm import ALTERNATION, Stretch, TimedWord
 from asrstruct.text.transcript_files import NAMES, TranscriptFile
 
 Track = tuple[str, str]  # a recording and its channel

@@ -14,7 +14,7 @@ from asrstruct.evaluation.nist_rewriting import rewriting, share_out, timed_part
 from asrstruct.evaluation.scoring import RecognisedWord, Scored, Scoring, aligned_truths
 from asrstruct.text.case import caseless
 from asrstruct.text.glm import Rule
-from asrstruct.text.stm_ctm import Stretch
+from asrstruct.text.timed.stm_ctm import Stretch
 
 if TYPE_CHECKING:
     from asrstruct.data.manifest import Utterance

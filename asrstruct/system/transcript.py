@@ -15,7 +15,7 @@ from asrstruct.spaces.export import in_sequence
 from asrstruct.system.searchers import AllPhoneSegmentations
 from asrstruct.system.system import PairRescored, System
 from asrstruct.system.transcriber import Piece
-from asrstruct.text.subtitles import WRITERS, cues
+from asrstruct.text.timed.subtitles import WRITERS, cues
 
 
 class Alternative(NamedTuple):

@@ -11,8 +11,8 @@ from pathlib import Path
 from asrstruct.errors import InputError
 from asrstruct.io.text import final_line_ends, read_lines
 from asrstruct.text import mlf
-from asrstruct.text.stm_ctm import Stretch, TimedWord, seconds, stretches, timed_words
-from asrstruct.text.subtitle_reader import read_subtitles
+from asrstruct.text.timed.stm_ctm import Stretch, TimedWord, seconds, stretches, timed_words
+from asrstruct.text.timed.subtitle_reader import read_subtitles
 from asrstruct.text.transcript_ids import (
     best_entries,
     has_sure_ids,

@@ -5,7 +5,7 @@ from praatio import textgrid
 from runs import call, results
 from toys import RATE, TONES, write_tone_folder
 
-from asrstruct.text.textgrid import write_textgrid
+from asrstruct.text.timed.textgrid import write_textgrid
 
 HERTZ = {"l": 500, "m": 1500, "h": 2500, "x": 3200}
 

@@ -11,7 +11,7 @@ from runs import call
 from toys import RATE, TONES, speak
 
 from asrstruct.recognizer import Recognizer
-from asrstruct.text.subtitle_reader import read_subtitles
+from asrstruct.text.timed.subtitle_reader import read_subtitles
 
 STORED = Path(__file__).parents[1] / "stored"
 MODEL = STORED / "run-1-report"

@@ -23,7 +23,7 @@ from asrstruct.experiment.results.example_sounds import add_sounds
 from asrstruct.experiment.results.head_weights import weights_of
 from asrstruct.heads.log_linear import LogLinear
 from asrstruct.scorespace.features.bias import Bias
-from asrstruct.text.stm_ctm import read_stm
+from asrstruct.text.timed.stm_ctm import read_stm
 
 WORD = "</span><script>document.title='run'</script>$x^2$&lt;"
 ID, FILE = '"><img/src=x/onerror=alert(1)>', "<i>é&amp;.wav"

@@ -13,7 +13,7 @@ from runs import call, results, stages, train
 
 from asrstruct.corpora.custom import read_utterances
 from asrstruct.corpora.demo import read_takes
-from asrstruct.text.subtitles import Cue, srt_text
+from asrstruct.text.timed.subtitles import Cue, srt_text
 
 RATE = 8000
 SETTINGS = ["acoustic=gmm", "acoustic.gmm.heads=[]", "report.examples=0"]

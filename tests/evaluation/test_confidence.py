@@ -8,7 +8,7 @@ from asrstruct.data.manifest import Utterance
 from asrstruct.evaluation.confidence import confidence_quality
 from asrstruct.evaluation.scoring import RecognisedWord, Scoring
 from asrstruct.evaluation.timed_scoring import TimedReference, TimedScoring
-from asrstruct.text.stm_ctm import read_stm
+from asrstruct.text.timed.stm_ctm import read_stm
 
 RIGHT = np.array([True, True, False, True])
 

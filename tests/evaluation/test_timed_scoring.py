@@ -12,7 +12,7 @@ from asrstruct.evaluation.scoring import RecognisedWord
 from asrstruct.evaluation.timed_scoring import TimedReference
 from asrstruct.evaluation.word_errors import ErrorCounts
 from asrstruct.text.glm import Rewriter, read_glm
-from asrstruct.text.stm_ctm import read_stm, read_uem
+from asrstruct.text.timed.stm_ctm import read_stm, read_uem
 
 GLM = """;; rules
 * name "test"

@@ -10,7 +10,7 @@ from asrstruct.data.manifest import Utterance
 from asrstruct.experiment.segmentation.cutting import cut_recording
 from asrstruct.experiment.segmentation.rough_utterances import rough_utterances
 from asrstruct.system.alignment.result import AlignedWord, Alignment, Stretch
-from asrstruct.text.passages import Passage
+from asrstruct.text.timed.passages import Passage
 
 
 def recording(words, passages=(), start=0.0):

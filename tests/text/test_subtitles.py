@@ -4,7 +4,7 @@ import random
 import av
 import pytest
 
-from asrstruct.text.subtitles import Cue, cues, srt_text, vtt_text
+from asrstruct.text.timed.subtitles import Cue, cues, srt_text, vtt_text
 
 
 def spoken(texts, gaps=(), length=0.3):

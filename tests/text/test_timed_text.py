@@ -5,11 +5,11 @@ from fuzzing import fuzz
 
 from asrstruct.data.layouts.textgrid_tiers import read_textgrid
 from asrstruct.errors import InputError
-from asrstruct.text.passages import of_stm
-from asrstruct.text.stm_ctm import read_stm
-from asrstruct.text.subtitle_reader import read_subtitles
-from asrstruct.text.subtitles import WRITERS, Cue
-from asrstruct.text.textgrid import write_textgrid
+from asrstruct.text.timed.passages import of_stm
+from asrstruct.text.timed.stm_ctm import read_stm
+from asrstruct.text.timed.subtitle_reader import read_subtitles
+from asrstruct.text.timed.subtitles import WRITERS, Cue
+from asrstruct.text.timed.textgrid import write_textgrid
 
 SRT = "1\n00:00:01,000 --> 00:00:02,500\nHello\nthere.\n\n2\n00:01:03,250 --> 00:01:04,000\n8\n\n"
 VTT = """WEBVTT - a title

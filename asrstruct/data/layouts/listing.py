@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePath
 
 from asrstruct.io.path_lookup import LONGEST_PATH, locate
-from asrstruct.text.passages import Passage
+from asrstruct.text.timed.passages import Passage
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ from pathlib import Path
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.errors import InputError
 from asrstruct.text.label_file import spoken
-from asrstruct.text.passages import Passage, in_order
-from asrstruct.text.textgrid_reader import Interval, Tier, read_tiers
+from asrstruct.text.timed.passages import Passage, in_order
+from asrstruct.text.timed.textgrid_reader import Interval, Tier, read_tiers
 
 _LEVELS = {
     "utterances": "utterance utt sentence transcript transcription text orthography orthographic "

@@ -22,9 +22,9 @@ from asrstruct.data.layouts.textgrid_tiers import overlapping_turns, read_textgr
 from asrstruct.errors import InputError
 from asrstruct.io import find_files
 from asrstruct.io.path_lookup import AUDIO_SUFFIXES
-from asrstruct.text.passages import Passage, in_order, of_stm
-from asrstruct.text.stm_ctm import read_stm
-from asrstruct.text.subtitle_reader import read_subtitles
+from asrstruct.text.timed.passages import Passage, in_order, of_stm
+from asrstruct.text.timed.stm_ctm import read_stm
+from asrstruct.text.timed.subtitle_reader import read_subtitles
 
 _SUFFIXES = (".textgrid", ".vtt", ".srt")
 _LANGUAGE = re.compile(r"\.[a-z]{2,3}(?:[-_]\w{2,8})*$")

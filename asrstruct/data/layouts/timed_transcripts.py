@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 from asrstruct.data.layouts.listing import Transcript
-from asrstruct.text.passages import Passage
+from asrstruct.text.timed.passages import Passage
 
 _LATE_SECONDS = 2.0  # that subtitles may lag behind the speech
 

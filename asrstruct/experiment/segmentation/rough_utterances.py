@@ -11,7 +11,7 @@ import scipy
 from numpy.typing import NDArray
 
 from asrstruct.data.manifest import Utterance
-from asrstruct.text.passages import Passage
+from asrstruct.text.timed.passages import Passage
 
 _OFF_SECONDS = 2.0  # that a passage's times may be
 _SHORTEST, _LONGEST = 10.0, 25.0

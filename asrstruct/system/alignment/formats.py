@@ -8,8 +8,8 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 from asrstruct.system.alignment.result import AlignedWord, Alignment
-from asrstruct.text.subtitles import Word
-from asrstruct.text.textgrid import Interval
+from asrstruct.text.timed.subtitles import Word
+from asrstruct.text.timed.textgrid import Interval
 
 _SLIVER_SECONDS = 0.001
 _QUOTED_WORDS = 8

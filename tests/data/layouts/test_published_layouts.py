@@ -11,7 +11,7 @@ from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.untranscribed import find_speech
 from asrstruct.errors import InputError
-from asrstruct.text.textgrid import write_textgrid
+from asrstruct.text.timed.textgrid import write_textgrid
 
 
 def tree(root, files):

@@ -8,7 +8,7 @@ from asrstruct.corpora.custom import read_utterances
 from asrstruct.data.layouts.options import ReadingOptions
 from asrstruct.data.layouts.read import DataSet
 from asrstruct.errors import InputError
-from asrstruct.text.textgrid import write_textgrid
+from asrstruct.text.timed.textgrid import write_textgrid
 
 SRT = "1\n00:00:01,000 --> 00:00:02,000\n<i>Hello,</i> there!\n\n2\n00:03,0 --> 00:04,0\nBOB: No.\n"
 

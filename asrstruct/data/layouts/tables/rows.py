@@ -20,7 +20,7 @@ from asrstruct.errors import InputError
 from asrstruct.io.json_records import Record
 from asrstruct.io.path_lookup import LONGEST_PATH, locate
 from asrstruct.text.label_file import read_label_file
-from asrstruct.text.subtitle_reader import read_subtitles
+from asrstruct.text.timed.subtitle_reader import read_subtitles
 
 _PLACEHOLDER = re.compile(r"(?:\$?\{\w+\}|\$\w+)(?:[/\\]+|$)")
 _TEXT_FILE = re.compile(r".*[^\s.]\.(?:txt|text|lab|wrd|trans|textgrid|srt|vtt)", re.IGNORECASE)

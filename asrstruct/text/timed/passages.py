@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from asrstruct.text.stm_ctm import Stretch
+from asrstruct.text.timed.stm_ctm import Stretch
 
 _ALTERNATIVES = re.compile(r"\{([^{}/]*)/[^{}]*\}")
 _OPTIONAL = re.compile(r"\(\S+\)|@")

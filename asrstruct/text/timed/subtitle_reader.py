@@ -12,7 +12,7 @@ from pathlib import Path
 
 from asrstruct.errors import InputError
 from asrstruct.io.text import read_lines
-from asrstruct.text.passages import Passage, in_order
+from asrstruct.text.timed.passages import Passage, in_order
 
 _logger = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Text with times: subtitles, TextGrids, and NIST's STM and CTM."""
