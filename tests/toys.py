@@ -49,9 +49,9 @@ def _grammar():
     return Grammar(lm.automaton(), graph)
 
 
-def first_pass(pruning=NOTHING_PRUNED, shift=0, method="recursion", arcs="words"):
+def first_pass(pruning=NOTHING_PRUNED, shift=0, method="recursion", arcs="words", **more):
     """A first pass with wide beams over ``inventory``, and its trigram grammar."""
-    settings = FirstPassSettings(200.0, 200.0, shift, method, arcs, 1)
+    settings = FirstPassSettings(200.0, 200.0, shift, method, arcs, 1, **more)
     return FirstPass(settings, pruning, inventory(), PRONUNCIATIONS, 8, 100), _grammar()
 
 

@@ -15,7 +15,9 @@ import torch
 
 from asrstruct.cluster.settings import ClusterSettings
 from asrstruct.corpora.corpus import Corpus
+from asrstruct.criteria.cml import Cml
 from asrstruct.criteria.criterion import Criterion
+from asrstruct.criteria.margin import Margin
 from asrstruct.errors import InputError
 from asrstruct.experiment.acoustic.base import AcousticStage
 from asrstruct.experiment.config.catalogue import groups
@@ -34,6 +36,7 @@ from asrstruct.learning.objective import Solver
 from asrstruct.scorespace.base import Feature
 from asrstruct.scorespace.features.lattice_posteriors import LatticePosteriors
 from asrstruct.scorespace.features.pronunciations import Pronunciations
+from asrstruct.scorespace.features.spelling import Spelling
 from asrstruct.scorespace.sentences.features import SentenceFeature, apart
 from asrstruct.search.settings import FirstPassSettings, Pruning
 from asrstruct.search.vocabulary import GrammarSettings
@@ -277,6 +280,7 @@ class Plan:
         )
         plan._check_pairings()
         plan._check_heads()
+        plan._check_references()
         for name, system in plan.systems.items():
             system.check(name, plan)
         return plan
@@ -313,8 +317,19 @@ class Plan:
                 "and no mixture on a network"
             )
         on_phones = self.first_pass and self.first_pass.arcs == "phones"
-        if on_phones and any(isinstance(f, Pronunciations) for f in self.scorespace.values()):
-            raise InputError("scorespace pronunciations needs space.first_pass.arcs=words")
+        for name, feature in self.scorespace.items():
+            if on_phones and isinstance(feature, Pronunciations | Spelling):
+                raise InputError(f"scorespace {name} needs space.first_pass.arcs=words")
+
+    def _check_references(self) -> None:
+        """CML and margins set the reference against a lattice that holds it."""
+        if self.first_pass is None or self.first_pass.add_references:
+            return
+        losses = {f"criterion={name}": loss for name, loss in self.criteria.items()}
+        losses |= {f"acoustic={n}": getattr(s, "loss", None) for n, s in self.acoustic.items()}
+        needy = [name for name, loss in losses.items() if isinstance(loss, Cml | Margin)]
+        if needy := needy + [f"system={name}" for name in self.systems]:
+            raise InputError(f"{needy[0]} needs space.first_pass.add_references=true")
 
     def _check_pairings(self) -> None:
         for name, stage in self.acoustic.items():

@@ -32,6 +32,12 @@ class WordCounts(NamedTuple):
         previous, word = torch.tensor(pairs, dtype=torch.long).view(-1, 2).T
         return cls(_keys(previous, word).sort()[0], _keys(word, previous).sort()[0])
 
+    @property
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """The first and the second word of each pair of neighbours, on the CPU."""
+        keys = self.forward.cpu()
+        return keys // _SPAN + BOUNDARY, keys % _SPAN + BOUNDARY
+
     def look_up(self, previous: Tensor, word: Tensor) -> Tensor:
         """(4, pairs): the counts of the pair, of its first word, of its second, and of all."""
 

@@ -348,7 +348,8 @@ class FirstPass:
                 spoken = np.hstack([spoken, self._aligned(further, emissions, rule, words)])
             scored = self._scored(further, spoken, emissions, rule)
             reference, within = expand_reference(scored, *search, words)
-            graphs = [Arcs.join([graphs[0], within]), reference]
+            added = [within] if self.settings.add_references else []
+            graphs = [Arcs.join([*graphs, *added]), reference]
         graphs, new = further.finished(graphs)
         if self.settings.arcs == "phones":
             phones, lexicon = self.phones

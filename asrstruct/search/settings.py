@@ -42,6 +42,7 @@ class FirstPassSettings:
     min_count: int
     align_references: bool = True
     max_active: int = 7000
+    add_references: bool = True
 
     def __post_init__(self) -> None:
         require_positive("space.first_pass", self, "max_active")

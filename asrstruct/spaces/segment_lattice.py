@@ -63,8 +63,9 @@ class SegmentLattice(HypothesisSpace):
     log-probabilities, and ``pair_scores`` are added to their weights. The word is then one segment
     or, with ``phone_arcs``, one for each phone.
 
-    ``graph`` contains every path of ``reference_graph``. ``marks`` keeps what does not depend on
-    the weights in counting errors exactly, and ``method`` is that of ``listed_segment_scores``.
+    ``graph`` contains every path of ``reference_graph``, unless that only serves to count errors.
+    ``marks`` keeps what does not depend on the weights in counting errors exactly, and ``method``
+    is that of ``listed_segment_scores``.
     ``contexts`` (2, segments) holds units like those before and after each segment, on every path.
     ``histories`` (length, pairs) holds the words before each pair's, the latest first.
     ``new_words`` are numbered from ``known_words`` on.

@@ -22,6 +22,7 @@ _COLUMNS = {
     "audio": "audiofilepath audiopath audiofile audiofilename wavfilename wavpath wavfile path "
     "filepath filename file audio wav recording clip",
 }
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _SEPARATORS = "\t|;,"
 _TITLE_LINES, _LINES_OF_A_ROW, _LINES_JUDGED = 10, 20, 200
 _DECIMAL = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
@@ -90,6 +91,8 @@ def table_rows(path: Path, lines: Lines, role: str, column: str | None) -> Itera
         key, audio, said = _places(names, role, column, f"{path}:{lines[first - 1][0]}")
     else:
         key, audio, said = 0, -1, _text_column(path, rows, separator, role, column)
+    if len(rows) > 1 and _is_total(rows[-1][1], said):
+        rows.pop()
     for number, cells in rows:
         if names and any(cells[len(names) :]):
             if said != len(names) - 1:
@@ -101,6 +104,12 @@ def table_rows(path: Path, lines: Lines, role: str, column: str | None) -> Itera
         picked = [cells[at].strip() if 0 <= at < len(cells) else "" for at in (key, audio, said)]
         if [cell.strip() for cell in cells] != names:
             yield Row(number, *picked)
+
+
+def _is_total(cells: list[str], said: int) -> bool:
+    """Whether this is the row of sums that a spreadsheet has below its data."""
+    has_text = any(cell.strip() for cell in cells[said : said + 1])
+    return cells[0].strip(" :").lower() in _TOTALS and not has_text
 
 
 def _flag(role: str) -> str:

@@ -8,6 +8,7 @@ first_pass:
   method: auto  # of scoring segments: products (range queries), recursion, or the faster
   arcs: words  # or phones
   align_references: true  # in training, a reference may have segments that were not proposed
+  add_references: true  # and its paths join the lattice; false is for the criterion mbr alone
   min_count: 3  # units seen this often in training have weights of their own, beside their phones'
 pruning:
   beam: 15.0  # below the best path, in the units of the HMM's decision rule

@@ -88,6 +88,7 @@ def test_another_criterion_reuses_the_graphs_and_lattices(data, copied):
 def test_every_feature_learns_on_first_pass_lattices(data, copied, ever_better, arcs):
     names = FEATURES - {"lattice_posteriors", "speaking_rate"}
     names -= {"pronunciations"}  # each word has just one
+    names -= {"spelling"} if arcs == "phones" else set()
     names -= {"causal_lm", "attention_model"}  # which rescore a trained head's lists
     chosen = [f"scorespace=[{','.join(sorted(names))}]", "criterion=cml", "criterion.cml.boost=30"]
     chosen += [f"space.first_pass.arcs={arcs}", "space.first_pass.shift=1"]
@@ -161,6 +162,8 @@ def test_an_utterance_without_a_lattice_is_named(data, run, lattices, tmp_path):
         (["scorespace=lattice_posteriors"], "needs space=imported"),
         (["scorespace=training_text", "space=dense"], "needs a lattice"),
         (["space=lattice", "space.first_pass.arcs=states"], "words, phones"),
+        (["space=lattice", "space.first_pass.add_references=false"], "criterion=cml needs"),
+        (["space=lattice", "space.first_pass.arcs=phones", "scorespace=spelling"], "arcs=words"),
         (["criterion.mbr.cost=exact"], "exact_words, exact_phones"),
     ],
 )

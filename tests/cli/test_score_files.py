@@ -24,6 +24,7 @@ TABLES = [
     'Results\n\nspeaker;Utt ID;Text;notes\nann;u1;one two;a b c\nbob;u2;"say; hi now";',
     'client_id\tpath\tsentence\tage\nx\tclips/u1.mp3\t"One two\t\ny\tclips/u2.mp3\tSay hi" now\t20',
     "id,file,text\n7,a/u1.wav,one, two\n8,a/u2.wav,say hi now",
+    "id,text,seconds\nu1,one two,1.5\nu2,say hi now,2\nTotal,,3.5",
     "speaker,reference\nann,one two\nbob,say hi now",
     '{"audio_filepath": "/d/u1.wav", "text": "one two"}\n{"id": "u2", "text": "say hi now"}',
     '// exported\n[\n{"id": "u1", "text": "one two"},\n{"id": "u2", "text": "say hi now"}\n]',

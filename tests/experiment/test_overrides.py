@@ -60,9 +60,14 @@ def unused(caplog):
             "criterion.cml.marking_budget=9 cross_validation.folds=2 +mixture.finite.experts=2",
         ),
         (
-            "recipe=an4 acoustic=gmm criterion=[] grammar.order=2 space.first_pass.beam=9",
-            "acoustic.hybrid.features.normalize=mean training.epochs=2 seed=1 "
-            "grammar.new_word_cost=1 scorespace=bias",
+            "recipe=an4 acoustic=gmm criterion=[] grammar.order=2 space.first_pass.beam=9 "
+            "grammar.new_word_cost=1",
+            "acoustic.hybrid.features.normalize=mean training.epochs=2 seed=1 scorespace=bias "
+            "long_recordings.max_seconds=9",
+        ),
+        (
+            "mixture=finite long_recordings.model=runs/old long_recordings.max_seconds=9",
+            "mixture.finite.significance=0.5 long_recordings.flat_start_hours=2",
         ),
     ],
 )
@@ -70,6 +75,12 @@ def test_each_key_without_effect_is_named(caplog, used, idle):
     config = compose_config(overrides := [*used.split(), *idle.split()])
     warn_of_unused(overrides, config, Plan.read(config), CORPUS)
     assert unused(caplog) == {one.lstrip("+").partition("=")[0] for one in idle.split()}
+
+
+def test_a_lexicon_closes_the_vocabulary_of_a_gmm(caplog):
+    config = compose_config(overrides := ["recipe=an4", "acoustic=gmm", "grammar.new_word_cost=1"])
+    warn_of_unused(overrides, config, Plan.read(config), replace(CORPUS, lexicon=object()))
+    assert unused(caplog) == {"grammar.new_word_cost"}
 
 
 def test_options_of_which_nothing_is_trained_are_named(caplog):

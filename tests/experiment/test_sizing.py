@@ -73,6 +73,15 @@ def test_the_neural_lm_is_left_out_if_it_has_little_text_to_learn_from():
     ]
 
 
+@pytest.mark.parametrize("hours", [0.1, 0.7])
+def test_without_a_lexicon_the_head_judges_spellings_in_lattices_as_they_were_drawn(hours):
+    task = Task(hours, 2500, has_text=False, has_lexicon=False)
+    plan = Plan.read(config_for(task))
+    assert "spelling" in plan.scorespace and not plan.first_pass.add_references
+    for own in ("criterion=margin", "criterion.cml.boost=1", "acoustic=gmm"):
+        assert Plan.read(config_for(task, own)).first_pass.add_references
+
+
 def test_the_users_values_win():
     own = ["acoustic.tdnnf.width=64", "acoustic.lda={tied_states:9}", "space.first_pass.beam=9"]
     config = config_for(Task(100, 20_000), *own, "criterion=margin", "grammar.kind=loop")
@@ -125,4 +134,4 @@ def test_keys_of_picked_models_wait_for_the_corpus():
 def test_the_vocabulary_counts_words_in_any_case_once():
     train = [Utterance("a", None, ("One", "one", "two"), "s", "s")]
     corpus = Corpus(train, [], {}, {}, {}, 16000, train_hours=2.0)
-    assert Task.of(corpus) == Task(2.0, 2, has_text=False)
+    assert Task.of(corpus) == Task(2.0, 2, has_text=False, has_lexicon=False)

@@ -86,6 +86,20 @@ def test_pruning_keeps_the_best_path_and_adds_the_reference(seed):
     assert (unaided.total() < space.total() - 1e-6).any()
 
 
+def test_a_reference_may_serve_only_to_count_errors():
+    emissions, tight = emissions_of(0), Pruning(0.0, 0.0, 1000)
+    added, apart = (draw(emissions, pruning=tight, add_references=x) for x in (True, False))
+    torch.testing.assert_close(
+        apart.total(), draw(emissions, transcripts=None, pruning=tight).total()
+    )
+    assert apart.reference().best_words() == added.reference().best_words()
+    best = zip(TRANSCRIPTS, map(said, apart.best_words()), strict=True)
+    errors = [count_errors([*map(str, right)], [*map(str, found)]).errors for right, found in best]
+    risk = Mbr(cost="exact_words", temperature=100.0)
+    assert (risk(apart) / 100).tolist() == pytest.approx(errors) and any(errors)
+    assert risk(added).sum() < risk(apart).sum() - 10
+
+
 def test_a_reference_that_cannot_fit_has_no_path():
     space = draw(emissions_of(0), transcripts=[[2, 2, 2], [1], [1], [1]])
     assert space.reference().total().isfinite().tolist() == [False, True, True, False]

@@ -16,7 +16,14 @@ from asrstruct.experiment.config.catalogue import groups
 from asrstruct.experiment.config.composition import compose_config
 from asrstruct.experiment.config.instantiate import CTC_OPTIONS, checked, corpus_reader
 from asrstruct.experiment.config.mistyped import NOT_CHOSEN
-from asrstruct.experiment.config.sizing import LIBRISPEECH, Settings, Task, settings_for, without
+from asrstruct.experiment.config.sizing import (
+    LIBRISPEECH,
+    REFERENCES,
+    Settings,
+    Task,
+    settings_for,
+    without,
+)
 from asrstruct.experiment.plan import Plan
 
 _logger = logging.getLogger(__name__)
@@ -73,6 +80,11 @@ def _candidates(task: Task, overrides: Sequence[str]) -> Iterator[Settings]:
         yield {key: value for key, value in settings.items() if key.startswith(_SEARCH)}
 
 
+def _for_any_criterion(settings: Settings) -> Settings:
+    """Only the picked criterion can do without references in its lattices."""
+    return settings if "criterion" in settings else without(settings, REFERENCES)
+
+
 def _checked(overrides: Sequence[str]) -> dict[str, Any]:
     config = compose_config(overrides)
     Plan.read(config | {"device": "cpu"})
@@ -82,7 +94,8 @@ def _checked(overrides: Sequence[str]) -> dict[str, Any]:
 def fitted(task: Task, overrides: Sequence[str]) -> tuple[dict[str, Any], list[str]]:
     """The configuration for this task, and the overrides that it has before the user's."""
     errors = list[InputError]()
-    for picked in dict.fromkeys((*as_overrides(s),) for s in [*_candidates(task, overrides), {}]):
+    candidates = [*map(_for_any_criterion, _candidates(task, overrides)), {}]
+    for picked in dict.fromkeys((*as_overrides(settings),) for settings in candidates):
         try:
             return _checked([*picked, *overrides]), [*picked]
         except InputError as error:

@@ -19,8 +19,20 @@ Settings = dict[str, Any]
 
 _SMALL_HOURS, _SMALL_WORDS = 1.0, 1000
 _LEAST_NETWORK_HOURS, _BIGRAM_GRAPH_HOURS, _NEURAL_LM_HOURS = 0.5, 100.0, 50.0
+_TWO_NETWORKS_HOURS = 2.0  # below which one fold has too few words for a head to learn spellings
 _TEXT_SAMPLE = 1e6  # the words of corpus.text in which its vocabulary is counted
 _FEW_WORDS_BEAMS = {"space.first_pass.beam": 16.0, "space.first_pass.lattice_beam": 10.0}
+REFERENCES = "space.first_pass.add_references"
+# Where words are spelled by ear, a lattice seldom holds its transcript. A head would then learn to
+# find the path that was added for it, and boosting would only raise paths that never win.
+_WITHOUT_LEXICON = {
+    REFERENCES: False,
+    "criterion.mbr.boost": 0.0,
+    "criterion.mbr.temperature": 1.5,
+    "training.epochs": 8,
+    "training.learning_rate": 0.2,
+    "training.l2": 0.3,
+}
 _WITHOUT_AUDIO = {
     "acoustic.tdnnf.copies.speeds": [],
     **{f"acoustic.tdnnf.augmentation.{key}": 0 for key in ("warp", "tilt", "masked_filters")},
@@ -35,6 +47,7 @@ class Task:
     words: int
     has_text: bool = True
     has_audio: bool = True
+    has_lexicon: bool = True
 
     @classmethod
     def of(cls, corpus: Corpus) -> Task:
@@ -52,7 +65,8 @@ class Task:
         elif text is not None:
             more = in_lexicon(word for line in text.sentences(_TEXT_SAMPLE) for word in line)
             count = min(len(words | more), count + text.most_words)
-        return cls(corpus.train_hours, count, text is not None, corpus.features is None)
+        has = (text is not None, corpus.features is None, lexicon is not None)
+        return cls(corpus.train_hours, count, *has)
 
     @property
     def has_few_words(self) -> bool:
@@ -153,4 +167,10 @@ def settings_for(task: Task) -> Settings:
     if task.hours < _LEAST_NETWORK_HOURS:
         settings = _without_option(settings, "acoustic", "tdnnf")
         settings = without(settings, "acoustic.sat.heads", "scorespace", "combinations", "votes")
+    if not (task.has_lexicon or task.has_few_words):
+        features = settings.get("scorespace", ["likelihood", "bias"])
+        settings = without(settings, "combinations", "votes") | _WITHOUT_LEXICON
+        settings["scorespace"] = [*features, "new_words", "spelling"]
+        if _LEAST_NETWORK_HOURS <= task.hours < _TWO_NETWORKS_HOURS:
+            settings["acoustic.tdnnf.networks"] = 2
     return settings

@@ -95,6 +95,9 @@ def _run_rules(config: Mapping[str, Any], plan: Plan) -> Rules:
     for name, mixture in plan.mixtures.items():
         keys = re.escape(f"mixture.{name}.") + "(max_experts|sample_concentration)"
         yield not mixture.infinite, keys, "in a finite mixture"
+        is_tested = mixture.infinite and mixture.sample_concentration
+        keys = re.escape(f"mixture.{name}.significance")
+        yield not is_tested, keys, "where the number of experts or the concentration is fixed"
     yield config["device"] == "cpu", "cluster.jobs.gpu_parameters", "with device=cpu"
 
 
@@ -107,6 +110,12 @@ def _corpus_rules(config: Mapping[str, Any], plan: Plan, corpus: Corpus) -> Rule
         yield True, "cross_validation.folds", "while cross_validation.below_words is 0"
     yield corpus.text is None, "corpus.text_words", "without corpus.text"
     yield corpus.lm is not None, "corpus.text_words", "with a given language model"
+    if plan.long_recordings.model is None:
+        is_long = any(utterance.is_uncut for utterance in (*corpus.train, *corpus.dev))
+        yield not is_long, "long_recordings", "as no recording has to be cut"
+        yield True, "long_recordings.trust", "without long_recordings.model"
+    else:
+        yield True, "long_recordings.flat_start_hours", "beside long_recordings.model"
     if plan.first_pass is None:
         yield True, "corpus.text_words", _NO_FIRST_PASS
         has_lstm = any(hasattr(feature, "most_words") for feature in plan.scorespace.values())
@@ -129,8 +138,9 @@ def _search_rules(plan: Plan, corpus: Corpus) -> Rules:
     yield plan.given or plan.segments, keys, "as the hypotheses are given, and not searched for"
     if plan.given:
         yield are_all_slf(plan.given.files), "space.given.(words|frame_shift)", "on SLF lattices"
-    first, *others = plan.acoustic.values()
-    yield others or not isinstance(first, CtcStage), new_words, "except with one CTC model alone"
+    has_ctc = any(isinstance(stage, CtcStage) for stage in plan.acoustic.values())
+    yield has_ctc and len(plan.acoustic) > 1, new_words, "with a CTC model beside other models"
+    yield not has_ctc and corpus.lexicon is not None, new_words, "with a lexicon and no CTC model"
     yield not grammar.open, new_words, "with grammar.open=false"
 
 
