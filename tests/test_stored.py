@@ -5,7 +5,9 @@ network and a speaker-adaptive front end. ``run-1-report`` has pronunciations an
 ``model-3`` has a neural language model, a segment network and durations in context, with random
 weights. ``model-4`` has a calibration of confidences, in which every feature has a weight.
 ``model-4-mixture`` averages random experts' posteriors around that model's head, and
-``model-5-mixture`` their weights, under a gate that hears speakers.
+``model-5-mixture`` their weights, under a gate that hears speakers. ``model-5-frames`` takes
+emissions, whose letters its frame head has learned to swap, and has the score-space ``spelling``.
+``model-5-sentences`` rescores with a random language model and a random attention model.
 """
 
 import json
@@ -52,6 +54,19 @@ def test_a_mixture_gives_the_scores_that_it_gave(version, first, weight):
     samples = speak(["up"], np.random.default_rng(0)).astype(np.float32)
     path = best_path(Recognizer.load(STORED / f"model-{version}-mixture").lattice(samples, RATE))
     assert (path.words[0], path.weight) == (first, pytest.approx(weight, abs=0.02))
+
+
+def test_a_frame_head_gives_the_scores_that_it_gave():
+    outputs = [10, 8, 10, 10, 6, 10, 10, 9, 10, 10, 2, 10, 3, 10, 1, 10, 2, 10, 9, 10]
+    path = best_path(Recognizer.load(STORED / "model-5-frames").lattice(12 * np.eye(11)[outputs]))
+    assert (path.words, path.weight) == (("up", "high"), pytest.approx(-11.685, abs=0.02))
+
+
+def test_features_of_sentences_give_the_scores_that_they_gave():
+    pytest.importorskip("transformers")
+    samples = speak(["up", "high"], np.random.default_rng(0)).astype(np.float32)
+    path = best_path(Recognizer.load(STORED / "model-5-sentences").lattice(samples, RATE))
+    assert (path.words, path.weight) == (("up", "high"), pytest.approx(-20.263, abs=0.02))
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ class Gates:
     rate: int | None = 0
     speaker: int | None = 0
     hidden: int | None = 0
-    by: str = "utterance"
+    by: str | None = "utterance"
 
     def __post_init__(self) -> None:
         sizes = (getattr(self, kind) or 0 for kind in _KINDS)
@@ -55,7 +55,7 @@ class Gates:
             raise InputError(
                 "a mixture's gate needs a positive variance and strength, and no negative sizes"
             )
-        if self.by not in ("utterance", "speaker"):
+        if self.by not in ("utterance", "speaker", None):
             raise InputError(f"a mixture's gate.by must be utterance or speaker, not {self.by}")
         if self.by == "speaker" and (self.scores or self.segment):
             raise InputError(
@@ -69,11 +69,12 @@ class Gates:
         return [kind for kind in _KINDS if getattr(self, kind)]
 
     def suited_to(self, is_ctc: bool) -> Gates:
-        """With a number for each kind of input that was left open, by the kind of base model."""
+        """With all that was left open settled, by the kind of base model."""
+        by = self.by or ("speaker" if is_ctc and not (self.scores or self.segment) else "utterance")
         usual = _USUAL_OF_CTC if is_ctc else _USUAL
-        usual = usual | {"scores": 0} if self.by == "speaker" else usual
+        usual = usual | {"scores": 0} if by == "speaker" else usual
         left: dict = {kind: usual.get(kind, 0) for kind in _KINDS if getattr(self, kind) is None}
-        return replace(self, **left)
+        return replace(self, by=by, **left)
 
     def projection(self, inputs: NDArray, sizes: Mapping[str, int]) -> NDArray:
         """(inputs + 1, dim): to the principal components of each kind of input, at unit variance.

@@ -1,5 +1,6 @@
 # @package _global_
 defaults:
+  - shared/ctc
   - override /scorespace: [likelihood, bias, duration, training_text, new_words]
   - override /space: lattice
 
@@ -24,15 +25,3 @@ acoustic:
     scale: 1.0  # on log-posteriors; the LM weight and the penalty are tuned against it
     heads: null
     tested: true
-
-space:
-  # A reference that was forced into a lattice would teach a head to prefer the worst path.
-  first_pass: {beam: 16.0, lattice_beam: 9.0, max_active: 3000, align_references: false}
-
-cross_validation:
-  below_words: 2000
-
-training:
-  batch_frames: 1000
-  epochs: 2
-  min_gain: 0.01

@@ -1,6 +1,6 @@
 defaults:
   - override /acoustic: [triphone, tandem_mpe, hybrid_mpe]
-  - override /scorespace: [likelihood, bias, duration]
+  - override /scorespace: [likelihood, bias, duration, duration_in_context]
   - override /criterion: [cml, margin]
   - override /mixture: [infinite_cml]
   - override /space: lattice
@@ -20,7 +20,7 @@ corpus:
   text: null
   train_hours: null  # a subset of the clean speech; null is all
   dev_hours: null
-  test_hours: 0.3  # in each of the 14 conditions
+  test_hours: 0.15  # in each of the 14 conditions
   train_copies: 1  # of each utterance, each in another condition
   dev_copies: 2
   seed: 0
@@ -34,7 +34,8 @@ grammar:
   lexicon_weight: 1.0
 
 space:
-  first_pass: {beam: 13.0, lattice_beam: 7.0, max_active: 4000}
+  first_pass: {beam: 12.0, lattice_beam: 6.0, max_active: 2000}
+  pruning: {beam: 10.0, starts_per_frame: 3.0}
 
 acoustic:
   gmm:
@@ -45,18 +46,29 @@ acoustic:
     tested: false
     folds: 1
     model: {gaussians: 8, total_gaussians: 6000, passes: 2, tied_states: 1500}
-  bottleneck: &network
-    alignments: triphone
-    width: 320
-    epochs: 8
-  hybrid: *network
+  bottleneck: {alignments: triphone, width: 320, epochs: 8}
+  hybrid: {alignments: triphone, width: 320, layers: 3, dilation: 3, epochs: 8, dropout: 0.1}
   tandem:
     folds: 5
     model: {gaussians: 4}
-  tandem_mpe: {epochs: 2}
-  hybrid_mpe: {epochs: 2}
+  tandem_mpe: &sequence
+    batch_frames: ${training.batch_frames}  # so that it shares its lattices with the heads
+  hybrid_mpe: *sequence
+  tdnnf:  # for acoustic=tdnnf
+    alignments: triphone
+    tied_phones: 300
+    folds: 3
+    width: 320
+    rank: 48
+    layers: 8
+    output_rank: 128
+    epochs: 14
+    copies: {speeds: []}
 
-training: {batch_frames: 1500}
+criterion:
+  mbr: {boost: 0.0, temperature: 0.5}
+
+training: {batch_frames: 1500, epochs: 3, min_gain: 0.01}
 
 mixture:
   infinite_cml:

@@ -1,23 +1,17 @@
 size: small
 
-corpus: {train_hours: 0.5, dev_hours: 0.05, test_hours: 0.015}
+corpus: {train_hours: 1.3, dev_hours: 0.08, test_hours: 0.03}
 
 combinations: []
 
 space:
-  first_pass: {beam: 11.0, lattice_beam: 5.0, max_active: 1500}
+  first_pass: {beam: 11.0, lattice_beam: 6.0, max_active: 1500}
 
 acoustic:
   triphone:
-    model: {gaussians: 4, total_gaussians: 1200, tied_states: 400}
-  bottleneck: &network
-    width: 128
-    layers: 2
-    epochs: 4
-    folds: 2
-  hybrid: *network
-  tandem:
-    model: {gaussians: 2}
+    model: {total_gaussians: 2400, tied_states: 600}
+  bottleneck: {width: 256, epochs: 6}
+  hybrid: {width: 224, epochs: 8}
   tandem_mpe: {epochs: 1}
   hybrid_mpe: {epochs: 1}
 

@@ -102,6 +102,7 @@ def test_a_saved_model_says_words_that_training_lacks(
 def test_a_mixture_on_it_has_gates_that_suit_it(tiny, tones, tmp_path, choose):
     choose("pretrained+infinite_cml")
     keys = ["sweeps=3", "burn_in=1", "significance=1", "scales=[1]", "recentre=false"]
+    keys += ["gate.scores=2"]  # which only a gate that hears utterances can see
     chosen = ["mixture=infinite_cml", *(f"mixture.infinite_cml.{key}" for key in keys)]
     chosen += [f"acoustic.pretrained.model={tiny}", "acoustic.pretrained.hidden=true"]
     status, _, err = train(tones, run := tmp_path / "run", *chosen)

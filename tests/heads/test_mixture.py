@@ -184,3 +184,11 @@ def test_a_gate_sees_an_utterance_or_all_of_its_speaker(by_speaker):
     together = seen(replace(evidence, speakers=lambda: [Speaker(frames.copy, {})] * 2))
     pooled = np.average(alone, 0, [9, 6])
     np.testing.assert_allclose(together, [pooled, pooled] if by_speaker else alone, atol=1e-6)
+
+
+def test_on_a_ctc_model_the_gate_hears_speakers_unless_it_is_to_see_scores():
+    gate = Gates(None, None, 0, 0.6, 1000.0, by=None)
+    assert (gate.suited_to(True).by, gate.suited_to(True).kinds) == ("speaker", [])
+    assert (gate.suited_to(False).by, gate.suited_to(False).kinds) == ("utterance", ["noise"])
+    assert replace(gate, scores=2).suited_to(True).by == "utterance"
+    assert replace(gate, by="utterance").suited_to(True).kinds == ["scores"]

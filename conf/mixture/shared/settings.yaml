@@ -25,11 +25,13 @@ scales: [0.0, 0.5, 1.0]  # on the offsets, of which development data chooses one
 average: weights  # of the experts, to score the whole lattice; or posteriors, on an N-best list
 
 gate:
-  by: utterance  # or speaker: all of a speaker's utterances get the same experts
+  # utterance, or speaker: all of a speaker's utterances get the same experts. Null is speaker
+  # if the base is a CTC model and neither scores nor segment is set, and otherwise utterance.
+  by: null
   # How many principal components it sees of each kind of input. Null is the first of the two
   # numbers in the comment, or the second if the base is a CTC model.
   noise: null  # 4, 0: the frames in the first pass's pauses and words, with any noise estimate
-  scores: null  # 0, 2: the first pass's log-likelihoods and log-posterior for a frame
+  scores: null  # 0, 2: the first pass's log-likelihoods and log-posterior; 0 by speaker
   rate: null  # 0, 1: the speaking rate, and the share of pauses
   speaker: null  # 0, 2: a speaker's vector
   hidden: null  # 0, 2: the mean of each network's last hidden layer
