@@ -103,6 +103,17 @@ def test_every_feature_learns_on_first_pass_lattices(data, copied, ever_better, 
     assert transcribed(data, copied) == hypotheses(copied, found)
 
 
+def test_a_head_learns_on_lattices_that_lack_their_references(data, copied, ever_better):
+    chosen = ["acoustic=gmm", "criterion=mbr", "space.first_pass.add_references=false"]
+    chosen += ["scorespace=[spelling,neural_lm]", "scorespace.neural_lm.epochs=1"]
+    chosen += [f"space.{key}=60" for key in ("first_pass.beam", "first_pass.lattice_beam")]
+    found = results(data, copied, *FIRST_PASS, *chosen, "space.pruning.beam=60")
+    assert found["best"] == "gmm+mbr" and not found["systems"]["gmm+mbr"]["without_reference"]
+    saved = load_file(copied / "model/weights.safetensors")
+    assert any("spelling/" in key and tensor.any() for key, tensor in saved.items())
+    assert transcribed(data, copied) == hypotheses(copied, found)
+
+
 @pytest.mark.parametrize("space", ["lattice", "dense"])
 @pytest.mark.parametrize(("budget", "over"), [(10**8, False), (1, True)])
 def test_utterances_over_the_marking_budget_are_counted(data, copied, space, budget, over):
