@@ -325,8 +325,8 @@ class Plan:
         """CML and margins set the reference against a lattice that holds it."""
         if self.first_pass is None or self.first_pass.add_references:
             return
-        losses = {f"criterion={name}": loss for name, loss in self.criteria.items()}
-        losses |= {f"acoustic={n}": getattr(s, "loss", None) for n, s in self.acoustic.items()}
+        losses = {f"acoustic={n}": getattr(s, "loss", None) for n, s in self.acoustic.items()}
+        losses |= {f"criterion={name}": loss for name, loss in self.criteria.items()}
         needy = [name for name, loss in losses.items() if isinstance(loss, Cml | Margin)]
         if needy := needy + [f"system={name}" for name in self.systems]:
             raise InputError(f"{needy[0]} needs space.first_pass.add_references=true")

@@ -14,6 +14,7 @@ import torch
 from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 
+from asrstruct.cluster.cache import digest
 from asrstruct.data.manifest import Utterance
 from asrstruct.experiment.run.evidence_set import EvidenceSet
 from asrstruct.experiment.run.model_set import ModelSet
@@ -39,6 +40,7 @@ _COST_STEPS = {"word": np.linspace(-6, 6, 7), "letter": np.linspace(-0.75, 0.75,
 _SPELLED_STEP = 0.5  # of those, since a surprisal is twice a word's length
 _MOST_ROUNDS = 6
 _FEW_ERRORS = 300  # With more, smoothing over a whole step only pushes the best off a steep side.
+_SHARES_OF_THE_WAY, _FEWEST_LOST = (0.5, 0.25, 0.125, 0.0), 20
 _FARTHEST_FACTOR, _FARTHEST_STEP = 2.1, 4.5
 # (factor on the language model's weight, change of penalty, weight in the mean)
 NEIGHBOURS = ((1.0, 0.0, 2), (1.0, -1.0, 1), (1.0, 1.0, 1), (0.8, 0.0, 1), (1.25, 0.0, 1))
@@ -129,6 +131,25 @@ def _best_point(errors: NDArray) -> tuple[int, bool]:
     return best, bool(np.abs(offsets[best]).max() <= 2)
 
 
+def confirmed(
+    start: DecisionRule, rule: DecisionRule, promised: int, errors: Callable[[DecisionRule], int]
+) -> DecisionRule:
+    """``rule``, unless a search under it has clearly more ``errors`` than rescoring ``promised``.
+
+    Narrow lattices hold only good paths, so an extreme rule can do well on them and yet ruin the
+    search. The rule then goes back towards the ``start`` for as long as that helps.
+    """
+    if (least := errors(rule)) <= promised + max(2 * promised**0.5, _FEWEST_LOST):
+        return rule
+    factor, step = rule.lm_weight / start.lm_weight, rule.penalty - start.penalty
+    for share in _SHARES_OF_THE_WAY:
+        weight, penalty = start.lm_weight * factor**share, start.penalty + step * share
+        if (found := errors(nearer := DecisionRule(rule.scale, weight, penalty))) > least:
+            break
+        rule, least = nearer, found
+    return rule
+
+
 def tune_rule(dev: EvidenceSet) -> DecisionRule:
     """Search a grid of LM weights and penalties, moving it until the best point is well inside.
 
@@ -143,8 +164,12 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
         models = replace(dev.models, rules={model: rule})
         return stored(replace(dev, models=models), LogLinear(models.basis, {}).to(dev.work.device))
 
+    def searched(rule: DecisionRule) -> int:
+        label = f"{model} errors at LM weight {rule.lm_weight:.3f} and penalty {rule.penalty:.3f}"
+        return int(_count(label, lattices(rule), partial(_under_rules, model, [rule])).sum())
+
     def search() -> dict[str, float]:
-        rule, drawn, centred = start, start, lattices(start)
+        rule, drawn, centred, promised = start, start, lattices(start), []
         for number in range(1, _MOST_ROUNDS + 1):
             grid = [
                 DecisionRule(rule.scale, float(rule.lm_weight * factor), float(rule.penalty + step))
@@ -158,11 +183,14 @@ def tune_rule(dev: EvidenceSet) -> DecisionRule:
             errors = _count(label, centred, partial(_under_rules, model, grid)).sum(1)
             best, is_inside = _best_point(errors.reshape(len(factors), -1))
             rule = grid[best]
+            promised.append(int(errors[best]))
             if is_inside:
                 break
-        return asdict(rule)
+        is_exact = dev.source.is_dense or rule == start
+        return asdict(rule if is_exact else confirmed(start, rule, min(promised), searched))
 
-    return DecisionRule(**dev.work.stages.value(f"{model}-rule", dev.key, search))
+    key = digest(dev.key, _SHARES_OF_THE_WAY)
+    return DecisionRule(**dev.work.stages.value(f"{model}-rule", key, search))
 
 
 def _under_costs(

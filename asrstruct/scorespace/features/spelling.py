@@ -5,7 +5,7 @@ from __future__ import annotations
 from bisect import bisect_left
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import compress, takewhile
 from operator import eq
 
 import numpy as np
@@ -41,7 +41,7 @@ class _Beginnings:
         return np.array([shared / _USUAL_MATCH - 1, joins])
 
     def chosen(self, flags: NDArray) -> set[str]:
-        return {self._words[number] for number in np.flatnonzero(flags[: len(self._words)])}
+        return {*compress(self._words, flags)}
 
 
 def _counts(text: WordCounts, unseen: WordCounts | None, size: int) -> NDArray:
