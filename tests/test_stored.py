@@ -24,6 +24,7 @@ from asrstruct.errors import InputError
 from asrstruct.experiment.results.run_folder import claim
 from asrstruct.lattice import best_path
 from asrstruct.recognizer import Recognizer
+from asrstruct.system.storage import load_system
 
 STORED = Path(__file__).parent / "stored"
 each_run = pytest.mark.parametrize("name", ["run-1-graph", "run-1-report"])
@@ -60,6 +61,12 @@ def test_a_frame_head_gives_the_scores_that_it_gave():
     outputs = [10, 8, 10, 10, 6, 10, 10, 9, 10, 10, 2, 10, 3, 10, 1, 10, 2, 10, 9, 10]
     path = best_path(Recognizer.load(STORED / "model-5-frames").lattice(12 * np.eye(11)[outputs]))
     assert (path.words, path.weight) == (("up", "high"), pytest.approx(-11.685, abs=0.02))
+
+
+def test_a_model_that_trained_without_added_references_gets_them_to_be_adapted():
+    folder = STORED / "model-5-frames"
+    assert '"add_references": false' in (folder / "model.json").read_text()
+    assert load_system(folder).searcher.first_pass.settings.add_references
 
 
 def test_features_of_sentences_give_the_scores_that_they_gave():

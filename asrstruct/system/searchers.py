@@ -259,6 +259,7 @@ def restore_searcher(
     base, graph = basis.models[basis.base], None
     words = checked(type(base.inventory), entry["words"]) if entry["words"] else base.inventory
     settings, rate = checked(FirstPassSettings, entry["settings"]), base.front_end.frame_rate
+    settings = replace(settings, add_references=True)  # so that any criterion can adapt it
     costs = entry.get("new_word_costs") and checked(NewWordCosts, entry["new_word_costs"])
     rest = (entry["spellings"], entry["longest"], rate, base.front_end.tokens, costs or None)
     first_pass = FirstPass(settings, pruning, words, *rest)
