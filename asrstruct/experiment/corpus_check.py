@@ -51,7 +51,7 @@ def _beside(found: float, expected: float | None, form: str = ",.0f") -> str:
 
 def _pronunciations(corpus: Corpus, parts: Sequence[Expected]) -> Iterator[str]:
     if (lexicon := corpus.lexicon) is None:
-        yield "There is no lexicon: words have states of their own, or are spelled by letters."
+        yield "There is no lexicon, so words are modelled whole or by their spelling."
         return
     counts = Counter(word for part in parts for u in part.found for word in u.words)
     sources = {"the transcripts": [word for word, _ in counts.most_common()]}
@@ -116,6 +116,8 @@ def _findings(corpus: Corpus) -> Findings:
                 "": "missing" if not part.found else "partial" if is_short else "",
             }
         )
+    if not any(row[""] for row in rows):
+        rows = [{name: cell for name, cell in row.items() if name} for row in rows]
     kinds = [f"The recordings are HTK features, {corpus.features}."] if corpus.features else []
     findings.lines += [*markdown(rows), *kinds, *_pronunciations(corpus, parts)]
     findings.problems = [*dict.fromkeys(findings.problems)]

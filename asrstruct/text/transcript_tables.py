@@ -21,6 +21,7 @@ _COLUMNS = {
     "id": "utteranceid uttid utt utterance segmentid id key fileid name",
     "audio": "audiofilepath audiopath audiofile audiofilename wavfilename wavpath wavfile path "
     "filepath filename file audio wav recording clip",
+    "other": "duration seconds length samples frames speaker speakerid spk spkid gender wer score",
 }
 _TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 _SEPARATORS = "\t|;,"
@@ -170,7 +171,9 @@ def _layout(lines: Lines, column: str | None = None) -> _Layout | None:
             is_first = not row and not any(re.search(r"\d", name) for name in names[:1])
             if len(names) > 1 and ((has_text and has_id) or (is_first and (has_text or has_id))):
                 is_sentence = not has_id and any(len(name.split()) > 2 for name in names)
-                if not is_sentence and (has_text or len(names) > 2):
+                # Two cells are otherwise an id and a word.
+                is_header = has_text or len(names) > 2 or _place(names, "other") >= 0
+                if is_header and not is_sentence:
                     return _Layout(separator, names, row + 1)
     for separator in _SEPARATORS:
         if _has_columns(lines[:_LINES_JUDGED], separator):

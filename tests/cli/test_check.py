@@ -107,5 +107,6 @@ def test_steady_noise_is_warned_of(data):
 def test_sound_data_passes_and_a_quick_check_reads_only_a_sample(data):
     status, out, err = verdict(data)
     assert status == 0 and "arning" not in out + err
+    assert re.search(r"\| +words \|$", out, re.MULTILINE)  # no column for missing parts
     long_transcripts(data)
     assert verdict(data, "--quick")[:1] == (0,)

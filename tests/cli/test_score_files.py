@@ -84,6 +84,7 @@ def test_what_is_ambiguous_names_the_flag_that_settles_it(score):
     assert "column 2 or 3; give --ref-column N" in score(both, HYP)
     assert score(both, HYP, "--ref-column 2") == (1, 5)
     assert score("id,said\nu1,one\nu2,say bye now", HYP, "--ref-column said") == (1, 4)
+    assert "ref:1: none of id, seconds is 'text'" in score("id,seconds\nu1,1.5\nu2,2.0", HYP)
     assert "ref:2: 4 cells under a header of 3" in score("id,text,n\nu1,one, two,1", HYP)
 
 
