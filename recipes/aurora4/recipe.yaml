@@ -39,6 +39,7 @@ acoustic:
   tandem:
     folds: 8
     model: {gaussians: 16}
+  tandem_mpe: {means_spread: 0.3, variances_spread: 0.14}  # as in noisy_librispeech
   hybrid:
     <<: *network
     features: {kind: fbank, num_filters: 24}

@@ -51,9 +51,12 @@ acoustic:
   tandem:
     folds: 5
     model: {gaussians: 4}
-  tandem_mpe: &sequence
+  tandem_mpe:
     batch_frames: ${training.batch_frames}  # so that it shares its lattices with the heads
-  hybrid_mpe: *sequence
+    means_spread: 0.3  # a large vocabulary needs a narrow prior
+    variances_spread: 0.14
+  hybrid_mpe:
+    batch_frames: ${training.batch_frames}
   tdnnf:  # for acoustic=tdnnf
     alignments: triphone
     tied_phones: 300
